@@ -1,0 +1,189 @@
+//! The pipeline for one part: values to shards, and servers' answers back to a checked sum.
+//!
+//! Any part can be made at any time and always has the same bytes, so a client holds only the
+//! parts in flight and makes one again for a server that fell behind.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::check::{CheckKey, Tagger};
+use super::field::{Word, with_word};
+use super::geometry::Geometry;
+use super::masks::Mask;
+use super::plan::Plan;
+use super::scheme::Scheme;
+use super::stream::{Scratch, Seed, Sign, Stream};
+use super::{coding, kernels};
+
+/// A client's input as integers.
+pub trait Source: Send + Sync {
+    /// Writes the values from `start` on, and zeros past the end.
+    fn fill(&self, start: usize, values: &mut [i64]);
+}
+
+/// Tags, masks and codes one client's input.
+pub trait Encoder: Send + Sync {
+    /// This part of each group's shard.
+    fn shards(&self, part: usize) -> Vec<Bytes>;
+    /// This part of the masked vector, which the paper's downlink adds locally.
+    fn masked(&self, part: usize) -> Bytes;
+}
+
+/// Decodes, unmasks and checks the sum.
+pub trait Decoder: Send + Sync {
+    /// The sum's values in `part`, padding included, or `None` if they fail the check.
+    /// `answers` follow the plan's queries; `own` is the masked part if the plan leaves it out.
+    fn decode(
+        &self,
+        part: usize,
+        plan: &Plan,
+        answers: &[Bytes],
+        own: Option<&[u8]>,
+    ) -> Option<Vec<i64>>;
+}
+
+/// What a client hides its input with. Building the encoder consumes it, so it is used once.
+pub struct Concealment {
+    /// Its pairwise masks, and its self mask if it has one.
+    pub masks: Vec<Mask>,
+    /// The seed of its coding noise, which is never shared.
+    pub noise: Seed,
+}
+
+/// The encoder of one client in one round.
+pub fn encoder(
+    scheme: Scheme,
+    geometry: Geometry,
+    key: &CheckKey,
+    concealment: Concealment,
+    source: Arc<dyn Source>,
+) -> Arc<dyn Encoder> {
+    let noise = Stream::new(&concealment.noise);
+    with_word!(geometry.field, W => {
+        let blocks = Blocks::<W>::new(geometry, key, concealment.masks);
+        Arc::new(WordEncoder { scheme, blocks, noise, source })
+    })
+}
+
+/// A decoder for a sum of `contributors` inputs. `unmasks` cancel the masks left in that sum.
+pub fn decoder(
+    geometry: Geometry,
+    key: &CheckKey,
+    unmasks: Vec<Mask>,
+    contributors: usize,
+) -> Arc<dyn Decoder> {
+    with_word!(geometry.field, W => {
+        Arc::new(WordDecoder { blocks: Blocks::<W>::new(geometry, key, unmasks), contributors })
+    })
+}
+
+struct Blocks<W> {
+    geometry: Geometry,
+    tagger: Tagger<W>,
+    masks: Vec<Mask>,
+}
+
+impl<W: Word> Blocks<W> {
+    fn new(geometry: Geometry, key: &CheckKey, masks: Vec<Mask>) -> Self {
+        Self { geometry, tagger: Tagger::new(key, geometry.field, geometry.block_length), masks }
+    }
+
+    fn mask(&self, block: usize, symbols: &mut [W], scratch: &mut Scratch) {
+        for mask in &self.masks {
+            mask.apply(block as u64, symbols, scratch);
+        }
+    }
+}
+
+struct WordEncoder<W> {
+    scheme: Scheme,
+    blocks: Blocks<W>,
+    noise: Stream,
+    source: Arc<dyn Source>,
+}
+
+impl<W: Word> WordEncoder<W> {
+    /// Fills `rows` with the masked blocks of the stripes from `stripe` on.
+    fn mask_rows(&self, stripe: usize, rows: &mut [W], values: &mut [i64], scratch: &mut Scratch) {
+        let geometry = &self.blocks.geometry;
+        let numbers = stripe * geometry.pieces..;
+        for (block, row) in numbers.zip(rows.chunks_exact_mut(geometry.block_length)) {
+            self.source.fill(block * geometry.block_values(), values);
+            kernels::from_signed(row, values);
+            self.blocks.tagger.tag(block as u64, row);
+            self.blocks.mask(block, row, scratch);
+        }
+    }
+}
+
+impl<W: Word> Encoder for WordEncoder<W> {
+    fn shards(&self, part: usize) -> Vec<Bytes> {
+        let geometry = &self.blocks.geometry;
+        let stripes = geometry.stripes_of(part);
+        let shard = |_| Vec::with_capacity(stripes.len() * geometry.block_length);
+        let mut shards: Vec<Vec<W>> = (0..self.scheme.groups()).map(shard).collect();
+        let mut rows = vec![W::default(); self.scheme.needed_groups() * geometry.block_length];
+        let mut values = vec![0; geometry.block_values()];
+        let mut scratch = Scratch::default();
+        for stripe in stripes {
+            let (data, noise) = rows.split_at_mut(geometry.pieces * geometry.block_length);
+            self.mask_rows(stripe, data, &mut values, &mut scratch);
+            noise.fill(W::default());
+            self.noise.apply(stripe as u64, Sign::Plus, noise, &mut scratch);
+            coding::encode(&self.scheme, &mut rows, |group, run| {
+                shards[group].extend_from_slice(run)
+            });
+        }
+        shards.into_iter().map(kernels::into_bytes).collect()
+    }
+
+    fn masked(&self, part: usize) -> Bytes {
+        let geometry = &self.blocks.geometry;
+        let stripes = geometry.stripes_of(part);
+        let mut rows = vec![W::default(); stripes.len() * geometry.pieces * geometry.block_length];
+        let mut values = vec![0; geometry.block_values()];
+        self.mask_rows(stripes.start, &mut rows, &mut values, &mut Scratch::default());
+        kernels::into_bytes(rows)
+    }
+}
+
+struct WordDecoder<W> {
+    blocks: Blocks<W>,
+    contributors: usize,
+}
+
+impl<W: Word> Decoder for WordDecoder<W> {
+    fn decode(
+        &self,
+        part: usize,
+        plan: &Plan,
+        answers: &[Bytes],
+        own: Option<&[u8]>,
+    ) -> Option<Vec<i64>> {
+        let geometry = &self.blocks.geometry;
+        let stripes = geometry.stripes_of(part);
+        let block_bytes = geometry.block_length * size_of::<W>();
+        let mut values = vec![0; stripes.len() * geometry.pieces * geometry.block_values()];
+        let mut row = vec![W::default(); geometry.block_length];
+        let mut scratch = Scratch::default();
+        for (index, values) in values.chunks_exact_mut(geometry.block_values()).enumerate() {
+            let (stripe, piece) = (index / geometry.pieces, index % geometry.pieces);
+            row.fill(W::default());
+            for (query, answer) in plan.queries.iter().zip(answers) {
+                let run = answer.get(stripe * block_bytes..(stripe + 1) * block_bytes)?;
+                kernels::accumulate(&mut row, run, query.piece_weights[piece]);
+            }
+            if let Some(own) = own {
+                kernels::add(&mut row, own.get(index * block_bytes..(index + 1) * block_bytes)?);
+            }
+            let block = stripes.start * geometry.pieces + index;
+            self.blocks.mask(block, &mut row, &mut scratch);
+            if !self.blocks.tagger.verify(block as u64, &row, self.contributors) {
+                return None;
+            }
+            kernels::to_signed(values, &row);
+        }
+        Some(values)
+    }
+}

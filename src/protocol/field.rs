@@ -1,0 +1,228 @@
+//! The two Mersenne prime fields.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+/// The prime field a round computes in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[serde(rename_all = "lowercase")]
+pub enum Field {
+    /// 2^31 − 1, four bytes a symbol. Halves the traffic and needs a declared bound.
+    M31,
+    /// 2^61 − 1, eight bytes a symbol. Takes a real model with no setting.
+    #[default]
+    M61,
+}
+
+/// A field name other than `m31` or `m61`.
+#[derive(Debug, thiserror::Error)]
+#[error("there is no such field; use m61 or m31")]
+pub struct UnknownField;
+
+impl Field {
+    pub(crate) const fn modulus(self) -> u64 {
+        match self {
+            Self::M31 => P31 as u64,
+            Self::M61 => P61,
+        }
+    }
+
+    /// The largest magnitude a signed sum can have without wrapping.
+    pub(crate) const fn half(self) -> u64 {
+        self.modulus() / 2
+    }
+
+    pub(crate) const fn symbol_bytes(self) -> usize {
+        match self {
+            Self::M31 => 4,
+            Self::M61 => 8,
+        }
+    }
+
+    /// Check tags in a block: enough that a forgery passes with odds of 2^-61 at most.
+    pub(crate) const fn tags(self) -> usize {
+        match self {
+            Self::M31 => 2,
+            Self::M61 => 1,
+        }
+    }
+
+    pub(crate) fn sub(self, a: u64, b: u64) -> u64 {
+        (a + self.modulus() - b) % self.modulus()
+    }
+
+    pub(crate) fn mul(self, a: u64, b: u64) -> u64 {
+        match self {
+            Self::M31 => (a as u32).mul_add(b as u32, 0).into(),
+            Self::M61 => a.mul_add(b, 0),
+        }
+    }
+
+    /// The inverse of a non-zero element, by Fermat's little theorem.
+    pub(crate) fn invert(self, a: u64) -> u64 {
+        let exponent = self.modulus() - 2;
+        (0..=exponent.ilog2()).rev().fold(1, |power, bit| {
+            let square = self.mul(power, power);
+            if exponent >> bit & 1 == 1 { self.mul(square, a) } else { square }
+        })
+    }
+
+    /// The weights that turn a polynomial's values at distinct `points` into its value at `x`.
+    pub(crate) fn lagrange_weights(self, points: &[u64], x: u64) -> Vec<u64> {
+        let weight = |own: u64| {
+            let product = |from: u64| {
+                let others = points.iter().filter(|&&point| point != own);
+                others.fold(1, |product, &point| self.mul(product, self.sub(from, point)))
+            };
+            self.mul(product(x), self.invert(product(own)))
+        };
+        points.iter().copied().map(weight).collect()
+    }
+}
+
+impl fmt::Display for Field {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::M31 => "m31",
+            Self::M61 => "m61",
+        })
+    }
+}
+
+impl FromStr for Field {
+    type Err = UnknownField;
+
+    fn from_str(name: &str) -> Result<Self, UnknownField> {
+        match name.to_ascii_lowercase().as_str() {
+            "m31" => Ok(Self::M31),
+            "m61" => Ok(Self::M61),
+            _ => Err(UnknownField),
+        }
+    }
+}
+
+/// Runs `$body` with `$word` naming the machine word of `$field`.
+macro_rules! with_word {
+    ($field:expr, $word:ident => $body:expr) => {
+        match $field {
+            $crate::protocol::field::Field::M31 => {
+                type $word = u32;
+                $body
+            }
+            $crate::protocol::field::Field::M61 => {
+                type $word = u64;
+                $body
+            }
+        }
+    };
+}
+pub(crate) use with_word;
+
+/// A field element in a machine word: `u32` for m31, `u64` for m61.
+///
+/// Nothing here branches or needs a 128-bit product, so loops over these methods vectorise.
+pub trait Word: bytemuck::Pod + Default + Ord + Into<u64> + Send + Sync {
+    /// The modulus, which is also the mask of an element's bits.
+    const P: Self;
+
+    /// The low bits of `value`.
+    fn truncate(value: u64) -> Self;
+    /// The word with its bits above the modulus cleared: an element, or `P` itself.
+    fn low_bits(self) -> Self;
+    /// `self + other`; `other` may be `P`.
+    fn plus(self, other: Self) -> Self;
+    /// `self − other`; `other` may be `P`.
+    fn minus(self, other: Self) -> Self;
+    /// A number congruent to the product, small enough to add an element to.
+    fn loose_product(self, other: Self) -> u64;
+    /// `self × other + addend`.
+    fn mul_add(self, other: Self, addend: Self) -> Self;
+
+    /// The element for an integer whose magnitude is below the modulus.
+    #[inline(always)]
+    fn from_signed(value: i64) -> Self {
+        Self::truncate((value as u64).wrapping_add(Self::P.into() & (value >> 63) as u64))
+    }
+
+    /// The integer of least magnitude that this element stands for.
+    #[inline(always)]
+    fn to_signed(self) -> i64 {
+        let (value, p) = (self.into() as i64, Self::P.into() as i64);
+        if value > p / 2 { value.wrapping_sub(p) } else { value }
+    }
+}
+
+const P31: u32 = (1 << 31) - 1;
+const P61: u64 = (1 << 61) - 1;
+
+macro_rules! additive_methods {
+    () => {
+        #[inline(always)]
+        fn truncate(value: u64) -> Self {
+            value as Self
+        }
+
+        #[inline(always)]
+        fn low_bits(self) -> Self {
+            self & Self::P
+        }
+
+        #[inline(always)]
+        fn plus(self, other: Self) -> Self {
+            let sum = self.wrapping_add(other);
+            sum.min(sum.wrapping_sub(Self::P))
+        }
+
+        #[inline(always)]
+        fn minus(self, other: Self) -> Self {
+            let difference = self.wrapping_sub(other);
+            difference.min(difference.wrapping_add(Self::P))
+        }
+    };
+}
+
+impl Word for u32 {
+    const P: Self = P31;
+
+    additive_methods!();
+
+    #[inline(always)]
+    fn loose_product(self, other: Self) -> u64 {
+        u64::from(self).wrapping_mul(other.into())
+    }
+
+    #[inline(always)]
+    fn mul_add(self, other: Self, addend: Self) -> Self {
+        let wide = self.loose_product(other).wrapping_add(addend.into());
+        ((wide >> 31) as u32).plus((wide as u32).low_bits())
+    }
+}
+
+impl Word for u64 {
+    const P: Self = P61;
+
+    additive_methods!();
+
+    #[inline(always)]
+    fn loose_product(self, other: Self) -> u64 {
+        const LOW: u64 = u32::MAX as u64;
+        let (a0, a1, b0, b1) = (self & LOW, self >> 32, other & LOW, other >> 32);
+        let low = a0.wrapping_mul(b0);
+        let middle = a0.wrapping_mul(b1).wrapping_add(a1.wrapping_mul(b0));
+        // 2^61 is 1, so bits that overflow the modulus re-enter at the bottom.
+        (a1.wrapping_mul(b1) << 3)
+            .wrapping_add(middle >> 29)
+            .wrapping_add((middle << 32) & P61)
+            .wrapping_add(low >> 61)
+            .wrapping_add(low & P61)
+    }
+
+    #[inline(always)]
+    fn mul_add(self, other: Self, addend: Self) -> Self {
+        let wide = self.loose_product(other).wrapping_add(addend);
+        (wide >> 61).plus(wide.low_bits())
+    }
+}

@@ -1,0 +1,114 @@
+//! Loops over symbols, compiled for AVX-512, AVX2 and the baseline, and picked at run time.
+//!
+//! Sources are bytes because network buffers have no alignment.
+
+use super::field::Word;
+
+#[cfg(target_endian = "big")]
+compile_error!("symbols and tensors are read in place, so veilsum needs a little-endian target");
+
+/// Compiles each function once for each instruction set. The baseline is NEON on ARM.
+macro_rules! vectorised {
+    ($($function:item)*) => {$(
+        #[multiversion::multiversion(targets(
+            "x86_64+avx512f+avx512bw+avx512dq+avx512vl+avx2+fma",
+            "x86_64+avx2+fma",
+        ))]
+        $function
+    )*};
+}
+pub(crate) use vectorised;
+
+/// The values stored in `bytes`.
+#[inline(always)]
+pub fn read<T: bytemuck::Pod>(bytes: &[u8]) -> impl Iterator<Item = T> {
+    bytes.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned)
+}
+
+vectorised! {
+    /// `sum += other`
+    pub fn add<W: Word>(sum: &mut [W], other: &[u8]) {
+        for (sum, other) in sum.iter_mut().zip(read(other)) {
+            *sum = sum.plus(other);
+        }
+    }
+
+    /// `target = from − target`
+    pub fn subtract_from<W: Word>(target: &mut [W], from: &[W]) {
+        for (target, from) in target.iter_mut().zip(from) {
+            *target = from.minus(*target);
+        }
+    }
+
+    /// `sum += weight × other`
+    pub fn add_scaled<W: Word>(sum: &mut [W], other: &[u8], weight: W) {
+        for (sum, other) in sum.iter_mut().zip(read::<W>(other)) {
+            *sum = other.mul_add(weight, *sum);
+        }
+    }
+
+    /// Adds or subtracts the low bits of each keystream word. True if some word was the modulus,
+    /// which counts as zero here and which the caller must draw again.
+    pub fn apply_keystream<W: Word>(sum: &mut [W], keystream: &[u8], subtract: bool) -> bool {
+        let mut highest = W::default();
+        for (sum, word) in sum.iter_mut().zip(read::<W>(keystream)) {
+            let word = word.low_bits();
+            highest = highest.max(word);
+            *sum = if subtract { sum.minus(word) } else { sum.plus(word) };
+        }
+        highest == W::P
+    }
+
+    /// The inner product of fewer than 2^32 elements.
+    pub fn dot<W: Word>(a: &[W], b: &[W]) -> W {
+        let (mut low, mut high) = (0_u64, 0_u64);
+        for (a, b) in a.iter().zip(b) {
+            let product = a.loose_product(*b);
+            low = low.wrapping_add(product & u64::from(u32::MAX));
+            high = high.wrapping_add(product >> 32);
+        }
+        let total = (u128::from(high) << 32) + u128::from(low);
+        W::truncate((total % u128::from(W::P.into())) as u64)
+    }
+
+    /// Whether every word is below the modulus.
+    pub fn all_in_field<W: Word>(bytes: &[u8]) -> bool {
+        read::<W>(bytes).fold(W::default(), W::max) < W::P
+    }
+
+    /// Maps integers into the field.
+    pub fn from_signed<W: Word>(symbols: &mut [W], values: &[i64]) {
+        for (symbol, value) in symbols.iter_mut().zip(values) {
+            *symbol = W::from_signed(*value);
+        }
+    }
+
+    /// Maps symbols to the integers of least magnitude.
+    pub fn to_signed<W: Word>(values: &mut [i64], symbols: &[W]) {
+        for (value, symbol) in values.iter_mut().zip(symbols) {
+            *value = symbol.to_signed();
+        }
+    }
+}
+
+/// `sum += weight × other`, skipping the multiplication for the weights 0 and 1.
+pub fn accumulate<W: Word>(sum: &mut [W], other: &[u8], weight: u64) {
+    match weight {
+        0 => {}
+        1 => add(sum, other),
+        _ => add_scaled(sum, other, W::truncate(weight)),
+    }
+}
+
+/// Hands symbols to the network without copying them.
+pub fn into_bytes<W: Word>(symbols: Vec<W>) -> bytes::Bytes {
+    struct Symbols<W>(Vec<W>);
+
+    impl<W: Word> AsRef<[u8]> for Symbols<W> {
+        fn as_ref(&self) -> &[u8] {
+            bytemuck::cast_slice(&self.0)
+        }
+    }
+
+    bytes::Bytes::from_owner(Symbols(symbols))
+}

@@ -1,0 +1,117 @@
+//! A client's long-term keys: Ed25519 to sign, and HPKE over X25519 to receive boxes.
+
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use hpke::aead::ChaCha20Poly1305;
+use hpke::kdf::HkdfSha256;
+use hpke::kem::X25519HkdfSha256;
+use hpke::{Deserializable, Kem, OpModeR, OpModeS, Serializable};
+use rand::CryptoRng;
+use zeroize::Zeroizing;
+
+use super::stream::Seed;
+
+type Suite = X25519HkdfSha256;
+
+/// What sealing adds to a message: the encapsulated key and the authentication tag.
+pub const SEAL_OVERHEAD: usize = 32 + 16;
+
+/// The secret halves.
+pub struct SecretKeys {
+    signing: SigningKey,
+    opening: <Suite as Kem>::PrivateKey,
+    public: PublicKeys,
+}
+
+impl SecretKeys {
+    /// Derives both key pairs from the seed in a key file.
+    pub fn new(seed: &Seed) -> Self {
+        let derive = |info: &[u8]| Seed::derive(&[], seed.expose(), &[info]);
+        let signing = SigningKey::from_bytes(derive(b"veilsum/1 signing key").expose());
+        let (opening, sealing) = Suite::derive_keypair(derive(b"veilsum/1 box key").expose());
+        let public =
+            PublicKeys { verifying: signing.verifying_key(), sealing: sealing.to_bytes().into() };
+        Self { signing, opening, public }
+    }
+
+    /// The public halves.
+    pub fn public(&self) -> &PublicKeys {
+        &self.public
+    }
+
+    /// The Ed25519 key, which also signs tokens.
+    pub fn signing_key(&self) -> &SigningKey {
+        &self.signing
+    }
+
+    /// An Ed25519 signature.
+    pub fn sign(&self, message: &[u8]) -> [u8; 64] {
+        self.signing.sign(message).to_bytes()
+    }
+
+    /// Opens a box made by [`PublicKeys::seal`] with the same `info`.
+    pub fn open(&self, info: &[u8], sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let (key, ciphertext) = sealed.split_at_checked(32)?;
+        let key = <Suite as Kem>::EncappedKey::from_bytes(key).ok()?;
+        hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, Suite>(
+            &OpModeR::Base,
+            &self.opening,
+            &key,
+            info,
+            ciphertext,
+            &[],
+        )
+        .ok()
+        .map(Zeroizing::new)
+    }
+}
+
+/// The public halves, as the federation file lists them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PublicKeys {
+    verifying: VerifyingKey,
+    sealing: [u8; 32],
+}
+
+impl PublicKeys {
+    /// Reads the Ed25519 key followed by the X25519 key. `None` unless both are sound.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (verifying, sealing) = bytes.split_first_chunk::<32>()?;
+        let verifying = VerifyingKey::from_bytes(verifying).ok()?;
+        let sealing: [u8; 32] = sealing.try_into().ok()?;
+        // Clamped scalars are multiples of the cofactor, so any of them exposes a small-order key.
+        let small_order = x25519_dalek::x25519([1; 32], sealing) == [0; 32];
+        (!verifying.is_weak() && !small_order).then_some(Self { verifying, sealing })
+    }
+
+    /// The inverse of [`Self::from_bytes`].
+    pub fn to_bytes(&self) -> Vec<u8> {
+        [self.verifying.to_bytes(), self.sealing].concat()
+    }
+
+    /// The Ed25519 key.
+    pub fn verifying_key(&self) -> &[u8; 32] {
+        self.verifying.as_bytes()
+    }
+
+    /// Whether `signature` is this client's over `message`.
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        Signature::from_slice(signature)
+            .is_ok_and(|signature| self.verifying.verify_strict(message, &signature).is_ok())
+    }
+
+    /// Seals `message` so that only this client can open it.
+    pub fn seal(&self, info: &[u8], message: &[u8], rng: &mut impl CryptoRng) -> Vec<u8> {
+        let recipient = <Suite as Kem>::PublicKey::from_bytes(&self.sealing);
+        let (key, ciphertext) =
+            hpke::single_shot_seal_with_rng::<ChaCha20Poly1305, HkdfSha256, Suite>(
+                &OpModeS::Base,
+                &recipient.expect("any 32 bytes are an X25519 key"),
+                info,
+                message,
+                &[],
+                rng,
+            )
+            .expect("small-order keys are refused when they are read");
+        [key.to_bytes().as_slice(), &ciphertext].concat()
+    }
+}

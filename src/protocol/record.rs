@@ -1,0 +1,120 @@
+//! Signed records: everything clients tell each other through the servers.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::keys::{PublicKeys, SecretKeys};
+
+/// Binds signatures and derived keys to one round and one spec.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Context([u8; 32]);
+
+impl Context {
+    /// Hashes the round's id and its canonical spec.
+    pub fn new(round: Uuid, spec: &[u8]) -> Self {
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(b"veilsum/1 round").update(round.as_bytes()).update(spec);
+        Self(hasher.finalize().into())
+    }
+
+    /// The hash.
+    pub fn as_bytes(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    /// What `sender` signs to vouch for `body` as a message of the type `label`.
+    pub fn message(&self, label: &str, sender: &str, body: &[u8]) -> Vec<u8> {
+        let heading = format!("veilsum/1 {label} {sender}\n");
+        [heading.as_bytes(), &self.0, blake3::hash(body).as_bytes()].concat()
+    }
+}
+
+/// What a record says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    /// A mask key and one sealed box for each cohort member.
+    Join,
+    /// H − s servers hold the sender's join, whose hash is the body.
+    Joined,
+    /// The agreed set of clients that joined.
+    DecidedJoined,
+    /// H − s servers hold the sender's whole shard.
+    Uploaded,
+    /// The agreed set of clients that uploaded.
+    DecidedUploaded,
+    /// The sender's share of one secret of each joined client.
+    Shares,
+    /// The sender has its result and needs the round no longer.
+    Done,
+}
+
+impl Kind {
+    /// Every kind, in the order a round posts them.
+    pub const ALL: [Self; 7] = [
+        Self::Join,
+        Self::Joined,
+        Self::DecidedJoined,
+        Self::Uploaded,
+        Self::DecidedUploaded,
+        Self::Shares,
+        Self::Done,
+    ];
+
+    /// The name on the wire and in the database.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Join => "join",
+            Self::Joined => "joined",
+            Self::DecidedJoined => "decided-joined",
+            Self::Uploaded => "uploaded",
+            Self::DecidedUploaded => "decided-uploaded",
+            Self::Shares => "shares",
+            Self::Done => "done",
+        }
+    }
+
+    /// The inverse of [`Self::name`].
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.name() == name)
+    }
+
+    /// Notices are small, travel whole in the feed, and may be passed on by any cohort member.
+    pub fn is_notice(self) -> bool {
+        !matches!(self, Self::Join | Self::Shares)
+    }
+}
+
+/// A body and its sender's signature.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    /// What it says.
+    pub kind: Kind,
+    /// Who signed it.
+    pub sender: String,
+    /// Its content, which servers do not interpret.
+    pub body: Bytes,
+    /// Ed25519 over the round, the spec, the kind, the sender and the body.
+    pub signature: Bytes,
+}
+
+impl Record {
+    /// Signs `body`. Ed25519 is deterministic, so a restarted client makes the same bytes.
+    pub fn sign(
+        context: &Context,
+        keys: &SecretKeys,
+        kind: Kind,
+        sender: &str,
+        body: Bytes,
+    ) -> Self {
+        let signature = keys.sign(&context.message(kind.name(), sender, &body));
+        Self { kind, sender: sender.to_owned(), body, signature: signature.to_vec().into() }
+    }
+
+    /// Whether the holder of `keys` signed this record for this round.
+    pub fn verify(&self, context: &Context, keys: &PublicKeys) -> bool {
+        keys.verify(&context.message(self.kind.name(), &self.sender, &self.body), &self.signature)
+    }
+}

@@ -1,0 +1,188 @@
+//! The parameters (H, s, T_h, v), and the loads they imply.
+
+use std::fmt;
+use std::ops::Range;
+
+const MAX_SERVERS: usize = 64;
+
+/// How many servers there are, and how many of them may fail or collude.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Scheme {
+    servers: usize,
+    stragglers: usize,
+    colluding_servers: usize,
+    group_size: usize,
+}
+
+/// Parameters that no scheme can meet.
+#[derive(Debug, thiserror::Error)]
+#[error("this scheme is impossible: {rule}. The nearest that works is {nearest}")]
+pub struct SchemeError {
+    rule: BrokenRule,
+    nearest: Scheme,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum BrokenRule {
+    #[error("there can be at most {MAX_SERVERS} servers")]
+    TooManyServers,
+    #[error("colluding_servers must be at least 1, or a lone server would learn the sum")]
+    NoPrivacy,
+    #[error("group_size must be between 1 and the number of servers")]
+    GroupSize,
+    #[error("twice the stragglers must be fewer than the {0} servers that take part (2s < H)")]
+    Stragglers(usize),
+    #[error(
+        "colluding_servers must be below the {0} groups that any two clients share \
+         (k = floor(H/v) - floor(2s/v) - T_h must be at least 1)"
+    )]
+    NoDataPiece(usize),
+}
+
+impl Scheme {
+    /// Checks the parameters. `stragglers` is the number of links each client may lose, and
+    /// servers in a group of `group_size` get the same shard.
+    pub fn new(
+        servers: usize,
+        stragglers: usize,
+        colluding_servers: usize,
+        group_size: usize,
+    ) -> Result<Self, SchemeError> {
+        let scheme = Self { servers, stragglers, colluding_servers, group_size };
+        match scheme.broken_rule() {
+            None => Ok(scheme),
+            Some(rule) => Err(SchemeError { rule, nearest: scheme.nearest() }),
+        }
+    }
+
+    /// The servers listed, spares included.
+    pub fn servers(&self) -> usize {
+        self.servers
+    }
+
+    /// s: the links of each client that may be dead or slow.
+    pub fn stragglers(&self) -> usize {
+        self.stragglers
+    }
+
+    /// T_h: the servers that may pool all they hold and still learn nothing.
+    pub fn colluding_servers(&self) -> usize {
+        self.colluding_servers
+    }
+
+    /// v: the servers that get the same shard.
+    pub fn group_size(&self) -> usize {
+        self.group_size
+    }
+
+    /// G
+    pub(crate) fn groups(&self) -> usize {
+        self.servers / self.group_size
+    }
+
+    /// H = Gv: the servers that take part.
+    pub(crate) fn active_servers(&self) -> usize {
+        self.groups() * self.group_size
+    }
+
+    /// H − s
+    pub(crate) fn quorum(&self) -> usize {
+        self.active_servers() - self.stragglers
+    }
+
+    /// R: the groups that any two clients share, and that decoding needs.
+    pub(crate) fn needed_groups(&self) -> usize {
+        self.groups() - 2 * self.stragglers / self.group_size
+    }
+
+    /// k
+    pub(crate) fn pieces(&self) -> usize {
+        self.needed_groups() - self.colluding_servers
+    }
+
+    pub(crate) fn group_of(&self, server: usize) -> usize {
+        server / self.group_size
+    }
+
+    pub(crate) fn servers_of(&self, group: usize) -> Range<usize> {
+        group * self.group_size..(group + 1) * self.group_size
+    }
+
+    /// What a client sends, in vectors.
+    pub fn uplink_load(&self) -> f64 {
+        self.active_servers() as f64 / self.pieces() as f64
+    }
+
+    /// The least and the most a client receives under our planner, in vectors.
+    pub fn downlink_loads(&self) -> (f64, f64) {
+        (self.needed_groups() as f64 / self.pieces() as f64, self.quorum() as f64)
+    }
+
+    /// No scheme on these servers has a lower worst downlink (the paper's Theorem 1).
+    pub fn downlink_floor(&self) -> f64 {
+        let shared = (self.active_servers() - 2 * self.stragglers) as f64;
+        shared / (shared - self.colluding_servers as f64)
+    }
+
+    /// The paper's bound on the downlink of its own method, in vectors.
+    pub fn paper_downlink_bound(&self, clients: usize) -> f64 {
+        let (groups, needed) = (self.groups(), self.needed_groups());
+        let reached = groups - self.stragglers.saturating_sub(groups * (self.group_size - 1));
+        let bins = (0..needed as u128).fold(1, |bins, i| bins * (reached as u128 - i) / (i + 1));
+        let others = clients.saturating_sub(1) as u128;
+        let answers = (others - others.div_ceil(bins)) as f64 + self.group_size as f64;
+        answers * needed as f64 / self.pieces() as f64
+    }
+
+    fn broken_rule(&self) -> Option<BrokenRule> {
+        if self.servers > MAX_SERVERS {
+            Some(BrokenRule::TooManyServers)
+        } else if self.colluding_servers == 0 {
+            Some(BrokenRule::NoPrivacy)
+        } else if !(1..=self.servers).contains(&self.group_size) {
+            Some(BrokenRule::GroupSize)
+        } else if self.stragglers.saturating_mul(2) >= self.active_servers() {
+            Some(BrokenRule::Stragglers(self.active_servers()))
+        } else if self.colluding_servers >= self.needed_groups() {
+            Some(BrokenRule::NoDataPiece(self.needed_groups()))
+        } else {
+            None
+        }
+    }
+
+    /// The valid scheme fewest unit steps away. Ties keep the privacy, then the fault tolerance.
+    fn nearest(&self) -> Self {
+        let mut best = Self { servers: 2, stragglers: 0, colluding_servers: 1, group_size: 1 };
+        let distance = |other: &Self| {
+            let privacy = self.colluding_servers.abs_diff(other.colluding_servers) as u128;
+            let tolerance = self.stragglers.abs_diff(other.stragglers) as u128;
+            let servers = self.servers.abs_diff(other.servers) as u128;
+            let grouping = self.group_size.abs_diff(other.group_size) as u128;
+            (privacy + tolerance + servers + grouping, privacy, tolerance, servers)
+        };
+        for servers in 2..=MAX_SERVERS {
+            for group_size in 1..=servers / 2 {
+                for stragglers in 0..servers.div_ceil(2) {
+                    for colluding_servers in 1..servers / group_size {
+                        let other = Self { servers, stragglers, colluding_servers, group_size };
+                        if other.broken_rule().is_none() && distance(&other) < distance(&best) {
+                            best = other;
+                        }
+                    }
+                }
+            }
+        }
+        best
+    }
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { servers, stragglers, colluding_servers, group_size } = self;
+        write!(
+            f,
+            "servers {servers}, stragglers {stragglers}, \
+             colluding_servers {colluding_servers}, group_size {group_size}"
+        )
+    }
+}

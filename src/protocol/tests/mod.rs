@@ -1,0 +1,153 @@
+mod agreement;
+mod arithmetic;
+mod plans;
+mod privacy;
+mod vectors;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use uuid::Uuid;
+
+use super::codec::{self, Encoder, Source};
+use super::field::{Field, with_word};
+use super::geometry::{Geometry, Sizes};
+use super::join::{Joined, Joining, Peer, Terms};
+use super::kernels;
+use super::keys::SecretKeys;
+use super::plan::Plan;
+use super::record::Context;
+use super::scheme::Scheme;
+use super::stream::Seed;
+
+const FIELDS: [Field; 2] = [Field::M31, Field::M61];
+
+impl Source for Vec<i64> {
+    fn fill(&self, start: usize, values: &mut [i64]) {
+        for (offset, value) in values.iter_mut().enumerate() {
+            *value = self.get(start + offset).copied().unwrap_or(0);
+        }
+    }
+}
+
+fn rng(seed: u64) -> StdRng {
+    StdRng::seed_from_u64(seed)
+}
+
+fn scheme(h: usize, s: usize, t: usize, v: usize) -> Scheme {
+    Scheme::new(h, s, t, v).unwrap()
+}
+
+fn symbols(field: Field, bytes: &[u8]) -> Vec<u64> {
+    bytes
+        .chunks(field.symbol_bytes())
+        .map(|s| s.iter().rev().fold(0, |v, &b| v << 8 | u64::from(b)))
+        .collect()
+}
+
+/// Every client of one round, after joining and with no network in between.
+struct Cohort {
+    scheme: Scheme,
+    geometry: Geometry,
+    terms: Terms,
+    keys: Vec<SecretKeys>,
+    joins: Vec<Vec<u8>>,
+    inputs: Vec<Vec<i64>>,
+    encoders: Vec<Arc<dyn Encoder>>,
+}
+
+impl Cohort {
+    /// Inputs are the same for every `seed`; secrets are not.
+    fn new(
+        scheme: Scheme,
+        field: Field,
+        clients: usize,
+        min_clients: usize,
+        length: usize,
+        seed: u64,
+    ) -> Self {
+        let mut rng = rng(seed);
+        let terms =
+            Terms { context: Context::new(Uuid::nil(), b"spec"), cohort: clients, min_clients };
+        let keys: Vec<_> =
+            (0..clients).map(|i| SecretKeys::new(&Seed::from([i as u8; 32]))).collect();
+        let public: Vec<_> = keys.iter().map(|keys| keys.public().clone()).collect();
+        let (secrets, joins): (Vec<_>, _) =
+            (0..clients).map(|i| Joining::start(&terms, i, &public, &mut rng)).unzip();
+        let inputs = (0..clients as i64)
+            .map(|i| (0..length as i64).map(|j| (i + 1) * 1009 - j * j).collect())
+            .collect();
+        let geometry = Geometry::choose(
+            field,
+            scheme.pieces(),
+            length,
+            Sizes { block_length: 9, part_bytes: 150 },
+        );
+        let mut cohort =
+            Self { scheme, geometry, terms, keys, joins, inputs, encoders: Vec::new() };
+        for (client, joining) in secrets.into_iter().enumerate() {
+            let joined = cohort.joined(client);
+            let (key, source) = (joined.check_key(&terms), Arc::new(cohort.inputs[client].clone()));
+            cohort.encoders.push(codec::encoder(
+                scheme,
+                geometry,
+                &key,
+                joining.conceal(&terms, &joined),
+                source,
+            ));
+        }
+        cohort
+    }
+
+    fn joined(&self, reader: usize) -> Joined {
+        let open = |(sender, join): (usize, &Vec<u8>)| {
+            (sender, Peer::open(&self.terms, sender, join, reader, &self.keys[reader]).unwrap())
+        };
+        self.joins.iter().enumerate().map(open).collect()
+    }
+
+    /// What honest servers answer to `plan`.
+    fn answers(&self, plan: &Plan, part: usize) -> Vec<Bytes> {
+        let shards: Vec<_> = self.encoders.iter().map(|encoder| encoder.shards(part)).collect();
+        let answer = |query: &super::plan::Query| {
+            with_word!(self.geometry.field, W => {
+                let mut sum = vec![0 as W; self.geometry.part_bytes(part) / size_of::<W>()];
+                for (clients, weight) in &query.terms {
+                    for &client in clients {
+                        kernels::accumulate(&mut sum, &shards[client][self.scheme.group_of(query.server)], *weight);
+                    }
+                }
+                kernels::into_bytes(sum)
+            })
+        };
+        plan.queries.iter().map(answer).collect()
+    }
+
+    /// Client 0's checked result.
+    fn decode(&self, plan: &Plan, decoder: &dyn codec::Decoder) -> Option<Vec<i64>> {
+        let mut sum = Vec::new();
+        for part in 0..self.geometry.parts() {
+            let own = plan.omits_reader.then(|| self.encoders[0].masked(part));
+            sum.extend(decoder.decode(part, plan, &self.answers(plan, part), own.as_deref())?);
+        }
+        sum.truncate(self.inputs[0].len());
+        Some(sum)
+    }
+
+    fn decoder(&self) -> Arc<dyn codec::Decoder> {
+        codec::decoder(
+            self.geometry,
+            &self.joined(0).check_key(&self.terms),
+            Vec::new(),
+            self.inputs.len(),
+        )
+    }
+
+    fn plain_sum(&self, clients: std::ops::Range<usize>) -> Vec<i64> {
+        (0..self.inputs[0].len())
+            .map(|j| self.inputs[clients.clone()].iter().map(|input| input[j]).sum())
+            .collect()
+    }
+}

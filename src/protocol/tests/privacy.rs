@@ -1,0 +1,144 @@
+use super::arithmetic::coding_matrix;
+use super::plans::plan;
+use super::*;
+use crate::protocol::plan::Downlink;
+use crate::protocol::recovery::Recovery;
+use crate::protocol::sets::{Bits, Members};
+
+fn is_invertible(field: Field, mut rows: Vec<Vec<u64>>) -> bool {
+    for column in 0..rows.len() {
+        let Some(pivot) = rows.iter().position(|row| row[column] != 0) else { return false };
+        let pivot = rows.swap_remove(pivot);
+        for row in &mut rows {
+            let factor = field.mul(row[column], field.invert(pivot[column]));
+            row.iter_mut()
+                .zip(&pivot)
+                .for_each(|(entry, p)| *entry = field.sub(*entry, field.mul(factor, *p)));
+        }
+    }
+    true
+}
+
+#[test]
+fn the_noise_columns_are_invertible_for_any_colluding_groups() {
+    assert!(!is_invertible(Field::M31, vec![vec![1, 2], vec![3, 6]]));
+    for scheme in [
+        scheme(6, 1, 2, 1),
+        scheme(6, 1, 1, 3),
+        scheme(10, 2, 5, 1),
+        scheme(12, 1, 4, 1),
+        scheme(13, 1, 3, 2),
+    ] {
+        for field in FIELDS {
+            let matrix = coding_matrix(&scheme, field);
+            let noise = |group: usize| {
+                matrix[group][scheme.pieces()..]
+                    .iter()
+                    .map(|x| x.rem_euclid(field.modulus() as i64) as u64)
+                    .collect()
+            };
+            for set in (0_u32..1 << scheme.groups())
+                .filter(|set| set.count_ones() as usize == scheme.colluding_servers())
+            {
+                assert!(is_invertible(
+                    field,
+                    (0..scheme.groups()).filter(|g| set >> g & 1 == 1).map(noise).collect()
+                ));
+            }
+        }
+    }
+}
+
+/// The value at `point` of the polynomial through one client's first R shards.
+fn interpolate(cohort: &Cohort, client: usize, point: u64) -> Vec<u64> {
+    let (field, needed) = (cohort.geometry.field, cohort.scheme.needed_groups() as u64);
+    let weights = field.lagrange_weights(&(needed + 1..=2 * needed).collect::<Vec<_>>(), point);
+    let shards: Vec<_> =
+        cohort.encoders[client].shards(0).iter().map(|shard| symbols(field, shard)).collect();
+    let at = |i: usize| {
+        weights
+            .iter()
+            .zip(&shards)
+            .fold(0, |sum, (w, s)| (sum + field.mul(*w, s[i])) % field.modulus())
+    };
+    (0..shards[0].len()).map(at).collect()
+}
+
+#[test]
+fn all_shards_of_a_client_give_its_masked_vector_and_not_its_input() {
+    for field in FIELDS {
+        let cohort = Cohort::new(scheme(6, 1, 2, 1), field, 3, 3, 12, 1);
+        let pieces = [interpolate(&cohort, 1, 1), interpolate(&cohort, 1, 2)].concat();
+        assert_eq!(pieces, symbols(field, &cohort.encoders[1].masked(0)));
+        let input: Vec<_> =
+            cohort.inputs[1].iter().map(|x| x.rem_euclid(field.modulus() as i64) as u64).collect();
+        assert!(pieces.iter().all(|symbol| !input.contains(symbol)));
+    }
+}
+
+#[test]
+fn noise_is_fresh_for_every_client_row_and_stripe() {
+    let cohort = Cohort::new(scheme(6, 1, 2, 1), Field::M61, 3, 3, 32, 1);
+    let noise: Vec<u64> = (0..3)
+        .flat_map(|client| [3, 4].map(|point| interpolate(&cohort, client, point)))
+        .flatten()
+        .collect();
+    assert_eq!(noise.len(), 3 * 2 * 18);
+    assert_eq!(noise.iter().collect::<std::collections::HashSet<_>>().len(), noise.len());
+}
+
+#[test]
+fn any_change_to_any_answer_fails_the_check() {
+    for field in FIELDS {
+        let cohort = Cohort::new(scheme(6, 1, 2, 1), field, 3, 3, 150, 1);
+        let (decoder, whole) = (cohort.decoder(), [Bits::default(); 3]);
+        let plan = plan(&cohort.scheme, field, &whole, whole[0], Downlink::Merged).unwrap();
+        let honest = cohort.answers(&plan, 0);
+        let passes = |answers: &[Bytes]| decoder.decode(0, &plan, answers, None).is_some();
+        assert!(passes(&honest));
+        for (query, answer) in honest.iter().enumerate() {
+            for symbol in 0..answer.len() / field.symbol_bytes() {
+                let (mut answers, mut bytes) = (honest.clone(), answer.to_vec());
+                bytes[symbol * field.symbol_bytes()] ^= 1;
+                answers[query] = bytes.into();
+                assert!(!passes(&answers));
+            }
+        }
+        // Even all servers together cannot send zeros, or another part.
+        assert!(!passes(&vec![Bytes::from(vec![0; honest[0].len()]); honest.len()]));
+        assert!(!passes(&cohort.answers(&plan, 1)));
+    }
+}
+
+#[test]
+fn shares_remove_the_masks_of_a_client_that_vanished() {
+    for field in FIELDS {
+        let cohort = Cohort::new(scheme(6, 1, 2, 1), field, 5, 3, 50, 1);
+        let uploaded: Members = (0..3).collect();
+        let bodies =
+            [1, 2, 4].map(|holder| (holder, Recovery::reveal(cohort.joined(holder), &uploaded).1));
+        let shares: Vec<_> = bodies.iter().map(|(holder, body)| (*holder, &body[..])).collect();
+        let unmasks =
+            |shares| Recovery::reveal(cohort.joined(0), &uploaded).0.unmasks(&cohort.terms, shares);
+        assert!(unmasks(&shares[..2]).is_none());
+
+        let plan =
+            plan(&cohort.scheme, field, &[Bits::default(); 3], Bits::default(), Downlink::Merged)
+                .unwrap();
+        let key = cohort.joined(0).check_key(&cohort.terms);
+        let decode =
+            |masks| cohort.decode(&plan, &*codec::decoder(cohort.geometry, &key, masks, 3));
+        assert_eq!(decode(unmasks(&shares).unwrap()), Some(cohort.plain_sum(0..3)));
+        assert_eq!(decode(Vec::new()), None);
+    }
+}
+
+#[test]
+fn a_box_opens_only_for_its_reader_sender_and_round() {
+    let Cohort { terms, keys, joins, .. } = Cohort::new(scheme(4, 1, 1, 1), Field::M61, 3, 2, 1, 1);
+    let other_round = Terms { context: Context::new(Uuid::max(), b"spec"), ..terms };
+    assert!(Peer::open(&terms, 1, &joins[1], 0, &keys[0]).is_some());
+    assert!(Peer::open(&terms, 1, &joins[1], 0, &keys[2]).is_none());
+    assert!(Peer::open(&terms, 2, &joins[1], 0, &keys[0]).is_none());
+    assert!(Peer::open(&other_round, 1, &joins[1], 0, &keys[0]).is_none());
+}

@@ -1,0 +1,105 @@
+//! `docs/test-vectors.json` pins every derived byte. `tests/test_protocol_page.py` recomputes it
+//! from the protocol page alone, with other libraries.
+
+use serde_json::json;
+
+use super::*;
+use crate::client::Setup;
+use crate::federation::Trial;
+use crate::protocol::record::{Kind, Record};
+use crate::protocol::recovery::Recovery;
+use crate::tensor::{Operation, Quantised};
+use crate::{DType, Federation, Identity, Options, Tensor};
+
+/// Yields 32 bytes of n, then of n + 1, and so on, so that each secret is easy to name.
+struct Counting(u8);
+
+impl rand::TryCryptoRng for Counting {}
+
+impl rand::TryRng for Counting {
+    type Error = std::convert::Infallible;
+
+    fn try_next_u32(&mut self) -> Result<u32, Self::Error> {
+        unreachable!("secrets are drawn as bytes")
+    }
+
+    fn try_next_u64(&mut self) -> Result<u64, Self::Error> {
+        unreachable!("secrets are drawn as bytes")
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Self::Error> {
+        bytes.fill(self.0);
+        self.0 += 1;
+        Ok(())
+    }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn round(field: Field, min_clients: usize) -> serde_json::Value {
+    let urls = (1..=6).map(|n| format!("https://server-{n}.example")).collect();
+    let mut trial = Trial::new(scheme(6, 1, 2, 1), urls, 0, 2);
+    trial.id = "example".into();
+    trial.identities = (1..=3).map(|n| Identity::from_seed(Seed::from([n; 32]))).collect();
+    let federation = Federation::parse(trial.to_toml().as_bytes()).unwrap();
+    let (weights, steps) = ([0.5, -0.25, 1.0], 7_i64);
+    let input = [
+        (
+            "steps".to_owned(),
+            Tensor::new(DType::I64, vec![], steps.to_le_bytes().to_vec()).unwrap(),
+        ),
+        ("weights".to_owned(), Tensor::from_f32(vec![3], &weights).unwrap()),
+    ]
+    .into();
+    let options = Options::default().field(field).bound(8.0).min_clients(min_clients);
+    let setup =
+        Setup::propose(&federation, "client-2", "round-1", Operation::Sum, &input, &options)
+            .unwrap();
+    let (terms, keys) = (&setup.terms, &trial.identities[1].keys);
+
+    let firsts = [0x10, 0x20, 0x30];
+    let (mut secrets, joins): (Vec<_>, Vec<_>) =
+        (0..3).map(|i| Joining::start(terms, i, &setup.keys, &mut Counting(firsts[i]))).unzip();
+    let joined: Joined =
+        (0..3).map(|i| (i, Peer::open(terms, i, &joins[i], 1, keys).unwrap())).collect();
+    let concealment = secrets.remove(1).conceal(terms, &joined);
+    let noise = hex(concealment.noise.expose());
+    let source = Arc::new(Quantised::new(input, &setup.scale, 1.0, false).unwrap());
+    let encoder =
+        codec::encoder(setup.scheme, setup.geometry, &joined.check_key(terms), concealment, source);
+    let notice = Record::sign(
+        &terms.context,
+        keys,
+        Kind::Joined,
+        "client-2",
+        blake3::hash(&joins[1]).as_bytes().to_vec().into(),
+    );
+    let client = |i: usize| {
+        let seed = |offset: u8| hex(&[firsts[i] + offset; 32]);
+        json!({
+            "key_seed": hex(&[i as u8 + 1; 32]), "public_key": trial.identities[i].public_key(),
+            "mask_key": seed(0), "contribution": seed(1), "self_seed": terms.allows_dropouts().then(|| seed(2)),
+            "join": hex(&joins[i]),
+        })
+    };
+    json!({
+        "federation_id": "example", "round_name": "round-1", "round_id": setup.id,
+        "spec": setup.spec.canonical(), "context": hex(terms.context.as_bytes()),
+        "clients": (0..3).map(client).collect::<Vec<_>>(),
+        "client-2": {
+            "input": {"steps": steps, "weights": weights}, "noise_seed": noise,
+            "joined_signature": hex(&notice.signature), "masked": hex(&encoder.masked(0)),
+            "shards": encoder.shards(0).iter().map(|shard| hex(shard)).collect::<Vec<_>>(),
+            "shares_if_client-3_drops": hex(&Recovery::reveal(joined, &[0, 1].into()).1),
+        },
+    })
+}
+
+#[test]
+fn the_published_vectors_hold() {
+    let mut vectors = json!([round(Field::M31, 3), round(Field::M61, 2)]);
+    vectors.sort_all_objects();
+    crate::assert_published("docs/test-vectors.json", &format!("{vectors:#}\n"));
+}
