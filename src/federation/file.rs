@@ -1,0 +1,180 @@
+//! Reading and checking `federation.toml`.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use url::Url;
+
+use super::{Authority, Federation, Name, ServerEntry, identity};
+use crate::protocol::scheme::{Scheme, SchemeError};
+use crate::text::{self, NotText, printable};
+
+const FORMAT: u32 = 1;
+
+/// A federation file that cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use federation file {}: {problem}", path.display())]
+pub struct FederationError {
+    path: PathBuf,
+    problem: Box<Problem>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Problem {
+    #[error("{0}; check the path, or make a trial federation with `veilsum init`")]
+    Io(io::Error),
+    #[error(transparent)]
+    Encoding(#[from] NotText),
+    #[error("it holds a secret key; only public keys belong in a federation file")]
+    HoldsSecret,
+    #[error("line {line}: {message}")]
+    Syntax { line: usize, message: String },
+    #[error("it is in format {0} and this veilsum reads format {FORMAT}; upgrade veilsum")]
+    NewerFormat(i64),
+    #[error(transparent)]
+    Scheme(#[from] SchemeError),
+    #[error("it lists the {0} {1} twice; give each its own name")]
+    SameName(&'static str, Name),
+    #[error("{0} and {1} have the same URL, so one operator would hold two shards; correct one")]
+    SameUrl(Name, Name),
+    #[error("{0} and {1} have the same public key; each client needs its own `veilsum keygen`")]
+    SameKey(Name, Name),
+    #[error("the URL of {0} must look like https://host[:port][/path], with no user or query")]
+    Url(Name),
+    #[error("the public key of {0} is damaged; copy it again from its `veilsum keygen` output")]
+    PublicKey(Name),
+    #[error("it lists {0} clients; a sum needs at least 2")]
+    TooFewClients(usize),
+    #[error("min_clients must be between 2 and the {0} clients listed")]
+    MinClients(usize),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Raw {
+    #[serde(rename = "format")]
+    _format: Option<u32>,
+    id: Name,
+    min_clients: Option<usize>,
+    #[serde(default)]
+    allow_plain_http: bool,
+    scheme: RawScheme,
+    servers: Vec<RawServer>,
+    clients: Vec<RawClient>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawScheme {
+    stragglers: usize,
+    colluding_servers: usize,
+    group_size: Option<usize>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawServer {
+    name: Name,
+    url: String,
+    ca: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawClient {
+    name: Name,
+    public_key: String,
+}
+
+pub(super) fn load(path: &Path) -> Result<Federation, FederationError> {
+    let bytes = super::read_capped(path, 8 << 20).map_err(|error| Problem::Io(error).at(path))?;
+    parse(path, &bytes)
+}
+
+pub(super) fn parse(path: &Path, bytes: &[u8]) -> Result<Federation, FederationError> {
+    let folder = path.parent().unwrap_or(Path::new(""));
+    read_raw(bytes).and_then(|raw| check(raw, folder)).map_err(|problem| problem.at(path))
+}
+
+impl Problem {
+    fn at(self, path: &Path) -> FederationError {
+        FederationError { path: path.to_owned(), problem: Box::new(self) }
+    }
+}
+
+fn read_raw(bytes: &[u8]) -> Result<Raw, Problem> {
+    let text = text::decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+    // Checked first, because a syntax error could quote the key.
+    if text.contains(identity::SECRET_PREFIX) {
+        return Err(Problem::HoldsSecret);
+    }
+    let syntax = |error: toml::de::Error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
+        Problem::Syntax { line, message: printable(error.message(), 300) }
+    };
+    // A newer file may have keys that we would otherwise call mistakes.
+    let table: toml::Table = toml::from_str(&text).map_err(syntax)?;
+    match table.get("format").and_then(toml::Value::as_integer) {
+        Some(format) if format != i64::from(FORMAT) => Err(Problem::NewerFormat(format)),
+        _ => toml::from_str(&text).map_err(syntax),
+    }
+}
+
+fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
+    let RawScheme { stragglers, colluding_servers, group_size } = raw.scheme;
+    let scheme =
+        Scheme::new(raw.servers.len(), stragglers, colluding_servers, group_size.unwrap_or(1))?;
+
+    let mut servers: Vec<ServerEntry> = Vec::new();
+    for RawServer { name, url, ca } in raw.servers {
+        let url = base_url(&url).ok_or_else(|| Problem::Url(name.clone()))?;
+        if servers.iter().any(|other| other.name == name) {
+            return Err(Problem::SameName("server", name));
+        }
+        if let Some(other) = servers.iter().find(|other| other.url == url) {
+            return Err(Problem::SameUrl(other.name.clone(), name));
+        }
+        let ca = ca.map(|ca| {
+            if ca.contains("-----BEGIN") {
+                Authority::Pem(ca)
+            } else {
+                Authority::File(folder.join(ca))
+            }
+        });
+        servers.push(ServerEntry { name, url, ca });
+    }
+
+    let (mut clients, mut owners) = (BTreeMap::new(), HashMap::new());
+    for RawClient { name, public_key } in raw.clients {
+        let keys = identity::decode_public(public_key.trim())
+            .ok_or_else(|| Problem::PublicKey(name.clone()))?;
+        if clients.contains_key(&*name) {
+            return Err(Problem::SameName("client", name));
+        }
+        if let Some(other) = owners.insert(*keys.verifying_key(), name.clone()) {
+            return Err(Problem::SameKey(other, name));
+        }
+        clients.insert(name.to_string(), keys);
+    }
+    if clients.len() < 2 {
+        return Err(Problem::TooFewClients(clients.len()));
+    }
+    let min_clients = raw.min_clients.unwrap_or(clients.len());
+    if !(2..=clients.len()).contains(&min_clients) {
+        return Err(Problem::MinClients(clients.len()));
+    }
+    let (id, allow_plain_http) = (raw.id, raw.allow_plain_http);
+    Ok(Federation { id, scheme, min_clients, servers, clients, allow_plain_http })
+}
+
+/// The URL in one spelling, ending in a slash so that routes can be appended.
+fn base_url(text: &str) -> Option<Url> {
+    let url = Url::parse(&format!("{}/", text.trim().trim_end_matches('/'))).ok()?;
+    let is_plain = matches!(url.scheme(), "http" | "https")
+        && url.username().is_empty()
+        && [url.password(), url.query(), url.fragment()].iter().all(Option::is_none);
+    is_plain.then_some(url)
+}

@@ -1,0 +1,134 @@
+//! Who is in a federation, and how they prove it.
+
+mod file;
+mod identity;
+mod name;
+#[cfg(all(test, feature = "server"))]
+mod tests;
+pub(crate) mod token;
+#[cfg(feature = "server")]
+mod trial;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use url::{Host, Url};
+
+pub use file::FederationError;
+pub use identity::{Identity, KeyError};
+pub(crate) use name::{Name, cohort_order};
+#[cfg(feature = "server")]
+pub(crate) use trial::Trial;
+
+use crate::protocol::keys::PublicKeys;
+use crate::protocol::scheme::Scheme;
+
+/// The contents of `federation.toml`: the scheme, the servers and the roster. It holds no secret.
+#[derive(Clone, Debug)]
+pub struct Federation {
+    pub(crate) id: Name,
+    pub(crate) scheme: Scheme,
+    /// The lowest `min_clients` that a round may use.
+    pub(crate) min_clients: usize,
+    /// In file order, which fixes each server's group.
+    pub(crate) servers: Vec<ServerEntry>,
+    pub(crate) clients: BTreeMap<String, PublicKeys>,
+    pub(crate) allow_plain_http: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ServerEntry {
+    pub name: Name,
+    pub url: Url,
+    pub ca: Option<Authority>,
+}
+
+/// A server's private certificate authority.
+#[derive(Clone, Debug)]
+pub(crate) enum Authority {
+    Pem(String),
+    /// Read only by clients, so a server needs no copy of the others' certificates.
+    File(PathBuf),
+}
+
+impl Federation {
+    /// Reads and checks a federation file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, FederationError> {
+        file::load(path.as_ref())
+    }
+
+    /// The federation's id.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Its scheme.
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// The names of its clients.
+    pub fn clients(&self) -> Vec<&str> {
+        let mut names: Vec<&str> = self.clients.keys().map(String::as_str).collect();
+        names.sort_by(|a, b| cohort_order(a, b));
+        names
+    }
+
+    /// A hash of all that copies must share: everything but how the servers are reached.
+    pub fn fingerprint(&self) -> String {
+        let mut text = format!("veilsum/1 federation {}\n{}\n", self.id, self.scheme);
+        text += &format!("min_clients {}\n", self.min_clients);
+        for server in &self.servers {
+            text += &format!("server {}\n", server.name);
+        }
+        for (name, keys) in &self.clients {
+            text += &format!("client {name} {}\n", identity::encode_public(keys));
+        }
+        blake3::hash(text.as_bytes()).to_hex()[..32].to_owned()
+    }
+
+    /// The servers that take part, without the spares.
+    pub(crate) fn active_servers(&self) -> &[ServerEntry] {
+        &self.servers[..self.scheme.active_servers()]
+    }
+
+    pub(crate) fn server(&self, name: &str) -> Option<&ServerEntry> {
+        self.servers.iter().find(|server| *server.name == *name)
+    }
+
+    pub(crate) fn server_names(&self) -> Vec<&str> {
+        self.servers.iter().map(|server| &*server.name).collect()
+    }
+
+    /// Checks `bytes` as if they were a federation file in the working directory.
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, FederationError> {
+        file::parse(Path::new("federation.toml"), bytes)
+    }
+}
+
+impl ServerEntry {
+    /// Whether its traffic would cross a network unencrypted.
+    pub fn is_exposed(&self) -> bool {
+        self.url.scheme() == "http" && !self.is_loopback()
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        match self.url.host() {
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            host => host == Some(Host::Domain("localhost")),
+        }
+    }
+}
+
+/// Reads a small file, refusing a large one without reading it all.
+pub(crate) fn read_capped(path: &Path, limit: u64) -> std::io::Result<Vec<u8>> {
+    use std::io::{Error, ErrorKind, Read};
+    // Sized up front, so that no copy of a key is left behind by a reallocation.
+    let mut bytes = Vec::with_capacity(4096);
+    std::fs::File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit {
+        return Err(Error::new(ErrorKind::FileTooLarge, format!("it is over {} KiB", limit >> 10)));
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,59 @@
+//! Names of federations, servers and clients.
+
+use std::cmp::Ordering;
+use std::ops::Deref;
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use crate::text::printable;
+
+/// A name that is safe in a URL path, a header, a log line and a signed message.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Name(String);
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0:?} is not a valid name; use 1 to 64 ASCII letters, digits, '-', '_' or '.', \
+     starting with a letter or digit"
+)]
+pub struct BadName(String);
+
+impl TryFrom<String> for Name {
+    type Error = BadName;
+
+    fn try_from(name: String) -> Result<Self, BadName> {
+        let is_valid = name.len() <= 64
+            && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+        if is_valid { Ok(Self(name)) } else { Err(BadName(printable(&name, 70))) }
+    }
+}
+
+impl FromStr for Name {
+    type Err = BadName;
+
+    fn from_str(name: &str) -> Result<Self, BadName> {
+        name.to_owned().try_into()
+    }
+}
+
+impl Deref for Name {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Shorter names first, then by bytes, which puts `client-9` before `client-10`.
+pub fn cohort_order(a: &str, b: &str) -> Ordering {
+    (a.len(), a).cmp(&(b.len(), b))
+}

@@ -1,0 +1,127 @@
+use super::token::{self, CLOCK_LEEWAY, MAX_LIFETIME, TokenError};
+use super::*;
+
+fn trial() -> Trial {
+    let urls = (1..=4).map(|n| format!("https://server-{n}.example")).collect();
+    Trial::new(Scheme::new(4, 1, 1, 1).unwrap(), urls, 3, 2)
+}
+
+fn parse(text: &str) -> Result<Federation, String> {
+    Federation::parse(text.as_bytes()).map_err(|error| error.to_string())
+}
+
+#[test]
+fn the_fingerprint_covers_all_but_how_servers_are_reached() {
+    let (text, fingerprint) = (trial().to_toml(), |text: &str| parse(text).unwrap().fingerprint());
+    for (from, to, same) in [
+        ("server-2.example\"", "elsewhere.example:8443/veilsum\"\nca = \"ca.pem\"", true),
+        ("allow_plain_http = false", "allow_plain_http = true", true),
+        ("\n", "\r\n", true),
+        ("# Every", "\u{feff}# Every", true),
+        ("min_clients = 2", "", false),
+        ("stragglers = 1", "stragglers = 0", false),
+        ("\"client-2\"", "\"client-9\"", false),
+        ("\"server-2\"", "\"server-9\"", false),
+        ("id = \"", "id = \"x", false),
+    ] {
+        assert_eq!(fingerprint(&text.replace(from, to)) == fingerprint(&text), same, "{to}");
+    }
+}
+
+#[test]
+fn a_faulty_file_is_refused_with_its_cause() {
+    let trial = trial();
+    let (text, keys) = (trial.to_toml(), [0, 1].map(|i| trial.identities[i].public_key()));
+    let mistyped = format!(
+        "{}{}{}",
+        &keys[0][..70],
+        if &keys[0][70..71] == "A" { "B" } else { "A" },
+        &keys[0][71..]
+    );
+    for (from, to, words) in [
+        (
+            "https://server-2.example",
+            "HTTPS://Server-1.example:443/",
+            "server-1 and server-2 have the same URL",
+        ),
+        ("https://server-2", "https://user:secret@server-2", "URL of server-2"),
+        ("https://server-2", "server-2", "URL of server-2"),
+        ("\"server-2\"", "\"server-1\"", "server server-1 twice"),
+        ("\"client-2\"", "\"client-1\"", "client client-1 twice"),
+        ("\"client-2\"", "\"../etc\"", "not a valid name"),
+        (&keys[1], &keys[0], "same public key"),
+        (&keys[0], &mistyped, "public key of client-1 is damaged"),
+        (&keys[0], "VEILSUM-SECRET-KEY-1-secret", "holds a secret key"),
+        ("stragglers = 1", "straglers = 1", "line 9: unknown field `straglers`"),
+        ("stragglers = 1", "stragglers = 2", "nearest that works"),
+        ("min_clients = 2", "min_clients = 4", "between 2 and the 3"),
+        ("format = 1", "format = 2\nnovelty = 1", "upgrade veilsum"),
+    ] {
+        let message = parse(&text.replace(from, to)).unwrap_err();
+        assert!(
+            message.contains(words) && !message.contains("-secret") && !message.contains(":secret"),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn a_key_file_is_private_never_overwritten_and_survives_windows() {
+    let (folder, identity) = (tempfile::tempdir().unwrap(), Identity::generate());
+    let path = folder.path().join("a.key");
+    identity.save(&path).unwrap();
+    assert!(matches!(Identity::generate().save(&path), Err(KeyError::Exists(_))));
+    #[cfg(unix)]
+    assert_eq!(std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap()) & 0o777, 0o600);
+
+    let text = std::fs::read_to_string(&path).unwrap();
+    let windows: Vec<u8> = format!("\u{feff}{}", text.replace('\n', " \r\n"))
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    assert_eq!(Identity::parse(&windows).unwrap().public_key(), identity.public_key());
+    assert!(Identity::parse(&text.as_bytes()[..text.len() - 3]).is_none());
+    assert!(!format!("{identity:?}").contains(&text.trim()[text.len() - 20..]));
+}
+
+#[test]
+fn a_token_is_good_for_one_server_for_a_short_while() {
+    const NOW: u64 = 1_800_000_000;
+    let (trial, other) = (trial(), trial());
+    let federation = parse(&trial.to_toml()).unwrap();
+    let mint =
+        |identity, expires| token::mint(&federation, "server-1", "client-1", identity, expires);
+    let verify = |server, token: &str| {
+        token::verify(&federation, server, token, NOW).map(|claims| claims.sub)
+    };
+    let (own, good) = (&trial.identities[0], mint(&trial.identities[0], NOW + 60));
+    assert_eq!(verify("server-1", &good), Ok("client-1".into()));
+    assert_eq!(verify("server-2", &good), Err(TokenError::Audience));
+    assert_eq!(
+        verify("server-1", &mint(&trial.identities[1], NOW + 60)),
+        Err(TokenError::Stranger)
+    );
+    assert_eq!(verify("server-1", &mint(own, NOW - CLOCK_LEEWAY - 1)), Err(TokenError::Expired));
+    assert_eq!(
+        verify("server-1", &mint(own, NOW + MAX_LIFETIME + CLOCK_LEEWAY + 1)),
+        Err(TokenError::TooLong)
+    );
+    let elsewhere =
+        token::mint(&parse(&other.to_toml()).unwrap(), "server-1", "client-1", own, NOW + 60);
+    assert_eq!(verify("server-1", &elsewhere), Err(TokenError::Audience));
+    let unsigned = format!("eyJhbGciOiJub25lIn0.{}.", good.split('.').nth(1).unwrap());
+    assert!(verify("server-1", &unsigned).is_err());
+}
+
+#[test]
+fn plain_http_beyond_loopback_needs_the_files_consent() {
+    let trial = trial();
+    let open = |text: String| crate::Client::new(parse(&text).unwrap(), Identity::generate());
+    let plain = trial.to_toml().replace("https://", "http://");
+    assert!(open(plain.clone()).unwrap_err().to_string().contains("allow_plain_http"));
+    // Past that check, the stranger's key is what is wrong.
+    let allowed = plain.replace("allow_plain_http = false", "allow_plain_http = true");
+    assert!(
+        open(allowed).unwrap_err().to_string().contains("this key is not in the federation file")
+    );
+}

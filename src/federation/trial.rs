@@ -1,0 +1,81 @@
+//! A federation with all its keys in one folder, for trying things out.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use super::Identity;
+use crate::protocol::scheme::Scheme;
+
+/// The makings of a trial federation: `server-1`…, `client-1`….
+pub struct Trial {
+    pub id: String,
+    pub scheme: Scheme,
+    pub min_clients: usize,
+    pub urls: Vec<String>,
+    pub allow_plain_http: bool,
+    pub identities: Vec<Identity>,
+}
+
+impl Trial {
+    /// A trial with a fresh id and fresh keys.
+    pub fn new(scheme: Scheme, urls: Vec<String>, clients: usize, min_clients: usize) -> Self {
+        let id = format!("trial-{}", uuid::Uuid::new_v4().simple());
+        let identities = (0..clients).map(|_| Identity::generate()).collect();
+        Self { id, scheme, min_clients, urls, allow_plain_http: false, identities }
+    }
+
+    pub fn federation_path(folder: &Path) -> PathBuf {
+        folder.join("federation.toml")
+    }
+
+    pub fn key_path(folder: &Path, client: usize) -> PathBuf {
+        folder.join("keys").join(format!("client-{}.key", client + 1))
+    }
+
+    /// The federation file. Everything in it is a checked name, URL or key, so nothing needs escaping.
+    pub fn to_toml(&self) -> String {
+        let Self { id, scheme, min_clients, allow_plain_http, .. } = self;
+        let mut text = format!(
+            "# Every party holds a copy of this file. Only url, ca and allow_plain_http may differ.\n\
+             format = 1\n\
+             id = \"{id}\"\n\
+             # No round may finish with fewer contributors than this.\n\
+             min_clients = {min_clients}\n\
+             allow_plain_http = {allow_plain_http}\n\n\
+             [scheme]\n\
+             stragglers = {}\n\
+             colluding_servers = {}\n\
+             group_size = {}\n",
+            scheme.stragglers(),
+            scheme.colluding_servers(),
+            scheme.group_size(),
+        );
+        for (number, url) in (1..).zip(&self.urls) {
+            text += &format!("\n[[servers]]\nname = \"server-{number}\"\nurl = \"{url}\"\n");
+        }
+        for (number, identity) in (1..).zip(&self.identities) {
+            text += &format!("\n{}", Self::client_entry(&format!("client-{number}"), identity));
+        }
+        text
+    }
+
+    /// One client's lines in a federation file.
+    pub fn client_entry(name: &str, identity: &Identity) -> String {
+        format!("[[clients]]\nname = \"{name}\"\npublic_key = \"{}\"\n", identity.public_key())
+    }
+
+    /// Writes the federation file and the keys. Fails, having written nothing, if any exists.
+    pub fn write(&self, folder: &Path) -> io::Result<()> {
+        let keys: Vec<_> = (0..self.identities.len()).map(|i| Self::key_path(folder, i)).collect();
+        let federation = Self::federation_path(folder);
+        if federation.exists() || keys.iter().any(|key| key.exists()) {
+            return Err(io::ErrorKind::AlreadyExists.into());
+        }
+        fs::create_dir_all(folder.join("keys"))?;
+        for (identity, path) in self.identities.iter().zip(keys) {
+            identity.save(path).map_err(io::Error::other)?;
+        }
+        File::create_new(federation)?.write_all(self.to_toml().as_bytes())
+    }
+}

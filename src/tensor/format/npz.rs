@@ -1,0 +1,53 @@
+//! NumPy's `.npz`: a zip of `.npy` files, stored or deflated.
+
+use std::io::{self, Cursor, Read, Seek, Write};
+
+use zip::write::SimpleFileOptions;
+use zip::{CompressionMethod, DateTime, ZipArchive, ZipWriter};
+
+use super::{MAX_FILE_BYTES, Problem, npy};
+use crate::tensor::Tensors;
+
+pub fn parse(bytes: &[u8]) -> Result<Tensors, Problem> {
+    let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
+    if archive.decompressed_size().is_some_and(|size| size > MAX_FILE_BYTES.into()) {
+        return Err(Problem::TooLarge("64 GiB"));
+    }
+    let mut tensors = Tensors::new();
+    for index in 0..archive.len() {
+        let entry = archive.by_index(index).map_err(damaged)?;
+        let path = entry.name().map_err(damaged)?.into_owned();
+        if entry.is_dir() || path.starts_with("__MACOSX/") {
+            continue;
+        }
+        let name = (path.strip_suffix(".npy"))
+            .ok_or_else(|| damaged(format_args!("its entry {path:?} is not a .npy file")))?;
+        // One byte past the stated size, so that the reader reaches the end and checks the CRC.
+        let limit = entry.size().min(MAX_FILE_BYTES) + 1;
+        let mut content = Vec::with_capacity((limit as usize).min(bytes.len()));
+        entry.take(limit).read_to_end(&mut content).map_err(damaged)?;
+        if tensors.insert(name.to_owned(), npy::parse(name, content.into())?).is_some() {
+            return Err(damaged(format_args!("it holds {name:?} twice")));
+        }
+    }
+    Ok(tensors)
+}
+
+pub fn write(writer: impl Write + Seek, tensors: &Tensors) -> io::Result<()> {
+    let mut archive = ZipWriter::new(writer);
+    // A fixed date keeps every client's file identical.
+    let options = SimpleFileOptions::default()
+        .compression_method(CompressionMethod::Stored)
+        .last_modified_time(DateTime::default())
+        .large_file(true);
+    for (name, tensor) in tensors {
+        archive.start_file(format!("{name}.npy"), options)?;
+        npy::write(&mut archive, tensor)?;
+    }
+    archive.finish()?;
+    Ok(())
+}
+
+fn damaged(reason: impl ToString) -> Problem {
+    Problem::damaged(".npz", reason)
+}

@@ -1,0 +1,136 @@
+//! Named tensors, their files, and their passage to integers and back.
+
+mod assemble;
+mod dtype;
+mod format;
+mod quantise;
+mod scale;
+#[cfg(all(test, feature = "server"))]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use assemble::{Assembled, Assembler, ZeroWeight};
+pub use dtype::DType;
+pub use format::{FileError, read_tensors, write_tensors};
+#[cfg(feature = "server")]
+pub(crate) use format::{check_destination, parse_as, write_json};
+pub use quantise::InputError;
+pub(crate) use quantise::Quantised;
+pub(crate) use scale::{Operation, Scale};
+
+/// The name of a lone array, as in NumPy's `savez`. The arrays of a list are `arr_0`, `arr_1`…
+pub const UNNAMED: &str = "arr_0";
+
+const MAX_DIMENSIONS: usize = 32;
+
+/// Tensors by name. Clients' tensors are matched by name alone.
+pub type Tensors = BTreeMap<String, Tensor>;
+
+/// An array in row-major order with little-endian elements.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Tensor {
+    form: Form,
+    data: Bytes,
+}
+
+/// A shape that does not describe the data given with it.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{bytes} bytes cannot be a {dtype} tensor of shape {shape:?} (at most {MAX_DIMENSIONS} dimensions)"
+)]
+pub struct ShapeError {
+    dtype: DType,
+    shape: Vec<usize>,
+    bytes: usize,
+}
+
+impl Tensor {
+    /// Wraps raw elements.
+    pub fn new(
+        dtype: DType,
+        shape: Vec<usize>,
+        data: impl Into<Bytes>,
+    ) -> Result<Self, ShapeError> {
+        let (form, data) = (Form { dtype, shape }, data.into());
+        if form.bytes() == Some(data.len()) {
+            Ok(Self { form, data })
+        } else {
+            Err(ShapeError { dtype, shape: form.shape, bytes: data.len() })
+        }
+    }
+
+    /// A float32 tensor.
+    pub fn from_f32(shape: Vec<usize>, values: &[f32]) -> Result<Self, ShapeError> {
+        Self::new(DType::F32, shape, bytemuck::cast_slice(values).to_vec())
+    }
+
+    /// The element type.
+    pub fn dtype(&self) -> DType {
+        self.form.dtype
+    }
+
+    /// The length of each dimension; empty for a scalar.
+    pub fn shape(&self) -> &[usize] {
+        &self.form.shape
+    }
+
+    /// The raw elements.
+    pub fn data(&self) -> &[u8] {
+        &self.data
+    }
+
+    /// The raw elements, without a copy when nothing else shares them.
+    pub fn into_data(self) -> Vec<u8> {
+        self.data.into()
+    }
+
+    /// The elements as float64.
+    pub fn to_f64(&self) -> Vec<f64> {
+        let mut values = vec![0.0; self.len()];
+        dtype::to_floats(self.dtype(), &self.data, &mut values);
+        values
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.data.len() / self.dtype().size()
+    }
+}
+
+/// Shows no values, so that an input cannot reach a log.
+impl std::fmt::Debug for Tensor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Tensor({}, {:?})", self.dtype(), self.shape())
+    }
+}
+
+/// A tensor without its values.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Form {
+    pub dtype: DType,
+    pub shape: Vec<usize>,
+}
+
+impl Form {
+    /// `None` for too many dimensions or a size that overflows.
+    pub fn bytes(&self) -> Option<usize> {
+        let size = self.shape.iter().try_fold(self.dtype.size(), |size, &n| size.checked_mul(n));
+        size.filter(|_| self.shape.len() <= MAX_DIMENSIONS)
+    }
+}
+
+/// What every client of a round must agree on about its tensors.
+pub(crate) type Layout = BTreeMap<String, Form>;
+
+pub(crate) fn layout_of(tensors: &Tensors) -> Layout {
+    tensors.iter().map(|(name, tensor)| (name.clone(), tensor.form.clone())).collect()
+}
+
+/// The number of values in `layout`; `None` if it overflows.
+pub(crate) fn count_values(layout: &Layout) -> Option<usize> {
+    let add = |total: usize, form: &Form| total.checked_add(form.bytes()? / form.dtype.size());
+    layout.values().try_fold(0, add)
+}

@@ -1,0 +1,44 @@
+//! Text as editors and shells save it, and users' text made safe to print.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// A file that is not in an encoding it could be known to be in.
+#[derive(Debug, thiserror::Error)]
+#[error("it is not UTF-8 or UTF-16 text; save it as UTF-8")]
+pub struct NotText;
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Code pages are refused, since
+/// nothing in a file says which one it uses.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
+    // Every format we read starts with an ASCII character, so a zero byte gives UTF-16 away.
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    text.filter(|text| !text.contains('\0')).ok_or(NotText)
+}
+
+/// Text from a file or another party, cut to `limit` characters and with no control characters.
+pub fn printable(text: &str, limit: usize) -> String {
+    let mut characters = text.chars().map(|c| if c.is_control() { ' ' } else { c });
+    let mut shown: String = characters.by_ref().take(limit).collect();
+    if characters.next().is_some() {
+        shown.push('…');
+    }
+    shown
+}
+
+/// Names joined for a message, with a long list cut short.
+pub fn list<T: AsRef<str>>(names: &[T]) -> String {
+    const SHOWN: usize = 20;
+    let shown: Vec<&str> = names.iter().take(SHOWN).map(AsRef::as_ref).collect();
+    match names.len() {
+        0 => "none".to_owned(),
+        1..=SHOWN => shown.join(", "),
+        count => format!("{} and {} more", shown.join(", "), count - SHOWN),
+    }
+}
