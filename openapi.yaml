@@ -1,0 +1,1131 @@
+openapi: 3.1.0
+info:
+  title: veilsum
+  description: One of a federation's independent servers. It stores coded shards and answers with partial aggregates. The calls tagged `rounds` are enough to run the paper's scheme by hand. Get a token with `veilsum token`.
+  license:
+    name: Apache-2.0
+    identifier: Apache-2.0
+  version: 0.1.0
+paths:
+  /healthz:
+    get:
+      tags:
+      - operations
+      summary: Check that the process is alive
+      operationId: healthz
+      responses:
+        '200':
+          description: Alive.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Health'
+              example:
+                federation_file: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                time: 1800000000
+        '503':
+          $ref: '#/components/responses/unavailable'
+  /readyz:
+    get:
+      tags:
+      - operations
+      summary: Check that the server can take traffic
+      description: Fails while it is draining or cannot read its database.
+      operationId: readyz
+      responses:
+        '200':
+          description: Ready.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Health'
+              example:
+                federation_file: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                time: 1800000000
+        '503':
+          $ref: '#/components/responses/unavailable'
+  /v1/rounds/{round}:
+    get:
+      tags:
+      - rounds
+      summary: Read a round's spec
+      operationId: get_round
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      responses:
+        '200':
+          description: The spec.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/RoundSpec'
+              example:
+                clients:
+                - client-1
+                - client-2
+                field: m31
+                shard_length: 2
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '410':
+          $ref: '#/components/responses/expired'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+    put:
+      tags:
+      - rounds
+      summary: Create a round
+      description: 'There is no leader: every client sends the same spec to every server.'
+      operationId: put_round
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/RoundSpec'
+            example:
+              clients:
+              - client-1
+              - client-2
+              field: m31
+              shard_length: 2
+        required: true
+      responses:
+        '200':
+          description: It exists with this spec.
+        '201':
+          description: Created.
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '409':
+          $ref: '#/components/responses/spec-differs'
+        '410':
+          $ref: '#/components/responses/expired'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '429':
+          $ref: '#/components/responses/too-many-rounds'
+        '503':
+          $ref: '#/components/responses/unavailable'
+        '507':
+          $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
+  /v1/rounds/{round}/aggregates:
+    post:
+      tags:
+      - rounds
+      summary: Get a weighted sum of shards
+      description: The answer is binary unless `Accept` prefers `application/json`.
+      operationId: post_aggregate
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/AggregateRequest'
+            example:
+              part: 0
+              terms:
+              - clients:
+                - client-1
+                weight: 1
+        required: true
+      responses:
+        '200':
+          description: Σ weight · Σ shards.
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Symbol'
+              example:
+              - '17'
+              - '42'
+            application/octet-stream:
+              schema:
+                $ref: '#/components/schemas/PackedSymbols'
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '409':
+          $ref: '#/components/responses/missing-shard'
+        '410':
+          $ref: '#/components/responses/expired'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+  /v1/rounds/{round}/decisions/{decision}/accept:
+    post:
+      tags:
+      - ballots
+      summary: Propose a set
+      description: Granted unless this server has promised a higher ballot.
+      operationId: accept
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      - name: decision
+        in: path
+        description: Which of the round's two sets is being decided.
+        required: true
+        schema:
+          type: string
+          description: One of a round's two decisions.
+          enum:
+          - joined
+          - uploaded
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/SignedProposal'
+            example:
+              counter: 1
+              members: Aw==
+              proposer: client-1
+              signature: c2lnbmF0dXJl
+        required: true
+      responses:
+        '200':
+          description: The vote, which is on disk.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Vote'
+              example:
+                granted: false
+                state:
+                  accepted: null
+                  promised:
+                    client: client-2
+                    counter: 2
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '410':
+          $ref: '#/components/responses/expired'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+        '507':
+          $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
+  /v1/rounds/{round}/decisions/{decision}/prepare:
+    post:
+      tags:
+      - ballots
+      summary: Open a ballot
+      description: Granted if the ballot is above every one this server has promised.
+      operationId: prepare
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      - name: decision
+        in: path
+        description: Which of the round's two sets is being decided.
+        required: true
+        schema:
+          type: string
+          description: One of a round's two decisions.
+          enum:
+          - joined
+          - uploaded
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Prepare'
+            example:
+              counter: 1
+        required: true
+      responses:
+        '200':
+          description: The vote, which is on disk.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Vote'
+              example:
+                granted: true
+                state:
+                  accepted: null
+                  promised:
+                    client: client-1
+                    counter: 1
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '410':
+          $ref: '#/components/responses/expired'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+        '507':
+          $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
+  /v1/rounds/{round}/notices:
+    get:
+      tags:
+      - records
+      summary: Wait for notices
+      description: A long poll over every record but `join` and `done`.
+      operationId: get_notices
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      - name: after
+        in: query
+        description: The `next` of the previous answer, or 0 for the start.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+      - name: wait
+        in: query
+        description: Seconds to wait if there is nothing yet. More than 30 counts as 30.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+      responses:
+        '200':
+          description: What is new; nothing if the wait ran out.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Feed'
+              example:
+                next: 3
+                notices:
+                - body: ''
+                  kind: uploaded
+                  sender: client-1
+                  signature: c2lnbmF0dXJl
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '410':
+          $ref: '#/components/responses/expired'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+  /v1/rounds/{round}/records:
+    post:
+      tags:
+      - records
+      summary: Post records
+      description: |-
+        Records are write-once. Any cohort member may pass on another's notice; `join` and `shares`
+        come only from their sender.
+      operationId: post_records
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Records'
+            example:
+              records:
+              - body: ''
+                kind: uploaded
+                sender: client-1
+                signature: c2lnbmF0dXJl
+        required: true
+      responses:
+        '200':
+          description: All were there.
+        '201':
+          description: At least one is new.
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '409':
+          $ref: '#/components/responses/already-written'
+        '410':
+          $ref: '#/components/responses/expired'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+        '507':
+          $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
+  /v1/rounds/{round}/records/lookup:
+    post:
+      tags:
+      - records
+      summary: Read records by sender
+      operationId: look_up_records
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Lookup'
+            example:
+              kind: join
+              senders:
+              - client-1
+              - client-2
+        required: true
+      responses:
+        '200':
+          description: Those that this server holds.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Records'
+              example:
+                records: []
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '410':
+          $ref: '#/components/responses/expired'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+  /v1/rounds/{round}/report:
+    get:
+      tags:
+      - rounds
+      summary: See whose shards arrived
+      operationId: get_report
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      responses:
+        '200':
+          description: The reception report.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Report'
+              example:
+                received:
+                - client-1
+                - client-2
+                server: server-1
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '410':
+          $ref: '#/components/responses/expired'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+  /v1/rounds/{round}/shards/{client}/{part}:
+    put:
+      tags:
+      - rounds
+      summary: Store one part of a shard
+      description: Parts are write-once and may come in any order. Success means that the part is on disk.
+      operationId: put_part
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      - name: client
+        in: path
+        description: 'Whose shard it is: the token''s own name.'
+        required: true
+        schema:
+          type: string
+        example: client-1
+      - name: part
+        in: path
+        description: Counted from 0. A short shard is one part.
+        required: true
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+        example: 0
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: array
+              items:
+                $ref: '#/components/schemas/Symbol'
+            example:
+            - 17
+            - '42'
+          application/octet-stream:
+            schema:
+              $ref: '#/components/schemas/PackedSymbols'
+        required: true
+      responses:
+        '200':
+          description: The same bytes were there.
+        '201':
+          description: Stored.
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '409':
+          $ref: '#/components/responses/already-written'
+        '410':
+          $ref: '#/components/responses/expired'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '415':
+          $ref: '#/components/responses/media-type'
+        '503':
+          $ref: '#/components/responses/unavailable'
+        '507':
+          $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
+  /v1/server:
+    get:
+      tags:
+      - operations
+      summary: Try a token, and ask a server who it is
+      operationId: get_server
+      responses:
+        '200':
+          description: Its name and version.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/ServerInfo'
+              example:
+                server: server-1
+                version: 0.1.0
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+components:
+  schemas:
+    AcceptorState:
+      type: object
+      description: What a server remembers of one decision.
+      required:
+      - promised
+      properties:
+        accepted:
+          oneOf:
+          - $ref: '#/components/schemas/SignedProposal'
+          - type: 'null'
+        promised:
+          $ref: '#/components/schemas/Ballot'
+    AggregateRequest:
+      type: object
+      description: Asks for Σ weight · Σ shards over one part.
+      required:
+      - part
+      - terms
+      properties:
+        part:
+          type: integer
+          format: int32
+          description: Counted from 0.
+          minimum: 0
+        terms:
+          type: array
+          items:
+            $ref: '#/components/schemas/Term'
+          maxItems: 1000
+          minItems: 1
+      additionalProperties: false
+    Ballot:
+      type: object
+      description: A proposal's rank. Counter 0 is reserved for "everyone" and has no owner.
+      required:
+      - counter
+      - client
+      properties:
+        client:
+          type: string
+          description: Breaks ties; empty when the counter is 0.
+        counter:
+          type: integer
+          format: int32
+          description: Compared first.
+          minimum: 0
+    Base64:
+      type: string
+      format: byte
+      description: Bytes in standard base64, with padding.
+    Feed:
+      type: object
+      description: What has arrived since a position in the feed.
+      required:
+      - next
+      - notices
+      properties:
+        next:
+          type: integer
+          format: int32
+          description: Pass this as `after` in the next call.
+          minimum: 0
+        notices:
+          type: array
+          items:
+            $ref: '#/components/schemas/SignedRecord'
+          description: In order of arrival. A `shares` record is listed with an empty body.
+    Field:
+      type: string
+      description: The prime field a round computes in.
+      enum:
+      - m31
+      - m61
+    Health:
+      type: object
+      description: A sign of life.
+      required:
+      - time
+      - federation_file
+      properties:
+        federation_file:
+          type: string
+          description: The hash of its federation file, without URLs and CAs.
+        time:
+          type: integer
+          format: int64
+          description: The server's clock, in seconds since 1970.
+          minimum: 0
+    Kind:
+      type: string
+      description: What a record says.
+      enum:
+      - join
+      - joined
+      - decided-joined
+      - uploaded
+      - decided-uploaded
+      - shares
+      - done
+    Lookup:
+      type: object
+      description: Asks for records by kind and sender.
+      required:
+      - kind
+      - senders
+      properties:
+        kind:
+          $ref: '#/components/schemas/Kind'
+        senders:
+          type: array
+          items:
+            type: string
+          maxItems: 16
+      additionalProperties: false
+    PackedSymbols:
+      type: string
+      format: binary
+      description: 'Symbols, little-endian: 4 bytes each in m31 and 8 in m61.'
+    Prepare:
+      type: object
+      description: Opens the ballot (counter, caller).
+      required:
+      - counter
+      properties:
+        counter:
+          type: integer
+          format: int32
+          minimum: 0
+      additionalProperties: false
+    Problem:
+      type: object
+      description: Why a request was refused (RFC 9457).
+      required:
+      - type
+      - title
+      - status
+      - detail
+      properties:
+        detail:
+          type: string
+          description: The cause, and what to do next.
+        status:
+          type: integer
+          format: int32
+          description: The HTTP status.
+          minimum: 0
+        title:
+          type: string
+          description: The type in words.
+        type:
+          type: string
+          description: A stable URN for programs to match.
+    Records:
+      type: object
+      description: Several records.
+      required:
+      - records
+      properties:
+        records:
+          type: array
+          items:
+            $ref: '#/components/schemas/SignedRecord'
+          maxItems: 1000
+      additionalProperties: false
+    Report:
+      type: object
+      description: One server's column of the failure table.
+      required:
+      - server
+      - received
+      properties:
+        received:
+          type: array
+          items:
+            type: string
+          description: The clients whose whole shard it holds.
+        server:
+          type: string
+          description: The server's name.
+    RoundSpec:
+      type: object
+      description: What all clients of a round must agree on.
+      required:
+      - field
+      - clients
+      - shard_length
+      properties:
+        clients:
+          type: array
+          items:
+            type: string
+          description: 'The cohort. The server sorts it: shorter names first, then by bytes.'
+          maxItems: 1000
+          minItems: 2
+        details:
+          type: object
+          description: Whatever else the clients must agree on. The server compares it and does not interpret it.
+        field:
+          $ref: '#/components/schemas/Field'
+        min_clients:
+          type:
+          - integer
+          - 'null'
+          format: int32
+          description: 'The fewest contributors the round may finish with. Default: the whole cohort.'
+          minimum: 2
+        part_length:
+          type:
+          - integer
+          - 'null'
+          format: int32
+          description: 'Symbols in each part but the last, up to 1 MiB of them. Default: 512 KiB of them.'
+          minimum: 1
+        shard_length:
+          type: integer
+          format: int64
+          description: Symbols in one shard.
+          minimum: 1
+      additionalProperties: false
+    ServerInfo:
+      type: object
+      description: Who a server is.
+      required:
+      - server
+      - version
+      properties:
+        server:
+          type: string
+          description: Its name.
+        version:
+          type: string
+          description: Its veilsum version.
+    SignedProposal:
+      type: object
+      description: A set of clients put forward in the ballot (counter, proposer).
+      required:
+      - counter
+      - proposer
+      - members
+      - signature
+      properties:
+        counter:
+          type: integer
+          format: int32
+          minimum: 0
+        members:
+          $ref: '#/components/schemas/Base64'
+        proposer:
+          type: string
+        signature:
+          $ref: '#/components/schemas/Base64'
+      additionalProperties: false
+    SignedRecord:
+      type: object
+      description: A message from one client to its cohort.
+      required:
+      - kind
+      - sender
+      - body
+      - signature
+      properties:
+        body:
+          $ref: '#/components/schemas/Base64'
+        kind:
+          $ref: '#/components/schemas/Kind'
+        sender:
+          type: string
+        signature:
+          $ref: '#/components/schemas/Base64'
+      additionalProperties: false
+    Symbol:
+      oneOf:
+      - type: integer
+        minimum: 0
+      - type: string
+        pattern: ^[0-9]+$
+      description: A field element, from 0 to the modulus less 1. Read as a number or a decimal string; always written as a string.
+    Term:
+      type: object
+      description: A weighted sum of shards.
+      required:
+      - clients
+      - weight
+      properties:
+        clients:
+          type: array
+          items:
+            type: string
+          description: Whose shards to add, each named once.
+          maxItems: 1000
+          minItems: 1
+        weight:
+          $ref: '#/components/schemas/Symbol'
+      additionalProperties: false
+    Vote:
+      type: object
+      description: A server's vote, and its state after voting.
+      required:
+      - granted
+      - state
+      properties:
+        granted:
+          type: boolean
+        state:
+          $ref: '#/components/schemas/AcceptorState'
+  responses:
+    already-written:
+      description: Other bytes are already stored there.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 409
+            title: Other bytes are already stored there
+            type: urn:veilsum:problem:already-written
+    expired:
+      description: The round has expired.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 410
+            title: The round has expired
+            type: urn:veilsum:problem:expired
+    forbidden:
+      description: The caller may not do this.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 403
+            title: The caller may not do this
+            type: urn:veilsum:problem:forbidden
+    invalid:
+      description: The request is malformed or past a limit.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 400
+            title: The request is malformed or past a limit
+            type: urn:veilsum:problem:invalid
+    media-type:
+      description: The body has another media type.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 415
+            title: The body has another media type
+            type: urn:veilsum:problem:media-type
+    missing-shard:
+      description: This server does not hold a shard.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 409
+            title: This server does not hold a shard
+            type: urn:veilsum:problem:missing-shard
+    slow-body:
+      description: The body arrived too slowly.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 408
+            title: The body arrived too slowly
+            type: urn:veilsum:problem:slow-body
+    spec-differs:
+      description: The round has another spec.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 409
+            title: The round has another spec
+            type: urn:veilsum:problem:spec-differs
+    storage-full:
+      description: The server has no room just now.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 507
+            title: The server has no room just now
+            type: urn:veilsum:problem:storage-full
+    too-large:
+      description: The body is too large.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 413
+            title: The body is too large
+            type: urn:veilsum:problem:too-large
+    too-many-rounds:
+      description: The caller has too many open rounds.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 429
+            title: The caller has too many open rounds
+            type: urn:veilsum:problem:too-many-rounds
+    unauthorized:
+      description: The token is missing or not valid here.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 401
+            title: The token is missing or not valid here
+            type: urn:veilsum:problem:unauthorized
+    unavailable:
+      description: The server cannot answer just now.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 503
+            title: The server cannot answer just now
+            type: urn:veilsum:problem:unavailable
+    unknown-round:
+      description: This server does not have the round.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 404
+            title: This server does not have the round
+            type: urn:veilsum:problem:unknown-round
+  securitySchemes:
+    token:
+      type: http
+      scheme: bearer
+      bearerFormat: JWT
+      description: 'An EdDSA JWT signed by the client: `sub` is its name, `aud` is `veilsum:FEDERATION:SERVER`, and `exp` is at most an hour away.'
+tags:
+- name: rounds
+  description: Specs, shards, reports and aggregates.
+- name: records
+  description: Signed messages that clients leave for each other.
+- name: ballots
+  description: Agreeing on who took part, when clients may drop out.
+- name: operations
+  description: Health and identity.

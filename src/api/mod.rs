@@ -1,0 +1,179 @@
+//! What travels over HTTP, shared by client and server. Doc comments here become `openapi.yaml`.
+
+mod problem;
+mod spec;
+mod values;
+
+use serde::{Deserialize, Serialize};
+
+pub use problem::{Problem, ProblemKind};
+pub use spec::RoundSpec;
+pub use values::{Base64, Symbol};
+
+use crate::protocol::agreement::{Acceptor, Ballot, Proposal};
+use crate::protocol::record::{Kind, Record};
+
+pub const OCTET_STREAM: &str = "application/octet-stream";
+pub const JSON: &str = "application/json";
+
+/// The most records one lookup may ask for.
+pub const MAX_LOOKUP: usize = 16;
+
+/// Declares wire types, which the server also describes in its OpenAPI document.
+macro_rules! wire_types {
+    ($($item:item)*) => {$(
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+        $item
+    )*};
+}
+
+wire_types! {
+    /// One server's column of the failure table.
+    pub struct Report {
+        /// The server's name.
+        pub server: String,
+        /// The clients whose whole shard it holds.
+        pub received: Vec<String>,
+    }
+
+    /// Asks for Σ weight · Σ shards over one part.
+    #[serde(deny_unknown_fields)]
+    pub struct AggregateRequest {
+        /// Counted from 0.
+        pub part: u32,
+        #[cfg_attr(feature = "server", schema(min_items = 1, max_items = 1000))]
+        pub terms: Vec<Term>,
+    }
+
+    /// A weighted sum of shards.
+    #[serde(deny_unknown_fields)]
+    pub struct Term {
+        /// Whose shards to add, each named once.
+        #[cfg_attr(feature = "server", schema(min_items = 1, max_items = 1000))]
+        pub clients: Vec<String>,
+        pub weight: Symbol,
+    }
+
+    /// A message from one client to its cohort.
+    #[serde(deny_unknown_fields)]
+    pub struct SignedRecord {
+        pub kind: Kind,
+        pub sender: String,
+        pub body: Base64,
+        pub signature: Base64,
+    }
+
+    /// Several records.
+    #[serde(deny_unknown_fields)]
+    pub struct Records {
+        #[cfg_attr(feature = "server", schema(max_items = 1000))]
+        pub records: Vec<SignedRecord>,
+    }
+
+    /// Asks for records by kind and sender.
+    #[serde(deny_unknown_fields)]
+    pub struct Lookup {
+        pub kind: Kind,
+        #[cfg_attr(feature = "server", schema(max_items = 16))]
+        pub senders: Vec<String>,
+    }
+
+    /// What has arrived since a position in the feed.
+    pub struct Feed {
+        /// Pass this as `after` in the next call.
+        pub next: u32,
+        /// In order of arrival. A `shares` record is listed with an empty body.
+        pub notices: Vec<SignedRecord>,
+    }
+
+    /// Opens the ballot (counter, caller).
+    #[serde(deny_unknown_fields)]
+    pub struct Prepare {
+        pub counter: u32,
+    }
+
+    /// A set of clients put forward in the ballot (counter, proposer).
+    #[serde(deny_unknown_fields)]
+    pub struct SignedProposal {
+        pub counter: u32,
+        pub proposer: String,
+        pub members: Base64,
+        pub signature: Base64,
+    }
+
+    /// What a server remembers of one decision.
+    pub struct AcceptorState {
+        pub promised: Ballot,
+        pub accepted: Option<SignedProposal>,
+    }
+
+    /// A server's vote, and its state after voting.
+    pub struct Vote {
+        pub granted: bool,
+        pub state: AcceptorState,
+    }
+
+    /// Who a server is.
+    pub struct ServerInfo {
+        /// Its name.
+        pub server: String,
+        /// Its veilsum version.
+        pub version: String,
+    }
+
+    /// A sign of life.
+    pub struct Health {
+        /// The server's clock, in seconds since 1970.
+        pub time: u64,
+        /// The hash of its federation file, without URLs and CAs.
+        pub federation_file: String,
+    }
+}
+
+/// Serialises a wire type.
+pub fn to_json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("wire types have string keys and no fallible parts")
+}
+
+impl From<Record> for SignedRecord {
+    fn from(Record { kind, sender, body, signature }: Record) -> Self {
+        Self { kind, sender, body: Base64(body), signature: Base64(signature) }
+    }
+}
+
+impl From<SignedRecord> for Record {
+    fn from(SignedRecord { kind, sender, body, signature }: SignedRecord) -> Self {
+        Self { kind, sender, body: body.0, signature: signature.0 }
+    }
+}
+
+impl FromIterator<Record> for Records {
+    fn from_iter<I: IntoIterator<Item = Record>>(records: I) -> Self {
+        Self { records: records.into_iter().map(Into::into).collect() }
+    }
+}
+
+impl From<Proposal> for SignedProposal {
+    fn from(Proposal { counter, proposer, members, signature }: Proposal) -> Self {
+        Self { counter, proposer, members: Base64(members), signature: Base64(signature) }
+    }
+}
+
+impl From<SignedProposal> for Proposal {
+    fn from(SignedProposal { counter, proposer, members, signature }: SignedProposal) -> Self {
+        Self { counter, proposer, members: members.0, signature: signature.0 }
+    }
+}
+
+impl From<Acceptor> for AcceptorState {
+    fn from(Acceptor { promised, accepted }: Acceptor) -> Self {
+        Self { promised, accepted: accepted.map(Into::into) }
+    }
+}
+
+impl From<AcceptorState> for Acceptor {
+    fn from(AcceptorState { promised, accepted }: AcceptorState) -> Self {
+        Self { promised, accepted: accepted.map(Into::into) }
+    }
+}

@@ -1,0 +1,85 @@
+//! A round's spec, its canonical form, and how two specs differ.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use crate::protocol::field::Field;
+use crate::protocol::record::Context;
+
+/// What all clients of a round must agree on.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct RoundSpec {
+    pub field: Field,
+    /// The cohort. The server sorts it: shorter names first, then by bytes.
+    #[cfg_attr(feature = "server", schema(min_items = 2, max_items = 1000))]
+    pub clients: Vec<String>,
+    /// Symbols in one shard.
+    #[cfg_attr(feature = "server", schema(minimum = 1))]
+    pub shard_length: u64,
+    /// Symbols in each part but the last, up to 1 MiB of them. Default: 512 KiB of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "server", schema(minimum = 1))]
+    pub part_length: Option<u32>,
+    /// The fewest contributors the round may finish with. Default: the whole cohort.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "server", schema(minimum = 2))]
+    pub min_clients: Option<u32>,
+    /// Whatever else the clients must agree on. The server compares it and does not interpret it.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    #[cfg_attr(feature = "server", schema(value_type = Object))]
+    pub details: Map<String, Value>,
+}
+
+impl RoundSpec {
+    /// JSON with sorted keys and no white space.
+    pub fn canonical(&self) -> String {
+        self.to_value().to_string()
+    }
+
+    /// What signatures in this round are bound to.
+    pub fn context(&self, round: Uuid) -> Context {
+        Context::new(round, self.canonical().as_bytes())
+    }
+
+    /// The first few places where `sent` differs from this spec, in words.
+    #[cfg(feature = "server")]
+    pub fn differences(&self, sent: &Self) -> String {
+        let mut found = Vec::new();
+        differences("", &self.to_value(), &sent.to_value(), &mut found);
+        // Lengths and steps follow from other settings, which are the ones to fix.
+        let derived =
+            |line: &String| line.contains("_length is") || line.contains("step_exponent is");
+        if !found.iter().all(derived) {
+            found.retain(|line| !derived(line));
+        }
+        found.truncate(4);
+        found.join("; ")
+    }
+
+    fn to_value(&self) -> Value {
+        let mut value = serde_json::json!(self);
+        value.sort_all_objects();
+        value
+    }
+}
+
+#[cfg(feature = "server")]
+fn differences(path: &str, held: &Value, sent: &Value, found: &mut Vec<String>) {
+    if let (Value::Object(held_map), Value::Object(sent_map)) = (held, sent) {
+        let only_sent = sent_map.keys().filter(|key| !held_map.contains_key(*key));
+        for key in held_map.keys().chain(only_sent) {
+            let step = crate::text::printable(key, 100);
+            let path = if path.is_empty() { step } else { format!("{path}.{step}") };
+            differences(&path, &held[key], &sent[key], found);
+        }
+    } else if held != sent && found.len() < 100 {
+        let show = |value: &Value| match value {
+            Value::Null => "absent".to_owned(),
+            value => crate::text::printable(&value.to_string(), 100),
+        };
+        found.push(format!("{path} is {} in the round but {} in yours", show(held), show(sent)));
+    }
+}

@@ -1,0 +1,53 @@
+//! What an operator can tune, and the limits that are fixed.
+
+use std::time::Duration;
+
+use crate::units::{parse_bytes, parse_duration};
+
+pub const MAX_BODY_BYTES: usize = crate::protocol::geometry::MAX_PART_BYTES;
+pub const MAX_JSON_DEPTH: usize = 16;
+pub const MAX_TERMS: usize = 1000;
+/// Shards named in one aggregate, over all its terms.
+pub const MAX_SUMMANDS: usize = 4000;
+pub const MAX_RECORDS: usize = 1000;
+pub const MAX_SHARD_LENGTH: u64 = 1 << 36;
+pub const MAX_PARTS: u64 = 1 << 20;
+pub const MAX_WAIT_SECONDS: u32 = 30;
+
+/// Limits that an operator can set.
+#[derive(Clone, Debug, clap::Parser)]
+#[command(about = None, long_about = None)]
+pub struct Limits {
+    /// How long a round is kept after it is created, such as 90s, 30m, 24h or 7d
+    #[arg(long, env = "VEILSUM_RETENTION", value_name = "TIME", value_parser = parse_duration, default_value = "24h")]
+    pub retention: Duration,
+
+    /// The most that rounds may reserve, such as 200GiB; finished rounds make way, open ones never
+    #[arg(long, env = "VEILSUM_STORAGE_CAP", value_name = "SIZE", value_parser = parse_bytes)]
+    pub storage_cap: Option<u64>,
+
+    /// The most unfinished rounds that one client may have created
+    #[arg(long, env = "VEILSUM_MAX_OPEN_ROUNDS", value_name = "N", default_value_t = 1000)]
+    pub max_open_rounds: u32,
+
+    /// The most connections served at once
+    #[arg(long, env = "VEILSUM_MAX_CONNECTIONS", value_name = "N", default_value_t = 8192)]
+    pub max_connections: u32,
+
+    /// How long a connection may make no progress; a whole body may take four times this
+    #[arg(long, env = "VEILSUM_STALL_TIMEOUT", value_name = "TIME", value_parser = parse_duration, default_value = "30s")]
+    pub stall_timeout: Duration,
+
+    /// Memory for sums that other clients will ask for too
+    #[arg(long, env = "VEILSUM_CACHE_SIZE", value_name = "SIZE", value_parser = parse_bytes, default_value = "96MiB")]
+    pub cache_size: u64,
+}
+
+/// The defaults above, whatever the environment says.
+impl Default for Limits {
+    fn default() -> Self {
+        use clap::{CommandFactory, FromArgMatches};
+        let command = Self::command().mut_args(|argument| argument.env(None));
+        Self::from_arg_matches(&command.get_matches_from(["veilsum"])).expect("the defaults parse")
+    }
+}

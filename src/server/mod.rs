@@ -1,0 +1,93 @@
+//! The server: `routes` parse and answer, `rules` decide, `store` remembers.
+
+mod auth;
+mod limits;
+mod listener;
+mod metrics;
+mod routes;
+mod rules;
+pub mod store;
+#[cfg(test)]
+mod tests;
+mod tls;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use parking_lot::RwLock;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+pub use limits::Limits;
+pub use listener::{bind, raise_file_limit, serve, serve_metrics};
+pub use routes::{parse_json, router};
+pub use tls::{TlsError, tls_acceptor};
+
+use crate::federation::Federation;
+use store::Store;
+
+/// Parts being read or written at once, which bounds the memory they take.
+const PARTS_IN_FLIGHT: usize = 48;
+
+/// One replica of one server. All it holds outside the store is a cache.
+pub struct App {
+    name: String,
+    roster: RwLock<Arc<auth::Roster>>,
+    store: Arc<dyn Store>,
+    limits: Limits,
+    rounds: rules::rounds::RoundCache,
+    sums: rules::sums::SumCache,
+    part_slots: Semaphore,
+    metrics: metrics::Metrics,
+    /// Set while the server tells its load balancer to look elsewhere.
+    draining: AtomicBool,
+    /// Cancelled when it stops taking connections; long polls then answer at once.
+    closing: CancellationToken,
+}
+
+/// A new federation file that changes more than the roster.
+#[derive(Debug, thiserror::Error)]
+#[error("only the clients and min_clients can change while running; restart to change the rest")]
+pub struct NotARosterChange;
+
+impl App {
+    pub fn new(
+        federation: Federation,
+        name: &str,
+        store: Arc<dyn Store>,
+        limits: Limits,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.to_owned(),
+            roster: RwLock::new(Arc::new(auth::Roster::new(federation))),
+            store,
+            rounds: rules::rounds::RoundCache::default(),
+            sums: rules::sums::SumCache::new(limits.cache_size),
+            limits,
+            part_slots: Semaphore::new(PARTS_IN_FLIGHT),
+            metrics: metrics::Metrics::new(),
+            draining: AtomicBool::new(false),
+            closing: CancellationToken::new(),
+        })
+    }
+
+    /// Takes the roster of a newer federation file. True if it differs from the one in use.
+    pub fn reload(&self, federation: Federation) -> Result<bool, NotARosterChange> {
+        let roster = self.roster();
+        let old = &roster.federation;
+        if (&old.id, old.scheme, old.server_names())
+            != (&federation.id, federation.scheme, federation.server_names())
+        {
+            return Err(NotARosterChange);
+        }
+        let changed = roster.fingerprint != federation.fingerprint();
+        if changed {
+            *self.roster.write() = Arc::new(auth::Roster::new(federation));
+        }
+        Ok(changed)
+    }
+
+    fn roster(&self) -> Arc<auth::Roster> {
+        self.roster.read().clone()
+    }
+}

@@ -1,0 +1,134 @@
+//! Reading requests within limits. Every refusal is a problem document.
+
+use std::sync::Arc;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::{FromRequest, FromRequestParts, Path, Request};
+use axum::http::request::Parts;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, timeout_at};
+use uuid::Uuid;
+
+use crate::api::{Problem, ProblemKind};
+use crate::server::App;
+use crate::server::auth::Caller;
+use crate::server::limits::{MAX_BODY_BYTES, MAX_JSON_DEPTH};
+use crate::server::rules::rounds::{self, Round};
+use crate::text;
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct RoundPath {
+    /// The round's id: any UUID that its clients agree on.
+    #[param(example = "7d444840-9dc0-11d1-b245-5ffdce74fad2")]
+    pub round: Uuid,
+}
+
+/// Path parameters.
+pub struct InPath<T>(pub T);
+
+impl<T: DeserializeOwned + Send> FromRequestParts<Arc<App>> for InPath<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
+        let path = Path::from_request_parts(parts, app).await;
+        path.map(|Path(path)| Self(path)).map_err(|error| ProblemKind::Invalid.because(error))
+    }
+}
+
+impl FromRequestParts<Arc<App>> for Caller {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Arc<App>) -> Result<Self, Problem> {
+        let caller = parts.extensions.get().cloned();
+        caller.ok_or_else(|| ProblemKind::Unauthorized.because("this route needs a token"))
+    }
+}
+
+/// A caller, and a round whose cohort it is in.
+pub struct Member {
+    pub caller: Caller,
+    pub round: Arc<Round>,
+}
+
+impl FromRequestParts<Arc<App>> for Member {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
+        let caller = Caller::from_request_parts(parts, app).await?;
+        let InPath(RoundPath { round }) = InPath::from_request_parts(parts, app).await?;
+        Ok(Self { round: rounds::enter(app, round, caller.name()).await?, caller })
+    }
+}
+
+/// A JSON body, whatever its `Content-Type`: plain `curl -d` sends the wrong one.
+pub struct JsonBody<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<Arc<App>> for JsonBody<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Problem> {
+        parse_json(&read_body(app, request.into_body()).await?).map(Self)
+    }
+}
+
+pub async fn read_body(app: &App, body: Body) -> Result<Bytes, Problem> {
+    let too_large = || {
+        ProblemKind::TooLarge
+            .because("a body may have 1 MiB (the limit on body size); use a shorter part_length")
+    };
+    let too_slow = |_| {
+        ProblemKind::SlowBody.because(format!(
+            "the body paused for {:?} or took four times that in all (--stall-timeout); send it again",
+            app.limits.stall_timeout
+        ))
+    };
+    let declared = body.size_hint().lower();
+    if declared > MAX_BODY_BYTES as u64 {
+        return Err(too_large());
+    }
+    let deadline = Instant::now() + 4 * app.limits.stall_timeout;
+    let next_deadline = || deadline.min(Instant::now() + app.limits.stall_timeout);
+    let (mut bytes, mut chunks) = (Vec::with_capacity(declared as usize), body.into_data_stream());
+    while let Some(chunk) = timeout_at(next_deadline(), chunks.next()).await.map_err(too_slow)? {
+        let chunk =
+            chunk.map_err(|_| ProblemKind::Invalid.because("the body broke off; send it again"))?;
+        if bytes.len() + chunk.len() > MAX_BODY_BYTES {
+            return Err(too_large());
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes.into())
+}
+
+pub fn parse_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
+    let invalid = |reason: &dyn std::fmt::Display| {
+        ProblemKind::Invalid.because(format!("the body is not the JSON this route takes: {reason}"))
+    };
+    let text = text::decode(bytes).map_err(|error| invalid(&error))?;
+    if depth(&text) > MAX_JSON_DEPTH {
+        return Err(invalid(&format!(
+            "it nests deeper than {MAX_JSON_DEPTH} (the limit on JSON depth)"
+        )));
+    }
+    serde_json::from_str(&text).map_err(|error| invalid(&error))
+}
+
+fn depth(json: &str) -> usize {
+    let (mut depth, mut deepest, mut in_string, mut escaped) = (0_usize, 0, false, false);
+    for byte in json.bytes() {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = in_string,
+            b'"' => in_string = !in_string,
+            b'[' | b'{' if !in_string => depth += 1,
+            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
+}

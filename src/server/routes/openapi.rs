@@ -1,0 +1,84 @@
+//! The parts of the OpenAPI document that all routes share: security and problem responses.
+
+use serde_json::json;
+use utoipa::OpenApi;
+use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
+
+use crate::api::Problem;
+use crate::api::ProblemKind::{self, *};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        title = "veilsum",
+        description = "One of a federation's independent servers. It stores coded shards and \
+            answers with partial aggregates. The calls tagged `rounds` are enough to run the \
+            paper's scheme by hand. Get a token with `veilsum token`."
+    ),
+    tags(
+        (name = "rounds", description = "Specs, shards, reports and aggregates."),
+        (name = "records", description = "Signed messages that clients leave for each other."),
+        (name = "ballots", description = "Agreeing on who took part, when clients may drop out."),
+        (name = "operations", description = "Health and identity."),
+    ),
+    components(schemas(Problem))
+)]
+struct Base;
+
+pub fn document(routes: openapi::OpenApi) -> String {
+    let mut document = Base::openapi().merge_from(routes);
+    let token =
+        HttpBuilder::new().scheme(HttpAuthScheme::Bearer).bearer_format("JWT").description(Some(
+            "An EdDSA JWT signed by the client: `sub` is its name, `aud` is \
+         `veilsum:FEDERATION:SERVER`, and `exp` is at most an hour away.",
+        ));
+    let components = document.components.get_or_insert_default();
+    components.add_security_scheme("token", SecurityScheme::Http(token.build()));
+
+    for (path, item) in &mut document.paths.paths {
+        for operation in [&mut item.get, &mut item.put, &mut item.post].into_iter().flatten() {
+            let mut kinds = vec![Unavailable];
+            if path.starts_with("/v1/") {
+                operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
+                kinds.push(Unauthorized);
+            }
+            if path.starts_with("/v1/rounds/") {
+                kinds.extend([Invalid, Forbidden, UnknownRound, Expired]);
+            }
+            if operation.request_body.is_some() {
+                kinds.extend([SlowBody, TooLarge]);
+            }
+            kinds.extend(own_problems(operation.operation_id.as_deref().unwrap_or_default()));
+            for kind in kinds {
+                let status = kind.describe().0.to_string();
+                let shared = Ref::from_response_name(kind.describe().1);
+                operation.responses.responses.insert(status, shared.into());
+                components.responses.insert(kind.describe().1.to_owned(), response(kind).into());
+            }
+        }
+    }
+    document.to_yaml().expect("the document has only string keys")
+}
+
+fn own_problems(operation: &str) -> &'static [ProblemKind] {
+    match operation {
+        "put_round" => &[SpecDiffers, TooManyRounds, StorageFull],
+        "put_part" => &[AlreadyWritten, MediaType, StorageFull],
+        "post_aggregate" => &[MissingShard],
+        "post_records" => &[AlreadyWritten, StorageFull],
+        "prepare" | "accept" => &[StorageFull],
+        _ => &[],
+    }
+}
+
+fn response(kind: ProblemKind) -> openapi::Response {
+    let content = ContentBuilder::new()
+        .schema(Some(Ref::from_schema_name("Problem")))
+        .example(Some(json!(kind.because("the cause, and what to do next"))));
+    let description = format!("{}.", kind.describe().2);
+    ResponseBuilder::new()
+        .description(description)
+        .content(super::PROBLEM_JSON, content.build())
+        .build()
+}

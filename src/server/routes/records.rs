@@ -1,0 +1,75 @@
+//! Signed records between clients.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use serde::Deserialize;
+
+use super::created_or_same;
+use super::extract::{JsonBody, Member, RoundPath};
+use crate::api::{Feed, Lookup, Problem, ProblemKind, Records};
+use crate::server::App;
+use crate::server::rules::records;
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct FeedQuery {
+    /// The `next` of the previous answer, or 0 for the start.
+    #[serde(default)]
+    after: u32,
+    /// Seconds to wait if there is nothing yet. More than 30 counts as 30.
+    #[serde(default)]
+    wait: u32,
+}
+
+/// Post records
+///
+/// Records are write-once. Any cohort member may pass on another's notice; `join` and `shares`
+/// come only from their sender.
+#[utoipa::path(
+    post, path = "/v1/rounds/{round}/records", tag = "records", params(RoundPath),
+    request_body(content = Records, example = json!({"records": [{"kind": "uploaded", "sender": "client-1", "body": "", "signature": "c2lnbmF0dXJl"}]})),
+    responses((status = 201, description = "At least one is new."), (status = 200, description = "All were there.")),
+)]
+pub async fn post_records(
+    State(app): State<Arc<App>>,
+    Member { caller, round }: Member,
+    JsonBody(body): JsonBody<Records>,
+) -> Result<StatusCode, Problem> {
+    let posted = body.records.into_iter().map(Into::into).collect();
+    records::post(&app, &round, caller.name(), posted).await.map(created_or_same)
+}
+
+/// Read records by sender
+#[utoipa::path(
+    post, path = "/v1/rounds/{round}/records/lookup", tag = "records", params(RoundPath),
+    request_body(content = Lookup, example = json!({"kind": "join", "senders": ["client-1", "client-2"]})),
+    responses((status = 200, description = "Those that this server holds.", body = Records, example = json!({"records": []}))),
+)]
+pub async fn look_up_records(
+    State(app): State<Arc<App>>,
+    member: Member,
+    JsonBody(lookup): JsonBody<Lookup>,
+) -> Result<Json<Records>, Problem> {
+    records::look_up(&app, &member.round, lookup).await.map(Json)
+}
+
+/// Wait for notices
+///
+/// A long poll over every record but `join` and `done`.
+#[utoipa::path(
+    get, path = "/v1/rounds/{round}/notices", tag = "records", params(RoundPath, FeedQuery),
+    responses((status = 200, description = "What is new; nothing if the wait ran out.", body = Feed,
+        example = json!({"next": 3, "notices": [{"kind": "uploaded", "sender": "client-1", "body": "", "signature": "c2lnbmF0dXJl"}]}))),
+)]
+pub async fn get_notices(
+    State(app): State<Arc<App>>,
+    member: Member,
+    query: Result<Query<FeedQuery>, QueryRejection>,
+) -> Result<Json<Feed>, Problem> {
+    let Query(query) = query.map_err(|error| ProblemKind::Invalid.because(error))?;
+    records::feed(&app, &member.round, query.after, query.wait).await.map(Json)
+}

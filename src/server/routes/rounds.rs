@@ -1,0 +1,148 @@
+//! The four calls that run the paper's scheme.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::{ACCEPT, CONTENT_TYPE};
+use axum::http::{HeaderMap, HeaderName, StatusCode};
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+
+use super::created_or_same;
+use super::extract::{InPath, JsonBody, Member, RoundPath, parse_json, read_body};
+use crate::api::{
+    AggregateRequest, JSON, OCTET_STREAM, Problem, ProblemKind, Report, RoundSpec, Symbol,
+};
+use crate::server::App;
+use crate::server::auth::Caller;
+use crate::server::rules::{rounds, shards, sums};
+
+/// Symbols, little-endian: 4 bytes each in m31 and 8 in m61.
+#[derive(utoipa::ToSchema)]
+#[schema(value_type = String, format = Binary)]
+struct PackedSymbols(#[expect(dead_code, reason = "only describes the bytes")] Vec<u8>);
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct PartPath {
+    /// Whose shard it is: the token's own name.
+    #[param(example = "client-1")]
+    client: String,
+    /// Counted from 0. A short shard is one part.
+    #[param(example = 0)]
+    part: u32,
+}
+
+/// Create a round
+///
+/// There is no leader: every client sends the same spec to every server.
+#[utoipa::path(
+    put, path = "/v1/rounds/{round}", tag = "rounds", params(RoundPath),
+    request_body(content = RoundSpec, example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2})),
+    responses((status = 201, description = "Created."), (status = 200, description = "It exists with this spec.")),
+)]
+pub async fn put_round(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    InPath(path): InPath<RoundPath>,
+    JsonBody(spec): JsonBody<RoundSpec>,
+) -> Result<StatusCode, Problem> {
+    rounds::create(&app, path.round, caller.name(), spec).await.map(created_or_same)
+}
+
+/// Read a round's spec
+#[utoipa::path(
+    get, path = "/v1/rounds/{round}", tag = "rounds", params(RoundPath),
+    responses((status = 200, description = "The spec.", body = RoundSpec,
+        example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2}))),
+)]
+pub async fn get_round(member: Member) -> Response {
+    Json(&member.round.spec).into_response()
+}
+
+/// Store one part of a shard
+///
+/// Parts are write-once and may come in any order. Success means that the part is on disk.
+#[utoipa::path(
+    put, path = "/v1/rounds/{round}/shards/{client}/{part}", tag = "rounds", params(RoundPath, PartPath),
+    request_body(content(
+        (Vec<Symbol> = "application/json", example = json!([17, "42"])),
+        (PackedSymbols = "application/octet-stream"),
+    )),
+    responses((status = 201, description = "Stored."), (status = 200, description = "The same bytes were there.")),
+)]
+pub async fn put_part(
+    State(app): State<Arc<App>>,
+    Member { caller, round }: Member,
+    InPath(PartPath { client, part }): InPath<PartPath>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<StatusCode, Problem> {
+    if client != caller.name() {
+        let detail = format!("{} may upload only under its own name", caller.name());
+        return Err(ProblemKind::Forbidden.because(detail));
+    }
+    // No guessing here: the text of a JSON array can have the length of a binary part.
+    let media_type = preferred(&headers, CONTENT_TYPE).ok_or_else(|| {
+        ProblemKind::MediaType.because(format!("set Content-Type to {OCTET_STREAM} or {JSON}"))
+    })?;
+    let _slot = app.part_slots.acquire().await;
+    let mut data = read_body(&app, body).await?;
+    if media_type == JSON {
+        data = shards::pack(round.spec.field, &parse_json::<Vec<Symbol>>(&data)?)?;
+    }
+    shards::store_part(&app, &round, &client, part, data).await.map(created_or_same)
+}
+
+/// See whose shards arrived
+#[utoipa::path(
+    get, path = "/v1/rounds/{round}/report", tag = "rounds", params(RoundPath),
+    responses((status = 200, description = "The reception report.", body = Report,
+        example = json!({"server": "server-1", "received": ["client-1", "client-2"]}))),
+)]
+pub async fn get_report(
+    State(app): State<Arc<App>>,
+    member: Member,
+) -> Result<Json<Report>, Problem> {
+    shards::report(&app, &member.round).await.map(Json)
+}
+
+/// Get a weighted sum of shards
+///
+/// The answer is binary unless `Accept` prefers `application/json`.
+#[utoipa::path(
+    post, path = "/v1/rounds/{round}/aggregates", tag = "rounds", params(RoundPath),
+    request_body(content = AggregateRequest, example = json!({"part": 0, "terms": [{"clients": ["client-1"], "weight": 1}]})),
+    responses((status = 200, description = "Σ weight · Σ shards.", content(
+        (Vec<Symbol> = "application/json", example = json!(["17", "42"])),
+        (PackedSymbols = "application/octet-stream"),
+    ))),
+)]
+pub async fn post_aggregate(
+    State(app): State<Arc<App>>,
+    Member { round, .. }: Member,
+    headers: HeaderMap,
+    JsonBody(request): JsonBody<AggregateRequest>,
+) -> Result<Response, Problem> {
+    let sum = sums::aggregate(&app, &round, request).await?;
+    Ok(if preferred(&headers, ACCEPT) == Some(JSON) {
+        Json(shards::unpack(round.spec.field, &sum)).into_response()
+    } else {
+        ([(CONTENT_TYPE, OCTET_STREAM)], sum).into_response()
+    })
+}
+
+/// Which of our two media types `header` ranks first, if it names either.
+fn preferred(headers: &HeaderMap, header: HeaderName) -> Option<&'static str> {
+    let ranked = headers.get(header)?.to_str().ok()?.rsplit(',').filter_map(|entry| {
+        let mut pieces = entry.split(';').map(str::trim);
+        let name = pieces.next()?;
+        let known =
+            [JSON, OCTET_STREAM].into_iter().find(|known| name.eq_ignore_ascii_case(known))?;
+        let quality = pieces.find_map(|piece| piece.strip_prefix("q=")?.parse().ok());
+        Some((quality.unwrap_or(1.0_f32), known)).filter(|(quality, _)| *quality > 0.0)
+    });
+    ranked.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, known)| known)
+}

@@ -1,0 +1,72 @@
+//! The server as a Paxos acceptor.
+
+use super::invalid;
+use super::rounds::{self, Round};
+use crate::api::{self, AcceptorState, Problem, ProblemKind, Vote};
+use crate::protocol::agreement::{Acceptor, Ballot, Decision, Motion, Proposal};
+use crate::protocol::sets;
+use crate::server::App;
+use crate::server::store::{Write, Written};
+
+pub async fn prepare(
+    app: &App,
+    round: &Round,
+    caller: &str,
+    decision: Decision,
+    counter: u32,
+) -> Result<Vote, Problem> {
+    vote(app, round, decision, Motion::Prepare(Ballot::new(counter, caller))).await
+}
+
+pub async fn accept(
+    app: &App,
+    round: &Round,
+    caller: &str,
+    decision: Decision,
+    proposal: Proposal,
+) -> Result<Vote, Problem> {
+    if proposal.proposer != caller {
+        return Err(ProblemKind::Forbidden.because("a client may propose only in its own name"));
+    }
+    if sets::from_bitmap(&proposal.members, round.spec.clients.len()).is_none() {
+        return Err(invalid("members must have one bit for each member of the cohort"));
+    }
+    let roster = app.roster();
+    let keys = roster.federation.clients.get(caller);
+    if !keys.is_some_and(|keys| proposal.verify(&round.context, decision, keys)) {
+        return Err(invalid(
+            "the proposal's signature is not the caller's for this round and spec",
+        ));
+    }
+    vote(app, round, decision, Motion::Accept(proposal)).await
+}
+
+/// Compare-and-swap makes the vote atomic across replicas, and durable before it is sent.
+async fn vote(
+    app: &App,
+    round: &Round,
+    decision: Decision,
+    motion: Motion,
+) -> Result<Vote, Problem> {
+    loop {
+        let old = app.store.acceptor(round.id, decision).await?;
+        let state = old.as_deref().map(serde_json::from_str::<AcceptorState>).transpose();
+        let damaged = |_| {
+            ProblemKind::Unavailable.because("this server's ballot is damaged; tell its operator")
+        };
+        let before: Acceptor = state.map_err(damaged)?.map(Into::into).unwrap_or_default();
+        let mut after = before.clone();
+        let granted = after.vote(&motion);
+        let changed = after != before;
+        let vote = Vote { granted, state: after.into() };
+        if !changed {
+            return Ok(vote);
+        }
+        let write = Write::Acceptor { decision, old, new: api::to_json(&vote.state) };
+        match app.store.write(round.id, write).await? {
+            Written::Conflict => {}
+            Written::NoRound => return Err(rounds::expired()),
+            Written::New | Written::Same => return Ok(vote),
+        }
+    }
+}

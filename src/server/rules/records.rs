@@ -1,0 +1,113 @@
+//! Signed records, and the feed that announces them.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+use super::rounds::Round;
+use super::{invalid, write_once};
+use crate::api::{Feed, Lookup, MAX_LOOKUP, Problem, ProblemKind, Records};
+use crate::compute::{self, CURVE_COST};
+use crate::federation::token::unix_time;
+use crate::protocol::record::{Kind, Record};
+use crate::server::App;
+use crate::server::limits::{MAX_RECORDS, MAX_WAIT_SECONDS};
+use crate::server::store::Write;
+
+/// Stores the caller's records, and notices that it passes on. True if any is new.
+pub async fn post(
+    app: &App,
+    round: &Round,
+    caller: &str,
+    records: Vec<Record>,
+) -> Result<bool, Problem> {
+    if records.len() > MAX_RECORDS {
+        return Err(invalid(format!("one request may post {MAX_RECORDS} records; split it")));
+    }
+    records.iter().try_for_each(|record| check(round, caller, record))?;
+    let records = without_stored(app, round, records).await?;
+    if records.is_empty() {
+        return Ok(false);
+    }
+    // A forged notice would take the one slot that the real one needs.
+    let (roster, context) = (app.roster(), round.context);
+    let records = compute::run(records.len() * CURVE_COST, move || {
+        let keys = |record: &Record| roster.federation.clients.get(&record.sender);
+        match records.iter().find(|r| !keys(r).is_some_and(|keys| r.verify(&context, keys))) {
+            None => Ok(records),
+            Some(Record { kind, sender, .. }) => Err(invalid(format!(
+                "the signature on {sender}'s {} record is not theirs for this round and spec",
+                kind.name()
+            ))),
+        }
+    });
+    let write = Write::Records { records: records.await?, now: unix_time() };
+    write_once(app, round, write, "such a record").await
+}
+
+pub async fn look_up(app: &App, round: &Round, lookup: Lookup) -> Result<Records, Problem> {
+    if lookup.senders.len() > MAX_LOOKUP
+        || !lookup.senders.iter().all(|name| round.has_member(name))
+    {
+        return Err(invalid(format!("senders may name up to {MAX_LOOKUP} members of the cohort")));
+    }
+    Ok(app.store.records(round.id, lookup.kind, &lookup.senders).await?.into_iter().collect())
+}
+
+/// Answers as soon as there is something past `after`, or empty after `wait` seconds.
+pub async fn feed(app: &App, round: &Round, after: u32, wait: u32) -> Result<Feed, Problem> {
+    let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
+    loop {
+        // Listening starts before the read, so nothing can slip in between.
+        let rung = app.store.bells().of(round.id).notified();
+        let entries = app.store.feed(round.id, after).await?;
+        if let Some(&(next, _)) = entries.last() {
+            return Ok(Feed {
+                next,
+                notices: entries.into_iter().map(|(_, r)| r.into()).collect(),
+            });
+        }
+        tokio::select! {
+            biased;
+            () = app.closing.cancelled() => break,
+            () = sleep_until(deadline) => break,
+            () = rung => {}
+        }
+    }
+    Ok(Feed { next: after, notices: Vec::new() })
+}
+
+fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
+    let (kind, limit) = (record.kind.name(), round.record_limit(record.kind));
+    if !round.has_member(&record.sender) {
+        Err(invalid(format!("{:?} is not in this round's cohort", record.sender)))
+    } else if !record.kind.is_notice() && record.sender != caller {
+        Err(ProblemKind::Forbidden.because(format!("only its sender may post a {kind} record")))
+    } else if record.body.len() > limit {
+        Err(invalid(format!("a {kind} record in this round may have {limit} bytes")))
+    } else {
+        Ok(())
+    }
+}
+
+/// Many readers pass on the same notices at once; only the first should cost signature checks.
+async fn without_stored(
+    app: &App,
+    round: &Round,
+    mut records: Vec<Record>,
+) -> Result<Vec<Record>, Problem> {
+    if records.len() == 1 {
+        return Ok(records);
+    }
+    for kind in Kind::ALL {
+        let senders: Vec<_> =
+            records.iter().filter(|r| r.kind == kind).map(|r| r.sender.clone()).collect();
+        if !senders.is_empty() {
+            let stored = app.store.records(round.id, kind, &senders).await?;
+            let stored: HashMap<_, _> = stored.iter().map(|r| (&*r.sender, r)).collect();
+            records.retain(|record| stored.get(&*record.sender) != Some(&record));
+        }
+    }
+    Ok(records)
+}

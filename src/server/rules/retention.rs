@@ -1,0 +1,64 @@
+//! Removing rounds: for their age, or to make room once they are finished.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus_client::metrics::counter::Counter;
+
+use crate::federation::token::unix_time;
+use crate::server::App;
+use crate::server::store::{Holding, Result};
+
+/// Expires old rounds for as long as it is polled.
+pub async fn sweep(app: Arc<App>) {
+    let interval =
+        (app.limits.retention / 4).clamp(Duration::from_millis(250), Duration::from_secs(15));
+    loop {
+        if let Err(error) = expire_old(&app, unix_time()).await {
+            tracing::error!(%error, "cannot expire old rounds; trying again later");
+        }
+        tokio::time::sleep(interval).await;
+    }
+}
+
+pub async fn expire_old(app: &App, now: u64) -> Result<()> {
+    let is_old =
+        |round: &Holding| now.saturating_sub(round.created_at) > app.limits.retention.as_secs();
+    let (old, kept): (Vec<_>, Vec<_>) = app.store.inventory().await?.into_iter().partition(is_old);
+    app.metrics.rounds.set(kept.len() as i64);
+    app.metrics.reserved_bytes.set(reserved(&kept) as i64);
+    remove(app, &old, &app.metrics.rounds_expired).await
+}
+
+/// Evicts the oldest finished rounds until `bytes` more fit under the cap. If even all of them
+/// would not be enough, evicts none and returns false.
+pub async fn make_room(app: &App, bytes: u64) -> Result<bool> {
+    let (rounds, now) = (app.store.inventory().await?, unix_time());
+    let mut short =
+        (reserved(&rounds) + bytes).saturating_sub(app.limits.storage_cap.unwrap_or(u64::MAX));
+    let mut evicted = Vec::new();
+    let mut finished =
+        rounds.into_iter().filter(|round| round.finished_at.is_some_and(|at| at <= now));
+    while short > 0 {
+        let Some(round) = finished.next() else { return Ok(false) };
+        short = short.saturating_sub(round.reserved_bytes);
+        evicted.push(round);
+    }
+    remove(app, &evicted, &app.metrics.rounds_evicted).await?;
+    Ok(true)
+}
+
+fn reserved(rounds: &[Holding]) -> u64 {
+    rounds.iter().map(|round| round.reserved_bytes).sum()
+}
+
+async fn remove(app: &App, rounds: &[Holding], counter: &Counter) -> Result<()> {
+    for round in rounds {
+        if app.store.expire(round.id).await? {
+            counter.inc();
+            tracing::info!(round = %round.id, "round removed");
+        }
+        app.rounds.forget(round.id);
+    }
+    app.store.purge().await
+}

@@ -1,0 +1,246 @@
+//! Creating rounds and finding them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use uuid::Uuid;
+
+use super::{invalid, retention};
+use crate::api::{Problem, ProblemKind, RoundSpec};
+use crate::federation::{Federation, cohort_order, token};
+use crate::protocol::MAX_COHORT;
+use crate::protocol::geometry::{MAX_PART_BYTES, Sizes};
+use crate::protocol::record::{Context, Kind};
+use crate::server::App;
+use crate::server::limits::{MAX_PARTS, MAX_SHARD_LENGTH};
+use crate::server::store::{Admission, NewRound, Quota, Stored};
+use crate::text::printable;
+use crate::units::show_bytes;
+
+/// How long a replica trusts that a round has not expired. Writes check for themselves.
+const FRESH_FOR: Duration = Duration::from_secs(1);
+
+/// A round whose spec has been checked.
+pub struct Round {
+    pub id: Uuid,
+    pub spec: RoundSpec,
+    pub context: Context,
+}
+
+pub struct RoundCache(Mutex<LruCache<Uuid, (Instant, Arc<Round>)>>);
+
+impl Default for RoundCache {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(32)))
+    }
+}
+
+impl RoundCache {
+    pub(super) fn forget(&self, round: Uuid) {
+        self.0.lock().remove(&round);
+    }
+}
+
+impl Round {
+    fn new(id: Uuid, spec: RoundSpec) -> Self {
+        Self { id, context: spec.context(id), spec }
+    }
+
+    pub fn has_member(&self, client: &str) -> bool {
+        self.spec.clients.binary_search_by(|member| cohort_order(member, client)).is_ok()
+    }
+
+    pub fn parts(&self) -> u64 {
+        self.spec.shard_length.div_ceil(self.part_length())
+    }
+
+    /// Symbols in `part`.
+    pub fn length_of(&self, part: u32) -> Result<usize, Problem> {
+        match self.spec.shard_length.saturating_sub(u64::from(part) * self.part_length()) {
+            0 => Err(invalid(format!("this round's parts run from 0 to {}", self.parts() - 1))),
+            rest => Ok(rest.min(self.part_length()) as usize),
+        }
+    }
+
+    /// The longest body a record may have. It keeps a round within its reservation.
+    pub fn record_limit(&self, kind: Kind) -> usize {
+        if kind.is_notice() { 256 } else { 256 + 192 * self.spec.clients.len() }
+    }
+
+    fn part_length(&self) -> u64 {
+        let default = Sizes::default().part_bytes / self.spec.field.symbol_bytes();
+        self.spec.part_length.map_or(default as u64, u64::from)
+    }
+
+    /// All that the round can come to hold. Reserving it at the start means that the storage
+    /// cap never stops a round halfway.
+    fn reserved_bytes(&self) -> u64 {
+        const ROW_BYTES: u64 = 256;
+        let shard = self.spec.shard_length * self.spec.field.symbol_bytes() as u64;
+        let records: u64 =
+            Kind::ALL.iter().map(|&kind| self.record_limit(kind) as u64 + ROW_BYTES).sum();
+        self.spec.clients.len() as u64 * (shard + self.parts() * ROW_BYTES + records)
+    }
+
+    fn admit(&self, caller: &str) -> Result<(), Problem> {
+        if self.has_member(caller) {
+            return Ok(());
+        }
+        Err(ProblemKind::Forbidden.because(format!(
+            "{caller} is not in this round's cohort, and only the cohort may use a round"
+        )))
+    }
+}
+
+/// The round, if `caller` is in its cohort.
+pub async fn enter(app: &App, id: Uuid, caller: &str) -> Result<Arc<Round>, Problem> {
+    let round = find(app, id).await?.ok_or_else(|| {
+        ProblemKind::UnknownRound.because("this server has not seen the round; PUT its spec first")
+    })?;
+    round.admit(caller)?;
+    Ok(round)
+}
+
+/// Creates a round, or confirms that it has this spec. True if it is new.
+pub async fn create(
+    app: &App,
+    id: Uuid,
+    caller: &str,
+    mut spec: RoundSpec,
+) -> Result<bool, Problem> {
+    spec.clients.sort_by(|a, b| cohort_order(a, b));
+    let sent = Round::new(id, spec);
+    let held = match find(app, id).await? {
+        Some(held) => held,
+        None => {
+            check_spec(&sent, &app.roster().federation)?;
+            sent.admit(caller)?;
+            match insert(app, &sent, caller).await? {
+                Some(stored) => revive(id, stored)?,
+                None => return Ok(true),
+            }
+        }
+    };
+    // Before the comparison, whose message would show an outsider the spec.
+    held.admit(caller)?;
+    if held.context == sent.context {
+        return Ok(false);
+    }
+    Err(ProblemKind::SpecDiffers.because(held.spec.differences(&sent.spec)))
+}
+
+pub(super) fn expired() -> Problem {
+    ProblemKind::Expired
+        .because("this round has expired and its data is gone; use a new round name")
+}
+
+async fn find(app: &App, id: Uuid) -> Result<Option<Arc<Round>>, Problem> {
+    if let Some((_, round)) =
+        app.rounds.0.lock().get(&id).filter(|(at, _)| at.elapsed() < FRESH_FOR)
+    {
+        return Ok(Some(round.clone()));
+    }
+    let read_at = Instant::now();
+    let Some(stored) = app.store.round(id).await? else { return Ok(None) };
+    let round = revive(id, stored)?;
+    app.rounds.0.lock().insert(id, (read_at, round.clone()));
+    Ok(Some(round))
+}
+
+fn revive(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
+    let Stored::Live(text) = stored else { return Err(expired()) };
+    let round = serde_json::from_str(&text).ok().map(|spec| Round::new(id, spec));
+    round.filter(|round| check_lengths(round).is_ok()).map(Arc::new).ok_or_else(|| {
+        ProblemKind::Unavailable
+            .because("this server's copy of the spec is damaged; tell its operator")
+    })
+}
+
+/// Returns what was there if another request got in first.
+async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored>, Problem> {
+    let quota =
+        Quota { open_rounds: app.limits.max_open_rounds, storage_cap: app.limits.storage_cap };
+    let spec = round.spec.canonical();
+    let new = NewRound {
+        id: round.id,
+        creator: creator.to_owned(),
+        now: token::unix_time(),
+        parts: round.parts() as u32,
+        reserved_bytes: round.reserved_bytes() + spec.len() as u64,
+        spec,
+    };
+    let needs = format!("the round needs {}", show_bytes(new.reserved_bytes));
+    if let Some(cap) = quota.storage_cap.filter(|&cap| new.reserved_bytes > cap) {
+        return Err(ProblemKind::RoundTooLarge.because(format!(
+            "{needs} and --storage-cap is {}; ask the operator to raise it, or use field m31",
+            show_bytes(cap)
+        )));
+    }
+    loop {
+        match app.store.create_round(&new, quota).await? {
+            Admission::Created => {
+                app.metrics.rounds_created.inc();
+                tracing::info!(round = %round.id, clients = round.spec.clients.len(), "round created");
+                return Ok(None);
+            }
+            Admission::Exists(stored) => return Ok(Some(stored)),
+            Admission::TooManyOpen => {
+                return Err(ProblemKind::TooManyRounds.because(format!(
+                    "{creator} has created {} rounds that are still open (--max-open-rounds); \
+                     retry when some have finished or expired",
+                    quota.open_rounds
+                )));
+            }
+            Admission::Short(_) if retention::make_room(app, new.reserved_bytes).await? => {}
+            Admission::Short(bytes) => {
+                return Err(ProblemKind::StorageFull.because(format!(
+                    "{needs}, which is {} more than --storage-cap leaves; retry when open rounds finish",
+                    show_bytes(bytes)
+                )));
+            }
+        }
+    }
+}
+
+fn check_spec(round: &Round, federation: &Federation) -> Result<(), Problem> {
+    let clients = &round.spec.clients;
+    if !(2..=MAX_COHORT).contains(&clients.len()) {
+        return Err(invalid(format!(
+            "clients must name 2 to {MAX_COHORT} clients (the cohort limit)"
+        )));
+    }
+    if let Some(stranger) = clients.iter().find(|name| !federation.clients.contains_key(*name)) {
+        let stranger = printable(stranger, 70);
+        return Err(invalid(format!(
+            "{stranger:?} is not on this server's roster; compare federation files"
+        )));
+    }
+    if let Some(pair) = clients.windows(2).find(|pair| pair[0] == pair[1]) {
+        return Err(invalid(format!("clients names {} twice", pair[0])));
+    }
+    let min_clients = round.spec.min_clients.map_or(clients.len(), |count| count as usize);
+    if !(federation.min_clients..=clients.len()).contains(&min_clients) {
+        return Err(invalid(format!(
+            "min_clients, or the size of the cohort, must be at least the federation's {} \
+             and at most the size of the cohort",
+            federation.min_clients
+        )));
+    }
+    check_lengths(round)
+}
+
+fn check_lengths(round: &Round) -> Result<(), Problem> {
+    let longest_part = (MAX_PART_BYTES / round.spec.field.symbol_bytes()) as u64;
+    if !(1..=MAX_SHARD_LENGTH).contains(&round.spec.shard_length) {
+        Err(invalid(format!("shard_length must be between 1 and {MAX_SHARD_LENGTH}")))
+    } else if !(1..=longest_part).contains(&round.part_length()) {
+        Err(invalid(format!("part_length must be between 1 and {longest_part} in this field")))
+    } else if round.parts() > MAX_PARTS {
+        Err(invalid(format!("a shard may have at most {MAX_PARTS} parts; raise part_length")))
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,158 @@
+//! Aggregates. Each set of shards is summed once, however many clients ask for it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use super::rounds::Round;
+use super::{invalid, shards};
+use crate::api::{AggregateRequest, Problem, ProblemKind};
+use crate::protocol::field::{Word, with_word};
+use crate::protocol::kernels;
+use crate::server::App;
+use crate::server::limits::{MAX_SUMMANDS, MAX_TERMS};
+use crate::{compute, text};
+
+/// What a cache entry costs beside its data.
+const ENTRY_BYTES: u64 = 256;
+/// Sums gathered before they are weighted and added, which bounds a request's memory.
+const TERMS_AT_ONCE: usize = 4;
+
+/// Shards are write-once, so a cached sum is never stale.
+pub struct SumCache {
+    capacity: u64,
+    entries: Mutex<Entries>,
+}
+
+struct Entries {
+    sums: LruCache<blake3::Hash, (u64, Arc<OnceCell<Bytes>>)>,
+    bytes: u64,
+}
+
+impl SumCache {
+    pub fn new(capacity: u64) -> Self {
+        Self {
+            capacity,
+            entries: Mutex::new(Entries { sums: LruCache::new_unbounded(), bytes: 0 }),
+        }
+    }
+
+    /// The cell for one sum. Requests that arrive together share it and wait for the first.
+    fn cell(&self, key: blake3::Hash, bytes: usize) -> Arc<OnceCell<Bytes>> {
+        let mut entries = self.entries.lock();
+        if let Some((_, cell)) = entries.sums.get(&key) {
+            return cell.clone();
+        }
+        let (size, cell) = (bytes as u64 + ENTRY_BYTES, Arc::new(OnceCell::new()));
+        entries.sums.insert(key, (size, cell.clone()));
+        entries.bytes += size;
+        while entries.bytes > self.capacity {
+            entries.bytes -= entries.sums.remove_lru().map_or(0, |(_, (size, _))| size);
+        }
+        cell
+    }
+}
+
+/// Σ weight · Σ shards over one part.
+pub async fn aggregate(
+    app: &App,
+    round: &Round,
+    request: AggregateRequest,
+) -> Result<Bytes, Problem> {
+    let (part, length) = (request.part, round.length_of(request.part)?);
+    let terms = check_terms(round, request)?;
+    let _slot = app.part_slots.acquire().await;
+    let answer =
+        with_word!(round.spec.field, W => combine::<W>(app, round, part, length, &terms).await?);
+    app.metrics.aggregate_bytes.inc_by(answer.len() as u64);
+    Ok(answer)
+}
+
+fn check_terms(
+    round: &Round,
+    request: AggregateRequest,
+) -> Result<Vec<(Vec<String>, u64)>, Problem> {
+    if !(1..=MAX_TERMS).contains(&request.terms.len()) {
+        return Err(invalid(format!(
+            "terms must have 1 to {MAX_TERMS} entries (the limit on terms)"
+        )));
+    }
+    if request.terms.iter().map(|term| term.clients.len()).sum::<usize>() > MAX_SUMMANDS {
+        return Err(invalid(format!(
+            "the terms may name {MAX_SUMMANDS} shards in all; split the request"
+        )));
+    }
+    let mut terms = Vec::new();
+    for mut term in request.terms {
+        term.clients.sort_unstable();
+        if term.clients.is_empty() || term.clients.windows(2).any(|pair| pair[0] == pair[1]) {
+            return Err(invalid("a term must name at least one client, and none of them twice"));
+        }
+        if let Some(name) = term.clients.iter().find(|name| !round.has_member(name)) {
+            return Err(invalid(format!("{name:?} is not in this round's cohort")));
+        }
+        terms.push((term.clients, shards::element(round.spec.field, term.weight)?));
+    }
+    Ok(terms)
+}
+
+async fn combine<W: Word>(
+    app: &App,
+    round: &Round,
+    part: u32,
+    length: usize,
+    terms: &[(Vec<String>, u64)],
+) -> Result<Bytes, Problem> {
+    if let [(clients, 1)] = terms {
+        return sum::<W>(app, round, part, length, clients).await;
+    }
+    let mut total = Vec::new();
+    for terms in terms.chunks(TERMS_AT_ONCE) {
+        let mut sums = Vec::new();
+        for (clients, weight) in terms {
+            sums.push((sum::<W>(app, round, part, length, clients).await?, *weight));
+        }
+        total = compute::run(length * terms.len(), move || {
+            total.resize(length, W::default());
+            sums.iter().for_each(|(sum, weight)| kernels::accumulate(&mut total, sum, *weight));
+            total
+        })
+        .await;
+    }
+    Ok(kernels::into_bytes(total))
+}
+
+async fn sum<W: Word>(
+    app: &App,
+    round: &Round,
+    part: u32,
+    length: usize,
+    clients: &[String],
+) -> Result<Bytes, Problem> {
+    app.metrics.sums_requested.inc();
+    let key = blake3::hash(format!("{} {part} {}", round.id, clients.join(" ")).as_bytes());
+    let add_up = || async {
+        app.metrics.sums_computed.inc();
+        let (mut total, mut absent) = (vec![W::default(); length], vec![true; clients.len()]);
+        let mut add = |client: &str, data: &[u8]| {
+            if let Ok(index) = clients.binary_search_by(|name| name.as_str().cmp(client)) {
+                absent[index] = data.len() != length * size_of::<W>();
+                kernels::add(&mut total, data);
+            }
+        };
+        app.store.visit_parts(round.id, part, clients, &mut add).await?;
+        let missing: Vec<_> =
+            clients.iter().zip(absent).filter(|(_, a)| *a).map(|(c, _)| c).collect();
+        if missing.is_empty() {
+            return Ok(kernels::into_bytes(total));
+        }
+        Err(ProblemKind::MissingShard.because(format!(
+            "this server does not hold part {part} from {}; ask only for clients in its report",
+            text::list(&missing)
+        )))
+    };
+    app.sums.cell(key, length * size_of::<W>()).get_or_try_init(add_up).await.cloned()
+}

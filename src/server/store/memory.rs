@@ -1,0 +1,201 @@
+//! A store with no threads, so that the simulation can run under virtual time and repeat exactly.
+//! It passes the same suite as the SQL stores.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::*;
+
+#[derive(Default)]
+pub struct MemoryStore {
+    /// `None` is a tombstone.
+    rounds: Mutex<BTreeMap<Uuid, Option<Contents>>>,
+    bells: Bells,
+}
+
+struct Contents {
+    round: NewRound,
+    finished_at: Option<u64>,
+    parts: BTreeMap<(String, u32), Bytes>,
+    records: Vec<Record>,
+    acceptors: BTreeMap<Decision, String>,
+}
+
+impl MemoryStore {
+    fn with<T: Default>(&self, round: Uuid, look: impl FnOnce(&Contents) -> T) -> Result<T> {
+        Ok(self.rounds.lock().get(&round).and_then(Option::as_ref).map(look).unwrap_or_default())
+    }
+}
+
+impl Contents {
+    fn whole_shards(&self) -> Vec<String> {
+        let clients: BTreeSet<_> = self.parts.keys().map(|(client, _)| client.clone()).collect();
+        let is_whole = |client: &String| {
+            (0..self.round.parts).all(|part| self.parts.contains_key(&(client.clone(), part)))
+        };
+        clients.into_iter().filter(is_whole).collect()
+    }
+
+    fn record(&self, kind: Kind, sender: &str) -> Option<&Record> {
+        self.records.iter().find(|record| record.kind == kind && record.sender == sender)
+    }
+
+    fn add_record(&mut self, record: Record, now: u64) -> Written {
+        if let Some(held) = self.record(record.kind, &record.sender) {
+            return repeated(held, &record);
+        }
+        let is_done = record.kind == Kind::Done;
+        self.records.push(record);
+        if is_done {
+            let all_done =
+                self.whole_shards().iter().all(|client| self.record(Kind::Done, client).is_some());
+            self.finished_at = Some(if all_done { now } else { now + SETTLE_SECONDS });
+        }
+        Written::New
+    }
+}
+
+fn repeated<T: PartialEq>(held: &T, sent: &T) -> Written {
+    if held == sent { Written::Same } else { Written::Conflict }
+}
+
+#[async_trait]
+impl Store for MemoryStore {
+    async fn round(&self, round: Uuid) -> Result<Option<Stored>> {
+        let stored = |contents: &Option<Contents>| {
+            contents.as_ref().map_or(Stored::Expired, |c| Stored::Live(c.round.spec.clone()))
+        };
+        Ok(self.rounds.lock().get(&round).map(stored))
+    }
+
+    async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission> {
+        if let Some(stored) = self.round(round.id).await? {
+            return Ok(Admission::Exists(stored));
+        }
+        let mut rounds = self.rounds.lock();
+        let is_open = |c: &&Contents| {
+            c.round.creator == round.creator && c.finished_at.is_none_or(|at| at > round.now)
+        };
+        let open = rounds.values().flatten().filter(is_open).count() as u64;
+        let reserved: u64 = rounds.values().flatten().map(|c| c.round.reserved_bytes).sum();
+        Ok(quota.refusal(open, reserved + round.reserved_bytes).unwrap_or_else(|| {
+            let (parts, records, acceptors) = Default::default();
+            rounds.insert(
+                round.id,
+                Some(Contents {
+                    round: round.clone(),
+                    finished_at: None,
+                    parts,
+                    records,
+                    acceptors,
+                }),
+            );
+            Admission::Created
+        }))
+    }
+
+    async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
+        // The time a disk takes, in which requests race and servers crash.
+        tokio::time::sleep(Duration::from_millis(2)).await;
+        let mut rounds = self.rounds.lock();
+        let Some(Some(contents)) = rounds.get_mut(&round) else { return Ok(Written::NoRound) };
+        Ok(match write {
+            Write::Part { client, part, data } => match contents.parts.get(&(client.clone(), part))
+            {
+                Some(held) => repeated(held, &data),
+                None => contents
+                    .parts
+                    .insert((client, part), data)
+                    .map_or(Written::New, |_| unreachable!()),
+            },
+            Write::Records { records, now } => {
+                self.bells.of(round).notify_waiters();
+                records
+                    .into_iter()
+                    .map(|record| contents.add_record(record, now))
+                    .max()
+                    .unwrap_or(Written::Same)
+            }
+            Write::Acceptor { decision, old, .. }
+                if contents.acceptors.get(&decision) != old.as_ref() =>
+            {
+                Written::Conflict
+            }
+            Write::Acceptor { decision, new, .. } => {
+                contents.acceptors.insert(decision, new);
+                Written::New
+            }
+        })
+    }
+
+    async fn visit_parts(
+        &self,
+        round: Uuid,
+        part: u32,
+        clients: &[String],
+        visit: Visitor<'_>,
+    ) -> Result<()> {
+        self.with(round, |contents| {
+            let wanted = contents
+                .parts
+                .iter()
+                .filter(|((client, number), _)| *number == part && clients.contains(client));
+            wanted.for_each(|((client, _), data)| visit(client, data));
+        })
+    }
+
+    async fn whole_shards(&self, round: Uuid) -> Result<Vec<String>> {
+        self.with(round, Contents::whole_shards)
+    }
+
+    async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>> {
+        self.with(round, |contents| {
+            senders.iter().filter_map(|sender| contents.record(kind, sender)).cloned().collect()
+        })
+    }
+
+    async fn feed(&self, round: Uuid, after: u32) -> Result<Vec<(u32, Record)>> {
+        let listed = |record: &Record| Record {
+            body: if record.kind.is_notice() { record.body.clone() } else { Bytes::new() },
+            ..record.clone()
+        };
+        self.with(round, |contents| {
+            let entries = (1..)
+                .zip(&contents.records)
+                .filter(|(position, record)| *position > after && is_in_feed(record.kind));
+            entries.map(|(position, record)| (position, listed(record))).collect()
+        })
+    }
+
+    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>> {
+        self.with(round, |contents| contents.acceptors.get(&decision).cloned())
+    }
+
+    async fn inventory(&self) -> Result<Vec<Holding>> {
+        let holding = |Contents { round, finished_at, .. }: &Contents| Holding {
+            id: round.id,
+            created_at: round.now,
+            finished_at: *finished_at,
+            reserved_bytes: round.reserved_bytes,
+        };
+        let mut holdings: Vec<_> = self.rounds.lock().values().flatten().map(holding).collect();
+        holdings.sort_by_key(|holding| holding.created_at);
+        Ok(holdings)
+    }
+
+    async fn expire(&self, round: Uuid) -> Result<bool> {
+        Ok(self.rounds.lock().get_mut(&round).and_then(Option::take).is_some())
+    }
+
+    async fn purge(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn bells(&self) -> &Bells {
+        &self.bells
+    }
+
+    async fn close(&self) {}
+}

@@ -1,0 +1,196 @@
+//! What a server remembers. All SQL lives under this module.
+//!
+//! A write that returns has reached the disk.
+
+mod dialect;
+#[cfg(test)]
+pub mod memory;
+mod sql;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::Notify;
+use uuid::Uuid;
+
+pub use dialect::{OpenError, open, open_file};
+
+use crate::protocol::agreement::Decision;
+use crate::protocol::record::{Kind, Record};
+
+/// Seconds after the last `done` at which a round counts as finished even though some uploader
+/// never posted one.
+pub const SETTLE_SECONDS: u64 = 600;
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the disk is full")]
+    Full,
+    #[error(transparent)]
+    Database(Arc<sqlx::Error>),
+    #[error("the store has been closed")]
+    Closed,
+}
+
+#[async_trait]
+pub trait Store: Send + Sync {
+    async fn round(&self, round: Uuid) -> Result<Option<Stored>>;
+
+    /// Creates the round unless it exists, has existed, or would break `quota`.
+    async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission>;
+
+    async fn write(&self, round: Uuid, write: Write) -> Result<Written>;
+
+    /// Calls `visit` with the name and data of each of `clients` that has this part.
+    async fn visit_parts(
+        &self,
+        round: Uuid,
+        part: u32,
+        clients: &[String],
+        visit: Visitor<'_>,
+    ) -> Result<()>;
+
+    /// The clients that have sent every part.
+    async fn whole_shards(&self, round: Uuid) -> Result<Vec<String>>;
+
+    async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>>;
+
+    /// The records past position `after`, in order: no `join` or `done`, and `shares` bodiless.
+    async fn feed(&self, round: Uuid, after: u32) -> Result<Vec<(u32, Record)>>;
+
+    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>>;
+
+    /// Every round that has not expired, oldest first.
+    async fn inventory(&self) -> Result<Vec<Holding>>;
+
+    /// Replaces a round by its tombstone. False if it was already gone.
+    async fn expire(&self, round: Uuid) -> Result<bool>;
+
+    /// Frees the space of expired rounds, a little at a time so that writers can go on.
+    async fn purge(&self) -> Result<()>;
+
+    /// Rung after a round's feed grows, on any replica.
+    fn bells(&self) -> &Bells;
+
+    async fn close(&self);
+}
+
+pub type Visitor<'a> = &'a mut (dyn FnMut(&str, &[u8]) + Send);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Stored {
+    /// The round's canonical spec.
+    Live(String),
+    Expired,
+}
+
+#[derive(Clone, Debug)]
+pub struct NewRound {
+    pub id: Uuid,
+    pub creator: String,
+    pub now: u64,
+    pub parts: u32,
+    pub reserved_bytes: u64,
+    pub spec: String,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Quota {
+    pub open_rounds: u32,
+    pub storage_cap: Option<u64>,
+}
+
+impl Quota {
+    /// Judges a creator with `open` rounds whose new one brings the total to `reserved` bytes.
+    fn refusal(self, open: u64, reserved: u64) -> Option<Admission> {
+        if open >= self.open_rounds.into() {
+            return Some(Admission::TooManyOpen);
+        }
+        self.storage_cap.filter(|&cap| reserved > cap).map(|cap| Admission::Short(reserved - cap))
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Admission {
+    Created,
+    Exists(Stored),
+    TooManyOpen,
+    /// This many bytes must be freed first.
+    Short(u64),
+}
+
+#[derive(Clone, Debug)]
+pub enum Write {
+    Part {
+        client: String,
+        part: u32,
+        data: Bytes,
+    },
+    Records {
+        records: Vec<Record>,
+        now: u64,
+    },
+    /// Replaces an acceptor's state if it is still `old`; otherwise the outcome is `Conflict`.
+    Acceptor {
+        decision: Decision,
+        old: Option<String>,
+        new: String,
+    },
+}
+
+/// For several records, the greatest outcome among them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Written {
+    Same,
+    New,
+    Conflict,
+    NoRound,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Holding {
+    pub id: Uuid,
+    pub created_at: u64,
+    /// When it counts as finished, which may be in the future.
+    pub finished_at: Option<u64>,
+    pub reserved_bytes: u64,
+}
+
+/// Wakes long polls. Rounds share bells, and a needless wake costs one query.
+pub struct Bells([Notify; 256]);
+
+impl Bells {
+    pub fn of(&self, round: Uuid) -> &Notify {
+        &self.0[usize::from(round.as_bytes()[15])]
+    }
+
+    fn ring_all(&self) {
+        self.0.iter().for_each(Notify::notify_waiters);
+    }
+}
+
+impl Default for Bells {
+    fn default() -> Self {
+        Self([const { Notify::const_new() }; 256])
+    }
+}
+
+fn is_in_feed(kind: Kind) -> bool {
+    !matches!(kind, Kind::Join | Kind::Done)
+}
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        // SQLITE_FULL, SQLITE_IOERR_SHMSIZE, and PostgreSQL's disk_full.
+        match error.as_database_error().and_then(|error| error.code()).as_deref() {
+            Some("13" | "4874" | "53100") => Self::Full,
+            _ => Self::Database(Arc::new(error)),
+        }
+    }
+}

@@ -1,0 +1,383 @@
+//! The store's statements, written once for SQLite and PostgreSQL.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use sqlx::{
+    AssertSqlSafe, ColumnIndex, Decode, Encode, Executor, IntoArguments, Pool, Row, Type, query,
+    query_as, query_scalar,
+};
+use tokio::task::JoinHandle;
+use tokio_util::task::AbortOnDropHandle;
+use uuid::Uuid;
+
+use super::dialect::{Dialect, OpenError};
+use super::writer::Writer;
+use super::{
+    Admission, Bells, Decision, Holding, Kind, NewRound, Quota, Record, Result, SETTLE_SECONDS,
+    Store, StoreError, Stored, Visitor, Write, Written, is_in_feed,
+};
+
+pub struct SqlStore<DB: Dialect> {
+    readers: Pool<DB>,
+    writers: Pool<DB>,
+    writer: Writer,
+    bells: Arc<Bells>,
+    _relay: Option<AbortOnDropHandle<()>>,
+}
+
+impl<DB: Dialect> SqlStore<DB>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    DB::Arguments: IntoArguments<DB>,
+    usize: ColumnIndex<DB::Row>,
+    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
+    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
+    for<'a> &'a [u8]: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+{
+    pub fn new(
+        readers: Pool<DB>,
+        writers: Pool<DB>,
+        bells: Arc<Bells>,
+        relay: Option<JoinHandle<()>>,
+    ) -> Self {
+        let (pool, ringer) = (writers.clone(), bells.clone());
+        let writer =
+            Writer::start(move |writes| Self::commit(pool.clone(), ringer.clone(), writes));
+        Self { readers, writers, writer, bells, _relay: relay.map(AbortOnDropHandle::new) }
+    }
+
+    /// Marks a new database as this server's, and refuses one that is another's.
+    pub async fn claim(
+        self,
+        federation: &str,
+        server: &str,
+    ) -> std::result::Result<Self, OpenError> {
+        query("INSERT INTO owner VALUES (1, $1, $2) ON CONFLICT DO NOTHING")
+            .bind(federation)
+            .bind(server)
+            .execute(&self.writers)
+            .await?;
+        let owner: (String, String) =
+            query_as("SELECT federation, server FROM owner").fetch_one(&self.writers).await?;
+        if (&*owner.0, &*owner.1) != (federation, server) {
+            return Err(OpenError::OtherOwner { federation: owner.0, server: owner.1 });
+        }
+        Ok(self)
+    }
+
+    async fn find_round(db: &mut DB::Connection, round: Uuid) -> Result<Option<Stored>> {
+        let sql = "SELECT spec FROM rounds WHERE id = $1 UNION ALL SELECT NULL FROM tombstones WHERE id = $1";
+        let spec: Option<Option<String>> =
+            query_scalar(sql).bind(round.to_string()).fetch_optional(db).await?;
+        Ok(spec.map(|spec| spec.map_or(Stored::Expired, Stored::Live)))
+    }
+
+    async fn commit(
+        pool: Pool<DB>,
+        bells: Arc<Bells>,
+        writes: Vec<(Uuid, Write)>,
+    ) -> Result<Vec<Written>> {
+        let mut db = pool.begin_with(DB::BEGIN).await?;
+        let (mut outcomes, mut grown) = (Vec::new(), BTreeSet::new());
+        let mut locked = None;
+        for (id, write) in writes {
+            let round = &id.to_string();
+            if locked != Some(id) {
+                if query(DB::LOCK_ROUND).bind(&**round).fetch_optional(&mut *db).await?.is_none() {
+                    outcomes.push(Written::NoRound);
+                    continue;
+                }
+                locked = Some(id);
+            }
+            outcomes.push(match write {
+                Write::Part { client, part, data } => {
+                    Self::write_part(&mut db, round, &client, part, &data).await?
+                }
+                Write::Acceptor { decision, old, new } => {
+                    Self::swap_acceptor(&mut db, round, decision, old, new).await?
+                }
+                Write::Records { records, now } => {
+                    let mut outcome = Written::Same;
+                    for record in &records {
+                        let written = Self::write_record(&mut db, round, record).await?;
+                        if written == Written::New && record.kind == Kind::Done {
+                            Self::schedule_finish(&mut db, round, now).await?;
+                        } else if written == Written::New && is_in_feed(record.kind) {
+                            grown.insert(id);
+                        }
+                        outcome = outcome.max(written);
+                    }
+                    outcome
+                }
+            });
+        }
+        if let Some(announce) = DB::ANNOUNCE {
+            for round in &grown {
+                query(announce).bind(round.to_string()).execute(&mut *db).await?;
+            }
+        }
+        db.commit().await?;
+        grown.into_iter().for_each(|round| bells.of(round).notify_waiters());
+        Ok(outcomes)
+    }
+
+    async fn write_part(
+        db: &mut DB::Connection,
+        round: &str,
+        client: &str,
+        part: u32,
+        data: &[u8],
+    ) -> Result<Written> {
+        let bound = |sql: &'static str| {
+            query(sql).bind(round).bind(i64::from(part)).bind(client).bind(data)
+        };
+        let inserted = bound("INSERT INTO parts VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
+            .execute(&mut *db)
+            .await?;
+        if DB::rows_affected(&inserted) == 0 {
+            let sql =
+                "SELECT 1 FROM parts WHERE round = $1 AND part = $2 AND client = $3 AND data = $4";
+            return Ok(bound(sql)
+                .fetch_optional(db)
+                .await?
+                .map_or(Written::Conflict, |_| Written::Same));
+        }
+        let sql = "INSERT INTO shards VALUES ($1, $2, 1) \
+                   ON CONFLICT (round, client) DO UPDATE SET parts = shards.parts + 1";
+        query(sql).bind(round).bind(client).execute(db).await?;
+        Ok(Written::New)
+    }
+
+    async fn write_record(
+        db: &mut DB::Connection,
+        round: &str,
+        record: &Record,
+    ) -> Result<Written> {
+        let bound = |sql: &'static str| {
+            let key = query(sql).bind(round).bind(record.kind.name()).bind(&*record.sender);
+            key.bind(&*record.signature).bind(&*record.body)
+        };
+        let sql = "INSERT INTO records VALUES ($1, $2, $3, \
+                   (SELECT COALESCE(MAX(position), 0) + 1 FROM records WHERE round = $1), $4, $5) \
+                   ON CONFLICT (round, kind, sender) DO NOTHING";
+        if DB::rows_affected(&bound(sql).execute(&mut *db).await?) == 1 {
+            return Ok(Written::New);
+        }
+        let sql = "SELECT 1 FROM records \
+                   WHERE round = $1 AND kind = $2 AND sender = $3 AND signature = $4 AND body = $5";
+        Ok(bound(sql).fetch_optional(db).await?.map_or(Written::Conflict, |_| Written::Same))
+    }
+
+    /// Finished now if everyone whose whole shard is here is done, and otherwise after a while.
+    async fn schedule_finish(db: &mut DB::Connection, round: &str, now: u64) -> Result<()> {
+        let sql = "UPDATE rounds SET finished_at = CASE WHEN EXISTS ( \
+                       SELECT 1 FROM shards WHERE round = $1 AND shards.parts = rounds.parts \
+                       AND client NOT IN (SELECT sender FROM records WHERE round = $1 AND kind = 'done') \
+                   ) THEN $3 ELSE $2 END WHERE id = $1";
+        query(sql)
+            .bind(round)
+            .bind(now as i64)
+            .bind((now + SETTLE_SECONDS) as i64)
+            .execute(db)
+            .await?;
+        Ok(())
+    }
+
+    async fn swap_acceptor(
+        db: &mut DB::Connection,
+        round: &str,
+        decision: Decision,
+        old: Option<String>,
+        new: String,
+    ) -> Result<Written> {
+        let sql = "INSERT INTO acceptors VALUES ($1, $2, $3) \
+                   ON CONFLICT (round, decision) DO UPDATE SET state = $3 WHERE acceptors.state = $4";
+        let swap =
+            query(sql).bind(round).bind(decision.name()).bind(new).bind(old.unwrap_or_default());
+        Ok(if DB::rows_affected(&swap.execute(db).await?) == 1 {
+            Written::New
+        } else {
+            Written::Conflict
+        })
+    }
+}
+
+#[async_trait]
+impl<DB: Dialect> Store for SqlStore<DB>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    DB::Arguments: IntoArguments<DB>,
+    usize: ColumnIndex<DB::Row>,
+    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
+    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
+    for<'a> &'a [u8]: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+{
+    async fn round(&self, round: Uuid) -> Result<Option<Stored>> {
+        Self::find_round(&mut *self.readers.acquire().await?, round).await
+    }
+
+    async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission> {
+        let mut db = self.writers.begin_with(DB::BEGIN).await?;
+        query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
+        if let Some(stored) = Self::find_round(&mut db, round.id).await? {
+            return Ok(Admission::Exists(stored));
+        }
+        let sql = "SELECT COUNT(CASE WHEN creator = $1 AND (finished_at IS NULL OR finished_at > $2) THEN 1 END), \
+                   CAST(COALESCE(SUM(reserved_bytes), 0) AS BIGINT) FROM rounds";
+        let (open, reserved): (i64, i64) =
+            query_as(sql).bind(&*round.creator).bind(round.now as i64).fetch_one(&mut *db).await?;
+        if let Some(refusal) = quota.refusal(open as u64, reserved as u64 + round.reserved_bytes) {
+            return Ok(refusal);
+        }
+        query("INSERT INTO rounds VALUES ($1, $2, $3, NULL, $4, $5, $6)")
+            .bind(round.id.to_string())
+            .bind(&*round.creator)
+            .bind(round.now as i64)
+            .bind(i64::from(round.parts))
+            .bind(round.reserved_bytes as i64)
+            .bind(&*round.spec)
+            .execute(&mut *db)
+            .await?;
+        db.commit().await?;
+        Ok(Admission::Created)
+    }
+
+    async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
+        self.writer.write(round, write).await
+    }
+
+    async fn visit_parts(
+        &self,
+        round: Uuid,
+        part: u32,
+        clients: &[String],
+        visit: Visitor<'_>,
+    ) -> Result<()> {
+        let sql = "SELECT client, data FROM parts WHERE round = $1 AND part = $2 AND client IN";
+        let select =
+            query(with_list(sql, clients.len())).bind(round.to_string()).bind(i64::from(part));
+        let mut rows =
+            clients.iter().fold(select, |select, name| select.bind(&**name)).fetch(&self.readers);
+        while let Some(row) = rows.try_next().await? {
+            visit(&row.try_get::<String, _>(0)?, row.try_get(1)?);
+        }
+        Ok(())
+    }
+
+    async fn whole_shards(&self, round: Uuid) -> Result<Vec<String>> {
+        let sql = "SELECT client FROM shards JOIN rounds ON id = round AND rounds.parts = shards.parts WHERE id = $1";
+        Ok(query_scalar(sql).bind(round.to_string()).fetch_all(&self.readers).await?)
+    }
+
+    async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>> {
+        let sql = "SELECT sender, signature, body FROM records WHERE round = $1 AND kind = $2 AND sender IN";
+        let select =
+            query_as(with_list(sql, senders.len())).bind(round.to_string()).bind(kind.name());
+        let select = senders.iter().fold(select, |select, name| select.bind(&**name));
+        let record = |(sender, signature, body): (String, Vec<u8>, Vec<u8>)| Record {
+            kind,
+            sender,
+            body: body.into(),
+            signature: signature.into(),
+        };
+        Ok(select.fetch_all(&self.readers).await?.into_iter().map(record).collect())
+    }
+
+    async fn feed(&self, round: Uuid, after: u32) -> Result<Vec<(u32, Record)>> {
+        let sql = "SELECT position, kind, sender, signature, CASE WHEN kind <> 'shares' THEN body END \
+                   FROM records WHERE round = $1 AND position > $2 AND kind NOT IN ('join', 'done') \
+                   ORDER BY position";
+        let select = query_as(sql).bind(round.to_string()).bind(i64::from(after));
+        let entry = |row: (i64, String, String, Vec<u8>, Option<Vec<u8>>)| {
+            let (position, kind, sender, signature, body) = row;
+            let kind = Kind::from_name(&kind).ok_or_else(|| corrupt("a record's kind"))?;
+            let (body, signature) = (body.unwrap_or_default().into(), signature.into());
+            Ok((position as u32, Record { kind, sender, body, signature }))
+        };
+        select.fetch_all(&self.readers).await?.into_iter().map(entry).collect()
+    }
+
+    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>> {
+        let select = query_scalar("SELECT state FROM acceptors WHERE round = $1 AND decision = $2");
+        Ok(select
+            .bind(round.to_string())
+            .bind(decision.name())
+            .fetch_optional(&self.readers)
+            .await?)
+    }
+
+    async fn inventory(&self) -> Result<Vec<Holding>> {
+        let sql = "SELECT id, created_at, finished_at, reserved_bytes FROM rounds ORDER BY created_at, finished_at";
+        let holding = |(id, created_at, finished_at, reserved): (String, i64, Option<i64>, i64)| {
+            Ok(Holding {
+                id: id.parse().map_err(|_| corrupt("a round's id"))?,
+                created_at: created_at as u64,
+                finished_at: finished_at.map(|time| time as u64),
+                reserved_bytes: reserved as u64,
+            })
+        };
+        query_as(sql).fetch_all(&self.readers).await?.into_iter().map(holding).collect()
+    }
+
+    async fn expire(&self, round: Uuid) -> Result<bool> {
+        let mut db = self.writers.begin_with(DB::BEGIN).await?;
+        query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
+        let bound = |sql: &'static str| query(sql).bind(round.to_string());
+        if DB::rows_affected(&bound("DELETE FROM rounds WHERE id = $1").execute(&mut *db).await?)
+            == 0
+        {
+            return Ok(false);
+        }
+        bound("INSERT INTO tombstones (id) VALUES ($1)").execute(&mut *db).await?;
+        db.commit().await?;
+        Ok(true)
+    }
+
+    async fn purge(&self) -> Result<()> {
+        let sql = "SELECT id FROM tombstones WHERE purged = 0";
+        for round in query_scalar::<_, String>(sql).fetch_all(&self.readers).await? {
+            let bound = |sql: &'static str| query(sql).bind(&*round);
+            let some_parts = "DELETE FROM parts WHERE (round, part, client) IN \
+                              (SELECT round, part, client FROM parts WHERE round = $1 LIMIT 128)";
+            while DB::rows_affected(&bound(some_parts).execute(&self.writers).await?) > 0 {}
+            let mut db = self.writers.begin_with(DB::BEGIN).await?;
+            for sql in [
+                "UPDATE tombstones SET purged = 1 WHERE id = $1",
+                "DELETE FROM shards WHERE round = $1",
+                "DELETE FROM records WHERE round = $1",
+                "DELETE FROM acceptors WHERE round = $1",
+            ] {
+                bound(sql).execute(&mut *db).await?;
+            }
+            db.commit().await?;
+        }
+        Ok(())
+    }
+
+    fn bells(&self) -> &Bells {
+        &self.bells
+    }
+
+    async fn close(&self) {
+        self.readers.close().await;
+        self.writers.close().await;
+    }
+}
+
+/// `sql` followed by a list of `count` placeholders from `$3` on. No caller's text enters it.
+fn with_list(sql: &'static str, count: usize) -> AssertSqlSafe<String> {
+    let placeholders: String = (3..3 + count).map(|number| format!("${number}, ")).collect();
+    // No name is empty, and PostgreSQL refuses an empty list.
+    AssertSqlSafe(format!("{sql} ({placeholders}'')"))
+}
+
+fn corrupt(what: &str) -> StoreError {
+    sqlx::Error::Decode(format!("{what} is damaged").into()).into()
+}

@@ -1,0 +1,42 @@
+//! Group commit: writes that arrive while the disk is busy share the next transaction's fsync.
+
+use tokio::sync::{mpsc, oneshot};
+use uuid::Uuid;
+
+use super::{Result, StoreError, Write, Written};
+
+const MAX_BATCH: usize = 64;
+
+type Job = ((Uuid, Write), oneshot::Sender<Result<Written>>);
+
+pub struct Writer(mpsc::Sender<Job>);
+
+impl Writer {
+    /// Starts a task that hands batches, ordered by round, to `commit`. It ends with the `Writer`.
+    pub fn start<F>(commit: impl Fn(Vec<(Uuid, Write)>) -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Result<Vec<Written>>> + Send,
+    {
+        let (sender, mut queue) = mpsc::channel::<Job>(MAX_BATCH);
+        tokio::spawn(async move {
+            let mut jobs = Vec::new();
+            while queue.recv_many(&mut jobs, MAX_BATCH).await > 0 {
+                // Replicas that lock rounds in one order cannot deadlock.
+                jobs.sort_by_key(|((round, _), _)| *round);
+                let (writes, replies): (Vec<_>, Vec<_>) = jobs.drain(..).unzip();
+                let outcomes = commit(writes).await;
+                for (index, reply) in replies.into_iter().enumerate() {
+                    let _ =
+                        reply.send(outcomes.as_ref().map(|all| all[index]).map_err(Clone::clone));
+                }
+            }
+        });
+        Self(sender)
+    }
+
+    pub async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
+        let (reply, outcome) = oneshot::channel();
+        self.0.send(((round, write), reply)).await.map_err(|_| StoreError::Closed)?;
+        outcome.await.map_err(|_| StoreError::Closed)?
+    }
+}

@@ -1,0 +1,23 @@
+//! Sizes and times as people type and read them.
+
+use std::time::Duration;
+
+/// A number of seconds, or a time such as `30m`.
+pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
+    const YEAR: Duration = Duration::from_secs(365 * 86_400);
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    (seconds.or_else(|| humantime::parse_duration(text).ok()))
+        .filter(|duration| *duration <= 100 * YEAR)
+        .ok_or("expected seconds, or a time such as 90s, 30m, 24h or 7d")
+}
+
+/// A number of bytes, or a size such as `2GiB`.
+pub fn parse_bytes(text: &str) -> Result<u64, &'static str> {
+    let size = text.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
+    size.filter(|&bytes| bytes < 1 << 62).ok_or("expected bytes, or a size such as 500MiB or 2TB")
+}
+
+/// A size in binary units.
+pub fn show_bytes(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}
