@@ -1,0 +1,43 @@
+//! The inner loops, each on one cache-sized block. Throughput is in symbols.
+
+#![allow(missing_docs)]
+
+use std::hint::black_box;
+
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use veilsum::Scheme;
+use veilsum::internals::{Scratch, Seed, Sign, Stream, Word, coding, kernels};
+
+const BLOCK: usize = 2048;
+
+fn field<W: Word>(criterion: &mut Criterion, name: &str) {
+    let stream = Stream::new(&Seed::from([7; 32]));
+    let (mut sum, other) = (stream.symbols::<W>(0, BLOCK), stream.symbols::<W>(1, BLOCK));
+    let bytes: &[u8] = bytemuck::cast_slice(&other);
+    let mut group = criterion.benchmark_group(name);
+    group.throughput(Throughput::Elements(BLOCK as u64));
+    group.bench_function("add", |b| b.iter(|| kernels::add(&mut sum, black_box(bytes))));
+    group.bench_function("multiply-add", |b| {
+        b.iter(|| kernels::add_scaled(&mut sum, black_box(bytes), other[0]))
+    });
+    group.bench_function("dot", |b| b.iter(|| kernels::dot(&sum, black_box(&other))));
+    let mut scratch = Scratch::default();
+    group.bench_function("mask", |b| {
+        b.iter(|| stream.apply(black_box(2), Sign::Plus, &mut sum, &mut scratch))
+    });
+
+    let scheme = Scheme::new(6, 1, 2, 1).expect("the paper's scheme");
+    let mut rows = stream.symbols::<W>(3, 4 * BLOCK);
+    group.throughput(Throughput::Elements(2 * BLOCK as u64));
+    group.bench_function("encode", |b| {
+        b.iter(|| coding::encode(&scheme, &mut rows, |_, run| _ = black_box(run)))
+    });
+}
+
+fn both(criterion: &mut Criterion) {
+    field::<u32>(criterion, "m31");
+    field::<u64>(criterion, "m61");
+}
+
+criterion_group!(benches, both);
+criterion_main!(benches);

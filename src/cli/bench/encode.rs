@@ -1,0 +1,49 @@
+//! One client's work between the joins and the network.
+
+use std::hint::black_box;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Case;
+use crate::LocalFederation;
+use crate::cli::{Failure, sample};
+use crate::client::Setup;
+use crate::protocol::codec;
+use crate::protocol::join::{Joined, Joining, Peer};
+use crate::tensor::{Operation, Quantised};
+
+pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Failure> {
+    let (client, input) = (local.client(0)?, sample::input(0, case.length));
+    let setup = Setup::propose(
+        client.federation(),
+        client.name(),
+        "bench",
+        Operation::Mean,
+        &input,
+        &case.options,
+    )?;
+    let (terms, mut rng) = (&setup.terms, crate::system_rng());
+    let mut joins: Vec<_> =
+        (0..case.clients).map(|own| Joining::start(terms, own, &setup.keys, &mut rng)).collect();
+    let open = |(sender, (_, join)): (usize, &(Joining, Vec<u8>))| {
+        (
+            sender,
+            Peer::open(terms, sender, join, 0, &client.links.identity.keys)
+                .expect("the join was just sealed"),
+        )
+    };
+    let joined: Joined = joins.iter().enumerate().map(open).collect();
+    let (joining, _) = joins.swap_remove(0);
+
+    let started = Instant::now();
+    let source = Arc::new(Quantised::new(input, &setup.scale, 1.0, false)?);
+    let encoder = codec::encoder(
+        case.scheme,
+        setup.geometry,
+        &joined.check_key(terms),
+        joining.conceal(terms, &joined),
+        source,
+    );
+    (0..setup.geometry.parts()).for_each(|part| drop(black_box(encoder.shards(part))));
+    Ok(started.elapsed())
+}

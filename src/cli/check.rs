@@ -1,0 +1,93 @@
+//! `veilsum check`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use futures_util::future::join_all;
+
+use super::Failure;
+use crate::client::inspect::{Vitals, vitals};
+use crate::federation::token::CLOCK_LEEWAY;
+use crate::text::printable;
+use crate::{Client, Federation, Identity};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The federation file
+    #[arg(long, env = "VEILSUM_FEDERATION", value_name = "FILE")]
+    federation: PathBuf,
+
+    /// A client's key file, to check as well that each server accepts it
+    #[arg(long, env = "VEILSUM_KEY", value_name = "FILE")]
+    key: Option<PathBuf>,
+}
+
+pub async fn run(arguments: Arguments) -> Result<(), Failure> {
+    let federation = Federation::load(arguments.federation)?;
+    let identity = arguments.key.map(Identity::load).transpose()?;
+    let client = identity.map(|identity| Client::new(federation.clone(), identity)).transpose()?;
+    let mut out = io::stdout();
+    writeln!(out, "federation {} (file {})", federation.id(), federation.fingerprint())?;
+    writeln!(out, "{}, {} clients", federation.scheme(), federation.clients.len())?;
+
+    let healths = vitals(&federation).await?.into_iter().enumerate();
+    let verdicts = join_all(
+        healths.map(|(server, health)| judge(&federation, client.as_ref(), server, health)),
+    )
+    .await;
+    for (server, verdict) in federation.servers.iter().zip(&verdicts) {
+        match verdict {
+            Ok(note) => writeln!(out, "ok    {} {}{note}", server.name, server.url)?,
+            Err(fault) => writeln!(out, "FAIL  {} {}: {fault}", server.name, server.url)?,
+        }
+    }
+    match verdicts.iter().filter(|verdict| verdict.is_err()).count() {
+        0 => Ok(()),
+        faulty => Err(Failure::Unhealthy {
+            faulty,
+            servers: verdicts.len(),
+            stragglers: federation.scheme.stragglers(),
+        }),
+    }
+}
+
+async fn judge(
+    federation: &Federation,
+    client: Option<&Client>,
+    server: usize,
+    health: Result<Vitals, String>,
+) -> Result<String, String> {
+    let Vitals { clock_lead: lead, federation_file: fingerprint } = health.map_err(|reason| {
+        if reason.contains("certificate") || reason.contains("corrupt message") {
+            format!("TLS failed ({reason}); check its url and ca in the federation file, and its certificate")
+        } else {
+            format!("unreachable ({reason}); check its url, and that it is running")
+        }
+    })?;
+    let skew = format!(
+        "its clock is {} s {} this machine's",
+        lead.unsigned_abs(),
+        if lead > 0 { "ahead of" } else { "behind" }
+    );
+    if lead.unsigned_abs() > CLOCK_LEEWAY {
+        return Err(format!("{skew}, and tokens allow {CLOCK_LEEWAY} s; set both clocks by NTP"));
+    }
+    if fingerprint != federation.fingerprint() {
+        let theirs = printable(&fingerprint, 32);
+        return Err(format!(
+            "its federation file differs ({theirs}); compare the id, scheme, servers and clients"
+        ));
+    }
+    if let Some(client) = client {
+        let info = client
+            .introduce(server)
+            .await
+            .map_err(|reason| format!("it refuses this client: {reason}"))?;
+        return Ok(format!(
+            " (veilsum {}, accepts {})",
+            printable(&info.version, 20),
+            client.name()
+        ));
+    }
+    Ok(if lead.unsigned_abs() > 30 { format!(" ({skew})") } else { String::new() })
+}

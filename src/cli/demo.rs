@@ -1,0 +1,123 @@
+//! `veilsum demo`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Instant;
+
+use futures_util::future::try_join_all;
+
+use super::arguments::{SchemeFlags, cohort_size};
+use super::show::{grid, progress};
+use super::{Failure, sample};
+use crate::compute::spawn;
+use crate::tensor::check_destination;
+use crate::{LocalFederation, Options, Scheme, Tensors, read_tensors, write_tensors};
+
+const ROUND: &str = "demo";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// One input file for each client [default: random vectors]
+    #[arg(value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    /// Where to write the result
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+
+    /// Take the mean instead of the sum
+    #[arg(long)]
+    mean: bool,
+
+    /// The number of clients, when no files are given
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = cohort_size(), conflicts_with = "files")]
+    clients: usize,
+
+    #[command(flatten)]
+    scheme: SchemeFlags,
+}
+
+pub async fn run(arguments: Arguments) -> Result<(), Failure> {
+    let scheme = arguments.scheme.scheme()?;
+    let inputs: Vec<Tensors> = match arguments.files.len() {
+        0 => (0..arguments.clients).map(|client| sample::input(client, 100_000)).collect(),
+        1 => {
+            return Err(Failure::Usage(
+                "a sum needs at least two clients; give two or more files, or none",
+            ));
+        }
+        _ => arguments.files.iter().map(read_tensors).collect::<Result<_, _>>()?,
+    };
+    if let Some(out) = &arguments.out {
+        check_destination(out, inputs.first())?;
+    }
+    let local = LocalFederation::start(scheme, inputs.len()).await.map_err(Failure::Local)?;
+    let result = demonstrate(&arguments, scheme, &local, &inputs).await;
+    local.stop().await;
+    result
+}
+
+async fn demonstrate(
+    arguments: &Arguments,
+    scheme: Scheme,
+    local: &LocalFederation,
+    inputs: &[Tensors],
+) -> Result<(), Failure> {
+    let (mut out, is_mean) = (io::stdout(), arguments.mean);
+    let what = if is_mean { "mean" } else { "sum" };
+    let values: usize = inputs[0].values().map(|tensor| tensor.len()).sum();
+    writeln!(
+        out,
+        "{} clients take the {what} of {values} values through {} servers on loopback.",
+        inputs.len(),
+        scheme.servers()
+    )?;
+    writeln!(
+        out,
+        "Each client has {} of its links cut, and any {} servers together learn nothing.\n",
+        scheme.stragglers(),
+        scheme.colluding_servers()
+    )?;
+
+    let (started, mut rounds) = (Instant::now(), Vec::new());
+    for (index, input) in inputs.iter().cloned().enumerate() {
+        let client = local.client_without(index, &sample::dead_links(&scheme, index))?;
+        let options = if index == 0 {
+            Options::default().on_progress(progress::bar())
+        } else {
+            Options::default()
+        };
+        rounds.push(spawn(async move {
+            if is_mean {
+                client.mean(ROUND, input, &options).await
+            } else {
+                client.sum(ROUND, input, &options).await
+            }
+        }));
+    }
+    let outcomes = try_join_all(rounds).await?;
+    let elapsed = started.elapsed();
+
+    let (observer, traffic) =
+        (local.client(0)?, outcomes.iter().map(|outcome| outcome.traffic).collect::<Vec<_>>());
+    grid::draw(&mut out, observer.federation(), &observer.status(ROUND).await?, Some(&traffic))?;
+    let plain = sample::plain_result(inputs, if is_mean { inputs.len() } else { 1 });
+    let differences = outcomes.iter().map(|outcome| sample::compare(outcome, &plain));
+    let difference = differences.collect::<Result<Vec<_>, _>>()?.into_iter().fold(0.0, f64::max);
+    let alike = outcomes.iter().filter(|outcome| outcome.value == outcomes[0].value).count();
+    writeln!(
+        out,
+        "\n{alike} of {} clients got the same {what}, bit for bit, in {elapsed:.2?}.",
+        outcomes.len()
+    )?;
+    writeln!(
+        out,
+        "It is within {difference:.2e} of the plain float64 {what}; the reported bound is {:.2e}.",
+        outcomes[0].max_error
+    )?;
+    if let Some(path) = &arguments.out {
+        write_tensors(path, &outcomes[0].value)?;
+        writeln!(out, "Wrote {}.", path.display())?;
+    }
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! Why a command fails.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use crate::server::TlsError;
+use crate::server::store::OpenError;
+use crate::text::list;
+use crate::{FederationError, FileError, InputError, KeyError, SchemeError, SetupError};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Round(#[from] crate::Error),
+    #[error(transparent)]
+    Scheme(#[from] SchemeError),
+    #[error(transparent)]
+    Database(#[from] OpenError),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+    #[error("cannot write to standard output: {0}")]
+    Output(#[from] io::Error),
+    #[error("cannot start: {0}; check this process's limits on threads and open files")]
+    Runtime(io::Error),
+    #[error(
+        "cannot run a local federation: {0}; check that loopback and the temporary folder can be used"
+    )]
+    Local(io::Error),
+    #[error("the federation file has no server {name:?}; use one of {}", list(known))]
+    UnknownServer { name: String, known: Vec<String> },
+    #[error("cannot listen on {address}: {cause}; choose another address with {flag}")]
+    Listen { address: SocketAddr, cause: io::Error, flag: &'static str },
+    #[error("{} already holds a federation, and keys are never overwritten; use another folder", .0.display())]
+    AlreadyInitialised(PathBuf),
+    #[error("cannot write {}: {cause}; check the path and its permissions", path.display())]
+    Write { path: PathBuf, cause: io::Error },
+    /// Flags that are each valid but do not fit together.
+    #[error("{0}")]
+    Usage(&'static str),
+    #[error(
+        "the secure result is {difference:e} from the plain one, past its bound of {bound:e}; please report this"
+    )]
+    WrongResult { difference: f64, bound: f64 },
+    #[error("{server} failed during the benchmark: {reason}")]
+    BenchServer { server: String, reason: String },
+    #[error(
+        "{faulty} of {servers} servers have a problem, and a client can do without {stragglers}; see above"
+    )]
+    Unhealthy { faulty: usize, servers: usize, stragglers: usize },
+}
+
+macro_rules! from_library {
+    ($($error:ty),*) => {$(
+        impl From<$error> for Failure {
+            fn from(error: $error) -> Self {
+                Self::Round(error.into())
+            }
+        }
+    )*};
+}
+
+from_library!(FederationError, FileError, InputError, KeyError, SetupError);
+
+impl Failure {
+    pub fn unknown_server(federation: &crate::Federation, name: &str) -> Self {
+        let known = federation.server_names().into_iter().map(str::to_owned).collect();
+        Self::UnknownServer { name: name.to_owned(), known }
+    }
+}

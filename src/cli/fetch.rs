@@ -1,0 +1,24 @@
+//! `veilsum fetch`.
+
+use super::Failure;
+use super::arguments::{Credentials, Retrieval};
+use super::show::outcome;
+use crate::tensor::check_destination;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    credentials: Credentials,
+
+    #[command(flatten)]
+    retrieval: Retrieval,
+}
+
+pub async fn run(Arguments { credentials, retrieval }: Arguments) -> Result<(), Failure> {
+    let client = credentials.client()?;
+    if let Some(out) = &retrieval.out {
+        check_destination(out, None)?;
+    }
+    let result = client.fetch(&retrieval.round, &retrieval.options()).await?;
+    outcome::deliver(&client, &retrieval, &result)
+}

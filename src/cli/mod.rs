@@ -1,0 +1,119 @@
+//! The command line, one file a command. Public only for the binary and the Python wheel.
+
+mod arguments;
+mod bench;
+mod check;
+mod demo;
+mod failure;
+mod fetch;
+mod init;
+mod keygen;
+mod plan;
+mod reduce;
+mod sample;
+mod serve;
+mod show;
+mod signals;
+mod status;
+mod token;
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use failure::Failure;
+
+/// Secure sums and means for federated learning, over servers that learn nothing and may fail.
+#[derive(Parser)]
+#[command(name = "veilsum", bin_name = "veilsum", version)]
+enum Command {
+    /// Run a whole federation on loopback, cut some links, and do one round
+    Demo(demo::Arguments),
+    /// Write a federation file and all its keys, for trying things out
+    Init(init::Arguments),
+    /// Make one client's key and print its entry for the federation file
+    Keygen(keygen::Arguments),
+    /// Run one server
+    Serve(serve::Arguments),
+    /// Add a file to a round and get the cohort's sum
+    Sum(reduce::Arguments),
+    /// Add a file to a round and get the cohort's mean, weighted if --weight is given
+    Mean(reduce::Arguments),
+    /// Get a round's result without adding to it
+    Fetch(fetch::Arguments),
+    /// Show which server holds whose shard
+    Status(status::Arguments),
+    /// Find what is wrong with a set-up: reachability, TLS, clocks, differing files
+    Check(check::Arguments),
+    /// Print a bearer token for one server
+    Token(token::Arguments),
+    /// Compare the traffic of every valid group size
+    Plan(plan::Arguments),
+    /// Time the protocol on this machine
+    Bench(bench::Arguments),
+}
+
+/// Runs a command line, program name first, and returns its exit code.
+pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    let command = match Command::try_parse_from(arguments) {
+        Ok(command) => command,
+        Err(usage) => {
+            let _ = usage.print();
+            return usage.exit_code() as u8;
+        }
+    };
+    start_logging(&command);
+    let result = tokio::runtime::Runtime::new().map_err(Failure::Runtime).and_then(|runtime| {
+        let result = runtime.block_on(run(command));
+        // A name lookup for a dead server may still be blocking a thread.
+        runtime.shutdown_background();
+        result
+    });
+    match result.and_then(|()| Ok(io::stdout().flush()?)) {
+        Ok(()) => 0,
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => 1,
+        Err(failure) => {
+            let _ = writeln!(io::stderr(), "error: {failure}");
+            1
+        }
+    }
+}
+
+async fn run(command: Command) -> Result<(), Failure> {
+    match command {
+        Command::Demo(arguments) => demo::run(arguments).await,
+        Command::Init(arguments) => init::run(arguments),
+        Command::Keygen(arguments) => keygen::run(arguments),
+        Command::Serve(arguments) => serve::run(arguments).await,
+        Command::Sum(arguments) => reduce::run(arguments, false).await,
+        Command::Mean(arguments) => reduce::run(arguments, true).await,
+        Command::Fetch(arguments) => fetch::run(arguments).await,
+        Command::Status(arguments) => status::run(arguments).await,
+        Command::Check(arguments) => check::run(arguments).await,
+        Command::Token(arguments) => token::run(arguments),
+        Command::Plan(arguments) => plan::run(arguments),
+        Command::Bench(arguments) => bench::run(arguments).await,
+    }
+}
+
+fn start_logging(command: &Command) {
+    let (default, json) = match command {
+        Command::Serve(arguments) => ("warn,veilsum=info", arguments.logs_json()),
+        // These cut links on purpose.
+        Command::Demo(_) | Command::Bench(_) => ("error", false),
+        _ => ("warn", false),
+    };
+    let filter = EnvFilter::try_from_env("VEILSUM_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .with_target(false);
+    // Fails only inside a host program that has set up logging of its own.
+    let _ = if json {
+        logs.json().flatten_event(true).with_span_list(false).try_init()
+    } else {
+        logs.with_ansi(io::stderr().is_terminal()).try_init()
+    };
+}

@@ -1,0 +1,74 @@
+//! `veilsum sum` and `veilsum mean`.
+
+use std::path::PathBuf;
+
+use super::Failure;
+use super::arguments::{Credentials, Retrieval};
+use super::show::outcome;
+use crate::tensor::check_destination;
+use crate::{Field, read_tensors};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// This client's tensors: a .safetensors, .npy, .npz or .json file
+    input: PathBuf,
+
+    #[command(flatten)]
+    credentials: Credentials,
+
+    #[command(flatten)]
+    retrieval: Retrieval,
+
+    /// This client's weight in a mean, such as its sample count. All clients give one, or none
+    #[arg(long, value_name = "W", allow_negative_numbers = true)]
+    weight: Option<f64>,
+
+    /// m61 needs no setting; m31 halves the traffic and needs --bound (and --max-weight)
+    #[arg(long, env = "VEILSUM_FIELD", default_value = "m61")]
+    field: Field,
+
+    /// The largest |value| of any client
+    #[arg(long, env = "VEILSUM_BOUND", value_name = "B", allow_negative_numbers = true)]
+    bound: Option<f64>,
+
+    /// The largest weight of any client
+    #[arg(long, value_name = "W", allow_negative_numbers = true)]
+    max_weight: Option<f64>,
+
+    /// Clip values that are out of range instead of refusing them
+    #[arg(long)]
+    clip: bool,
+
+    /// The clients of this round, separated by commas [default: the whole roster]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    cohort: Option<Vec<String>>,
+
+    /// Finish with as few as this many contributors [default: the whole cohort]
+    #[arg(long, env = "VEILSUM_MIN_CLIENTS", value_name = "N")]
+    min_clients: Option<usize>,
+}
+
+pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
+    let (client, retrieval) = (arguments.credentials.client()?, &arguments.retrieval);
+    let input = read_tensors(&arguments.input)?;
+    if let Some(out) = &retrieval.out {
+        check_destination(out, Some(&input))?;
+    }
+    let cohort: Option<Vec<String>> =
+        arguments.cohort.map(|names| names.iter().map(|name| name.trim().to_owned()).collect());
+    let options = (retrieval.options())
+        .weight(arguments.weight)
+        .field(arguments.field)
+        .bound(arguments.bound)
+        .max_weight(arguments.max_weight)
+        .clip(arguments.clip)
+        .cohort(cohort)
+        .min_clients(arguments.min_clients);
+    let result = if is_mean {
+        client.mean(&retrieval.round, input, &options).await?
+    } else {
+        client.sum(&retrieval.round, input, &options).await?
+    };
+    drop(options);
+    outcome::deliver(&client, retrieval, &result)
+}

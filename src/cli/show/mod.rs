@@ -1,0 +1,5 @@
+//! What commands print.
+
+pub mod grid;
+pub mod outcome;
+pub mod progress;

@@ -1,0 +1,74 @@
+//! `veilsum status`.
+
+use std::io::{self, Write};
+
+use serde_json::json;
+
+use super::Failure;
+use super::arguments::Credentials;
+use super::show::grid;
+use crate::protocol::record::Kind;
+use crate::protocol::sets;
+use crate::text::{list, printable};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    credentials: Credentials,
+
+    /// The round's name
+    #[arg(long, value_name = "NAME")]
+    round: String,
+
+    /// Print JSON instead of a grid
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(arguments: Arguments) -> Result<(), Failure> {
+    let client = arguments.credentials.client()?;
+    let status = client.status(&arguments.round).await?;
+    let cohort: Vec<String> = status.spec.clients.iter().map(|name| printable(name, 64)).collect();
+    let senders = |kind: Kind| -> Vec<&String> {
+        let has_posted =
+            |name: &&String| status.notices.iter().any(|n| n.kind == kind && n.sender == **name);
+        cohort.iter().filter(has_posted).collect()
+    };
+    let (joined, uploaded) = (senders(Kind::Joined), senders(Kind::Uploaded));
+    let decided = status.notices.iter().find(|notice| notice.kind == Kind::DecidedUploaded);
+    let contributors = (decided.and_then(|notice| sets::from_bitmap(&notice.body, cohort.len())))
+        .map(|members| members.iter().map(|&member| &cohort[member]).collect())
+        .or_else(|| (uploaded.len() == cohort.len()).then(|| uploaded.clone()));
+    let reports = client.federation().server_names().into_iter().zip(&status.reports);
+
+    let mut out = io::stdout().lock();
+    if arguments.json {
+        let server = |(name, report): (&str, &Result<Vec<String>, String>)| json!({"server": name, "received": report.as_ref().ok(), "error": report.as_ref().err()});
+        let summary = json!({
+            "round": arguments.round, "id": status.id, "cohort": cohort, "joined": joined, "uploaded": uploaded,
+            "contributors": contributors, "servers": reports.map(server).collect::<Vec<_>>(),
+        });
+        return Ok(writeln!(out, "{summary}")?);
+    }
+    writeln!(out, "round         {:?} ({})", arguments.round, status.id)?;
+    writeln!(out, "joined        {} of {}: {}", joined.len(), cohort.len(), list(&joined))?;
+    writeln!(out, "uploaded      {} of {}: {}", uploaded.len(), cohort.len(), list(&uploaded))?;
+    writeln!(
+        out,
+        "contributors  {}\n",
+        contributors.map_or("not settled yet".to_owned(), |names| list(&names))
+    )?;
+    grid::draw(&mut out, client.federation(), &status, None)?;
+    for (number, (name, report)) in (1..).zip(reports) {
+        match report {
+            Err(reason) => {
+                writeln!(out, "server {number} is {name}, which gave no report: {reason}")?
+            }
+            Ok(_) if name != format!("server-{number}") => {
+                writeln!(out, "server {number} is {name}")?
+            }
+            Ok(_) => {}
+        }
+    }
+    Ok(())
+}

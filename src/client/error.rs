@@ -1,0 +1,155 @@
+//! Why a round fails. Each message ends with the next step.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::Stage;
+use crate::federation::{FederationError, KeyError};
+use crate::protocol::MAX_COHORT;
+use crate::tensor::{FileError, InputError};
+use crate::text::list;
+
+/// Why there is no result.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Error {
+    #[error(transparent)]
+    Federation(#[from] FederationError),
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Input(#[from] InputError),
+    #[error(
+        "the round already has another spec at {}: {difference}. Every client needs the same \
+         tensors, options and federation file; align them and use a new round name",
+        list(servers)
+    )]
+    SpecDiffers { servers: Vec<String>, difference: String },
+    #[error(
+        "this client has already joined this round, says {server}: the round name was used before, \
+         or the client was restarted. This input was not sent. Use a new round name, or get that \
+         round's result with fetch"
+    )]
+    AlreadyJoined { server: String },
+    #[error(
+        "this round name was used before and has expired at {}; use a new round name",
+        list(servers)
+    )]
+    Expired { servers: Vec<String> },
+    #[error("there is no such round at {}; check its name and the federation file", list(servers))]
+    NoSuchRound { servers: Vec<String> },
+    #[error("{} refused the round: {reason}", list(servers))]
+    Refused { servers: Vec<String>, reason: String },
+    #[error(transparent)]
+    Timeout(#[from] Timeout),
+    #[error(
+        "the sum failed its check, so one of {} sent wrong data, and no spare link gives a sum that \
+         passes. Restore the dead links or have those servers looked at, then fetch the round",
+        list(servers)
+    )]
+    CheckFailed { servers: Vec<String> },
+    #[error(
+        "the contributors' weights add up to zero, so there is no mean; give at least one a positive weight"
+    )]
+    ZeroWeight,
+    #[error(
+        "{} signed {what} that cannot be used; check that every client runs a sound veilsum, \
+         then use a new round name",
+        list(clients)
+    )]
+    BadRecord { clients: Vec<String>, what: &'static str },
+}
+
+/// A client or a round that is set up wrongly. Nothing has been sent.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum SetupError {
+    #[error(
+        "this key is not in the federation file; use a listed client's key, or add {public_key} to it"
+    )]
+    NotOnRoster { public_key: String },
+    #[error(
+        "{server} has a plain http:// URL beyond loopback, where anyone on the path could read the \
+         sum; use https://, or set allow_plain_http = true in the federation file"
+    )]
+    PlainHttp { server: String },
+    #[error("cannot set up TLS for {server}: {reason}; check its ca in the federation file")]
+    Tls { server: String, reason: String },
+    #[error("a round name must have 1 to 1024 bytes")]
+    RoundName,
+    #[error("the cohort names {name:?}, which is not in the federation file; check the spelling")]
+    UnknownClient { name: String },
+    #[error("the cohort must include this client, {name}")]
+    OutsideCohort { name: String },
+    #[error("the cohort has {size} clients and the limit is {MAX_COHORT}; name a smaller cohort")]
+    CohortTooLarge { size: usize },
+    #[error(
+        "min_clients would be {asked}, and it must be between the federation file's min_clients \
+         ({lowest}) and the size of the cohort ({cohort}); change it, the cohort or the file"
+    )]
+    MinClients { asked: usize, lowest: usize, cohort: usize },
+    #[error("the tensors' names and shapes take more than 1 MiB; join small tensors into fewer")]
+    SpecTooLarge,
+    #[error(
+        "this round was run with another federation file, or not by a veilsum client; \
+         fetch it with the file its cohort used"
+    )]
+    ForeignRound,
+}
+
+/// A round that did not finish in time.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub struct Timeout {
+    /// The time allowed.
+    pub after: Duration,
+    /// The step it was in.
+    pub stage: Stage,
+    /// The clients that step was still waiting for.
+    pub missing: Vec<String>,
+    /// The servers that did not answer, each with the reason.
+    pub silent: Vec<(String, String)>,
+    pub(super) stragglers: usize,
+}
+
+impl fmt::Display for Timeout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "timed out after {:.1?} while {}.", self.after, self.stage)?;
+        if !self.missing.is_empty() {
+            write!(f, " Missing clients: {}.", list(&self.missing))?;
+        }
+        if !self.silent.is_empty() {
+            let silent: Vec<_> =
+                self.silent.iter().map(|(name, why)| format!("{name} ({why})")).collect();
+            write!(f, " Servers that did not answer: {}.", list(&silent))?;
+        }
+        if self.silent.len() > self.stragglers {
+            write!(
+                f,
+                " A client can do without {} only; `veilsum check` tests each link.",
+                self.stragglers
+            )?;
+        } else if self.missing.is_empty() {
+            write!(f, " Allow a longer timeout.")?;
+        } else {
+            write!(
+                f,
+                " Start them with the same round name, or set min_clients to finish without them."
+            )?;
+        }
+        if matches!(self.stage, Stage::Waiting | Stage::Unmasking | Stage::Downloading) {
+            write!(
+                f,
+                " The round may still complete, so try fetch first: the same inputs sent again with \
+                 a smaller cohort would reveal the missing client's."
+            )?;
+        }
+        Ok(())
+    }
+}

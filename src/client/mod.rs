@@ -1,0 +1,137 @@
+//! The client: links to the servers, and the round driven over them.
+
+mod agree;
+mod discover;
+mod download;
+mod error;
+mod gather;
+#[cfg(feature = "server")]
+pub(crate) mod inspect;
+pub(crate) mod links;
+mod notices;
+mod options;
+mod outbox;
+mod round;
+mod session;
+mod setup;
+pub(crate) mod transport;
+mod upload;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rand::rngs::StdRng;
+
+pub use error::{Error, SetupError, Timeout};
+pub use options::{Options, Outcome, Progress, Stage, Traffic};
+pub(crate) use setup::{Setup, round_id};
+
+use crate::federation::{Federation, Identity};
+use crate::tensor::{InputError, Operation, Quantised, Tensors};
+use crate::{compute, system_rng};
+use links::Links;
+use transport::{HttpTransport, Transport};
+
+/// One member of a federation. It is cheap to clone and can run several rounds at once.
+///
+/// Its methods need a Tokio runtime. Dropping their future leaves the round, as a crash would.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) links: Arc<Links>,
+}
+
+impl Client {
+    /// Reads a federation file and a key file.
+    pub fn open(federation: impl AsRef<Path>, key: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::new(Federation::load(federation)?, Identity::load(key)?)
+    }
+
+    /// The client of `federation` that holds `identity`. Nothing is sent yet.
+    pub fn new(federation: Federation, identity: Identity) -> Result<Self, Error> {
+        let transport = HttpTransport::new(&federation)?;
+        Self::with_transport(Arc::new(federation), identity, Arc::new(transport))
+    }
+
+    /// This client's name in the federation file.
+    pub fn name(&self) -> &str {
+        &self.links.name
+    }
+
+    /// Its federation.
+    pub fn federation(&self) -> &Federation {
+        &self.links.federation
+    }
+
+    /// Adds `input` to the round and returns the cohort's sum. A round's name works only once.
+    pub async fn sum(
+        &self,
+        round: &str,
+        input: Tensors,
+        options: &Options,
+    ) -> Result<Outcome, Error> {
+        if options.is_weighted() {
+            return Err(InputError::WeightedSum.into());
+        }
+        self.contribute(round, Operation::Sum, input, options, system_rng()).await
+    }
+
+    /// Adds `input` to the round and returns the cohort's mean, weighted if `options` has a weight.
+    pub async fn mean(
+        &self,
+        round: &str,
+        input: Tensors,
+        options: &Options,
+    ) -> Result<Outcome, Error> {
+        let operation =
+            if options.is_weighted() { Operation::WeightedMean } else { Operation::Mean };
+        self.contribute(round, operation, input, options, system_rng()).await
+    }
+
+    /// Gets the result of a round whose cohort this client is in, without adding to it.
+    /// Of `options`, only the grace, timeout, downlink and progress apply.
+    pub async fn fetch(&self, round: &str, options: &Options) -> Result<Outcome, Error> {
+        self.fetch_with(round, options, system_rng()).await
+    }
+
+    pub(crate) fn with_transport(
+        federation: Arc<Federation>,
+        identity: Identity,
+        transport: Arc<dyn Transport>,
+    ) -> Result<Self, Error> {
+        Ok(Self { links: Arc::new(Links::new(federation, identity, transport)?) })
+    }
+
+    pub(crate) async fn contribute(
+        &self,
+        round: &str,
+        operation: Operation,
+        input: Tensors,
+        options: &Options,
+        rng: StdRng,
+    ) -> Result<Outcome, Error> {
+        let setup =
+            Setup::propose(self.federation(), self.name(), round, operation, &input, options)?;
+        let (scale, weight, clip) = (setup.scale, options.weight.unwrap_or(1.0), options.clip);
+        let cost = input.values().map(|tensor| tensor.len()).sum();
+        let input = compute::run(cost, move || Quantised::new(input, &scale, weight, clip)).await?;
+        round::run(self.links.clone(), setup, Some(input), options.clone(), rng).await
+    }
+
+    pub(crate) async fn fetch_with(
+        &self,
+        round: &str,
+        options: &Options,
+        rng: StdRng,
+    ) -> Result<Outcome, Error> {
+        let started = tokio::time::Instant::now();
+        let setup = discover::discover(&self.links, round, options.timeout).await?;
+        let options = options.clone().timeout(options.timeout.saturating_sub(started.elapsed()));
+        round::run(self.links.clone(), setup, None, options, rng).await
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Client({} of {})", self.name(), self.federation().id())
+    }
+}

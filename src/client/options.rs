@@ -1,0 +1,195 @@
+//! What goes into a round beside the tensors, and what comes out.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::protocol::field::Field;
+use crate::protocol::geometry::Sizes;
+use crate::protocol::plan::Downlink;
+use crate::tensor::Tensors;
+
+/// A round's settings. All clients must pass the same field, bound, max_weight, cohort and
+/// min_clients, and either all or none a weight.
+#[derive(Clone)]
+#[must_use]
+pub struct Options {
+    pub(crate) weight: Option<f64>,
+    pub(crate) field: Field,
+    pub(crate) bound: Option<f64>,
+    pub(crate) max_weight: Option<f64>,
+    pub(crate) clip: bool,
+    pub(crate) cohort: Option<Vec<String>>,
+    pub(crate) min_clients: Option<usize>,
+    pub(crate) grace: Duration,
+    pub(crate) timeout: Duration,
+    pub(crate) downlink: Downlink,
+    pub(crate) progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
+    pub(crate) sizes: Sizes,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            weight: None,
+            field: Field::default(),
+            bound: None,
+            max_weight: None,
+            clip: false,
+            cohort: None,
+            min_clients: None,
+            grace: Duration::from_secs(10),
+            timeout: Duration::from_secs(600),
+            downlink: Downlink::default(),
+            progress: None,
+            sizes: Sizes::default(),
+        }
+    }
+}
+
+impl Options {
+    /// This client's weight in a mean, such as its number of samples. Only the total is revealed.
+    pub fn weight(self, weight: impl Into<Option<f64>>) -> Self {
+        Self { weight: weight.into(), ..self }
+    }
+
+    /// The field; [`Field::M61`] by default.
+    pub fn field(self, field: Field) -> Self {
+        Self { field, ..self }
+    }
+
+    /// The largest |value| of any client.
+    pub fn bound(self, bound: impl Into<Option<f64>>) -> Self {
+        Self { bound: bound.into(), ..self }
+    }
+
+    /// The largest weight of any client.
+    pub fn max_weight(self, max_weight: impl Into<Option<f64>>) -> Self {
+        Self { max_weight: max_weight.into(), ..self }
+    }
+
+    /// Clip values that are out of range instead of refusing them.
+    pub fn clip(self, clip: bool) -> Self {
+        Self { clip, ..self }
+    }
+
+    /// The clients of this round; the whole roster by default.
+    pub fn cohort(self, cohort: impl Into<Option<Vec<String>>>) -> Self {
+        Self { cohort: cohort.into(), ..self }
+    }
+
+    /// The fewest contributors the round may finish with; the whole cohort by default.
+    pub fn min_clients(self, min_clients: impl Into<Option<usize>>) -> Self {
+        Self { min_clients: min_clients.into(), ..self }
+    }
+
+    /// How long to wait for the rest once `min_clients` have joined, and again once they have
+    /// uploaded; 10 seconds by default.
+    pub fn grace(self, grace: Duration) -> Self {
+        Self { grace, ..self }
+    }
+
+    /// How long the whole round may take; 10 minutes by default.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// How to plan the download.
+    pub fn downlink(self, downlink: Downlink) -> Self {
+        Self { downlink, ..self }
+    }
+
+    /// Calls `listener` as the round advances. It must return quickly.
+    pub fn on_progress(self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self { progress: Some(Arc::new(listener)), ..self }
+    }
+
+    pub(super) fn is_weighted(&self) -> bool {
+        self.weight.is_some() || self.max_weight.is_some()
+    }
+}
+
+/// How far a round has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The current step.
+    pub stage: Stage,
+    /// Clients seen, or parts moved, in this step.
+    pub done: usize,
+    /// How many there are in all.
+    pub total: usize,
+}
+
+/// A step of a round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stage {
+    /// Reaching the servers and posting this client's keys.
+    Connecting,
+    /// Waiting for the cohort to join.
+    Joining,
+    /// Sending shards.
+    Uploading,
+    /// Waiting for the others to upload.
+    Waiting,
+    /// Collecting shares, in a round that allows dropouts.
+    Unmasking,
+    /// Receiving and checking the sum.
+    Downloading,
+}
+
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Connecting => "reaching the servers",
+            Self::Joining => "waiting for clients to join",
+            Self::Uploading => "uploading",
+            Self::Waiting => "waiting for clients to upload",
+            Self::Unmasking => "waiting for clients' shares",
+            Self::Downloading => "downloading",
+        })
+    }
+}
+
+/// A round's checked result. Every client gets the same `value`, bit for bit.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The sum or mean.
+    #[serde(skip)]
+    pub value: Tensors,
+    /// The clients whose inputs are in it.
+    pub contributors: Vec<String>,
+    /// The rest of the cohort.
+    pub dropped: Vec<String>,
+    /// Whether this client is among the contributors.
+    pub contributed: bool,
+    /// Servers without which a failed check passed. The result is right all the same.
+    pub suspects: Vec<String>,
+    /// The most that any value differs from the exact result over the (clipped) inputs. Where
+    /// there are float tensors, the rounding of the tensors in `rounded` is not counted.
+    pub max_error: f64,
+    /// Integer tensors whose mean was rounded to the nearest integer.
+    pub rounded: Vec<String>,
+    /// The contributors' total weight, in a weighted mean.
+    pub total_weight: Option<f64>,
+    /// How many of this client's values were clipped.
+    pub clipped: u64,
+    /// This client's shard traffic.
+    pub traffic: Traffic,
+}
+
+/// Bytes of shards and aggregates, without HTTP framing or the small records.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Shard bytes that servers acknowledged.
+    pub sent: u64,
+    /// Aggregate bytes received.
+    pub received: u64,
+    /// The size of one vector in the round's field, which is the unit of the loads.
+    pub vector: u64,
+}

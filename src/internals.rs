@@ -1,0 +1,71 @@
+//! Entry points for the benchmarks and fuzz targets. Not a stable interface.
+
+#![allow(missing_docs)]
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use crate::api::{AggregateRequest, Lookup, Records, RoundSpec, SignedProposal, Symbol};
+use crate::federation::{Trial, token};
+use crate::protocol::join::{Peer, Terms};
+use crate::protocol::record::Context;
+use crate::protocol::{sets, shamir};
+use crate::server::parse_json;
+use crate::tensor::{self, Operation, Quantised, Scale};
+use crate::{Federation, Field, Identity, Scheme, client};
+
+pub use crate::protocol::field::Word;
+pub use crate::protocol::stream::{Scratch, Seed, Sign, Stream};
+pub use crate::protocol::{coding, kernels};
+
+static FEDERATION: LazyLock<(Federation, Identity)> = LazyLock::new(|| {
+    let urls = (1..=6).map(|n| format!("https://server-{n}.example")).collect();
+    let mut trial = Trial::new(Scheme::new(6, 1, 2, 1).expect("the paper's scheme"), urls, 0, 2);
+    trial.id = "fuzz".to_owned();
+    trial.identities = (1..=3).map(|n| Identity::from_seed(Seed::from([n; 32]))).collect();
+    let federation = Federation::parse(trial.to_toml().as_bytes()).expect("a trial is valid");
+    (federation, trial.identities.swap_remove(0))
+});
+
+/// Reads `bytes` in every tensor format, and quantises whatever comes out.
+pub fn read_tensor_file(bytes: &[u8]) {
+    use crate::protocol::codec::Source;
+    for name in ["x.npy", "x.npz", "x.safetensors", "x.json"] {
+        let Ok(tensors) = tensor::parse_as(Path::new(name), bytes.to_vec().into()) else {
+            continue;
+        };
+        let scale =
+            Scale::new(Field::M61, Operation::WeightedMean, None, None, 3).expect("the defaults");
+        if let Ok(input) = Quantised::new(tensors, &scale, 2.0, true) {
+            input.fill(0, &mut [0; 64]);
+        }
+    }
+}
+
+/// Reads `bytes` as a federation file and as a key file.
+pub fn read_configuration(bytes: &[u8]) {
+    let _ = Federation::parse(bytes).map(|federation| federation.fingerprint());
+    let _ = Identity::parse(bytes);
+}
+
+/// Reads `bytes` as everything that one party takes from another.
+pub fn read_message(bytes: &[u8]) {
+    let (federation, identity) = &*FEDERATION;
+    if let Ok(spec) = parse_json::<RoundSpec>(bytes) {
+        let details = Default::default();
+        let _ = spec.differences(&RoundSpec { details, ..spec.clone() });
+        let _ = client::Setup::adopt(federation, "client-1", uuid::Uuid::nil(), &spec);
+    }
+    let _ = (parse_json::<AggregateRequest>(bytes), parse_json::<Vec<Symbol>>(bytes));
+    let _ = (
+        parse_json::<Records>(bytes),
+        parse_json::<Lookup>(bytes),
+        parse_json::<SignedProposal>(bytes),
+    );
+    let _ = token::verify(federation, "server-1", &String::from_utf8_lossy(bytes), 0);
+    let _ = sets::from_bitmap(bytes, 11);
+    let (first, second) = bytes.split_at(bytes.len() / 2);
+    let _ = shamir::combine(&[(0, first), (2, second)], first.len() / shamir::SHARE_BYTES);
+    let terms = Terms { context: Context::new(uuid::Uuid::nil(), b""), cohort: 3, min_clients: 2 };
+    let _ = Peer::open(&terms, 1, bytes, 0, &identity.keys);
+}

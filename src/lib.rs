@@ -1,0 +1,75 @@
+//! A secure all-reduce for federated learning.
+//!
+//! Every client of a round gets the sum or mean of all the clients' tensors. The servers that
+//! carry the traffic learn nothing, not even the sum, and some of them may be down.
+//!
+//! ```no_run
+//! use veilsum::{Client, Options, read_tensors, write_tensors};
+//!
+//! # async fn example() -> Result<(), veilsum::Error> {
+//! let client = Client::open("federation.toml", "keys/client-1.key")?;
+//! let update = read_tensors("update.safetensors")?;
+//! let outcome = client.mean("run-7/1", update, &Options::default().weight(1200.0)).await?;
+//! write_tensors("mean.safetensors", &outcome.value)?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The scheme is Lagrange Coding with Mask, from Liang, Li, Ding and Wu, "Multi-Server Secure
+//! Aggregation with Unreliable Communication Links".
+
+// A client-only build leaves the server's half of the shared modules unused.
+#![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
+
+mod api;
+mod client;
+mod compute;
+mod federation;
+mod protocol;
+mod tensor;
+mod text;
+
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub mod internals;
+#[cfg(feature = "server")]
+mod local;
+#[cfg(feature = "server")]
+mod server;
+#[cfg(all(test, feature = "server"))]
+mod simulation;
+#[cfg(feature = "server")]
+mod units;
+
+pub use client::{Client, Error, Options, Outcome, Progress, SetupError, Stage, Timeout, Traffic};
+pub use federation::{Federation, FederationError, Identity, KeyError};
+#[cfg(feature = "server")]
+pub use local::LocalFederation;
+pub use protocol::field::Field;
+pub use protocol::plan::Downlink;
+pub use protocol::scheme::{Scheme, SchemeError};
+pub use tensor::{
+    DType, FileError, InputError, ShapeError, Tensor, Tensors, UNNAMED, read_tensors, write_tensors,
+};
+
+/// A generator seeded by the operating system. Each round draws its own, so a forked process
+/// never repeats its parent's masks.
+fn system_rng() -> rand::rngs::StdRng {
+    let mut seed = zeroize::Zeroizing::new([0; 32]);
+    getrandom::fill(&mut *seed).expect("the operating system provides randomness");
+    rand::SeedableRng::from_seed(*seed)
+}
+
+/// Fails if the committed file differs from what the code generates. `VEILSUM_BLESS=1` rewrites it.
+#[cfg(all(test, feature = "server"))]
+fn assert_published(file: &str, generated: &str) {
+    let path = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(file);
+    if std::env::var_os("VEILSUM_BLESS").is_some() {
+        std::fs::write(&path, generated).unwrap();
+    }
+    let is_current = std::fs::read_to_string(path).unwrap() == generated;
+    assert!(is_current, "{file} differs from the code; if that is meant, run with VEILSUM_BLESS=1");
+}

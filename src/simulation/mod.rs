@@ -1,0 +1,141 @@
+//! The real client and server code on a hostile network, under virtual time.
+//!
+//! A seed fixes everything. `VEILSUM_SEEDS=10000` runs more seeds, `VEILSUM_SEEDS=41..42` one.
+
+mod network;
+mod scenario;
+mod verdict;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tokio::time::sleep;
+
+use crate::protocol::stream::Seed;
+use crate::tensor::Operation;
+use crate::{Client, Error, Identity, Outcome};
+use network::{Life, Network};
+use scenario::Scenario;
+
+const ROUND: &str = "simulated";
+
+/// How one client's part ended.
+enum Ending {
+    /// It never started, or crashed and stayed down.
+    Gone,
+    Returned(Box<Result<Outcome, Error>>),
+}
+
+fn identity(client: usize) -> Identity {
+    Identity::from_seed(Seed::from([client as u8 + 1; 32]))
+}
+
+/// Runs one seed. Returns what happened in it, or the rule that was broken.
+fn simulate(seed: u64, forge_votes: bool) -> Result<Vec<&'static str>, String> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
+    runtime.block_on(async {
+        let scenario = Arc::new(Scenario::draw(seed));
+        let network = Network::new(scenario.clone(), forge_votes);
+        let clients = (0..scenario.fates.len())
+            .map(|client| tokio::spawn(take_part(network.clone(), client)));
+        let endings: Vec<Ending> = join_all(clients)
+            .await
+            .into_iter()
+            .collect::<Result<_, _>>()
+            .map_err(|e| e.to_string())?;
+        verdict::judge(&scenario, &network.federation, &endings, &network.posted.lock())
+            .map_err(|fault| format!("{fault}\n{scenario:?}"))
+    })
+}
+
+async fn take_part(network: Arc<Network>, client: usize) -> Ending {
+    let (scenario, fate) = (&network.scenario, &network.scenario.fates[client]);
+    let Some(start) = fate.start else { return Ending::Gone };
+    sleep(start).await;
+    for number in 0..=usize::from(fate.restart.is_some()) {
+        let life = Life::new(network.clone(), client, fate.crash.filter(|_| number == 0));
+        let rng = |purpose: u64| {
+            StdRng::seed_from_u64(
+                scenario.seed << 16 | (client as u64) << 8 | (number as u64) << 1 | purpose,
+            )
+        };
+        let member =
+            Client::with_transport(network.federation.clone(), identity(client), life.clone())
+                .unwrap();
+        let options = scenario.options(client);
+        let work = async {
+            match member
+                .contribute(ROUND, Operation::Sum, scenario.input(client), &options, rng(0))
+                .await
+            {
+                Err(Error::AlreadyJoined { .. }) if number > 0 => {
+                    member.fetch_with(ROUND, &options, rng(1)).await
+                }
+                result => result,
+            }
+        };
+        match life.crashed.run_until_cancelled(work).await {
+            Some(result) => return Ending::Returned(Box::new(result)),
+            None => sleep(fate.restart.unwrap_or(Duration::ZERO)).await,
+        }
+    }
+    Ending::Gone
+}
+
+fn seeds() -> std::ops::Range<u64> {
+    let text = std::env::var("VEILSUM_SEEDS").unwrap_or("400".into());
+    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn every_seed_keeps_every_rule() {
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    let share = |thread: usize| {
+        let run = |seed| {
+            simulate(seed, false)
+                .unwrap_or_else(|fault| panic!("VEILSUM_SEEDS={seed}..{}: {fault}", seed + 1))
+        };
+        seeds().skip(thread).step_by(threads).flat_map(run).collect::<Vec<_>>()
+    };
+    let mut counts: BTreeMap<&str, usize> = BTreeMap::new();
+    std::thread::scope(|scope| {
+        let workers: Vec<_> =
+            (0..threads).map(|thread| scope.spawn(move || share(thread))).collect();
+        workers
+            .into_iter()
+            .flat_map(|worker| worker.join().unwrap())
+            .for_each(|event| *counts.entry(event).or_default() += 1);
+    });
+    println!("seeds {:?}: {counts:#?}", seeds());
+    if seeds().count() >= 300 {
+        assert_eq!(counts.len(), verdict::EVENTS, "the seeds must reach every kind of event");
+    }
+}
+
+/// With all votes but one forged, a quorum is in effect a single server, and two need not meet.
+#[test]
+fn a_broken_quorum_is_caught() {
+    let fault = (0..2000)
+        .find_map(|seed| simulate(seed, true).err().filter(|fault| fault.contains("both secrets")));
+    assert!(fault.is_some());
+}
+
+#[test]
+fn a_seed_repeats_exactly() {
+    let trace = |seed| {
+        simulate(seed, false).unwrap();
+        network::REQUESTS.take()
+    };
+    for seed in 0..5 {
+        assert_eq!(trace(seed), trace(seed));
+    }
+}

@@ -1,0 +1,128 @@
+//! What a seed decides before the round starts.
+
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use crate::protocol::geometry::Sizes;
+use crate::{DType, Downlink, Field, Options, Scheme, Tensor, Tensors};
+
+/// Each names the requests of one step, as text in their path or body.
+const STEPS: [&str; 13] = [
+    "shard_length",
+    "\"join\"",
+    "\"joined\"",
+    "joined/prepare",
+    "joined/accept",
+    "decided-joined",
+    "/shards/",
+    "\"uploaded\"",
+    "uploaded/prepare",
+    "uploaded/accept",
+    "decided-uploaded",
+    "\"shares\"",
+    "/aggregates",
+];
+
+#[derive(Debug)]
+pub struct Scenario {
+    pub seed: u64,
+    pub scheme: Scheme,
+    pub min_clients: usize,
+    pub fates: Vec<Fate>,
+    /// Until then links move, servers crash and any message may be lost, repeated or held up.
+    /// Afterwards only each client's s dead links remain.
+    pub storm: Duration,
+    /// The chance of each of those faults, for each request.
+    pub fault_rate: f64,
+    /// A server that spoils aggregates.
+    pub liar: Option<usize>,
+    field: Field,
+    length: usize,
+}
+
+#[derive(Debug)]
+pub struct Fate {
+    pub start: Option<Duration>,
+    /// The client dies instead of sending the nth request of this step.
+    pub crash: Option<(&'static str, usize)>,
+    pub restart: Option<Duration>,
+    grace: Duration,
+    downlink: Downlink,
+}
+
+pub fn up_to(rng: &mut StdRng, milliseconds: u64) -> Duration {
+    Duration::from_millis(rng.random_range(0..=milliseconds))
+}
+
+impl Scenario {
+    pub fn draw(seed: u64) -> Self {
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let schemes = [
+            (4, 1, 1, 1),
+            (5, 1, 2, 1),
+            (6, 1, 2, 1),
+            (6, 1, 1, 3),
+            (7, 2, 1, 1),
+            (7, 1, 1, 2),
+            (3, 0, 1, 1),
+        ];
+        let &(h, s, t, v) = schemes.choose(rng).unwrap();
+        let scheme = Scheme::new(h, s, t, v).unwrap();
+        let clients = rng.random_range(3..=5);
+        let min_clients =
+            if rng.random_bool(0.15) { clients } else { rng.random_range(2..clients) };
+        let frailty = if min_clients == clients { 0.1 } else { 0.3 };
+        let fate = |_| {
+            let latest = if rng.random_bool(0.15) { 8000 } else { 300 };
+            Fate {
+                start: (!rng.random_bool(frailty / 5.0)).then(|| up_to(rng, latest)),
+                crash: rng
+                    .random_bool(frailty)
+                    .then(|| (*STEPS.choose(rng).unwrap(), rng.random_range(0..h))),
+                restart: rng.random::<bool>().then(|| up_to(rng, 5000)),
+                grace: up_to(rng, 3000),
+                downlink: if rng.random_bool(0.2) { Downlink::Paper } else { Downlink::Merged },
+            }
+        };
+        Self {
+            fates: (0..clients).map(fate).collect(),
+            storm: up_to(rng, 40_000),
+            fault_rate: *[0.0, 0.01, 0.04, 0.12].choose(rng).unwrap(),
+            liar: rng.random_bool(0.15).then(|| rng.random_range(0..scheme.active_servers())),
+            field: if rng.random() { Field::M31 } else { Field::M61 },
+            length: rng.random_range(clients..40),
+            seed,
+            scheme,
+            min_clients,
+        }
+    }
+
+    pub fn options(&self, client: usize) -> Options {
+        let fate = &self.fates[client];
+        let options =
+            Options::default().field(self.field).bound(1000.0).min_clients(self.min_clients);
+        let options =
+            options.grace(fate.grace).downlink(fate.downlink).timeout(Duration::from_secs(400));
+        Options { sizes: Sizes { block_length: 6, part_bytes: 48 }, ..options }
+    }
+
+    /// A slot of its own for each client, so that a double count or a wrong set shows.
+    pub fn values(&self, client: usize) -> Vec<i64> {
+        let value = |i: usize| {
+            if i < self.fates.len() {
+                i64::from(i == client)
+            } else {
+                (i * i * (client + 3)) as i64 % 1999 - 999
+            }
+        };
+        (0..self.length).map(value).collect()
+    }
+
+    pub fn input(&self, client: usize) -> Tensors {
+        let data = bytemuck::cast_slice(&self.values(client)).to_vec();
+        [("x".to_owned(), Tensor::new(DType::I64, vec![self.length], data).unwrap())].into()
+    }
+}
