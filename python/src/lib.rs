@@ -1,1 +1,212 @@
+//! `veilsum._native`: bytes in, bytes out. The typed package above it deals with arrays.
 
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use numpy::{PyArray1, PyReadonlyArray1};
+use pyo3::prelude::*;
+use tokio::runtime::Runtime;
+use veilsum::{DType, Error, Options, Scheme, Tensor, Tensors};
+
+pyo3::import_exception!(veilsum._errors, VeilsumError);
+pyo3::import_exception!(veilsum._errors, SetupError);
+pyo3::import_exception!(veilsum._errors, InputError);
+pyo3::import_exception!(veilsum._errors, RoundError);
+pyo3::import_exception!(veilsum._errors, AlreadyJoinedError);
+pyo3::import_exception!(veilsum._errors, RoundTimeoutError);
+pyo3::import_exception!(veilsum._errors, CheckError);
+
+/// How soon Ctrl-C is noticed. A result never waits for it.
+const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// A tensor's name, dtype, shape and bytes.
+type Flat<Bytes> = (String, String, Vec<usize>, Bytes);
+/// A result's tensors, and the rest of it as JSON.
+type Finished<'py> = (Vec<Flat<Bound<'py, PyArray1<u8>>>>, String);
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Settings {
+    weight: Option<f64>,
+    field: String,
+    bound: Option<f64>,
+    max_weight: Option<f64>,
+    clip: bool,
+    cohort: Option<Vec<String>>,
+    min_clients: Option<i64>,
+    grace: f64,
+    timeout: f64,
+    downlink: String,
+}
+
+impl Settings {
+    fn into_options(self) -> PyResult<Options> {
+        let seconds = |name: &str, value: f64| {
+            let refusal = |_| {
+                SetupError::new_err(format!(
+                    "{name} must be a finite number of seconds, zero or more"
+                ))
+            };
+            Duration::try_from_secs_f64(value).map_err(refusal)
+        };
+        Ok(Options::default()
+            .weight(self.weight)
+            .field(self.field.parse().map_err(setup_error)?)
+            .bound(self.bound)
+            .max_weight(self.max_weight)
+            .clip(self.clip)
+            .cohort(self.cohort)
+            .min_clients(self.min_clients.map(|count| count.max(0) as usize))
+            .grace(seconds("grace", self.grace)?)
+            .timeout(seconds("timeout", self.timeout)?)
+            .downlink(self.downlink.parse().map_err(setup_error)?))
+    }
+}
+
+#[pyclass(frozen)]
+struct Client(veilsum::Client);
+
+#[pymethods]
+impl Client {
+    #[new]
+    fn new(py: Python<'_>, federation: PathBuf, key: PathBuf) -> PyResult<Self> {
+        py.detach(|| veilsum::Client::open(federation, key)).map(Self).map_err(round_error)
+    }
+
+    #[getter]
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    /// `interrupt` is called now and then, and ends the round by raising.
+    fn run<'py>(
+        &self,
+        operation: &str,
+        round: &str,
+        tensors: Vec<Flat<PyReadonlyArray1<'py, u8>>>,
+        settings: Settings,
+        interrupt: &Bound<'py, PyAny>,
+    ) -> PyResult<Finished<'py>> {
+        let (py, options) = (interrupt.py(), settings.into_options()?);
+        let input = tensors.into_iter().map(copy_in).collect::<PyResult<Tensors>>()?;
+        let mut round = Box::pin(async {
+            match operation {
+                "sum" => self.0.sum(round, input, &options).await,
+                "mean" => self.0.mean(round, input, &options).await,
+                _ => self.0.fetch(round, &options).await,
+            }
+        });
+        let runtime = runtime()?;
+        let outcome = loop {
+            let slice = async { tokio::time::timeout(SIGNAL_INTERVAL, &mut round).await };
+            if let Ok(result) = py.detach(|| runtime.block_on(slice)) {
+                break result.map_err(round_error)?;
+            }
+            py.check_signals()?;
+            interrupt.call0()?;
+        };
+        let summary = serde_json::to_string(&outcome)
+            .map_err(|error| VeilsumError::new_err(error.to_string()))?;
+        let flat = |(name, tensor): (String, Tensor)| {
+            (
+                name,
+                tensor.dtype().to_string(),
+                tensor.shape().to_vec(),
+                PyArray1::from_vec(py, tensor.into_data()),
+            )
+        };
+        Ok((outcome.value.into_iter().map(flat).collect(), summary))
+    }
+}
+
+#[pyclass]
+struct LocalFederation {
+    running: Option<veilsum::LocalFederation>,
+    #[pyo3(get)]
+    folder: PathBuf,
+}
+
+#[pymethods]
+impl LocalFederation {
+    #[new]
+    fn new(py: Python<'_>, clients: usize, scheme: (usize, usize, usize, usize)) -> PyResult<Self> {
+        let (servers, stragglers, colluding_servers, group_size) = scheme;
+        let scheme =
+            Scheme::new(servers, stragglers, colluding_servers, group_size).map_err(setup_error)?;
+        let runtime = runtime()?;
+        let local = py
+            .detach(|| runtime.block_on(veilsum::LocalFederation::start(scheme, clients)))
+            .map_err(setup_error)?;
+        Ok(Self { folder: local.folder().to_owned(), running: Some(local) })
+    }
+
+    fn stop(&mut self, py: Python<'_>) -> PyResult<()> {
+        if let Some(local) = self.running.take() {
+            let runtime = runtime()?;
+            py.detach(|| runtime.block_on(local.stop()));
+        }
+        Ok(())
+    }
+}
+
+#[pyfunction]
+fn main(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
+    py.detach(|| veilsum::cli::main(arguments))
+}
+
+/// Copied, because other threads may change the caller's arrays once the GIL is released.
+/// The copy is freed after the upload, before the result takes its place.
+fn copy_in(
+    (name, dtype, shape, data): Flat<PyReadonlyArray1<'_, u8>>,
+) -> PyResult<(String, Tensor)> {
+    let refusal = || {
+        InputError::new_err(format!(
+            "tensor {name:?} has dtype {dtype}; cast it to a float, integer or bool dtype"
+        ))
+    };
+    let tensor = Tensor::new(
+        DType::from_name(&dtype).ok_or_else(refusal)?,
+        shape,
+        data.as_slice()?.to_vec(),
+    );
+    Ok((name, tensor.map_err(|error| InputError::new_err(error.to_string()))?))
+}
+
+/// One runtime for each process: a forked child has none of its parent's threads.
+fn runtime() -> PyResult<&'static Runtime> {
+    static CURRENT: Mutex<Option<(u32, &'static Runtime)>> = Mutex::new(None);
+    let mut current = CURRENT.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+    match *current {
+        Some((process, runtime)) if process == std::process::id() => Ok(runtime),
+        _ => Ok(current.insert((std::process::id(), Box::leak(Box::new(Runtime::new()?)))).1),
+    }
+}
+
+fn setup_error(error: impl ToString) -> PyErr {
+    SetupError::new_err(error.to_string())
+}
+
+fn round_error(error: Error) -> PyErr {
+    let message = error.to_string();
+    match error {
+        Error::Federation(_) | Error::Key(_) | Error::Setup(_) => SetupError::new_err(message),
+        Error::Input(_) | Error::ZeroWeight => InputError::new_err(message),
+        Error::AlreadyJoined { .. } => AlreadyJoinedError::new_err(message),
+        Error::CheckFailed { .. } => CheckError::new_err(message),
+        Error::Timeout(timeout) => {
+            let silent: Vec<_> = timeout.silent.into_iter().map(|(server, _)| server).collect();
+            RoundTimeoutError::new_err((message, timeout.missing, silent))
+        }
+        _ => RoundError::new_err(message),
+    }
+}
+
+#[pymodule]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add_class::<Client>()?;
+    module.add_class::<LocalFederation>()?;
+    module.add_function(wrap_pyfunction!(main, module)?)
+}

@@ -1,5 +1,6 @@
 //! Flags that several commands share.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -103,4 +104,10 @@ impl Retrieval {
 /// The number of clients in a cohort.
 pub fn cohort_size() -> clap::builder::RangedU64ValueParser<usize> {
     (2..=crate::protocol::MAX_COHORT as u64).into()
+}
+
+pub fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.replace("localhost:", "127.0.0.1:")
+        .parse()
+        .map_err(|_| "expected IP:PORT, such as 0.0.0.0:8080")
 }

@@ -35,6 +35,8 @@ pub enum Failure {
     AlreadyInitialised(PathBuf),
     #[error("cannot write {}: {cause}; check the path and its permissions", path.display())]
     Write { path: PathBuf, cause: io::Error },
+    #[error("the server is not ready ({0}); see its log")]
+    NotReady(reqwest::Error),
     /// Flags that are each valid but do not fit together.
     #[error("{0}")]
     Usage(&'static str),

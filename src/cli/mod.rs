@@ -9,6 +9,7 @@ mod fetch;
 mod init;
 mod keygen;
 mod plan;
+mod probe;
 mod reduce;
 mod sample;
 mod serve;
@@ -47,6 +48,8 @@ enum Command {
     Status(status::Arguments),
     /// Find what is wrong with a set-up: reachability, TLS, clocks, differing files
     Check(check::Arguments),
+    /// Succeed if the server on this machine is ready, for a container's health check
+    Probe(probe::Arguments),
     /// Print a bearer token for one server
     Token(token::Arguments),
     /// Compare the traffic of every valid group size
@@ -92,6 +95,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Fetch(arguments) => fetch::run(arguments).await,
         Command::Status(arguments) => status::run(arguments).await,
         Command::Check(arguments) => check::run(arguments).await,
+        Command::Probe(arguments) => probe::run(arguments).await,
         Command::Token(arguments) => token::run(arguments),
         Command::Plan(arguments) => plan::run(arguments),
         Command::Bench(arguments) => bench::run(arguments).await,

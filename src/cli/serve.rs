@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use url::Host;
 
+use super::arguments::parse_address;
 use super::{Failure, signals};
 use crate::Federation;
 use crate::compute::spawn;
@@ -145,10 +146,4 @@ fn default_address(entry: &ServerEntry) -> SocketAddr {
         _ => Ipv4Addr::LOCALHOST.into(),
     };
     SocketAddr::new(ip, entry.url.port_or_known_default().unwrap_or_default())
-}
-
-fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
-    text.replace("localhost:", "127.0.0.1:")
-        .parse()
-        .map_err(|_| "expected IP:PORT, such as 0.0.0.0:8080")
 }

@@ -1,6 +1,7 @@
 //! The two Mersenne prime fields.
 
 use std::fmt;
+use std::ops::BitOr;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -124,7 +125,9 @@ pub(crate) use with_word;
 /// A field element in a machine word: `u32` for m31, `u64` for m61.
 ///
 /// Nothing here branches or needs a 128-bit product, so loops over these methods vectorise.
-pub trait Word: bytemuck::Pod + Default + Ord + Into<u64> + Send + Sync {
+pub trait Word:
+    bytemuck::Pod + Default + Ord + BitOr<Output = Self> + Into<u64> + Send + Sync
+{
     /// The modulus, which is also the mask of an element's bits.
     const P: Self;
 
@@ -132,6 +135,8 @@ pub trait Word: bytemuck::Pod + Default + Ord + Into<u64> + Send + Sync {
     fn truncate(value: u64) -> Self;
     /// The word with its bits above the modulus cleared: an element, or `P` itself.
     fn low_bits(self) -> Self;
+    /// Zero exactly when the word is below the modulus.
+    fn excess(self) -> Self;
     /// `self + other`; `other` may be `P`.
     fn plus(self, other: Self) -> Self;
     /// `self − other`; `other` may be `P`.
@@ -159,7 +164,7 @@ const P31: u32 = (1 << 31) - 1;
 const P61: u64 = (1 << 61) - 1;
 
 macro_rules! additive_methods {
-    () => {
+    ($signed:ty) => {
         #[inline(always)]
         fn truncate(value: u64) -> Self {
             value as Self
@@ -171,15 +176,25 @@ macro_rules! additive_methods {
         }
 
         #[inline(always)]
+        fn excess(self) -> Self {
+            (self | self.wrapping_add(1)) & !Self::P
+        }
+
+        #[inline(always)]
         fn plus(self, other: Self) -> Self {
-            let sum = self.wrapping_add(other);
-            sum.min(sum.wrapping_sub(Self::P))
+            self.minus(other ^ Self::P)
         }
 
         #[inline(always)]
         fn minus(self, other: Self) -> Self {
             let difference = self.wrapping_sub(other);
-            difference.min(difference.wrapping_add(Self::P))
+            let corrected = difference.wrapping_add(Self::P);
+            // AVX2 has an unsigned minimum for 32-bit lanes, and only a sign test for 64.
+            match size_of::<Self>() {
+                4 => difference.min(corrected),
+                _ if (difference as $signed) < 0 => corrected,
+                _ => difference,
+            }
         }
     };
 }
@@ -187,7 +202,7 @@ macro_rules! additive_methods {
 impl Word for u32 {
     const P: Self = P31;
 
-    additive_methods!();
+    additive_methods!(i32);
 
     #[inline(always)]
     fn loose_product(self, other: Self) -> u64 {
@@ -204,7 +219,7 @@ impl Word for u32 {
 impl Word for u64 {
     const P: Self = P61;
 
-    additive_methods!();
+    additive_methods!(i64);
 
     #[inline(always)]
     fn loose_product(self, other: Self) -> u64 {

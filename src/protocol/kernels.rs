@@ -1,4 +1,5 @@
 //! Loops over symbols, compiled for AVX-512, AVX2 and the baseline, and picked at run time.
+//! The dispatcher keeps AVX-512 for processors from Ice Lake on, which do not slow down under it.
 //!
 //! Sources are bytes because network buffers have no alignment.
 
@@ -50,30 +51,30 @@ vectorised! {
     /// Adds or subtracts the low bits of each keystream word. True if some word was the modulus,
     /// which counts as zero here and which the caller must draw again.
     pub fn apply_keystream<W: Word>(sum: &mut [W], keystream: &[u8], subtract: bool) -> bool {
-        let mut highest = W::default();
+        let mut excess = W::default();
         for (sum, word) in sum.iter_mut().zip(read::<W>(keystream)) {
             let word = word.low_bits();
-            highest = highest.max(word);
+            excess = excess | word.excess();
             *sum = if subtract { sum.minus(word) } else { sum.plus(word) };
         }
-        highest == W::P
+        excess != W::default()
     }
 
     /// The inner product of fewer than 2^32 elements.
     pub fn dot<W: Word>(a: &[W], b: &[W]) -> W {
-        let (mut low, mut high) = (0_u64, 0_u64);
+        let (mut wrapped, mut high) = (0_u64, 0_u64);
         for (a, b) in a.iter().zip(b) {
             let product = a.loose_product(*b);
-            low = low.wrapping_add(product & u64::from(u32::MAX));
+            wrapped = wrapped.wrapping_add(product);
             high = high.wrapping_add(product >> 32);
         }
-        let total = (u128::from(high) << 32) + u128::from(low);
+        let total = (u128::from(high) << 32) + u128::from(wrapped.wrapping_sub(high << 32));
         W::truncate((total % u128::from(W::P.into())) as u64)
     }
 
     /// Whether every word is below the modulus.
     pub fn all_in_field<W: Word>(bytes: &[u8]) -> bool {
-        read::<W>(bytes).fold(W::default(), W::max) < W::P
+        read::<W>(bytes).fold(W::default(), |excess, word| excess | word.excess()) == W::default()
     }
 
     /// Maps integers into the field.

@@ -1,7 +1,7 @@
 //! Uniform symbols from a seed: AES-256-CTR with rejection sampling.
 
 use aes::Aes256Enc;
-use aes::cipher::{InnerIvInit, KeyInit, StreamCipherCore};
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
 use hkdf::Hkdf;
 use rand::CryptoRng;
 use sha2::Sha256;
@@ -54,9 +54,12 @@ pub enum Sign {
 /// An independent run of symbols for every block number, so blocks can be made in any order.
 pub struct Stream(Aes256Enc);
 
-/// Keystream scratch space, reused from block to block.
+/// Scratch space, reused from stream to stream.
 #[derive(Default)]
-pub struct Scratch(Vec<aes::Block>);
+pub struct Scratch {
+    counters: Vec<aes::Block>,
+    keystream: Vec<aes::Block>,
+}
 
 impl Stream {
     /// Expands the key.
@@ -66,17 +69,31 @@ impl Stream {
 
     /// Adds or subtracts the symbols of `block`.
     pub fn apply<W: Word>(&self, block: u64, sign: Sign, target: &mut [W], scratch: &mut Scratch) {
-        let mut iv = aes::Block::default();
-        iv[..8].copy_from_slice(&block.to_be_bytes());
-        let mut cipher = ctr::CtrCore::<_, ctr::flavors::Ctr64BE>::inner_iv_init(&self.0, &iv);
-        scratch.0.resize(size_of_val(target).div_ceil(16), aes::Block::default());
-        cipher.write_keystream_blocks(&mut scratch.0);
-        let keystream = aes::Block::slice_as_flattened(&scratch.0);
-        apply_with_redraws(target, sign, keystream, || {
-            let mut next = aes::Block::default();
-            cipher.write_keystream_block(&mut next);
-            bytemuck::pod_read_unaligned(&next[..size_of::<W>()])
-        });
+        // Every mask of a block has the same counters. Laying them out once, not once a mask,
+        // leaves the processor's AES unit as the only limit.
+        let length = size_of_val(target).div_ceil(16);
+        let counter =
+            |n: usize| aes::Block::from((u128::from(block) << 64 | n as u128).to_be_bytes());
+        if scratch.counters.len() != length || scratch.counters.first() != Some(&counter(0)) {
+            scratch.counters.clear();
+            scratch.counters.extend((0..length).map(counter));
+            scratch.keystream.resize(length, aes::Block::default());
+        }
+        self.0
+            .encrypt_blocks_b2b(&scratch.counters, &mut scratch.keystream)
+            .expect("equal lengths");
+        let mut used = length;
+        apply_with_redraws(
+            target,
+            sign,
+            aes::Block::slice_as_flattened(&scratch.keystream),
+            || {
+                let mut next = counter(used);
+                used += 1;
+                self.0.encrypt_block(&mut next);
+                bytemuck::pod_read_unaligned(&next[..size_of::<W>()])
+            },
+        );
     }
 
     /// The first `length` symbols of `block`.

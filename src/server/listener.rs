@@ -49,8 +49,7 @@ pub async fn serve(
     drain: Duration,
     stop: impl Future<Output = ()>,
 ) {
-    let _sweeper =
-        AbortOnDropHandle::new(tokio::spawn(super::rules::retention::sweep(app.clone())));
+    let sweeper = AbortOnDropHandle::new(tokio::spawn(super::rules::retention::sweep(app.clone())));
     let connections = TaskTracker::new();
     let draining = async {
         stop.await;
@@ -62,6 +61,7 @@ pub async fn serve(
         () = accept(&app, listener, tls, &connections) => {}
         () = draining => {}
     }
+    drop(sweeper);
     app.closing.cancel();
     connections.close();
     let _ = timeout(CLOSING_TIME, connections.wait()).await;

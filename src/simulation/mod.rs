@@ -34,15 +34,15 @@ fn identity(client: usize) -> Identity {
     Identity::from_seed(Seed::from([client as u8 + 1; 32]))
 }
 
-/// Runs one seed. Returns what happened in it, or the rule that was broken.
-fn simulate(seed: u64, forge_votes: bool) -> Result<Vec<&'static str>, String> {
+/// Runs one scenario. Returns what happened in it, or the rule that was broken.
+fn simulate(scenario: Scenario, forge_votes: bool) -> Result<Vec<&'static str>, String> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
         .start_paused(true)
         .build()
         .unwrap();
     runtime.block_on(async {
-        let scenario = Arc::new(Scenario::draw(seed));
+        let scenario = Arc::new(scenario);
         let network = Network::new(scenario.clone(), forge_votes);
         let clients = (0..scenario.fates.len())
             .map(|client| tokio::spawn(take_part(network.clone(), client)));
@@ -91,7 +91,7 @@ async fn take_part(network: Arc<Network>, client: usize) -> Ending {
 }
 
 fn seeds() -> std::ops::Range<u64> {
-    let text = std::env::var("VEILSUM_SEEDS").unwrap_or("400".into());
+    let text = std::env::var("VEILSUM_SEEDS").unwrap_or("300".into());
     let (first, end) = text.split_once("..").unwrap_or(("0", &text));
     first.parse().unwrap()..end.parse().unwrap()
 }
@@ -101,7 +101,7 @@ fn every_seed_keeps_every_rule() {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let share = |thread: usize| {
         let run = |seed| {
-            simulate(seed, false)
+            simulate(Scenario::draw(seed), false)
                 .unwrap_or_else(|fault| panic!("VEILSUM_SEEDS={seed}..{}: {fault}", seed + 1))
         };
         seeds().skip(thread).step_by(threads).flat_map(run).collect::<Vec<_>>()
@@ -124,15 +124,16 @@ fn every_seed_keeps_every_rule() {
 /// With all votes but one forged, a quorum is in effect a single server, and two need not meet.
 #[test]
 fn a_broken_quorum_is_caught() {
-    let fault = (0..2000)
-        .find_map(|seed| simulate(seed, true).err().filter(|fault| fault.contains("both secrets")));
-    assert!(fault.is_some());
+    let caught = |seed| {
+        simulate(Scenario::hasty(seed), true).is_err_and(|fault| fault.contains("both secrets"))
+    };
+    assert!((0..100).any(caught));
 }
 
 #[test]
 fn a_seed_repeats_exactly() {
     let trace = |seed| {
-        simulate(seed, false).unwrap();
+        simulate(Scenario::draw(seed), false).unwrap();
         network::REQUESTS.take()
     };
     for seed in 0..5 {

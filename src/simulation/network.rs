@@ -232,7 +232,7 @@ impl Transport for Life {
         // Its own task, because a request that has left outlives its sender.
         match tokio::spawn(network.clone().carry(server, request, journey)).await.unwrap() {
             _ if network.forge_votes
-                && path.contains("/decisions/")
+                && path.contains("/decisions/uploaded")
                 && server != self.client % network.servers.len() =>
             {
                 Ok(Response::new(

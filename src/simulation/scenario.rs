@@ -100,6 +100,25 @@ impl Scenario {
         }
     }
 
+    /// No faults, but no grace either, so that clients propose different sets at the same time.
+    pub fn hasty(seed: u64) -> Self {
+        let fate = |_| Fate {
+            start: Some(Duration::ZERO),
+            crash: None,
+            restart: None,
+            grace: Duration::ZERO,
+            downlink: Downlink::Merged,
+        };
+        Self {
+            fates: (0..5).map(fate).collect(),
+            min_clients: 2,
+            fault_rate: 0.0,
+            liar: None,
+            length: 20,
+            ..Self::draw(seed)
+        }
+    }
+
     pub fn options(&self, client: usize) -> Options {
         let fate = &self.fates[client];
         let options =

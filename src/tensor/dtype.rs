@@ -135,13 +135,13 @@ fn store<T: bytemuck::Pod>(
     widen: impl Fn(T) -> f64,
 ) -> f64 {
     // Non-negative floats order like their bits, and an integer maximum vectorises.
-    let mut worst = 0;
+    let mut worst = 0_i64;
     for (value, target) in values.iter().zip(bytes.chunks_exact_mut(size_of::<T>())) {
         let rounded = round(*value);
         target.copy_from_slice(bytemuck::bytes_of(&rounded));
-        worst = (widen(rounded) - value).abs().to_bits().max(worst);
+        worst = worst.max((widen(rounded) - value).abs().to_bits() as i64);
     }
-    f64::from_bits(worst)
+    f64::from_bits(worst as u64)
 }
 
 vectorised! {

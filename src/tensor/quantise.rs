@@ -52,7 +52,6 @@ pub enum InputError {
 pub struct Quantised {
     weight: Option<i64>,
     segments: Vec<Segment>,
-    capacity: i64,
     /// Values that were out of range and will be clipped.
     pub clipped: u64,
 }
@@ -84,7 +83,6 @@ impl Quantised {
         let mut input = Self {
             weight: weighted.then(|| quantise_weight(scale, weight)).transpose()?,
             segments: Vec::new(),
-            capacity: scale.capacity,
             clipped: 0,
         };
         let weight = if weighted { weight.abs() } else { 1.0 };
@@ -129,7 +127,7 @@ impl Source for Quantised {
                 }
                 Rule::Scaled { limit, factor } => {
                     dtype::to_floats(dtype, bytes, bytemuck::cast_slice_mut(run));
-                    round_in_place(run, limit, factor, self.capacity);
+                    round_in_place(run, limit, factor);
                 }
             }
             start += run.len();
@@ -228,11 +226,11 @@ fn quantise_weight(scale: &Scale, weight: f64) -> Result<i64, InputError> {
 vectorised! {
     /// The largest |value|, or NaN if there is one. Magnitudes order like their bits.
     pub(super) fn largest_magnitude(values: &[f64]) -> f64 {
-        f64::from_bits(values.iter().fold(0, |largest, value| value.abs().to_bits().max(largest)))
+        f64::from_bits(values.iter().fold(0_i64, |largest, value| largest.max(value.abs().to_bits() as i64)) as u64)
     }
 
     /// Replaces the bits of each float x by the integer nearest to `factor` × x.
-    fn round_in_place(values: &mut [i64], limit: f64, factor: f64, capacity: i64) {
+    fn round_in_place(values: &mut [i64], limit: f64, factor: f64) {
         // Adding this leaves a rounded integer below 2^51 in the low bits. Casts would not
         // vectorise, and rounding in two halves keeps all 60 bits of the exact product.
         const SHIFT: f64 = (3_u64 << 51) as f64;
@@ -243,7 +241,7 @@ vectorised! {
             let float = if float.abs() > limit { limit.copysign(float) } else { float };
             let high = float * factor / HALF + SHIFT;
             let low = float.mul_add(factor, (SHIFT - high) * HALF) + SHIFT;
-            *value = (integer(high) << 32).wrapping_add(integer(low)).min(capacity).max(-capacity);
+            *value = (integer(high) << 32).wrapping_add(integer(low));
         }
     }
 }

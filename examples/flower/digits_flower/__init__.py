@@ -1,0 +1,1 @@
+"""A Flower app whose only trace of veilsum is one client mod."""

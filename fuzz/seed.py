@@ -1,0 +1,41 @@
+"""Writes valid inputs for the fuzz targets to start from."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+from safetensors.numpy import save_file
+
+ROOT = Path(__file__).parents[1]
+
+
+def corpus(target: str) -> Path:
+    folder = ROOT / "fuzz/corpus" / target
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+files = corpus("tensor_file")
+arrays = {"w": np.ones((2, 3), "f2"), "n": np.array(7), "b": np.zeros(0, bool)}
+np.save(files / "fortran.npy", np.ones((2, 3, 2), ">f4", order="F"))
+np.savez(files / "stored.npz", **arrays)
+np.savez_compressed(files / "deflated.npz", **arrays)
+save_file(arrays, files / "model.safetensors")
+for encoding in ("utf-8", "utf-16"):
+    (files / encoding).write_text('{"w": [[1, 2.5e3]], "b": [true], "n": NaN}', encoding)
+
+for file in (ROOT / "tests/data/format-1").rglob("*"):
+    if file.suffix in (".toml", ".key"):
+        shutil.copy(file, corpus("configuration"))
+
+vectors = json.loads((ROOT / "docs/test-vectors.json").read_text())[1]
+messages = [
+    vectors["spec"].encode(),
+    bytes.fromhex(vectors["clients"][1]["join"]),
+    b'{"part": 0, "terms": [{"clients": ["client-1"], "weight": "1"}]}',
+    b'{"records": [{"kind": "joined", "sender": "client-1", "body": "AA==", "signature": ""}]}',
+    b"eyJhbGciOiJFZERTQSJ9.eyJzdWIiOiJjbGllbnQtMSIsImF1ZCI6IngiLCJleHAiOjF9.AAAA",
+]
+for number, message in enumerate(messages):
+    (corpus("message") / str(number)).write_bytes(message)

@@ -1,0 +1,208 @@
+"""One member of a federation."""
+
+import json
+import os
+import threading
+import warnings
+from collections.abc import Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Generic, Literal, TypeVar
+
+from . import _arrays, _native
+from ._errors import RoundError, RoundWarning
+
+T = TypeVar("T")
+Field = Literal["m61", "m31"]
+Downlink = Literal["merged", "paper"]
+
+#: Set by `LocalFederation.run` to end a worker thread's round, which Ctrl-C does not reach.
+abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+
+_NO_INPUT: dict[str, Any] = {
+    "weight": None,
+    "field": "m61",
+    "bound": None,
+    "max_weight": None,
+    "clip": False,
+    "cohort": None,
+    "min_clients": None,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Generic[T]):
+    """A round's checked result. Every client gets the same `value`, bit for bit."""
+
+    #: The sum or mean, in the structure of the input.
+    value: T = field(repr=False)
+    #: The clients whose inputs are in it.
+    contributors: list[str]
+    #: The rest of the cohort.
+    dropped: list[str]
+    #: Whether this client is among the contributors.
+    contributed: bool
+    #: Servers without which a failed check passed. The result is right all the same.
+    suspects: list[str]
+    #: The most that a value differs from the exact result; beside floats, `rounded` is not counted.
+    max_error: float
+    #: Integer tensors whose mean was rounded to the nearest integer.
+    rounded: list[str]
+    #: The contributors' total weight, in a weighted mean.
+    total_weight: float | None
+    #: How many of this client's values were clipped.
+    clipped: int
+    #: Shard bytes that servers acknowledged.
+    bytes_sent: int
+    #: Aggregate bytes received.
+    bytes_received: int
+
+
+class Client:
+    """The client of a federation file that holds a key file.
+
+    Calls block until the round ends, with the GIL released; Ctrl-C leaves the round. A client
+    can be shared between threads, pickled, and used after a fork.
+    """
+
+    def __init__(self, federation: str | os.PathLike[str], key: str | os.PathLike[str]) -> None:
+        self._paths = (Path(federation).absolute(), Path(key).absolute())
+        self._by_process = {os.getpid(): _native.Client(*self._paths)}
+
+    @property
+    def name(self) -> str:
+        """This client's name in the federation file."""
+        return self._native().name
+
+    def mean(
+        self,
+        value: T,
+        *,
+        round: str | int,
+        weight: float | None = None,
+        field: Field = "m61",
+        bound: float | None = None,
+        max_weight: float | None = None,
+        clip: bool = False,
+        cohort: Sequence[str] | None = None,
+        min_clients: int | None = None,
+        grace: float = 10,
+        timeout: float = 600,
+        downlink: Downlink = "merged",
+    ) -> Result[T]:
+        """Adds `value` to a round and returns the contributors' mean.
+
+        Args:
+            value: An array or tensor, or a list or dict of them.
+            round: The round's name, the same at every client. A name works only once.
+            weight: This client's weight, such as its sample count. All clients give one, or none.
+            field: "m61" needs no setting; "m31" halves the traffic and needs the next two.
+            bound: The largest |value| of any client.
+            max_weight: The largest weight of any client.
+            clip: Clip values that are out of range instead of refusing them.
+            cohort: The clients of this round; the whole roster by default.
+            min_clients: The fewest contributors to finish with; the whole cohort by default.
+            grace: Seconds to wait for the rest once `min_clients` are there.
+            timeout: Seconds that the whole round may take.
+            downlink: "paper" downloads by the paper's method.
+        """
+        settings = {
+            "weight": weight,
+            "field": field,
+            "bound": bound,
+            "max_weight": max_weight,
+            "clip": clip,
+            "cohort": cohort,
+            "min_clients": min_clients,
+        }
+        return self._run("mean", round, value, settings, grace, timeout, downlink)
+
+    def sum(
+        self,
+        value: T,
+        *,
+        round: str | int,
+        field: Field = "m61",
+        bound: float | None = None,
+        clip: bool = False,
+        cohort: Sequence[str] | None = None,
+        min_clients: int | None = None,
+        grace: float = 10,
+        timeout: float = 600,
+        downlink: Downlink = "merged",
+    ) -> Result[T]:
+        """Adds `value` to a round and returns the contributors' sum. See `mean` for the options.
+
+        Integers are summed exactly. A dtype is widened only if the sum does not fit in it.
+        """
+        settings = {"field": field, "bound": bound, "clip": clip}
+        members = {"cohort": cohort, "min_clients": min_clients}
+        return self._run("sum", round, value, settings | members, grace, timeout, downlink)
+
+    def fetch(
+        self,
+        round: str | int,
+        *,
+        like: Any = None,
+        grace: float = 10,
+        timeout: float = 600,
+        downlink: Downlink = "merged",
+    ) -> Result[Any]:
+        """Gets the result of a round whose cohort this client is in, without adding to it.
+
+        The value takes the structure and types of `like`, or else is a dict of NumPy arrays.
+        """
+        return self._run("fetch", round, like, {}, grace, timeout, downlink)
+
+    def __repr__(self) -> str:
+        return f"Client({self.name!r})"
+
+    def __reduce__(self) -> tuple[type["Client"], tuple[Path, Path]]:
+        return Client, self._paths
+
+    def _native(self) -> _native.Client:
+        # A forked child must not use, or close, its parent's connections.
+        if os.getpid() not in self._by_process:
+            self._by_process[os.getpid()] = _native.Client(*self._paths)
+        return self._by_process[os.getpid()]
+
+    def _run(
+        self,
+        operation: str,
+        round: str | int,
+        value: Any,
+        settings: dict[str, Any],
+        grace: float,
+        timeout: float,
+        downlink: Downlink,
+    ) -> Result[Any]:
+        settings = _NO_INPUT | settings | {"grace": grace, "timeout": timeout, "downlink": downlink}
+        tensors, text = self._native().run(
+            operation,
+            str(round),
+            [] if operation == "fetch" else _arrays.flatten(value),
+            settings,
+            _raise_if_abandoned,
+        )
+        summary = json.loads(text)
+        traffic = summary.pop("traffic")
+        result = Result(
+            _arrays.rebuild(tensors, value),
+            bytes_sent=traffic["sent"],
+            bytes_received=traffic["received"],
+            **summary,
+        )
+        if operation != "fetch" and not result.contributed:
+            message = f"{self.name} was left out of round {round!r}; the result is over the others"
+            warnings.warn(message, RoundWarning, stacklevel=3)
+        if result.suspects:
+            message = f"suspect {', '.join(result.suspects)} of sending wrong data"
+            warnings.warn(f"{message}; the result passed its check", RoundWarning, stacklevel=3)
+        return result
+
+
+def _raise_if_abandoned() -> None:
+    event = abandoned.get()
+    if event is not None and event.is_set():
+        raise RoundError("the round was abandoned because another client of this run stopped")

@@ -1,0 +1,28 @@
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ._arrays import Flat
+
+__version__: str
+
+class Client:
+    def __init__(self, federation: Path, key: Path) -> None: ...
+    @property
+    def name(self) -> str: ...
+    def run(
+        self,
+        operation: str,
+        round: str,
+        tensors: list[Flat],
+        settings: dict[str, Any],
+        interrupt: Callable[[], None],
+    ) -> tuple[list[Flat], str]: ...
+
+class LocalFederation:
+    def __init__(self, clients: int, scheme: tuple[int, int, int, int]) -> None: ...
+    @property
+    def folder(self) -> Path: ...
+    def stop(self) -> None: ...
+
+def main(arguments: list[str]) -> int: ...

@@ -1,0 +1,47 @@
+import contextlib
+import itertools
+import os
+import subprocess
+import uuid
+
+import pytest
+
+pytest.register_assert_rewrite("support")
+os.environ |= {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1"}
+
+
+@pytest.fixture
+def cluster_of(tmp_path):
+    """Makes federations whose processes end with the test."""
+    from support.cluster import Cluster
+
+    with contextlib.ExitStack() as stack:
+        numbers = itertools.count()
+        yield lambda **options: stack.enter_context(
+            Cluster(tmp_path / str(next(numbers)), **options)
+        )
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """Six running servers and three clients, shared by tests that leave the servers alone."""
+    from support.cluster import Cluster
+
+    with Cluster(tmp_path_factory.mktemp("shared")) as cluster:
+        yield cluster.serve()
+
+
+@pytest.fixture
+def name():
+    """A round name that no other test uses."""
+    return uuid.uuid4().hex
+
+
+@pytest.fixture
+def postgres():
+    """The URL of an empty database."""
+    server = os.environ.get("VEILSUM_TEST_POSTGRES")
+    assert server, "run this under scripts/with-postgres"
+    database = f"test_{uuid.uuid4().hex}"
+    subprocess.run(["psql", f"{server}/postgres", "-qc", f"CREATE DATABASE {database}"], check=True)
+    return f"{server}/{database}"

@@ -1,0 +1,98 @@
+"""The Dockerfile and both compose files, on the stand-in base images."""
+
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import uuid
+
+import numpy as np
+import pytest
+
+from support import certificates
+from support.cluster import ROOT, eventually, free_port
+
+IMAGE = "veilsum-test"
+STAND_IN = "veilsum-stand-in"
+COMPOSE = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
+
+
+def call(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.strip()
+
+
+def inspect(container, field):
+    return call("docker", "inspect", "--format", f"{{{{{field}}}}}", container)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def image():
+    call(ROOT / "scripts/stand-in-images")
+    bases = [
+        f"--build-arg=BUILD_IMAGE={STAND_IN}/rust",
+        f"--build-arg=RUNTIME_IMAGE={STAND_IN}/debian",
+    ]
+    call("docker", "build", "--network=none", *bases, "--build-arg=PROFILE=dev", "-t", IMAGE, ROOT)
+
+
+@contextlib.contextmanager
+def project(file, **settings):
+    name = f"veilsum{uuid.uuid4().hex[:8]}"
+    environment = os.environ | {"VEILSUM_IMAGE": IMAGE, "COMPOSE_PROJECT_NAME": name} | settings
+
+    def compose(*arguments):
+        return call(*COMPOSE, "-f", file, *arguments, env=environment)
+
+    try:
+        yield name, compose
+    finally:
+        compose("--profile", "clients", "down", "--volumes", "--timeout", 0)
+
+
+@pytest.mark.timeout(1800)
+def test_a_round_finishes_while_a_server_is_cut_off():
+    with project(ROOT / "deploy/trial/compose.yaml") as (name, compose):
+        compose("up", "-d")
+        victim = compose("ps", "-q", "server-3")
+        eventually(lambda: inspect(victim, ".State.Health.Status") == "healthy")
+        assert call("docker", "exec", victim, "id", "-u") == "10001"
+
+        compose("up", "-d", "--no-deps", "client-1", "client-2", "client-3")
+        first = compose("ps", "-q", "client-1")
+        status = ["docker", "exec", first, "veilsum", "status", "--json", "--round", "first"]
+        status += ["--key", "/etc/veilsum/keys/client-1.key"]
+        eventually(lambda: "round created" in subprocess.getoutput(f"docker logs {victim}"))
+        eventually(lambda: len(json.loads(call(*status))["joined"]) == 3)
+        call("docker", "network", "disconnect", f"{name}_link-3", victim)
+        compose("up", "-d", "--no-deps", "client-4")
+
+        for number in (1, 2, 3, 4):
+            client = call("docker", "ps", "-aq", "--filter", f"name={name}.client-{number}")
+            assert call("docker", "wait", client) == "0"
+            assert call("docker", "logs", client) == "[10, 2]"
+        call("docker", "stop", victim)
+        assert inspect(victim, ".State.ExitCode") == "0"
+
+
+@pytest.mark.timeout(1800)
+def test_the_replica_set_serves_a_round(cluster_of, tmp_path):
+    cluster = cluster_of(clients=2).serve(only=[2, 3, 4, 5])
+    folder, port = shutil.copytree(ROOT / "deploy/replicas", tmp_path / "replicas"), free_port()
+    ca, _, _ = certificates.issue(folder / "tls")
+    (folder / "config").mkdir()
+    shutil.copy(cluster.file, folder / "config")
+    settings = {
+        "VEILSUM_NAME": "server-1",
+        "DATABASE_PASSWORD": "p@ss/word",
+        "PUBLISH": f"127.0.0.1:{port}",
+    }
+    images = {"POSTGRES_IMAGE": f"{STAND_IN}/postgres", "NGINX_IMAGE": f"{STAND_IN}/nginx"}
+    with project(folder / "compose.yaml", **settings, **images) as (_, compose):
+        compose("up", "-d")
+        cluster.wait_ready(url := f"https://127.0.0.1:{port}")
+        view = cluster.view(via={1: url}, ca=ca)
+        jobs = [cluster.start(client, "sum", "r", np.arange(3), file=view) for client in (1, 2)]
+        assert [job.value().tolist() for job in jobs] == [[0, 2, 4]] * 2

@@ -1,0 +1,241 @@
+"""What an operator relies on: TLS, replicas, signals, logs, metrics and `veilsum check`."""
+
+import json
+import re
+import signal
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from support import certificates
+from support.cluster import (
+    ROOT,
+    assert_problem,
+    eventually,
+    free_port,
+    new_round,
+    round_id,
+    run,
+    succeed,
+)
+from support.proxy import Message, Proxy
+
+
+def test_tls_in_the_server_with_a_private_ca(cluster_of):
+    cluster = cluster_of(clients=2).serve(only=[2, 3, 4, 5])
+    ca, cert, key = certificates.issue(cluster.folder / "right")
+    other_ca, _, other_key = certificates.issue(cluster.folder / "wrong")
+    cluster.launch(1, "--tls-cert", cert, "--tls-key", key)
+    cluster.wait_ready(url := cluster.url(1).replace("http", "https"))
+
+    views = [
+        cluster.view(via={1: url}, ca="right/ca.pem"),
+        cluster.view(via={1: url}, ca=ca.read_text()),
+    ]
+    jobs = [
+        cluster.start(client, "sum", "r", np.arange(3), file=views[client - 1]) for client in (1, 2)
+    ]
+    assert [job.value().tolist() for job in jobs] == [[0, 2, 4]] * 2
+
+    for view in (cluster.view(via={1: url}, ca=other_ca), cluster.view(via={1: url})):
+        assert re.search("FAIL  server-1 .*TLS failed", run("check", "--federation", view).stdout)
+    mismatch = run(
+        "serve",
+        "--federation",
+        cluster.file,
+        "--name",
+        "server-6",
+        "--tls-cert",
+        cert,
+        "--tls-key",
+        other_key,
+    )
+    assert "belong together" in mismatch.stderr
+
+
+def test_two_replicas_behind_nginx_survive_losing_one_mid_round(cluster_of, postgres):
+    cluster = cluster_of().serve(only=[2, 3, 4, 5])
+    ports, front = [free_port(), free_port()], free_port()
+    replicas = [
+        cluster.launch(1, "--database", postgres, "--listen", f"127.0.0.1:{port}") for port in ports
+    ]
+    for port in ports:
+        cluster.wait_ready(f"http://127.0.0.1:{port}")
+
+    # The shipped configuration, with only its addresses and paths changed.
+    ca, _, _ = certificates.issue(cluster.folder / "tls")
+    config = (ROOT / "deploy/replicas/nginx.conf").read_text()
+    for old, new in {
+        "replica-1:8080": f"127.0.0.1:{ports[0]}",
+        "replica-2:8080": f"127.0.0.1:{ports[1]}",
+        "listen 8443": f"listen 127.0.0.1:{front}",
+        "/etc/veilsum/tls": str(ca.parent),
+        "/tmp/nginx": str(cluster.folder / "nginx"),
+        "/dev/stdout": str(cluster.folder / "access.log"),
+    }.items():
+        assert old in config
+        config = config.replace(old, new)
+    (cluster.folder / "nginx.conf").write_text(config)
+    cluster.spawn(
+        "/usr/sbin/nginx",
+        "-e",
+        "stderr",
+        "-c",
+        cluster.folder / "nginx.conf",
+        "-g",
+        "daemon off; master_process off;",
+    )
+    cluster.wait_ready(url := f"https://127.0.0.1:{front}")
+
+    # Server 6 is down, so the round needs server 1.
+    view, data = cluster.view(via={1: url}, ca=ca), np.arange(1_500_000)
+    jobs = [cluster.start(client, "sum", "r", data, file=view) for client in (1, 2, 3)]
+    eventually(lambda: (cluster.folder / "access.log").read_text().count("/shards/") >= 6)
+    replicas[0].kill()
+    before = (cluster.folder / "access.log").read_text()
+    assert all(np.array_equal(job.value(), 3 * data) for job in jobs)
+    assert "/aggregates" not in before
+    assert all(re.search(f"/shards/.* 201 .*:{port}", before) for port in ports)
+
+
+def test_a_long_poll_wakes_across_replicas(cluster_of, postgres):
+    cluster = cluster_of(clients=2).serve(only=[2, 3, 4, 5])
+    cluster.serve("--database", postgres, only=[1])
+    cluster.launch(1, "--database", postgres, "--listen", address := f"127.0.0.1:{free_port()}")
+    cluster.wait_ready(f"http://{address}")
+    other, path = (
+        cluster.http(1, url=f"http://{address}"),
+        f"/v1/rounds/{round_id(cluster.id, 'r')}/notices",
+    )
+    jobs = [cluster.start(1, "sum", "r", np.arange(3))]
+    after = eventually(lambda: other.get(path).json().get("next"))
+    with ThreadPoolExecutor() as pool:
+        # A poll that runs out answers empty, so any notice shows that it was woken.
+        poll = pool.submit(other.get, path, params={"after": after, "wait": 30})
+        jobs.append(cluster.start(2, "sum", "r", np.arange(3)))
+        assert poll.result().json()["notices"][0]["sender"] == "client-2"
+    assert [job.value().tolist() for job in jobs] == [[0, 2, 4]] * 2
+
+
+def test_readiness_follows_the_database(cluster_of, postgres):
+    cluster = cluster_of().serve("--database", postgres, only=[1])
+    (server, database), http = postgres.rsplit("/", 1), cluster.http(1)
+
+    def admin(sql):
+        subprocess.run(["psql", f"{server}/postgres", "-qc", sql], check=True, capture_output=True)
+
+    admin(f"ALTER DATABASE {database} ALLOW_CONNECTIONS false")
+    admin(
+        f"SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = '{database}'"
+    )
+    assert_problem(http.get("/readyz"), 503, "database")
+    assert http.get("/healthz").status_code == 200
+    admin(f"ALTER DATABASE {database} ALLOW_CONNECTIONS true")
+    cluster.wait_ready(cluster.url(1))
+    new_round(http)
+
+
+def test_a_database_refuses_another_server_and_hides_its_password(cluster):
+    serve = ["serve", "--federation", cluster.file, "--name", "server-2", "--database"]
+    assert "belongs to server-1" in run(*serve, f"sqlite://{cluster.folder}/server-1.db").stderr
+    refused = run(*serve, f"postgres://user:hunter2@127.0.0.1:{free_port()}/x")
+    assert "cannot open the database" in refused.stderr and "hunter2" not in refused.stderr
+
+
+def test_sigterm_drains(cluster_of):
+    cluster = cluster_of().serve("--drain", 3, only=[1])
+    http = cluster.http(1)
+    path = new_round(http)
+    with ThreadPoolExecutor() as pool:
+        poll = pool.submit(http.get, f"{path}/notices?wait=30")
+        cluster.processes[1].terminate()
+        eventually(lambda: http.get("/readyz").status_code == 503)
+        assert http.put(f"{path}/shards/client-1/0", json=[1, 2]).status_code == 201
+        assert poll.result().json() == {"next": 0, "notices": []}
+    assert cluster.processes[1].wait(60) == 0
+
+
+def test_the_roster_reloads_without_a_restart(cluster_of):
+    cluster = cluster_of().serve(only=[1])
+    leaver, original = cluster.http(3), cluster.file.read_text()
+    assert leaver.get("/v1/server").json()["server"] == "server-1"
+    entry = succeed("keygen", "--out", cluster.key(4))
+    cluster.file.write_text(original[: original.rindex("[[clients]]")] + entry)
+    newcomer = cluster.http(4)
+    eventually(lambda: newcomer.get("/v1/server").is_success)
+    assert_problem(leaver.get("/v1/server"), 401, "roster")
+
+    for count, text in enumerate(
+        ["not toml", original.replace("stragglers = 1", "stragglers = 0")], 1
+    ):
+        cluster.file.write_text(text)
+        cluster.processes[1].send_signal(signal.SIGHUP)
+        eventually(
+            lambda n=count: (
+                sum(e["message"] == "keeping the old roster" for e in cluster.log(1)) >= n
+            )
+        )
+        assert newcomer.get("/v1/server").is_success
+
+
+def test_logs_and_metrics(cluster_of, monkeypatch):
+    monkeypatch.setenv("VEILSUM_LOG", "veilsum=debug")
+    cluster = cluster_of().serve(
+        "--metrics-listen", address := f"127.0.0.1:{free_port()}", only=[1]
+    )
+    http = cluster.http(1)
+    path = new_round(http)
+    http.put(f"{path}/shards/client-1/0", json=[1234567891, 2])
+    for _ in range(5):
+        http.post(
+            f"{path}/aggregates",
+            json={"part": 0, "terms": [{"clients": ["client-1"], "weight": 1}]},
+        )
+    refused = http.put(
+        f"{path}/shards/client-1/0", json="1234567891", headers={"X-Request-Id": "from-nginx"}
+    )
+    assert refused.headers["x-request-id"] == "from-nginx"
+    assert len(http.get("/healthz", headers={"X-Request-Id": 'a" b'}).headers["x-request-id"]) == 32
+
+    entry = next(e for e in cluster.log(1) if e.get("span", {}).get("request_id") == "from-nginx")
+    assert (entry["status"], entry["span"]["client"]) == (400, "client-1")
+    log = json.dumps(cluster.log(1))
+    assert "1234567891" not in log and http.headers["Authorization"][-40:] not in log
+
+    metrics = cluster.http(None, url=f"http://{address}").get("/metrics").text
+    assert (
+        "veilsum_sums_requested_total 5\n" in metrics
+        and "veilsum_sums_computed_total 1\n" in metrics
+    )
+    assert 'veilsum_requests_total{route="/v1/rounds/{round}/aggregates",status="200"} 5' in metrics
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert all(f"`{name}" in reference for name in re.findall(r"# TYPE (\w+)", metrics))
+    assert http.get("/metrics").status_code == 404
+
+
+def test_check_says_what_is_wrong(cluster):
+    assert succeed("check", *cluster.credentials(1)).count("accepts client-1") == 6
+
+    async def run_fast(request, forward):
+        answer = await forward(request)
+        return Message(
+            answer.head, re.sub(rb"\d{10}", b"%d" % (time.time() + 1000), answer.body, count=1)
+        )
+
+    with Proxy(cluster.ports[2], run_fast) as url:
+        view = cluster.view(
+            dead=[1], via={2: url, 3: cluster.url(4).replace("127.0.0.1", "localhost")}
+        )
+        done = run("check", *cluster.credentials(1, view))
+    assert done.returncode == 1 and "3 of 6 servers" in done.stderr
+    for pattern in [
+        "server-1 .*unreachable",
+        "server-2 .*clock is .* ahead",
+        "server-3 .*for another server",
+    ]:
+        assert re.search(f"FAIL  {pattern}", done.stdout), done.stdout
+    view = cluster.view()
+    view.write_text(view.read_text().replace("min_clients = 2", "min_clients = 3"))
+    assert run("check", "--federation", view).stdout.count("its federation file differs") == 6

@@ -1,0 +1,173 @@
+"""The Python package."""
+
+import collections
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+
+import numpy as np
+import pytest
+import torch
+
+import veilsum
+
+
+@pytest.fixture(scope="module")
+def federation():
+    with veilsum.LocalFederation(clients=3, dead_links={0: [2], 1: [0]}) as federation:
+        yield federation
+
+
+def means(federation, name, values, **options):
+    return federation.run(lambda client, value: client.mean(value, round=name, **options), values)
+
+
+def test_a_model_with_batchnorm_needs_no_setting(federation, name):
+    def trained(seed):
+        torch.manual_seed(seed)
+        model = torch.nn.Sequential(torch.nn.Conv2d(3, 8, 3), torch.nn.BatchNorm2d(8))
+        for _ in range(20 + seed):
+            model(300 * torch.randn(4, 3, 8, 8))
+        return model
+
+    models, weights = [trained(seed) for seed in range(3)], [1200, 35, 2_000_000]
+    results = federation.run(
+        lambda c, m, w: c.mean(m.state_dict(), round=name, weight=w), models, weights
+    )
+    result, states = results[0], [model.state_dict() for model in models]
+    assert isinstance(result.value, collections.OrderedDict) and list(result.value) == list(
+        states[0]
+    )
+    assert result.value["1.running_var"].max() > 1e4 and result.rounded == ["1.num_batches_tracked"]
+    for key, value in result.value.items():
+        exact = sum(
+            state[key].double() * w for state, w in zip(states, weights, strict=True)
+        ) / sum(weights)
+        assert value.dtype == states[0][key].dtype and all(
+            torch.equal(value, r.value[key]) for r in results
+        )
+        if value.is_floating_point():
+            assert (value - exact).abs().max() <= result.max_error
+            assert ((value - exact).abs() <= exact.abs() * 2**-24 + 1e-9).all()
+        else:
+            assert value == exact.round()
+    models[0].load_state_dict(result.value)
+    assert torch.equal(models[0][1].running_mean, result.value["1.running_mean"])
+
+
+def test_awkward_torch_tensors(federation, name):
+    def tensors(scale):
+        grid = torch.arange(12.0).reshape(3, 4) * scale
+        return {
+            "bf16": grid.bfloat16(),
+            "transposed": grid.T,
+            "one strided": grid[:1, 1],
+            "expanded": torch.tensor(1.0 * scale).expand(3),
+            "parameter": torch.nn.Parameter(grid),
+            "scalar": torch.tensor(7 * scale),
+            "empty": torch.zeros(2, 0, dtype=torch.float16),
+            "flags": grid > 0,
+        }
+
+    value = means(federation, name, [tensors(scale) for scale in (1, 2, 3)])[0].value
+    torch.testing.assert_close(value, tensors(2), rtol=0, atol=0)
+    assert not value["parameter"].requires_grad
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: np.arange(6, dtype=np.float32).reshape(2, 3).T[::2] * k,
+        lambda k: np.array(k, np.int16),
+        lambda k: np.float32(k),
+        lambda k: [np.full(n, k) for n in range(12)],
+        lambda k: (np.ones(2) * k, torch.ones(1) * k),
+        lambda k: {"z": np.ones(1) * k, "loss": k / 2, "a": np.zeros((0, 2), "u1")},
+        lambda k: [k / 2, 1.0],
+    ],
+)
+def test_the_structure_order_and_types_come_back(federation, name, make):
+    value = means(federation, name, [make(k) for k in (1, 2, 3)])[0].value
+    assert repr(value) == repr(make(2))
+    assert repr(federation.clients[1].fetch(name, like=make(0)).value) == repr(make(2))
+
+
+def test_big_endian_input_and_a_writable_result(federation, name):
+    value = means(federation, name, [np.array([1, 2], dtype) for dtype in (">f4", "<f4", ">f4")])[
+        0
+    ].value
+    value += 1
+    assert value.tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(("field", "bound", "limit"), [("m61", None, 2.0**20), ("m31", 8, 8.0)])
+def test_two_to_sixteen_clients_at_the_limit(field, bound, limit):
+    with veilsum.LocalFederation(16) as federation:
+        for size in range(2, 17):
+            cohort = [client.name for client in federation.clients[:size]]
+
+            def add(client, cohort=cohort):
+                options = {"round": len(cohort), "cohort": cohort, "field": field, "bound": bound}
+                return client.name in cohort and client.sum(np.array([limit, -limit]), **options)
+
+            assert federation.run(add)[0].value.tolist() == [size * limit, -size * limit]
+
+
+def test_a_dropout_is_reported_and_a_latecomer_warned(federation, name):
+    late, options = federation.clients[2], {"round": name, "min_clients": 2, "grace": 0.1}
+    result = federation.run(lambda c: c is late or c.sum(np.ones(2), **options))[0]
+    assert (result.contributors, result.dropped) == (["client-1", "client-2"], ["client-3"])
+    with pytest.warns(veilsum.RoundWarning, match="client-3 was left out"):
+        assert late.sum(np.ones(2), **options).value.tolist() == [2, 2]
+
+
+def test_errors_are_typed(federation, name):
+    client = federation.clients[0]
+    for value, options, error in [
+        (np.array([np.nan]), {}, veilsum.InputError),
+        ({"nested": {"a": np.ones(1)}}, {}, veilsum.InputError),
+        (np.array(["a"]), {}, veilsum.InputError),
+        (np.ones(1, np.longdouble), {}, veilsum.InputError),
+        (torch.eye(2).to_sparse(), {}, veilsum.InputError),
+        ([], {}, veilsum.InputError),
+        (np.ones(1), {"field": "m7"}, veilsum.SetupError),
+        (np.ones(1), {"timeout": -1}, veilsum.SetupError),
+        (np.ones(1), {"min_clients": -1}, veilsum.SetupError),
+    ]:
+        with pytest.raises(error):
+            client.mean(value, round=name, **options)
+    with pytest.raises(veilsum.SetupError, match=r"absent\.toml"):
+        veilsum.Client("absent.toml", "absent.key")
+    with pytest.raises(veilsum.RoundTimeoutError) as caught:
+        client.mean(np.ones(1), round=name, timeout=3)
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert copy.missing == ["client-2", "client-3"] and "server-3" in copy.silent
+    with pytest.raises(veilsum.AlreadyJoinedError):
+        client.mean(np.ones(1), round=name)
+
+
+def test_one_clients_error_ends_a_local_run(federation, name):
+    with pytest.raises(veilsum.InputError):
+        means(federation, name, [np.ones(1), np.ones(1), np.array([np.inf])], timeout=10_000)
+
+
+def test_ctrl_c_leaves_a_waiting_round(federation, name):
+    # The timer's thread can run only if the round has released the GIL.
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        federation.clients[0].sum(np.ones(1), round=name, timeout=10_000)
+
+
+def test_python_a_forked_child_and_the_command_line_share_a_round(cluster, name):
+    clients = [cluster.client(1), pickle.loads(pickle.dumps(cluster.client(2)))]
+    with pytest.raises(veilsum.RoundError, match="no such round"):
+        clients[1].fetch(name)
+    fork = multiprocessing.get_context("fork")
+    child = fork.Process(target=lambda: clients[1].mean(np.float32([2, 0]), round=name, weight=1))
+    child.start()
+    job = cluster.start(3, "mean", name, np.float32([4, 8]), "--weight", 2)
+    result = clients[0].mean(np.float32([6, 0]), round=name, weight=1)
+    child.join()
+    assert result.value.tolist() == job.value().tolist() == [4, 4] and child.exitcode == 0

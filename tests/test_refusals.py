@@ -1,0 +1,128 @@
+"""Each of these ends in a clear error and no output file."""
+
+import numpy as np
+import pytest
+
+from support.cluster import eventually, round_id, run, succeed
+from support.proxy import Message, Proxy
+
+GOOD = np.zeros((2, 3), np.float32)
+
+
+@pytest.mark.parametrize(
+    ("data", "flags", "words"),
+    [
+        (np.array([[0, 0], [0, np.nan]]), [], '"arr_0" has NaN or infinity at index [1, 1]'),
+        (np.array([0, 3e6]), [], "out of range at index [1]: |value| may be at most 1048576"),
+        (np.array([2.5]), ["--field", "m31", "--bound", 2], "declare a larger bound"),
+        (GOOD, ["--field", "m31"], "field m31 needs bound"),
+        (GOOD, ["--weight", -1], "weight must be a finite number, zero or more"),
+        (GOOD, ["--min-clients", 1], "federation file's min_clients (2)"),
+        (GOOD, ["--cohort", "client-1,nobody"], '"nobody", which is not in the federation file'),
+        (GOOD, ["--cohort", "client-2,client-3"], "must include this client"),
+        (np.array([1j]), [], "has dtype <c16"),
+    ],
+)
+def test_a_bad_input_is_refused_before_anything_is_sent(cluster, name, data, flags, words):
+    assert words in cluster.start(1, "mean", name, data, *flags).failure()
+    assert "no such round" in cluster.start(1, "fetch", name).failure()
+
+
+def test_a_truncated_file(cluster, name, tmp_path):
+    np.save(path := tmp_path / "cut.npy", np.zeros(1000))
+    path.write_bytes(path.read_bytes()[:-8])
+    assert "cut.npy: it is truncated" in cluster.start(1, "sum", name, path).failure()
+
+
+def test_an_unusable_output_path_does_not_use_up_the_round(cluster, name, tmp_path):
+    np.savez(path := tmp_path / "two.npz", a=GOOD, b=GOOD)
+    for out, words in [
+        ("absent/x.npz", "check the path"),
+        ("x.npy", "holds one tensor"),
+        ("x.pt", ".safetensors"),
+    ]:
+        done = run("sum", *cluster.credentials(1), "--round", name, path, "--out", tmp_path / out)
+        assert done.returncode == 1 and words in done.stderr
+    assert "no such round" in cluster.start(1, "fetch", name).failure()
+
+
+def test_all_weights_zero(cluster, name):
+    jobs = [cluster.start(client, "mean", name, GOOD, "--weight", 0) for client in (1, 2, 3)]
+    assert all("weights add up to zero" in job.failure() for job in jobs)
+
+
+def test_one_client_with_another_spec(cluster, name):
+    waiting = [cluster.start(client, "mean", name, GOOD, "--timeout", 6) for client in (1, 2)]
+    for server in cluster.ports:
+        http = cluster.http(1, server)
+        eventually(
+            lambda http=http: http.get(f"/v1/rounds/{round_id(cluster.id, name)}").is_success
+        )
+    edited, foreign = cluster.view(), cluster.view()
+    edited.write_text(edited.read_text().replace("colluding_servers = 2", "colluding_servers = 1"))
+    foreign.write_text(foreign.read_text().replace(cluster.id, "another"))
+    for job, words in [
+        (
+            cluster.start(3, "mean", name, GOOD.T),
+            "arr_0.shape is [2,3] in the round but [3,2] in yours",
+        ),
+        (
+            cluster.start(3, "mean", name, GOOD, "--bound", 4),
+            'bound is absent in the round but "4" in yours',
+        ),
+        (
+            cluster.start(3, "mean", name, GOOD, "--weight", 4),
+            '"mean" in the round but "weighted-mean"',
+        ),
+        (cluster.start(3, "mean", name, GOOD, file=edited), "federation_file is"),
+        (cluster.start(3, "mean", name, GOOD, file=foreign), "for another server or federation"),
+    ]:
+        assert words in job.failure()
+    assert all("Missing clients: client-3." in job.failure() for job in waiting)
+
+
+def test_a_reused_round_name(cluster, name):
+    for job in [cluster.start(client, "sum", name, GOOD) for client in (1, 2, 3)]:
+        job.summary()
+    again = [cluster.start(client, "sum", name, GOOD) for client in (1, 2, 3)]
+    assert all("the round name was used before" in job.failure() for job in again)
+
+
+def test_one_dead_link_too_many(cluster, name):
+    message = cluster.start(
+        1, "sum", name, GOOD, "--timeout", 2, file=cluster.view([2, 5])
+    ).failure()
+    assert "did not answer: server-2 (Connection refused" in message and "server-5" in message
+    assert "can do without 1 only" in message
+
+
+def test_a_redirect_is_not_followed(cluster, name):
+    followed = []
+
+    async def note(request, forward):
+        followed.append(request.path)
+        return await forward(request)
+
+    async def redirect(request, _):
+        head = (
+            f"HTTP/1.1 307 Moved\r\nlocation: {target}{request.path}\r\ncontent-length: 0\r\n\r\n"
+        )
+        return Message(head.encode(), b"")
+
+    with Proxy(cluster.ports[2], note) as target, Proxy(cluster.ports[2], redirect) as url:
+        view = cluster.view(dead=[1], via={2: url})
+        assert (
+            "HTTP 307" in cluster.start(1, "sum", name, GOOD, "--timeout", 2, file=view).failure()
+        )
+    assert not followed
+
+
+def test_init_and_keygen_never_overwrite(cluster, tmp_path):
+    entry = succeed("keygen", "--out", key := tmp_path / "north.key")
+    assert entry.startswith('[[clients]]\nname = "north"\npublic_key = "veilsum-public-1-')
+    before = key.read_bytes(), cluster.key(1).read_bytes()
+    assert "never overwritten" in run("keygen", "--out", key).stderr
+    assert "never overwritten" in run("init", cluster.folder).stderr
+    assert before == (key.read_bytes(), cluster.key(1).read_bytes())
+    assert "nearest that works is servers 5" in run("init", tmp_path / "x", "--servers", 4).stderr
+    assert not (tmp_path / "x").exists()
