@@ -25,7 +25,7 @@ def network(state: Model | None = None) -> nn.Module:
 def train(state: Model, data: Data) -> Model:
     model, (images, labels) = network(state), map(torch.from_numpy, data)
     optimiser = torch.optim.SGD(model.parameters(), lr=0.03)
-    for batch in torch.randperm(len(labels)).split(32):
+    for batch in torch.split(torch.randperm(len(labels)), 32):
         optimiser.zero_grad()
         torch.autograd.backward(nn.functional.cross_entropy(model(images[batch]), labels[batch]))
         optimiser.step()

@@ -205,3 +205,44 @@ def test_a_server_that_starts_late_is_used(cluster_of):
     eventually(lambda: http.get(f"/v1/rounds/{round_id(cluster.id, 'r')}").is_success)
     cluster.serve(only=[5])
     assert all(np.array_equal(job.value(), vector(1, 9) + vector(2, 9)) for job in jobs)
+
+
+def test_a_server_that_is_a_little_late_with_every_part_is_left_aside(cluster, name):
+    asked = []
+
+    async def dawdle(request, forward):
+        if request.path.endswith("/aggregates"):
+            asked.append(request)
+            await asyncio.sleep(1.5)
+        return await forward(request)
+
+    parts, cohort = 24, ("--cohort", "client-1,client-2")
+    data = np.ones(parts * 131_008, np.int8)
+    for job in [cluster.start(client, "sum", name, data, *cohort) for client in (1, 2)]:
+        job.summary()
+    with Proxy(cluster.ports[1], dawdle) as url:
+        assert (cluster.start(1, "fetch", name, file=cluster.view(via={1: url})).value() == 2).all()
+    assert 0 < len(asked) < parts * 2 / 3
+
+
+def test_a_stray_join_from_an_earlier_run_does_not_end_an_upload(cluster, name):
+    flags, path = ("--cohort", "client-1,client-2"), f"/v1/rounds/{round_id(cluster.id, name)}"
+    view = cluster.view(dead=[1, 2, 3, 4, 5])
+    cluster.start(1, "sum", name, vector(1), *flags, "--timeout", 3, file=view).failure()
+    is_up, refused = threading.Event(), threading.Event()
+
+    async def come_back(request, forward):
+        await asyncio.to_thread(is_up.wait, 90)
+        answer = await forward(request)
+        if not answer.ok:
+            refused.set()
+        return answer
+
+    with Proxy(cluster.ports[6], come_back) as url:
+        jobs = [cluster.start(1, "sum", name, vector(1), *flags, file=cluster.view(via={6: url}))]
+        http = cluster.http(1)
+        eventually(lambda: http.get(f"{path}/notices").json().get("notices"))
+        is_up.set()
+        assert refused.wait(90)
+        jobs.append(cluster.start(2, "sum", name, vector(2), *flags))
+        assert all(np.array_equal(job.value(), vector(1) + vector(2)) for job in jobs)

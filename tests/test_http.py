@@ -136,9 +136,8 @@ def test_every_v1_route_wants_a_token_for_this_server(cluster, http):
 def test_a_refusal_does_not_wait_for_the_body(cluster, http, signed, length, status):
     token = f"Authorization: {http.headers['Authorization']}\r\n" if signed else ""
     with socket.create_connection(("127.0.0.1", cluster.ports[1]), timeout=20) as link:
-        link.sendall(
-            f"PUT {new_round(http)} HTTP/1.1\r\nHost: x\r\n{token}Content-Length: {length}\r\n\r\n".encode()
-        )
+        link.sendall(f"PUT {new_round(http)} HTTP/1.1\r\nHost: x\r\n{token}".encode())
+        link.sendall(f"Content-Length: {length}\r\n\r\n".encode())
         assert link.recv(4096).split()[1] == status
 
 

@@ -52,8 +52,8 @@ def test_a_full_disk_is_a_refusal_that_passes(cluster_of):
     cluster = cluster_of()
     (disk := cluster.folder / "disk").mkdir()
     # A small disk that only this server's process can see.
-    mount = f'mount -t tmpfs -o size=12m none {disk} && head -c 7m /dev/zero >{disk}/ballast && exec "$@"'
-    prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, "sh"]
+    mount = f"mount -t tmpfs -o size=12m none {disk} && head -c 7m /dev/zero >{disk}/ballast"
+    prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", f'{mount} && exec "$@"', "sh"]
     server = cluster.launch(1, "--database", f"sqlite://{disk}/server.db", prefix=prefix)
     cluster.wait_ready(cluster.url(1))
     http, data = cluster.http(1), bytes(range(64)) * 4096
@@ -115,3 +115,17 @@ def test_a_chunked_body_has_the_same_limit(cluster):
     assert_problem(
         http.put(new_round(http), content=iter([b" " * 2**19] * 2 + [b" "])), 413, "1 MiB"
     )
+
+
+def test_stalled_uploads_hold_nobody_else_up(cluster_of):
+    cluster = cluster_of().serve("--stall-timeout", "1h", only=[1])
+    http = cluster.http(1)
+    path = new_round(http)
+    headers = f"Authorization: {http.headers['Authorization']}\r\nContent-Type: application/json"
+    for _ in range(100):
+        link = cluster.enter_context(socket.create_connection(("127.0.0.1", cluster.ports[1])))
+        link.sendall(f"PUT {path}/shards/client-1/0 HTTP/1.1\r\n{headers}\r\n".encode())
+        link.sendall(b"Content-Length: 9\r\n\r\n[")
+    assert http.put(f"{path}/shards/client-1/0", json=[1, 2]).status_code == 201
+    query = {"part": 0, "terms": [{"clients": ["client-1"], "weight": 1}]}
+    assert http.post(f"{path}/aggregates", json=query).status_code == 200

@@ -32,7 +32,7 @@ def test_a_model_with_batchnorm_needs_no_setting(federation, name):
             model(300 * torch.randn(4, 3, 8, 8))
         return model
 
-    models, weights = [trained(seed) for seed in range(3)], [1200, 35, 2_000_000]
+    models, weights = [trained(seed) for seed in range(3)], [1200, 35, 200_000]
     results = federation.run(
         lambda c, m, w: c.mean(m.state_dict(), round=name, weight=w), models, weights
     )
@@ -92,6 +92,12 @@ def test_the_structure_order_and_types_come_back(federation, name, make):
     value = means(federation, name, [make(k) for k in (1, 2, 3)])[0].value
     assert repr(value) == repr(make(2))
     assert repr(federation.clients[1].fetch(name, like=make(0)).value) == repr(make(2))
+
+
+def test_a_counter_is_replaced_and_not_added_to(federation, name):
+    counts = [collections.Counter(cat=n, dog=2) for n in (1, 2, 3)]
+    for result in federation.run(lambda client, count: client.sum(count, round=name), counts):
+        assert result.value == collections.Counter(cat=6, dog=6)
 
 
 def test_big_endian_input_and_a_writable_result(federation, name):

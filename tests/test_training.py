@@ -6,7 +6,16 @@ import sys
 
 import numpy as np
 import pytest
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import (
+    Array,
+    ArrayRecord,
+    ConfigRecord,
+    Context,
+    Error,
+    Message,
+    MetricRecord,
+    RecordDict,
+)
 from flwr.supercore.task_identity import TaskIdentity
 
 import digits
@@ -89,6 +98,12 @@ def test_no_error_lets_an_update_through():
     def unweighted():
         return RecordDict({"arrays": update(4711.0, 1)["arrays"]})
 
-    apps = [crash, unweighted, lambda: update(np.nan, 4711), lambda: update(4711.0, 1)]
+    apps = [
+        crash,
+        lambda: Error(2, "patient 4711"),
+        unweighted,
+        lambda: update(np.nan, 4711),
+        lambda: update(4711.0, 1),
+    ]
     for reply in replies("train", apps, timeout=1):
         assert reply.has_error() and not reply.has_content() and "4711" not in reply.error.reason

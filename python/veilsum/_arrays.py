@@ -31,7 +31,8 @@ def rebuild(tensors: list[Flat], like: Any) -> Any:
     if isinstance(like, dict):
         # A copy keeps the class, and the `_metadata` that `load_state_dict` reads.
         result = copy.copy(like)
-        result.update(values)
+        for name, value in values.items():  # `Counter.update` would add.
+            result[name] = value
         return result
     if isinstance(like, Mapping):
         return values

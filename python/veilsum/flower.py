@@ -59,13 +59,13 @@ class SecureMean:
             client, name = self._client(context), _round_name(message, context)
             reply = call_next(message, context)
             if reply.has_error():
-                return reply
+                _log.error("veilsum: the app replied with an error: %s", reply.error.reason)
+                return _withheld(message, "an error reply", reply.error.code)
             return Message(self._average(client, name, reply.content), reply_to=message)
         except Exception as error:
             # The Flower server gets the type alone: an exception's text can quote the data.
             _log.error("veilsum: %s", error, exc_info=not isinstance(error, VeilsumError))
-            reason = f"veilsum withheld this reply after {type(error).__name__}; see the node's log"
-            return Message(Error(ErrorCode.MOD_FAILED_PRECONDITION, reason), reply_to=message)
+            return _withheld(message, type(error).__name__, ErrorCode.MOD_FAILED_PRECONDITION)
 
     def _client(self, context: Context) -> Client:
         paths = []
@@ -103,6 +103,11 @@ class SecureMean:
             equal = {self._weight_key: 1} if self._weight_key in values else {}
             reply[title] = MetricRecord(averaged | equal)
         return reply
+
+
+def _withheld(message: Message, cause: str, code: int) -> Message:
+    reason = f"veilsum withheld this reply after {cause}; see the node's log"
+    return Message(Error(code, reason), reply_to=message)
 
 
 def _name(record: str, key: str) -> str:

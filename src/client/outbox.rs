@@ -41,6 +41,11 @@ impl State {
         1 + self.outbox.len()
     }
 
+    /// Whether this run has posted "joined", which always follows its join directly.
+    fn has_joined(&self) -> bool {
+        self.outbox.len() > 1
+    }
+
     pub fn queue(&mut self, records: Vec<Record>) -> usize {
         self.outbox.push(records);
         self.posts()
@@ -69,15 +74,17 @@ pub async fn deliver(session: Arc<Session>, server: usize, contributing: bool) {
                 });
             }
             Err(Failure::Refused(kind, detail)) => {
-                // Masks are used once, so a sign that this round was joined before is never
-                // passed off as one more dead link.
+                // Masks are used once, so a sign that this round was joined before is not passed
+                // off as one more dead link. Once H − s servers hold this join, though, no other
+                // can ever have been used, and the input may already be on its way.
+                let is_unsettled = !session.read(State::has_joined);
                 let name = session.links.server_name(server);
                 let reused = match kind {
                     ProblemKind::AlreadyWritten => Some(Error::AlreadyJoined { server: name }),
                     ProblemKind::Expired => Some(Error::Expired { servers: vec![name] }),
                     _ => None,
                 };
-                if let Some(error) = reused.filter(|_| is_own_join) {
+                if let Some(error) = reused.filter(|_| is_own_join && is_unsettled) {
                     session.update(|state| _ = state.fatal.get_or_insert(error));
                 }
                 return session.give_up_on(server, Failure::Refused(kind, detail));

@@ -26,8 +26,9 @@ pub use tls::{TlsError, tls_acceptor};
 use crate::federation::Federation;
 use store::Store;
 
-/// Parts being read or written at once, which bounds the memory they take.
-const PARTS_IN_FLIGHT: usize = 48;
+/// Parts being stored at once, and aggregates being made at once. This bounds their memory.
+const UPLOAD_SLOTS: usize = 48;
+const AGGREGATE_SLOTS: usize = 16;
 
 /// One replica of one server. All it holds outside the store is a cache.
 pub struct App {
@@ -37,7 +38,8 @@ pub struct App {
     limits: Limits,
     rounds: rules::rounds::RoundCache,
     sums: rules::sums::SumCache,
-    part_slots: Semaphore,
+    upload_slots: Semaphore,
+    aggregate_slots: Semaphore,
     metrics: metrics::Metrics,
     /// Set while the server tells its load balancer to look elsewhere.
     draining: AtomicBool,
@@ -64,7 +66,8 @@ impl App {
             rounds: rules::rounds::RoundCache::default(),
             sums: rules::sums::SumCache::new(limits.cache_size),
             limits,
-            part_slots: Semaphore::new(PARTS_IN_FLIGHT),
+            upload_slots: Semaphore::new(UPLOAD_SLOTS),
+            aggregate_slots: Semaphore::new(AGGREGATE_SLOTS),
             metrics: metrics::Metrics::new(),
             draining: AtomicBool::new(false),
             closing: CancellationToken::new(),

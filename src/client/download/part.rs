@@ -142,6 +142,8 @@ impl Download {
             .map(|server| async move { (server, self.ask(server, part, plan).await) })
             .collect();
         let mut answers = vec![Vec::new(); session.links.count()];
+        // How long the servers that are not stragglers took.
+        let mut usual: Option<Duration> = None;
         while pending.count() > 0 {
             // A server counts as stalled only against the others: if all are slow, the link is.
             let may_be_stragglers = pending.count() <= session.setup.scheme.stragglers().max(1);
@@ -155,6 +157,13 @@ impl Download {
                 Some((server, answer)) = asks.next() => {
                     answers[server] = answer.map_err(|failure| self.drop_source(server, failure)).ok()?;
                     pending = pending.without(server);
+                    match usual.filter(|_| may_be_stragglers) {
+                        None => usual = Some(started.elapsed()),
+                        Some(usual) => {
+                            let delay = started.elapsed().saturating_sub(2 * usual);
+                            session.update(|state| state.sources.charge(server, delay));
+                        }
+                    }
                 }
                 () = stalled, if may_be_stragglers => {
                     session.update(|state| pending.iter().for_each(|server| state.sources.shun(server)));

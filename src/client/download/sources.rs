@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::sleep;
 
 use crate::api::Report;
 use crate::client::links::{Call, parse};
-use crate::client::session::Session;
+use crate::client::session::{LINK_GRACE, Session};
 use crate::protocol::sets::{Bits, Members};
 
 #[derive(Default)]
@@ -16,6 +17,8 @@ pub struct Sources {
     pub reports: BTreeMap<usize, Members>,
     /// Servers that failed or stalled, the most recent last.
     shunned: Vec<usize>,
+    /// How long each server has kept parts waiting, since it was last shunned.
+    delays: BTreeMap<usize, Duration>,
     pub suspects: Bits,
 }
 
@@ -23,6 +26,16 @@ impl Sources {
     pub fn shun(&mut self, server: usize) {
         self.shunned.retain(|&other| other != server);
         self.shunned.push(server);
+        self.delays.remove(&server);
+    }
+
+    /// One allowance covers all parts, or a server could be a little late with every one.
+    pub fn charge(&mut self, server: usize, delay: Duration) {
+        let total = self.delays.entry(server).or_default();
+        *total += delay;
+        if *total > LINK_GRACE {
+            self.shun(server);
+        }
     }
 
     /// Sets of servers to plan without, the most cautious first. The last is empty.

@@ -1,6 +1,7 @@
 //! Reading requests within limits. Every refusal is a problem document.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
@@ -9,7 +10,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use uuid::Uuid;
 
 use crate::api::{Problem, ProblemKind};
@@ -75,7 +76,19 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for JsonBody<T> {
     }
 }
 
-pub async fn read_body(app: &App, body: Body) -> Result<Bytes, Problem> {
+/// Reads a part under an upload slot, which the caller holds until the part is stored.
+/// A slow sender gives its slot up meanwhile, so that it cannot hold back the rest.
+pub async fn read_part(app: &App, body: Body) -> Result<(Bytes, impl Sized), Problem> {
+    let slot = app.upload_slots.acquire().await;
+    let mut reading = std::pin::pin!(read_body(app, body));
+    if let Ok(data) = timeout(Duration::from_millis(500), &mut reading).await {
+        return Ok((data?, slot));
+    }
+    drop(slot);
+    Ok((reading.await?, app.upload_slots.acquire().await))
+}
+
+async fn read_body(app: &App, body: Body) -> Result<Bytes, Problem> {
     let too_large = || {
         ProblemKind::TooLarge
             .because("a body may have 1 MiB (the limit on body size); use a shorter part_length")

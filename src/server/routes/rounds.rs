@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 
 use super::created_or_same;
-use super::extract::{InPath, JsonBody, Member, RoundPath, parse_json, read_body};
+use super::extract::{InPath, JsonBody, Member, RoundPath, parse_json, read_part};
 use crate::api::{
     AggregateRequest, JSON, OCTET_STREAM, Problem, ProblemKind, Report, RoundSpec, Symbol,
 };
@@ -88,8 +88,7 @@ pub async fn put_part(
     let media_type = preferred(&headers, CONTENT_TYPE).ok_or_else(|| {
         ProblemKind::MediaType.because(format!("set Content-Type to {OCTET_STREAM} or {JSON}"))
     })?;
-    let _slot = app.part_slots.acquire().await;
-    let mut data = read_body(&app, body).await?;
+    let (mut data, _slot) = read_part(&app, body).await?;
     if media_type == JSON {
         data = shards::pack(round.spec.field, &parse_json::<Vec<Symbol>>(&data)?)?;
     }

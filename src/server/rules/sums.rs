@@ -64,7 +64,7 @@ pub async fn aggregate(
 ) -> Result<Bytes, Problem> {
     let (part, length) = (request.part, round.length_of(request.part)?);
     let terms = check_terms(round, request)?;
-    let _slot = app.part_slots.acquire().await;
+    let _slot = app.aggregate_slots.acquire().await;
     let answer =
         with_word!(round.spec.field, W => combine::<W>(app, round, part, length, &terms).await?);
     app.metrics.aggregate_bytes.inc_by(answer.len() as u64);

@@ -96,7 +96,10 @@ pub async fn open(url: &str, federation: &str, server: &str) -> Result<Arc<dyn S
             let options = SqliteConnectOptions::from_str(url).map_err(|_| OpenError::Url)?;
             let file = options.get_filename();
             // Nothing in memory is durable, and an acknowledgement promises that.
-            if url.contains(":memory:") || url.contains('?') || file.as_os_str().is_empty() {
+            if url.contains(":memory:")
+                || url.contains("mode=memory")
+                || file.as_os_str().is_empty()
+            {
                 return Err(OpenError::Url);
             }
             open_file(file, federation, server).await
