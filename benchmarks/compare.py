@@ -53,12 +53,11 @@ def draw(results: dict[str, Times], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--binary", default="target/release/veilsum")
-    parser.add_argument("--repeat", type=int, default=3)
+    parser.add_argument("--repeat", type=int, nargs=2, default=[3, 3], help="runs of each case")
     parser.add_argument("--plot", default="docs/benchmarks.svg")
     arguments = parser.parse_args()
-    results = {
-        case: measure(arguments.binary, flags, arguments.repeat) for case, flags in CASES.items()
-    }
+    cases = zip(CASES.items(), arguments.repeat, strict=True)
+    results = {case: measure(arguments.binary, flags, repeat) for (case, flags), repeat in cases}
     print(json.dumps(results, indent=1))
     draw(results, arguments.plot)
 

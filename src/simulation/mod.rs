@@ -140,3 +140,14 @@ fn a_seed_repeats_exactly() {
         assert_eq!(trace(seed), trace(seed));
     }
 }
+
+/// In virtual time a round takes its chain of writes and nothing more, so no timer is on its path.
+#[test]
+fn a_healthy_round_waits_for_no_timer() {
+    for (min_clients, writes) in [(10, 7), (7, 12)] {
+        for seed in 0..3 {
+            let timeout = Duration::from_millis(2 * writes + 1);
+            simulate(Scenario::instant(seed, min_clients, timeout), false).unwrap();
+        }
+    }
+}

@@ -93,7 +93,7 @@ impl Network {
             dead[client] = dead_links(&self.scenario, rng);
         }
         let mut delay = || {
-            let longest = if rng.random_bool(rate) { 4000 } else { 30 };
+            let longest = if rng.random_bool(rate) { 4000 } else { self.scenario.latency };
             up_to(rng, longest)
         };
         Journey {
@@ -174,7 +174,8 @@ impl Network {
 }
 
 fn dead_links(scenario: &Scenario, rng: &mut StdRng) -> Vec<usize> {
-    let count = if rng.random_bool(0.7) { scenario.scheme.stragglers() } else { 0 };
+    let count =
+        if rng.random_bool(0.7) && scenario.latency > 0 { scenario.scheme.stragglers() } else { 0 };
     (0..scenario.scheme.active_servers()).sample(rng, count)
 }
 

@@ -39,6 +39,9 @@ pub struct Scenario {
     pub fault_rate: f64,
     /// A server that spoils aggregates.
     pub liar: Option<usize>,
+    /// The longest usual delay of a message, in milliseconds. With none, no link is dead either.
+    pub latency: u64,
+    timeout: Duration,
     field: Field,
     length: usize,
 }
@@ -51,6 +54,18 @@ pub struct Fate {
     pub restart: Option<Duration>,
     grace: Duration,
     downlink: Downlink,
+}
+
+impl Fate {
+    fn healthy(grace: Duration) -> Self {
+        Self {
+            start: Some(Duration::ZERO),
+            crash: None,
+            restart: None,
+            grace,
+            downlink: Downlink::Merged,
+        }
+    }
 }
 
 pub fn up_to(rng: &mut StdRng, milliseconds: u64) -> Duration {
@@ -92,6 +107,8 @@ impl Scenario {
             storm: up_to(rng, 40_000),
             fault_rate: *[0.0, 0.01, 0.04, 0.12].choose(rng).unwrap(),
             liar: rng.random_bool(0.15).then(|| rng.random_range(0..scheme.active_servers())),
+            latency: 30,
+            timeout: Duration::from_secs(400),
             field: if rng.random() { Field::M31 } else { Field::M61 },
             length: rng.random_range(clients..40),
             seed,
@@ -102,13 +119,7 @@ impl Scenario {
 
     /// No faults, but no grace either, so that clients propose different sets at the same time.
     pub fn hasty(seed: u64) -> Self {
-        let fate = |_| Fate {
-            start: Some(Duration::ZERO),
-            crash: None,
-            restart: None,
-            grace: Duration::ZERO,
-            downlink: Downlink::Merged,
-        };
+        let fate = |_| Fate::healthy(Duration::ZERO);
         Self {
             fates: (0..5).map(fate).collect(),
             min_clients: 2,
@@ -119,12 +130,17 @@ impl Scenario {
         }
     }
 
+    /// Ten clients on a perfect network, where only the disks take time: 2 ms a write.
+    pub fn instant(seed: u64, min_clients: usize, timeout: Duration) -> Self {
+        let fates = (0..10).map(|_| Fate::healthy(Duration::from_secs(10))).collect();
+        Self { fates, min_clients, latency: 0, timeout, ..Self::hasty(seed) }
+    }
+
     pub fn options(&self, client: usize) -> Options {
         let fate = &self.fates[client];
         let options =
             Options::default().field(self.field).bound(1000.0).min_clients(self.min_clients);
-        let options =
-            options.grace(fate.grace).downlink(fate.downlink).timeout(Duration::from_secs(400));
+        let options = options.grace(fate.grace).downlink(fate.downlink).timeout(self.timeout);
         Options { sizes: Sizes { block_length: 6, part_bytes: 48 }, ..options }
     }
 

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 
 pub use sources::Sources;
 
-use super::session::{LINK_GRACE, Session, State};
+use super::session::{LINK_GRACE, Session};
 use super::{Error, Stage};
 use crate::compute;
 use crate::protocol::codec::{Decoder, Encoder};
@@ -34,11 +34,11 @@ impl Download {
 
         let _reporters: JoinSet<_> =
             session.servers().map(|s| sources::keep_report(session.clone(), s)).collect();
-        let reported = async |server: usize| {
-            session.wait_until(|state: &State| state.sources.reports.contains_key(&server)).await;
-            true
+        let reported = |server: usize| {
+            session
+                .wait_for(move |state| state.sources.reports.contains_key(&server).then_some(true))
         };
-        session.quorum_then_grace(|| LINK_GRACE, |server| reported(server)).await;
+        session.quorum_then_grace(|| LINK_GRACE, reported).await;
 
         let mut assembler = Assembler::new(&setup.layout, setup.scale, download.contributors.len());
         let mut sums = stream::iter(0..parts)
