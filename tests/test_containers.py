@@ -1,4 +1,4 @@
-"""The Dockerfile and both compose files, on the stand-in base images."""
+"""The Dockerfile and both compose files, on the images that scripts/test-image builds."""
 
 import contextlib
 import json
@@ -8,7 +8,6 @@ import subprocess
 import uuid
 
 import numpy as np
-import pytest
 
 from support import certificates
 from support.cluster import ROOT, eventually, free_port
@@ -28,16 +27,6 @@ def inspect(container, field):
     return call("docker", "inspect", "--format", f"{{{{{field}}}}}", container)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def image():
-    call(ROOT / "scripts/stand-in-images")
-    bases = [
-        f"--build-arg=BUILD_IMAGE={STAND_IN}/rust",
-        f"--build-arg=RUNTIME_IMAGE={STAND_IN}/debian",
-    ]
-    call("docker", "build", "--network=none", *bases, "--build-arg=PROFILE=dev", "-t", IMAGE, ROOT)
-
-
 @contextlib.contextmanager
 def project(file, **settings):
     name = f"veilsum{uuid.uuid4().hex[:8]}"
@@ -52,7 +41,6 @@ def project(file, **settings):
         compose("--profile", "clients", "down", "--volumes", "--timeout", 0)
 
 
-@pytest.mark.timeout(1800)
 def test_a_round_finishes_while_a_server_is_cut_off():
     with project(ROOT / "deploy/trial/compose.yaml") as (name, compose):
         compose("up", "-d")
@@ -77,7 +65,6 @@ def test_a_round_finishes_while_a_server_is_cut_off():
         assert inspect(victim, ".State.ExitCode") == "0"
 
 
-@pytest.mark.timeout(1800)
 def test_the_replica_set_serves_a_round(cluster_of, tmp_path):
     cluster = cluster_of(clients=2).serve(only=[2, 3, 4, 5])
     folder, port = shutil.copytree(ROOT / "deploy/replicas", tmp_path / "replicas"), free_port()

@@ -110,7 +110,7 @@ def test_big_endian_input_and_a_writable_result(federation, name):
 
 @pytest.mark.parametrize(("field", "bound", "limit"), [("m61", None, 2.0**20), ("m31", 8, 8.0)])
 def test_two_to_sixteen_clients_at_the_limit(field, bound, limit):
-    with veilsum.LocalFederation(16) as federation:
+    with veilsum.LocalFederation(16, servers=4, colluding_servers=1) as federation:
         for size in range(2, 17):
             cohort = [client.name for client in federation.clients[:size]]
 

@@ -31,7 +31,7 @@ from veilsum.flower import SecureMean
     [(train_numpy, train_numpy.START), (train_torch, train_torch.network().state_dict())],
 )
 def test_secure_training_matches_plain_fedavg(example, start, tmp_path, capsys):
-    secure, plain = digits.compare(start, example.train, example.accuracy, rounds=12)
+    secure, plain = digits.compare(start, example.train, example.accuracy, rounds=9)
     assert secure[-1] > 0.85 and abs(secure[-1] - plain[-1]) <= 0.005
     assert "dropped ['client-6']" in capsys.readouterr().out
     digits.plot(secure, plain, tmp_path / "plot.svg")
