@@ -233,7 +233,7 @@ def test_check_says_what_is_wrong(cluster):
     for pattern in [
         "server-1 .*unreachable",
         "server-2 .*clock is .* ahead",
-        "server-3 .*for another server",
+        "server-3 .*leads to server-4",
     ]:
         assert re.search(f"FAIL  {pattern}", done.stdout), done.stdout
     view = cluster.view()

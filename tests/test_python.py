@@ -139,6 +139,7 @@ def test_errors_are_typed(federation, name):
         (torch.eye(2).to_sparse(), {}, veilsum.InputError),
         ([], {}, veilsum.InputError),
         (np.ones(1), {"field": "m7"}, veilsum.SetupError),
+        (np.ones(1), {"cohort": "client-1,client-2"}, veilsum.SetupError),
         (np.ones(1), {"timeout": -1}, veilsum.SetupError),
         (np.ones(1), {"min_clients": -1}, veilsum.SetupError),
     ]:

@@ -126,3 +126,15 @@ def test_init_and_keygen_never_overwrite(cluster, tmp_path):
     assert before == (key.read_bytes(), cluster.key(1).read_bytes())
     assert "nearest that works is servers 5" in run("init", tmp_path / "x", "--servers", 4).stderr
     assert not (tmp_path / "x").exists()
+
+
+def test_a_timeout_tells_another_spec_from_a_dead_server(cluster, name):
+    spec = {"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2}
+    cluster.http(2, server=6).put(f"/v1/rounds/{round_id(cluster.id, name)}", json=spec)
+    message = cluster.start(1, "sum", name, GOOD, "--timeout", 4).failure()
+    assert "other tensors or options" in message and "did not answer" not in message
+
+
+def test_status_with_no_server_in_reach(cluster, name):
+    done = run("status", *cluster.credentials(1, cluster.view(dead=range(1, 7))), "--round", name)
+    assert "cannot reach server-1" in done.stderr and "veilsum check" in done.stderr

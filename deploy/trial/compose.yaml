@@ -28,7 +28,7 @@ services:
     network_mode: none
     entrypoint: [sh, -c]
     command:
-      - test -f federation.toml || veilsum init . --clients 4 --url-pattern 'http://server-{n}:8080'
+      - test -f federation.toml || veilsum init . --clients 4 --url-pattern 'http://server-{}:8080'
 
   server-1:
     <<: *server

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
 from . import _arrays, _native
-from ._errors import RoundError, RoundWarning
+from ._errors import RoundError, RoundWarning, SetupError
 
 T = TypeVar("T")
 Field = Literal["m61", "m31"]
@@ -178,6 +178,9 @@ class Client:
         downlink: Downlink,
     ) -> Result[Any]:
         settings = _NO_INPUT | settings | {"grace": grace, "timeout": timeout, "downlink": downlink}
+        cohort = settings["cohort"]
+        if isinstance(cohort, str) or not all(isinstance(name, str) for name in cohort or ()):
+            raise SetupError('cohort takes a list of names, such as ["client-1", "client-2"]')
         tensors, text = self._native().run(
             operation,
             str(round),

@@ -61,7 +61,10 @@ class LocalFederation:
         Each of `arguments` has one item for each client. The first error ends the other
         clients' rounds and is raised.
         """
-        calls = list(zip(self.clients, *arguments, strict=True))
+        columns = [list(column) for column in arguments]
+        if any(len(column) != len(self.clients) for column in columns):
+            raise SetupError("give one item for each client; one that drops out returns early")
+        calls = list(zip(self.clients, *columns, strict=True))
         stop = threading.Event()
         with ThreadPoolExecutor(len(calls), initializer=abandoned.set, initargs=(stop,)) as pool:
             try:

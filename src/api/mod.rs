@@ -124,7 +124,9 @@ wire_types! {
 
     /// A sign of life.
     pub struct Health {
-        /// The server's clock, in seconds since 1970.
+        /// The server's name.
+        pub server: String,
+        /// Its clock, in seconds since 1970.
         pub time: u64,
         /// The hash of its federation file, without URLs and CAs.
         pub federation_file: String,

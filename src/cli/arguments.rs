@@ -91,13 +91,12 @@ pub struct Retrieval {
 }
 
 impl Retrieval {
-    /// The options, with a progress bar that lasts as long as they do.
-    pub fn options(&self) -> Options {
+    pub fn options(&self, bar: &indicatif::ProgressBar) -> Options {
         Options::default()
             .grace(self.grace)
             .timeout(self.timeout)
             .downlink(self.downlink)
-            .on_progress(progress::bar())
+            .on_progress(progress::listener(bar))
     }
 }
 

@@ -57,13 +57,18 @@ async fn judge(
     server: usize,
     health: Result<Vitals, String>,
 ) -> Result<String, String> {
-    let Vitals { clock_lead: lead, federation_file: fingerprint } = health.map_err(|reason| {
-        if reason.contains("certificate") || reason.contains("corrupt message") {
+    let Vitals { name, clock_lead: lead, federation_file: fingerprint } = health.map_err(|reason| {
+        if reason.contains("corrupt message") {
+"it speaks plain HTTP; give it --tls-cert, or a balancer that ends TLS".to_owned()
+} else if reason.contains("certificate") {
             format!("TLS failed ({reason}); check its url and ca in the federation file, and its certificate")
         } else {
             format!("unreachable ({reason}); check its url, and that it is running")
         }
     })?;
+    if name != *federation.servers[server].name {
+        return Err(format!("this URL leads to {}; correct it", printable(&name, 64)));
+    }
     let skew = format!(
         "its clock is {} s {} this machine's",
         lead.unsigned_abs(),
@@ -75,7 +80,7 @@ async fn judge(
     if fingerprint != federation.fingerprint() {
         let theirs = printable(&fingerprint, 32);
         return Err(format!(
-            "its federation file differs ({theirs}); compare the id, scheme, servers and clients"
+            "its federation file differs ({theirs}); compare the id, min_clients, scheme, servers and clients"
         ));
     }
     if let Some(client) = client {

@@ -10,7 +10,7 @@ use super::arguments::{SchemeFlags, cohort_size};
 use super::show::{grid, progress};
 use super::{Failure, sample};
 use crate::compute::spawn;
-use crate::tensor::check_destination;
+use crate::tensor::{check_destination, layout_of, write_json};
 use crate::{LocalFederation, Options, Scheme, Tensors, read_tensors, write_tensors};
 
 const ROUND: &str = "demo";
@@ -48,6 +48,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         }
         _ => arguments.files.iter().map(read_tensors).collect::<Result<_, _>>()?,
     };
+    if let Some(odd) = inputs.iter().position(|input| layout_of(input) != layout_of(&inputs[0])) {
+        return Err(Failure::UnlikeFiles(arguments.files[0].clone(), arguments.files[odd].clone()));
+    }
     if let Some(out) = &arguments.out {
         check_destination(out, inputs.first())?;
     }
@@ -79,11 +82,12 @@ async fn demonstrate(
         scheme.colluding_servers()
     )?;
 
+    let bar = progress::bar();
     let (started, mut rounds) = (Instant::now(), Vec::new());
     for (index, input) in inputs.iter().cloned().enumerate() {
         let client = local.client_without(index, &sample::dead_links(&scheme, index))?;
         let options = if index == 0 {
-            Options::default().on_progress(progress::bar())
+            Options::default().on_progress(progress::listener(&bar))
         } else {
             Options::default()
         };
@@ -97,6 +101,7 @@ async fn demonstrate(
     }
     let outcomes = try_join_all(rounds).await?;
     let elapsed = started.elapsed();
+    drop(bar);
 
     let (observer, traffic) =
         (local.client(0)?, outcomes.iter().map(|outcome| outcome.traffic).collect::<Vec<_>>());
@@ -118,6 +123,8 @@ async fn demonstrate(
     if let Some(path) = &arguments.out {
         write_tensors(path, &outcomes[0].value)?;
         writeln!(out, "Wrote {}.", path.display())?;
+    } else if values <= 100 {
+        write_json(&mut out, &outcomes[0].value)?;
     }
     Ok(())
 }

@@ -37,6 +37,8 @@ pub enum Failure {
     Write { path: PathBuf, cause: io::Error },
     #[error("the server is not ready ({0}); see its log")]
     NotReady(reqwest::Error),
+    #[error("{} and {} differ in their tensors' names, shapes or dtypes; a sum needs them alike", .0.display(), .1.display())]
+    UnlikeFiles(PathBuf, PathBuf),
     /// Flags that are each valid but do not fit together.
     #[error("{0}")]
     Usage(&'static str),

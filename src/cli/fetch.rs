@@ -2,7 +2,7 @@
 
 use super::Failure;
 use super::arguments::{Credentials, Retrieval};
-use super::show::outcome;
+use super::show::{outcome, progress};
 use crate::tensor::check_destination;
 
 #[derive(clap::Args)]
@@ -19,6 +19,6 @@ pub async fn run(Arguments { credentials, retrieval }: Arguments) -> Result<(), 
     if let Some(out) = &retrieval.out {
         check_destination(out, None)?;
     }
-    let result = client.fetch(&retrieval.round, &retrieval.options()).await?;
+    let result = client.fetch(&retrieval.round, &retrieval.options(&progress::bar())).await?;
     outcome::deliver(&client, &retrieval, &result)
 }

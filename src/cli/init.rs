@@ -29,7 +29,7 @@ pub struct Arguments {
     #[arg(long, value_name = "PORT", default_value_t = 7101, value_parser = clap::value_parser!(u16).range(1..))]
     base_port: u16,
 
-    /// The servers' URLs instead, with {n} for each one's number, as in http://server-{n}:8080
+    /// The servers' URLs instead, with {} for each one's number, as in http://server-{}:8080
     #[arg(long, value_name = "URL", conflicts_with = "base_port")]
     url_pattern: Option<String>,
 }
@@ -40,10 +40,10 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
         return Err(Failure::Usage("--min-clients must be between 2 and --clients"));
     }
     let url = |offset: usize| match &arguments.url_pattern {
-        Some(pattern) => (url::Url::parse(&pattern.replace("{n}", &(offset + 1).to_string())).ok())
-            .filter(|url| pattern.contains("{n}") && !url.as_str().contains(['"', '\\']))
+        Some(pattern) => (url::Url::parse(&pattern.replace("{}", &(offset + 1).to_string())).ok())
+            .filter(|url| pattern.contains("{}") && !url.as_str().contains(['"', '\\']))
             .map(String::from)
-            .ok_or(Failure::Usage("--url-pattern must be a URL with {n} in it")),
+            .ok_or(Failure::Usage("--url-pattern must be a URL with {} in it")),
         None => (arguments.base_port.checked_add(offset as u16))
             .map(|port| format!("http://127.0.0.1:{port}"))
             .ok_or(Failure::Usage("the servers' ports would pass 65535; lower --base-port")),

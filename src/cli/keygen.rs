@@ -20,6 +20,8 @@ pub struct Arguments {
 
 pub fn run(Arguments { out, name }: Arguments) -> Result<(), Failure> {
     let name = name.or_else(|| out.file_stem()?.to_str()?.parse().ok());
+    let name = name
+        .ok_or(Failure::Usage("the file's name cannot be a client's name; give one with --name"))?;
     let identity = Identity::generate();
     identity.save(&out)?;
     writeln!(
@@ -27,9 +29,5 @@ pub fn run(Arguments { out, name }: Arguments) -> Result<(), Failure> {
         "Wrote {}; keep it secret. Add this to the federation file:",
         out.display()
     )?;
-    Ok(write!(
-        io::stdout(),
-        "{}",
-        Trial::client_entry(name.as_deref().unwrap_or("client"), &identity)
-    )?)
+    Ok(write!(io::stdout(), "{}", Trial::client_entry(&name, &identity))?)
 }

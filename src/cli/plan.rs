@@ -29,9 +29,9 @@ pub fn run(Arguments { servers, clients, svg }: Arguments) -> Result<(), Failure
     // Groups of one allow the most collusion; if they fail, so does every other size.
     servers.scheme(1)?;
     let loads = |scheme: Scheme| {
-        let ((best, worst), paper) =
-            (scheme.downlink_loads(), scheme.paper_downlink_bound(clients as usize));
-        (scheme, [scheme.uplink_load(), best, worst.min(paper), scheme.downlink_floor(), paper])
+        let (best, worst) = (scheme.downlink_loads().0, scheme.worst_downlink(clients as usize));
+        let paper = scheme.paper_downlink_bound(clients as usize);
+        (scheme, [scheme.uplink_load(), best, worst, scheme.downlink_floor(), paper])
     };
     let rows: Vec<_> =
         (1..=servers.servers).filter_map(|size| servers.scheme(size).ok()).map(loads).collect();
@@ -63,6 +63,10 @@ pub fn run(Arguments { servers, clients, svg }: Arguments) -> Result<(), Failure
         }
         writeln!(out)?;
     }
+    writeln!(
+        io::stderr(),
+        "\nNo scheme's worst downlink is below the floor. The last column is for --downlink paper."
+    )?;
     Ok(())
 }
 

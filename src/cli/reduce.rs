@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::Failure;
 use super::arguments::{Credentials, Retrieval};
-use super::show::outcome;
+use super::show::{outcome, progress};
 use crate::tensor::check_destination;
 use crate::{Field, read_tensors};
 
@@ -56,7 +56,8 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
     }
     let cohort: Option<Vec<String>> =
         arguments.cohort.map(|names| names.iter().map(|name| name.trim().to_owned()).collect());
-    let options = (retrieval.options())
+    let bar = progress::bar();
+    let options = (retrieval.options(&bar))
         .weight(arguments.weight)
         .field(arguments.field)
         .bound(arguments.bound)
@@ -69,6 +70,6 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
     } else {
         client.sum(&retrieval.round, input, &options).await?
     };
-    drop(options);
+    drop(bar);
     outcome::deliver(&client, retrieval, &result)
 }

@@ -106,6 +106,11 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
             "this server is a spare, since group_size does not divide the servers; no client will call it"
         );
     }
+    if entry.url.scheme() == "https" && tls.is_none() {
+        tracing::info!(
+            "serving plain HTTP for an https URL; a balancer must end TLS, or give --tls-cert"
+        );
+    }
     let address = listener.local_addr().map_err(Failure::Runtime)?;
     tracing::info!(server = name, %address, tls = tls.is_some(), federation_file = federation.fingerprint(), "listening");
 

@@ -49,8 +49,15 @@ pub async fn discover(links: &Links, round: &str, patience: Duration) -> Result<
             .enumerate()
             .filter_map(|(s, why)| Some((links.server_name(s), why?)));
         let (stage, missing) = (Stage::Joining, Vec::new());
-        Err(Timeout { after: patience, stage, missing, silent: silent.collect(), stragglers }
-            .into())
+        Err(Timeout {
+            after: patience,
+            stage,
+            missing,
+            silent: silent.collect(),
+            stragglers,
+            other_spec: None,
+        }
+        .into())
     })
 }
 

@@ -45,6 +45,8 @@ pub enum Error {
     NoSuchRound { servers: Vec<String> },
     #[error("{} refused the round: {reason}", list(servers))]
     Refused { servers: Vec<String>, reason: String },
+    #[error("cannot reach {}: {reason}; `veilsum check` tests each link", list(servers))]
+    Unreachable { servers: Vec<String>, reason: String },
     #[error(transparent)]
     Timeout(#[from] Timeout),
     #[error(
@@ -116,6 +118,8 @@ pub struct Timeout {
     /// The servers that did not answer, each with the reason.
     pub silent: Vec<(String, String)>,
     pub(super) stragglers: usize,
+    /// How the spec differs at a server that another client reached first.
+    pub(super) other_spec: Option<String>,
 }
 
 impl fmt::Display for Timeout {
@@ -135,12 +139,17 @@ impl fmt::Display for Timeout {
                 " A client can do without {} only; `veilsum check` tests each link.",
                 self.stragglers
             )?;
+        } else if let Some(difference) = &self.other_spec {
+            write!(
+                f,
+                " Some client has other tensors or options ({difference}); align them and use a new round name."
+            )?;
         } else if self.missing.is_empty() {
             write!(f, " Allow a longer timeout.")?;
         } else {
             write!(
                 f,
-                " Start them with the same round name, or set min_clients to finish without them."
+                " Another attempt needs a new round name at every client, and either the missing clients or a min_clients that does without them."
             )?;
         }
         if matches!(self.stage, Stage::Waiting | Stage::Unmasking | Stage::Downloading) {

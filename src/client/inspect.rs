@@ -73,6 +73,7 @@ impl Client {
 
 /// A ready server, as anyone can see it.
 pub struct Vitals {
+    pub name: String,
     /// Seconds that its clock is ahead of ours.
     pub clock_lead: i64,
     pub federation_file: String,
@@ -86,7 +87,8 @@ pub async fn vitals(federation: &Federation) -> Result<Vec<Result<Vitals, String
         let answer = tokio::time::timeout(PATIENCE, transport.send(server, request, 1 << 16)).await;
         let answer = answer.map_err(|_| format!("no answer in {PATIENCE:?}"))??;
         match serde_json::from_slice::<Health>(answer.body()) {
-            Ok(Health { time, federation_file }) => Ok(Vitals {
+            Ok(Health { server, time, federation_file }) => Ok(Vitals {
+                name: server,
                 clock_lead: (time as i64).saturating_sub(unix_time() as i64),
                 federation_file,
             }),

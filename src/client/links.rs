@@ -132,6 +132,7 @@ impl Links {
             }
             Some(ProblemKind::Expired) => Error::Expired { servers },
             Some(ProblemKind::UnknownRound) => Error::NoSuchRound { servers },
+            None => Error::Unreachable { servers, reason: commonest.to_string() },
             _ => Error::Refused { servers, reason: commonest.to_string() },
         }
     }

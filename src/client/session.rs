@@ -16,6 +16,7 @@ use super::download::Sources;
 use super::links::{Call, Failure, Links};
 use super::notices::Board;
 use super::{Error, Options, Progress, Setup, Stage, Timeout};
+use crate::api::ProblemKind;
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::{Bits, Members};
 
@@ -62,6 +63,10 @@ pub struct Link {
 impl Link {
     pub fn is_open(&self) -> bool {
         self.acknowledged > 0 && self.refusal.is_none()
+    }
+
+    fn other_spec(&self) -> Option<&Failure> {
+        self.refusal.as_ref().filter(|refusal| refusal.kind() == Some(ProblemKind::SpecDiffers))
     }
 
     pub fn is_worth_waiting_for(&self) -> bool {
@@ -291,8 +296,15 @@ impl Session {
             after: self.options.timeout,
             stage: state.stage,
             missing: self.setup.names(&missing),
-            silent: state.links.iter().enumerate().filter_map(silence).collect(),
+            silent: state
+                .links
+                .iter()
+                .enumerate()
+                .filter(|(_, link)| link.other_spec().is_none())
+                .filter_map(silence)
+                .collect(),
             stragglers: self.setup.scheme.stragglers(),
+            other_spec: state.links.iter().find_map(Link::other_spec).map(Failure::to_string),
         }
     }
 }

@@ -134,6 +134,11 @@ impl Scheme {
         answers * needed as f64 / self.pieces() as f64
     }
 
+    /// The most a client receives under our planner while links stay as they were.
+    pub(crate) fn worst_downlink(&self, clients: usize) -> f64 {
+        self.downlink_loads().1.min(self.paper_downlink_bound(clients))
+    }
+
     fn broken_rule(&self) -> Option<BrokenRule> {
         if self.servers > MAX_SERVERS {
             Some(BrokenRule::TooManyServers)

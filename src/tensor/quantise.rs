@@ -204,7 +204,7 @@ impl Segment {
             }
             (_, bound) => format!("|value| may be at most {}", bound.unwrap_or(scale.floats.limit)),
         };
-        let also = if weighted { " and max_weight" } else { "" };
+        let also = if weighted && scale.max_weight.is_none() { " or max_weight" } else { "" };
         InputError::OutOfRange { tensor, index, limit, also }
     }
 }

@@ -91,10 +91,10 @@ pub fn draw(
     }
     writeln!(
         out,
-        "The paper's loads: uplink {:.1}; downlink at most {:.1}, with a floor of {:.1}. Ours: downlink at most {}.",
+        "The paper's loads: uplink {:.1}; downlink at most {:.1}, with a floor of {:.1}. Ours: downlink at most {:.1}.",
         scheme.uplink_load(),
         scheme.paper_downlink_bound(names.len()),
         scheme.downlink_floor(),
-        scheme.quorum(),
+        scheme.worst_downlink(names.len()),
     )
 }

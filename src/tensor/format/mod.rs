@@ -164,7 +164,8 @@ pub fn check_destination(path: &Path, like: Option<&Tensors>) -> Result<(), File
 
 /// Checks that the format can hold `tensors`, and opens a draft beside `path`.
 fn prepare(path: &Path, tensors: Option<&Tensors>) -> Result<(Format, NamedTempFile), Problem> {
-    let format = Format::of(path)?;
+    let format =
+        Format::of(path).map_err(|_| Problem::OtherFormat("Use one of those extensions"))?;
     if let (Format::Npy | Format::Npz, Some(tensors)) = (format, tensors) {
         if format == Format::Npy && tensors.len() != 1 {
             return Err(Problem::SeveralTensors(tensors.len()));
