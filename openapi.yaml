@@ -22,6 +22,7 @@ paths:
                 $ref: '#/components/schemas/Health'
               example:
                 federation_file: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                server: server-1
                 time: 1800000000
         '503':
           $ref: '#/components/responses/unavailable'
@@ -41,6 +42,7 @@ paths:
                 $ref: '#/components/schemas/Health'
               example:
                 federation_file: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                server: server-1
                 time: 1800000000
         '503':
           $ref: '#/components/responses/unavailable'
@@ -731,16 +733,20 @@ components:
       type: object
       description: A sign of life.
       required:
+      - server
       - time
       - federation_file
       properties:
         federation_file:
           type: string
           description: The hash of its federation file, without URLs and CAs.
+        server:
+          type: string
+          description: The server's name.
         time:
           type: integer
           format: int64
-          description: The server's clock, in seconds since 1970.
+          description: Its clock, in seconds since 1970.
           minimum: 0
     Kind:
       type: string
