@@ -151,3 +151,9 @@ fn a_healthy_round_waits_for_no_timer() {
         }
     }
 }
+
+/// Here a link fails during the search, so that removing an honest server drops the liar too.
+#[test]
+fn the_liar_stays_a_suspect_when_a_plan_loses_it_by_chance() {
+    simulate(Scenario::draw(4053), false).unwrap();
+}

@@ -69,19 +69,18 @@ impl Download {
         })
     }
 
-    /// After a failed check, does without each server in turn. Those whose removal passes are
+    /// After a failed check, does without each server in turn. Those that no passing plan used are
     /// the suspects. A spare link that is down just now gets a short while to come back.
     async fn isolate(&self, part: usize, used: Bits) -> Result<Vec<i64>, Error> {
         let (session, mut untried, mut values) = (&self.session, used, None);
+        let mut cleared = Bits::default();
         for _ in 0..8 {
             for server in untried.iter() {
                 let excluded = Bits::default().with(server);
                 let Some(plan) = session.read(|state| self.plan(state, excluded)) else { continue };
                 match self.try_plan(part, &plan, excluded, 2 * LINK_GRACE).await {
                     Verdict::Passed(passed) => {
-                        session.update(|state| {
-                            state.sources.suspects = state.sources.suspects.with(server)
-                        });
+                        cleared = cleared.iter().chain(plan.servers().iter()).collect();
                         values = Some(passed);
                     }
                     Verdict::Failed => untried = untried.without(server),
@@ -92,6 +91,16 @@ impl Download {
                 break;
             }
             sleep(LINK_GRACE / 4).await;
+        }
+        if values.is_some() {
+            // A plan can lose the culprit by chance, so the removed server is not the only one to
+            // suspect. If every server is cleared, the fault came and went, and any may have had it.
+            let uncleared: Bits = used.iter().filter(|&server| !cleared.contains(server)).collect();
+            let found = if uncleared.count() > 0 { uncleared } else { used };
+            session.update(|state| {
+                state.sources.suspects =
+                    state.sources.suspects.iter().chain(found.iter()).collect();
+            });
         }
         values.ok_or_else(|| Error::CheckFailed {
             servers: used.iter().map(|s| session.links.server_name(s)).collect(),
