@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def corpus(target: str) -> Path:
-    folder = ROOT / "fuzz/corpus" / target
+    folder = ROOT / ".fuzz/corpus" / target
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 
