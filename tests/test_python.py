@@ -161,6 +161,8 @@ def test_one_clients_error_ends_a_local_run(federation, name):
 
 
 def test_ctrl_c_leaves_a_waiting_round(federation, name):
+    # A job started in the background inherits an ignored SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The timer's thread can run only if the round has released the GIL.
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
