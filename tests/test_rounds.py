@@ -56,9 +56,9 @@ def test_a_hundred_clients_move_three_vectors_up_and_five_down_at_most(cluster_o
         server: cluster.enter_context(Proxy(port, count)) for server, port in cluster.ports.items()
     }
     rng = random.Random(0)
-    views = [
-        cluster.view(dead=rng.sample(range(1, 7), rng.random() < 0.9), via=via) for _ in range(100)
-    ]
+    # With a dead link each, no client has a spare one to plan again on when this machine is slow.
+    # The simulation holds clients with spare links to the same load, in virtual time.
+    views = [cluster.view(dead=[rng.randint(1, 6)], via=via) for _ in range(100)]
     clients = [cluster.client(number, view) for number, view in enumerate(views, 1)]
     with ThreadPoolExecutor(100) as pool:
         results = list(pool.map(lambda c: c.sum(np.arange(4000), round="wide"), clients))
@@ -70,7 +70,7 @@ def test_a_hundred_clients_move_three_vectors_up_and_five_down_at_most(cluster_o
         sent, received = (
             sum(n for (who, _), n in way.items() if who == client.name) for way in (up, down)
         )
-        assert 2.5 * vector <= sent <= 3 * vector and 2 * vector <= received <= 5 * vector
+        assert sent == 2.5 * vector and 2 * vector <= received <= 5 * vector
         assert received == result.bytes_received
 
 

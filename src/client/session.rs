@@ -57,6 +57,7 @@ pub struct Link {
     /// It has used up its grace once, and is not waited for again.
     pub overdue: bool,
     unanswered_since: Option<Instant>,
+    slowest_answer: Duration,
     has_been_logged: bool,
 }
 
@@ -140,6 +141,15 @@ impl Session {
         self.jitter(Duration::from_millis(30 << failures.min(6)))
     }
 
+    /// The longest that more than s servers have each taken over an answer in this round.
+    /// Stragglers alone cannot raise it.
+    pub fn common_wait(&self) -> Duration {
+        let mut waits: Vec<_> =
+            self.read(|state| state.links.iter().map(|link| link.slowest_answer).collect());
+        waits.sort_unstable();
+        waits[self.setup.scheme.quorum() - 1]
+    }
+
     /// One try, whose outcome goes into the state of the link.
     pub async fn attempt<T>(
         &self,
@@ -147,10 +157,11 @@ impl Session {
         call: &Call,
         parse: impl Fn(Bytes) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
+        let started = Instant::now();
         let epoch = {
             let link = &mut self.state.lock().links[server];
             if !call.is_long_poll {
-                link.unanswered_since.get_or_insert_with(Instant::now);
+                link.unanswered_since.get_or_insert(started);
             }
             link.epoch
         };
@@ -158,6 +169,9 @@ impl Session {
         let mut state = self.state.lock();
         let link = &mut state.links[server];
         link.unanswered_since.take_if(|_| !call.is_long_poll);
+        if result.is_ok() && !call.is_long_poll {
+            link.slowest_answer = link.slowest_answer.max(started.elapsed());
+        }
         link.trouble = result.as_ref().err().cloned();
         if let Err(failure) = &result {
             if matches!(failure, Failure::Passing(_))

@@ -49,6 +49,11 @@ impl Bits {
         Self(self.0 & other.0)
     }
 
+    /// The union.
+    pub fn or(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     /// The number of members.
     pub fn count(self) -> usize {
         self.0.count_ones() as usize

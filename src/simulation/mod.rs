@@ -152,6 +152,28 @@ fn a_healthy_round_waits_for_no_timer() {
     }
 }
 
+#[test]
+fn a_busy_federation_is_not_asked_twice() {
+    let lag = |server, path: &str| match path.rsplit('/').next() {
+        Some("records") => Duration::from_secs(5),
+        Some("aggregates") if server == 0 => Duration::from_secs(6),
+        _ => Duration::ZERO,
+    };
+    let mut scenario = Scenario::lagging(lag, Duration::from_secs(400));
+    scenario.max_load = Some(2);
+    simulate(scenario, false).unwrap();
+}
+
+#[test]
+fn a_server_cannot_buy_patience_by_being_slow_early() {
+    let lag = |server, path: &str| match path.rsplit('/').next() {
+        Some("report") if server == 0 => Duration::from_millis(1900),
+        Some("aggregates") if server == 0 => Duration::from_secs(80),
+        _ => Duration::ZERO,
+    };
+    simulate(Scenario::lagging(lag, Duration::from_millis(4500)), false).unwrap();
+}
+
 /// Here a link fails during the search, so that removing an honest server drops the liar too.
 #[test]
 fn the_liar_stays_a_suspect_when_a_plan_loses_it_by_chance() {

@@ -112,7 +112,7 @@ impl Network {
         request: Request<Bytes>,
         journey: Journey,
     ) -> Option<Response<Bytes>> {
-        sleep(journey.delays[0]).await;
+        sleep(journey.delays[0] + (self.scenario.lag)(server, request.uri().path())).await;
         if journey.is_lost {
             return None;
         }

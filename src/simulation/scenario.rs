@@ -41,6 +41,10 @@ pub struct Scenario {
     pub liar: Option<usize>,
     /// The longest usual delay of a message, in milliseconds. With none, no link is dead either.
     pub latency: u64,
+    /// How long a server takes over a request to this path, beside the network's delays.
+    pub lag: fn(usize, &str) -> Duration,
+    /// The most vectors that a client on the merged downlink may receive.
+    pub max_load: Option<usize>,
     timeout: Duration,
     field: Field,
     length: usize,
@@ -53,7 +57,7 @@ pub struct Fate {
     pub crash: Option<(&'static str, usize)>,
     pub restart: Option<Duration>,
     grace: Duration,
-    downlink: Downlink,
+    pub downlink: Downlink,
 }
 
 impl Fate {
@@ -102,19 +106,23 @@ impl Scenario {
                 downlink: if rng.random_bool(0.2) { Downlink::Paper } else { Downlink::Merged },
             }
         };
-        Self {
+        let drawn = Self {
             fates: (0..clients).map(fate).collect(),
             storm: up_to(rng, 40_000),
             fault_rate: *[0.0, 0.01, 0.04, 0.12].choose(rng).unwrap(),
             liar: rng.random_bool(0.15).then(|| rng.random_range(0..scheme.active_servers())),
             latency: 30,
+            lag: |_, _| Duration::ZERO,
+            max_load: None,
             timeout: Duration::from_secs(400),
             field: if rng.random() { Field::M31 } else { Field::M61 },
             length: rng.random_range(clients..40),
             seed,
             scheme,
             min_clients,
-        }
+        };
+        let nothing_is_fetched_twice = drawn.fault_rate == 0.0 && drawn.liar.is_none();
+        Self { max_load: nothing_is_fetched_twice.then_some(scheme.quorum()), ..drawn }
     }
 
     /// No faults, but no grace either, so that clients propose different sets at the same time.
@@ -134,6 +142,12 @@ impl Scenario {
     pub fn instant(seed: u64, min_clients: usize, timeout: Duration) -> Self {
         let fates = (0..10).map(|_| Fate::healthy(Duration::from_secs(10))).collect();
         Self { fates, min_clients, latency: 0, timeout, ..Self::hasty(seed) }
+    }
+
+    /// The same on six servers with s = 1 and T_h = 2, whose least load is 2.
+    pub fn lagging(lag: fn(usize, &str) -> Duration, timeout: Duration) -> Self {
+        let scheme = Scheme::new(6, 1, 2, 1).unwrap();
+        Self { scheme, lag, max_load: None, ..Self::instant(0, 10, timeout) }
     }
 
     pub fn options(&self, client: usize) -> Options {

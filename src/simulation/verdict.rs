@@ -11,7 +11,7 @@ use crate::protocol::recovery::Recovery;
 use crate::protocol::sets::{self, Members};
 use crate::protocol::shamir::SHARE_BYTES;
 use crate::tensor::Operation;
-use crate::{Error, Federation, Outcome};
+use crate::{Downlink, Error, Federation, Outcome};
 
 /// The number of different events that [`judge`] can report.
 pub const EVENTS: usize = 8;
@@ -53,6 +53,7 @@ pub fn judge(
         match &**result {
             Ok(outcome) => {
                 exact_sum(scenario, &setup, &contributors, client, outcome)?;
+                bounded_load(scenario, client, outcome)?;
                 events.insert("a sum was returned");
                 events.extend((contributors != let_in).then_some("a client dropped after joining"));
                 events.extend(
@@ -97,6 +98,14 @@ fn exact_sum(
         Ok(())
     } else {
         Err(format!("client {client} has a wrong result: {outcome:?}, not over {contributors:?}"))
+    }
+}
+
+fn bounded_load(scenario: &Scenario, client: usize, outcome: &Outcome) -> Result<(), String> {
+    let load = outcome.traffic.received as f64 / outcome.traffic.vector as f64;
+    match scenario.max_load.filter(|_| scenario.fates[client].downlink == Downlink::Merged) {
+        Some(most) if load > most as f64 => Err(format!("client {client} received {load} vectors")),
+        _ => Ok(()),
     }
 }
 

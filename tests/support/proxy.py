@@ -43,6 +43,7 @@ class Proxy:
 
     def __init__(self, port, hook, trickles=lambda request: False):
         self._port, self._hook, self._trickles = port, hook, trickles
+        self._relays = set()
 
     def __enter__(self):
         ready = threading.Event()
@@ -64,6 +65,8 @@ class Proxy:
         server.close()
 
     async def _relay(self, reader, writer):
+        # The event loop holds its tasks only weakly.
+        self._relays.add(asyncio.current_task())
         endings = (OSError, asyncio.IncompleteReadError, asyncio.CancelledError)
         with contextlib.suppress(*endings), contextlib.closing(writer):
             upstream, onward = await asyncio.open_connection("127.0.0.1", self._port)

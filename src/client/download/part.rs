@@ -80,7 +80,7 @@ impl Download {
                 let Some(plan) = session.read(|state| self.plan(state, excluded)) else { continue };
                 match self.try_plan(part, &plan, excluded, 2 * LINK_GRACE).await {
                     Verdict::Passed(passed) => {
-                        cleared = cleared.iter().chain(plan.servers().iter()).collect();
+                        cleared = cleared.or(plan.servers());
                         values = Some(passed);
                     }
                     Verdict::Failed => untried = untried.without(server),
@@ -97,10 +97,7 @@ impl Download {
             // suspect. If every server is cleared, the fault came and went, and any may have had it.
             let uncleared: Bits = used.iter().filter(|&server| !cleared.contains(server)).collect();
             let found = if uncleared.count() > 0 { uncleared } else { used };
-            session.update(|state| {
-                state.sources.suspects =
-                    state.sources.suspects.iter().chain(found.iter()).collect();
-            });
+            session.update(|state| state.sources.suspects = state.sources.suspects.or(found));
         }
         values.ok_or_else(|| Error::CheckFailed {
             servers: used.iter().map(|s| session.links.server_name(s)).collect(),
@@ -154,11 +151,12 @@ impl Download {
         // How long the servers that are not stragglers took.
         let mut usual: Option<Duration> = None;
         while pending.count() > 0 {
-            // A server counts as stalled only against the others: if all are slow, the link is.
+            // A server counts as stalled only against the others. If all are slow, the link or the
+            // whole federation is busy, and fetching the part a second time would make it busier.
             let may_be_stragglers = pending.count() <= session.setup.scheme.stragglers().max(1);
             let stalled = async {
-                sleep(patience + started.elapsed()).await;
-                let without = excluded.iter().chain(pending.iter()).collect();
+                sleep(patience + started.elapsed() + session.common_wait()).await;
+                let without = excluded.or(pending);
                 session.wait_until(|state| self.plan(state, without).is_some()).await;
             };
             tokio::select! {

@@ -43,7 +43,7 @@ impl Sources {
         let forgiving_the_oldest =
             (0..=self.shunned.len()).map(|forgiven| &self.shunned[forgiven..]);
         let mut sets: Vec<Bits> = forgiving_the_oldest
-            .map(|shunned| self.suspects.iter().chain(shunned.iter().copied()).collect())
+            .map(|shunned| self.suspects.or(shunned.iter().copied().collect()))
             .collect();
         sets.extend(self.suspects.iter().map(|suspect| Bits::default().with(suspect)));
         sets.push(Bits::default());
