@@ -5,6 +5,8 @@ import multiprocessing
 import os
 import pickle
 import signal
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -167,6 +169,11 @@ def test_ctrl_c_leaves_a_waiting_round(federation, name):
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         federation.clients[0].sum(np.ones(1), round=name, timeout=10_000)
+
+
+def test_the_command_does_not_load_numpy():
+    script = "import sys, veilsum.__main__; print('numpy' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
 
 
 def test_python_a_forked_child_and_the_command_line_share_a_round(cluster, name):

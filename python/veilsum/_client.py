@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
-from . import _arrays, _native
+from . import _native
 from ._errors import RoundError, RoundWarning, SetupError
 
 T = TypeVar("T")
@@ -177,6 +177,9 @@ class Client:
         timeout: float,
         downlink: Downlink,
     ) -> Result[Any]:
+        # The `veilsum` command imports this package too, and should not wait for NumPy to load.
+        from . import _arrays
+
         settings = _NO_INPUT | settings | {"grace": grace, "timeout": timeout, "downlink": downlink}
         cohort = settings["cohort"]
         if isinstance(cohort, str) or not all(isinstance(name, str) for name in cohort or ()):
