@@ -15,10 +15,13 @@ BINARY = {"Content-Type": "application/octet-stream"}
 
 
 def test_a_retry_after_expiry_gets_410_for_ever(cluster_of):
-    cluster = cluster_of(clients=2).serve("--retention", 3)
+    cluster = cluster_of(clients=2).serve()
     for job in [cluster.start(client, "sum", "old", np.arange(3)) for client in (1, 2)]:
         job.summary()
     path = f"/v1/rounds/{round_id(cluster.id, 'old')}"
+    for server in cluster.ports:
+        cluster.kill(server)
+    cluster.serve("--retention", 1)
     for server in cluster.ports:
         http = cluster.http(1, server)
         eventually(lambda http=http: http.get(path).status_code == 410)
