@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -13,6 +14,12 @@ from pathlib import Path
 import numpy as np
 
 MIB = 2**20
+PYTHON_CLIENT = """
+import sys, numpy, veilsum
+_, key, name, out = sys.argv
+update = numpy.load("input.npy")
+numpy.save(out, veilsum.Client("federation.toml", key).mean(update, round=name).value)
+"""
 
 
 class Federation:
@@ -40,12 +47,16 @@ class Federation:
             stack.callback(self.servers[-1].kill)
         time.sleep(1)
 
-    def mean(self, name: str) -> float:
+    def mean(self, name: str, in_python: bool = False) -> float:
         """Both clients send input.npy. Returns the larger one's peak memory in MiB."""
         clients = []
         for number in (1, 2):
-            command = [self.binary, "mean", self.file, f"--key=keys/client-{number}.key"]
-            command += [f"--round={name}", "input.npy", f"--out=out-{number}.npy"]
+            key, out = f"keys/client-{number}.key", f"out-{number}.npy"
+            if in_python:
+                command = [sys.executable, "-c", PYTHON_CLIENT, key, name, out]
+            else:
+                command = [self.binary, "mean", self.file, f"--key={key}", f"--round={name}"]
+                command += ["input.npy", f"--out={out}"]
             clients.append(subprocess.Popen(command, cwd=self.folder, stdout=subprocess.DEVNULL))
         # A child's own accounting would start from this process's size, so it is watched instead.
         peak = 0.0
@@ -70,12 +81,12 @@ def federation(binary: str, scheme: list[str], flags: list[str]) -> Iterator[Fed
         yield Federation(binary, folder, stack, scheme, flags)
 
 
-def peaks(binary: str, scheme: list[str], length: int, dtype: str) -> None:
+def peaks(binary: str, scheme: list[str], length: int, dtype: str, in_python: bool = False) -> None:
     with federation(binary, scheme, []) as parties:
         data = np.random.default_rng(0).integers(-100, 100, length, np.int8).astype(dtype)
         np.save(parties.folder / "input.npy", data)
         started = time.perf_counter()
-        client = parties.mean("large")
+        client = parties.mean("large", in_python)
         seconds = time.perf_counter() - started
         assert np.array_equal(np.load(parties.folder / "out-1.npy"), data)
         figures = {
@@ -107,11 +118,11 @@ def soak(binary: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=["memory", "large-shard", "soak"])
+    parser.add_argument("case", choices=["memory", "python-memory", "large-shard", "soak"])
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
     arguments = parser.parse_args()
-    if arguments.case == "memory":
-        peaks(arguments.binary, [], 100_000_000, "float32")
+    if arguments.case in ("memory", "python-memory"):
+        peaks(arguments.binary, [], 100_000_000, "float32", arguments.case == "python-memory")
     elif arguments.case == "large-shard":
         # With one data piece, a shard is as long as the vector: 8 bytes a value.
         scheme = ["--servers=2", "--stragglers=0", "--colluding-servers=1"]
