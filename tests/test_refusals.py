@@ -17,6 +17,7 @@ GOOD = np.zeros((2, 3), np.float32)
         (np.array([2.5]), ["--field", "m31", "--bound", 2], "declare a larger bound"),
         (GOOD, ["--field", "m31"], "field m31 needs bound"),
         (GOOD, ["--weight", -1], "weight must be a finite number, zero or more"),
+        (GOOD, ["--max-weight", 100], "this client has no weight"),
         (GOOD, ["--min-clients", 1], "federation file's min_clients (2)"),
         (GOOD, ["--cohort", "client-1,nobody"], '"nobody", which is not in the federation file'),
         (GOOD, ["--cohort", "client-2,client-3"], "must include this client"),

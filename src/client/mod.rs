@@ -69,7 +69,7 @@ impl Client {
         input: Tensors,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        if options.is_weighted() {
+        if options.weight.is_some() || options.max_weight.is_some() {
             return Err(InputError::WeightedSum.into());
         }
         self.contribute(round, Operation::Sum, input, options, system_rng()).await
@@ -82,8 +82,12 @@ impl Client {
         input: Tensors,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        let operation =
-            if options.is_weighted() { Operation::WeightedMean } else { Operation::Mean };
+        let operation = match (options.weight, options.max_weight) {
+            (Some(_), _) => Operation::WeightedMean,
+            (None, None) => Operation::Mean,
+            // Its spec would match the others', so no later step could catch the slip.
+            (None, Some(_)) => return Err(InputError::WeightMissing.into()),
+        };
         self.contribute(round, operation, input, options, system_rng()).await
     }
 

@@ -105,10 +105,6 @@ impl Options {
     pub fn on_progress(self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self { progress: Some(Arc::new(listener)), ..self }
     }
-
-    pub(super) fn is_weighted(&self) -> bool {
-        self.weight.is_some() || self.max_weight.is_some()
-    }
 }
 
 /// How far a round has come.

@@ -44,6 +44,10 @@ pub enum InputError {
          scale all weights up, or have every client declare a smaller max_weight"
     )]
     WeightTooSmall { step: f64 },
+    #[error(
+        "max_weight is declared but this client has no weight; give it one, or drop max_weight"
+    )]
+    WeightMissing,
     #[error("a sum takes no weight or max_weight; use mean, or scale the input yourself")]
     WeightedSum,
 }
