@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support.cluster import eventually, round_id, run, succeed
-from support.proxy import Message, Proxy
+from support.proxy import Message, Proxy, never
 
 GOOD = np.zeros((2, 3), np.float32)
 
@@ -80,6 +80,19 @@ def test_one_client_with_another_spec(cluster, name):
     ]:
         assert words in job.failure()
     assert all("Missing clients: client-3." in job.failure() for job in waiting)
+
+
+def test_a_timeout_after_the_upload_warns_against_a_retry_without_the_missing(cluster, name):
+    async def hold_shards(request, forward):
+        return await (never() if "/shards/" in request.path else forward(request))
+
+    flags = ("--cohort", "client-1,client-2", "--timeout", 6)
+    with Proxy(cluster.ports[1], hold_shards) as url:
+        slow = cluster.start(2, "sum", name, GOOD, *flags, file=cluster.view([2], {1: url}))
+        message = cluster.start(1, "sum", name, GOOD, *flags).failure()
+        assert "Missing clients: client-2." in message and "Another attempt" not in message
+        assert "Do not send the same inputs again" in message
+        assert "while uploading" in slow.failure()
 
 
 def test_a_reused_round_name(cluster, name):

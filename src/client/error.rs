@@ -50,8 +50,8 @@ pub enum Error {
     #[error(transparent)]
     Timeout(#[from] Timeout),
     #[error(
-        "the sum failed its check, so one of {} sent wrong data, and no spare link gives a sum that \
-         passes. Restore the dead links or have those servers looked at, then fetch the round",
+        "the sum failed its check, so one of {} sent wrong data. There is no spare link, or \
+         doing without any one server did not help. Restore the dead links or have those servers looked at, then fetch the round",
         list(servers)
     )]
     CheckFailed { servers: Vec<String> },
@@ -133,6 +133,7 @@ impl fmt::Display for Timeout {
                 self.silent.iter().map(|(name, why)| format!("{name} ({why})")).collect();
             write!(f, " Servers that did not answer: {}.", list(&silent))?;
         }
+        let may_complete = !matches!(self.stage, Stage::Connecting | Stage::Joining);
         if self.silent.len() > self.stragglers {
             write!(
                 f,
@@ -146,17 +147,18 @@ impl fmt::Display for Timeout {
             )?;
         } else if self.missing.is_empty() {
             write!(f, " Allow a longer timeout.")?;
-        } else {
+        } else if !may_complete {
             write!(
                 f,
                 " Another attempt needs a new round name at every client, and either the missing clients or a min_clients that does without them."
             )?;
         }
-        if matches!(self.stage, Stage::Waiting | Stage::Unmasking | Stage::Downloading) {
+        if may_complete {
             write!(
                 f,
-                " The round may still complete, so try fetch first: the same inputs sent again with \
-                 a smaller cohort would reveal the missing client's."
+                " The round may still complete, so try fetch. Do not send the same inputs again \
+                 without one of the clients, by cohort or by min_clients: the two results would \
+                 reveal that client's input."
             )?;
         }
         Ok(())
