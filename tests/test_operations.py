@@ -180,6 +180,22 @@ def test_the_roster_reloads_without_a_restart(cluster_of):
         assert newcomer.get("/v1/server").is_success
 
 
+def test_a_removed_clients_stored_notice_can_still_be_passed_on(cluster_of):
+    cluster = cluster_of().serve()
+    for job in [cluster.start(client, "sum", "r", np.arange(3)) for client in (1, 2, 3)]:
+        job.summary()
+    member, leaver, old_file = cluster.http(1), cluster.http(3), cluster.view()
+    text = cluster.file.read_text()
+    cluster.file.write_text(text[: text.rindex("[[clients]]")])
+    eventually(lambda: leaver.get("/v1/server").status_code == 401)
+
+    path = f"/v1/rounds/{round_id(cluster.id, 'r')}"
+    notices = member.get(f"{path}/notices").json()["notices"]
+    notice = next(notice for notice in notices if notice["sender"] == "client-3")
+    assert member.post(f"{path}/records", json={"records": [notice]}).status_code == 200
+    assert cluster.start(1, "fetch", "r", file=old_file).value().tolist() == [0, 3, 6]
+
+
 def test_logs_and_metrics(cluster_of, monkeypatch):
     monkeypatch.setenv("VEILSUM_LOG", "veilsum=debug")
     cluster = cluster_of().serve(

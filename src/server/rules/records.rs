@@ -26,7 +26,7 @@ pub async fn post(
         return Err(invalid(format!("one request may post {MAX_RECORDS} records; split it")));
     }
     records.iter().try_for_each(|record| check(round, caller, record))?;
-    let records = without_stored(app, round, records).await?;
+    let records = without_stored(app, round, caller, records).await?;
     if records.is_empty() {
         return Ok(false);
     }
@@ -92,12 +92,14 @@ fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
 }
 
 /// Many readers pass on the same notices at once; only the first should cost signature checks.
+/// A stored notice also stays good when its sender has since left the roster.
 async fn without_stored(
     app: &App,
     round: &Round,
+    caller: &str,
     mut records: Vec<Record>,
 ) -> Result<Vec<Record>, Problem> {
-    if records.len() == 1 {
+    if matches!(&records[..], [only] if only.sender == caller) {
         return Ok(records);
     }
     for kind in Kind::ALL {
