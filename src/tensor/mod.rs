@@ -26,6 +26,8 @@ pub(crate) use scale::{Operation, Scale};
 pub const UNNAMED: &str = "arr_0";
 
 const MAX_DIMENSIONS: usize = 32;
+/// An empty tensor takes no room in a binary file, but each of its empty rows does in JSON.
+const MAX_EMPTY_ROWS: usize = 1 << 24;
 
 /// Tensors by name. Clients' tensors are matched by name alone.
 pub type Tensors = BTreeMap<String, Tensor>;
@@ -40,7 +42,7 @@ pub struct Tensor {
 /// A shape that does not describe the data given with it.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{bytes} bytes cannot be a {dtype} tensor of shape {shape:?} (at most {MAX_DIMENSIONS} dimensions)"
+    "{bytes} bytes cannot be a {dtype} tensor of shape {shape:?} (at most {MAX_DIMENSIONS} dimensions and 2^24 empty rows)"
 )]
 pub struct ShapeError {
     dtype: DType,
@@ -115,10 +117,17 @@ pub(crate) struct Form {
 }
 
 impl Form {
-    /// `None` for too many dimensions or a size that overflows.
+    /// `None` for too many dimensions or empty rows, or a size that overflows.
     pub fn bytes(&self) -> Option<usize> {
-        let size = self.shape.iter().try_fold(self.dtype.size(), |size, &n| size.checked_mul(n));
-        size.filter(|_| self.shape.len() <= MAX_DIMENSIONS)
+        let mut leading = self.shape.iter().take_while(|&&length| length > 0);
+        let count = leading.try_fold(1_usize, |count, &length| count.checked_mul(length))?;
+        if self.shape.len() > MAX_DIMENSIONS {
+            None
+        } else if self.shape.contains(&0) {
+            (count <= MAX_EMPTY_ROWS).then_some(0)
+        } else {
+            count.checked_mul(self.dtype.size())
+        }
     }
 }
 
