@@ -5,7 +5,8 @@ ARG RUNTIME_IMAGE=debian:bookworm-slim
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /source
 COPY . .
-RUN cargo install --locked --path . --root /built \
+ARG PROFILE=release
+RUN cargo install --locked --path . --profile "${PROFILE}" --root /built \
     && mkdir -p /built/data /built/certs \
     && cp /etc/ssl/certs/ca-certificates.crt /built/certs/
 
