@@ -125,13 +125,19 @@ def test_a_server_killed_fifty_times_keeps_every_shard_it_acknowledged(cluster_o
 
 def test_a_server_that_lost_its_disk_is_sent_everything_again(cluster_of):
     cluster = cluster_of(clients=2).serve()
-    reached, wiped = threading.Event(), threading.Event()
+    reached, wiped, told = threading.Event(), threading.Event(), set()
 
     async def hold(request, forward):
         if request.path.endswith("/2") and not wiped.is_set():
             reached.set()
             await asyncio.to_thread(wiped.wait, 90)
-        return await forward(request)
+        # Once one client has put the round back, the other would get no 404 to learn from.
+        while told and len(told) < 2 and b"shard_length" in request.body:
+            await asyncio.sleep(0.02)
+        answer = await forward(request)
+        if answer.head.startswith(b"HTTP/1.1 404"):
+            told.add(request.client)
+        return answer
 
     view = cluster.view(dead=[6], via={1: cluster.enter_context(Proxy(cluster.ports[1], hold))})
     jobs = [cluster.start(client, "sum", "r", vector(client), file=view) for client in (1, 2)]
