@@ -51,7 +51,8 @@ pub enum Error {
     Timeout(#[from] Timeout),
     #[error(
         "the sum failed its check, so one of {} sent wrong data. There is no spare link, or \
-         doing without any one server did not help. Restore the dead links or have those servers looked at, then fetch the round",
+         doing without any one server did not help. Restore the dead links or have those servers \
+         looked at, then fetch the round",
         list(servers)
     )]
     CheckFailed { servers: Vec<String> },
