@@ -21,7 +21,7 @@ GOOD = np.zeros((2, 3), np.float32)
         (GOOD, ["--min-clients", 1], "federation file's min_clients (2)"),
         (GOOD, ["--cohort", "client-1,nobody"], '"nobody", which is not in the federation file'),
         (GOOD, ["--cohort", "client-2,client-3"], "must include this client"),
-        (np.zeros((2**40, 0)), [], "2^24 empty rows"),
+        (np.zeros((2**40, 0)), [], f"{2**24} empty rows"),
         (np.array([1j]), [], "has dtype <c16"),
     ],
 )

@@ -43,7 +43,7 @@ class Result(Generic[T]):
     dropped: list[str]
     #: Whether this client is among the contributors.
     contributed: bool
-    #: Servers without which a failed check passed. The result is right all the same.
+    #: Servers that may be to blame for a failed check. The result is right all the same.
     suspects: list[str]
     #: The most that a value differs from the exact result; beside floats, `rounded` is not counted.
     max_error: float

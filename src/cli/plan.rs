@@ -36,8 +36,8 @@ pub fn run(Arguments { servers, clients, svg }: Arguments) -> Result<(), Failure
     let rows: Vec<_> =
         (1..=servers.servers).filter_map(|size| servers.scheme(size).ok()).map(loads).collect();
     let title = format!(
-        "{} servers, {} dead links a client, {} colluding servers, {clients} clients",
-        servers.servers, servers.stragglers, servers.colluding_servers
+        "{} servers ({} colluding, {} dead for each client) and {clients} clients",
+        servers.servers, servers.colluding_servers, servers.stragglers
     );
     if let Some(path) = svg {
         let written = draw(&title, &rows)

@@ -163,7 +163,7 @@ pub struct Outcome {
     pub dropped: Vec<String>,
     /// Whether this client is among the contributors.
     pub contributed: bool,
-    /// Servers without which a failed check passed. The result is right all the same.
+    /// Servers that may be to blame for a failed check. The result is right all the same.
     pub suspects: Vec<String>,
     /// The most that any value differs from the exact result over the (clipped) inputs. Where
     /// there are float tensors, the rounding of the tensors in `rounded` is not counted.

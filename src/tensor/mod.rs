@@ -42,7 +42,8 @@ pub struct Tensor {
 /// A shape that does not describe the data given with it.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{bytes} bytes cannot be a {dtype} tensor of shape {shape:?} (at most {MAX_DIMENSIONS} dimensions and 2^24 empty rows)"
+    "{bytes} bytes cannot be a {dtype} tensor of shape {shape:?} \
+     (at most {MAX_DIMENSIONS} dimensions and {MAX_EMPTY_ROWS} empty rows)"
 )]
 pub struct ShapeError {
     dtype: DType,
