@@ -106,23 +106,26 @@ impl Scenario {
                 downlink: if rng.random_bool(0.2) { Downlink::Paper } else { Downlink::Merged },
             }
         };
-        let drawn = Self {
-            fates: (0..clients).map(fate).collect(),
-            storm: up_to(rng, 40_000),
-            fault_rate: *[0.0, 0.01, 0.04, 0.12].choose(rng).unwrap(),
-            liar: rng.random_bool(0.15).then(|| rng.random_range(0..scheme.active_servers())),
+        let fates = (0..clients).map(fate).collect();
+        let storm = up_to(rng, 40_000);
+        let fault_rate = *[0.0, 0.01, 0.04, 0.12].choose(rng).unwrap();
+        let liar = rng.random_bool(0.15).then(|| rng.random_range(0..scheme.active_servers()));
+        let nothing_is_fetched_twice = fault_rate == 0.0 && liar.is_none();
+        Self {
+            fates,
+            storm,
+            fault_rate,
+            liar,
             latency: 30,
             lag: |_, _| Duration::ZERO,
-            max_load: None,
+            max_load: nothing_is_fetched_twice.then_some(scheme.quorum()),
             timeout: Duration::from_secs(400),
             field: if rng.random() { Field::M31 } else { Field::M61 },
             length: rng.random_range(clients..40),
             seed,
             scheme,
             min_clients,
-        };
-        let nothing_is_fetched_twice = drawn.fault_rate == 0.0 && drawn.liar.is_none();
-        Self { max_load: nothing_is_fetched_twice.then_some(scheme.quorum()), ..drawn }
+        }
     }
 
     /// No faults, but no grace either, so that clients propose different sets at the same time.
