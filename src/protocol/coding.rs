@@ -4,26 +4,32 @@ use super::field::{Field, Word};
 use super::kernels;
 use super::scheme::Scheme;
 
-/// Evaluates the polynomial through the R equal `rows` (data, then noise) at each group's point
-/// and gives each shard to `emit`, in group order. `rows` is scratch space afterwards.
+/// Rows are coded this much at a time, which keeps all of them in the L1 cache.
+const TILE_BYTES: usize = 4096;
+
+/// Evaluates the polynomial through the R equal `rows` (data, then noise) at each group's point.
+/// `emit` gets each group's shard as consecutive runs. `rows` is scratch space afterwards.
 ///
 /// The points are consecutive integers, so a table of finite differences extends the polynomial
 /// with additions alone.
 pub fn encode<W: Word>(scheme: &Scheme, rows: &mut [W], mut emit: impl FnMut(usize, &[W])) {
     let count = scheme.needed_groups();
-    let length = rows.len() / count;
-    for order in 1..count {
-        for row in 0..count - order {
-            let (this, next) = rows[row * length..][..2 * length].split_at_mut(length);
-            kernels::subtract_from(this, next);
+    let (length, tile) = (rows.len() / count, TILE_BYTES / size_of::<W>());
+    for start in (0..length).step_by(tile) {
+        let (rows, width) = (&mut rows[start..], tile.min(length - start));
+        for order in 1..count {
+            for row in 0..count - order {
+                let (this, next) = rows[row * length..].split_at_mut(length);
+                kernels::subtract_from(&mut this[..width], &next[..width]);
+            }
         }
-    }
-    for group in 0..scheme.groups() {
-        for row in 0..count - 1 {
-            let (this, next) = rows[row * length..][..2 * length].split_at_mut(length);
-            kernels::add(next, bytemuck::cast_slice(this));
+        for group in 0..scheme.groups() {
+            for row in 0..count - 1 {
+                let (this, next) = rows[row * length..].split_at_mut(length);
+                kernels::add(&mut next[..width], bytemuck::cast_slice(&this[..width]));
+            }
+            emit(group, &rows[(count - 1) * length..][..width]);
         }
-        emit(group, &rows[(count - 1) * length..]);
     }
 }
 

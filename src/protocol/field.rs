@@ -143,6 +143,8 @@ pub trait Word:
     fn minus(self, other: Self) -> Self;
     /// A number congruent to the product, small enough to add an element to.
     fn loose_product(self, other: Self) -> u64;
+    /// A number congruent to the inner product of the elements that `a` and `b` are packed with.
+    fn packed_product(a: u64, b: u64) -> u64;
     /// `self × other + addend`.
     fn mul_add(self, other: Self, addend: Self) -> Self;
 
@@ -210,6 +212,12 @@ impl Word for u32 {
     }
 
     #[inline(always)]
+    fn packed_product(a: u64, b: u64) -> u64 {
+        let product = |shift: u32| ((a >> shift) as u32).loose_product((b >> shift) as u32);
+        product(0).wrapping_add(product(32))
+    }
+
+    #[inline(always)]
     fn mul_add(self, other: Self, addend: Self) -> Self {
         let wide = self.loose_product(other).wrapping_add(addend.into());
         ((wide >> 31) as u32).plus((wide as u32).low_bits())
@@ -233,6 +241,11 @@ impl Word for u64 {
             .wrapping_add((middle << 32) & P61)
             .wrapping_add(low >> 61)
             .wrapping_add(low & P61)
+    }
+
+    #[inline(always)]
+    fn packed_product(a: u64, b: u64) -> u64 {
+        a.loose_product(b)
     }
 
     #[inline(always)]

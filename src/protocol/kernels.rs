@@ -51,25 +51,28 @@ vectorised! {
     /// Adds or subtracts the low bits of each keystream word. True if some word was the modulus,
     /// which counts as zero here and which the caller must draw again.
     pub fn apply_keystream<W: Word>(sum: &mut [W], keystream: &[u8], subtract: bool) -> bool {
-        let mut excess = W::default();
+        let mut worst = W::default();
         for (sum, word) in sum.iter_mut().zip(read::<W>(keystream)) {
             let word = word.low_bits();
-            excess = excess | word.excess();
+            // AVX2 has an unsigned maximum for 32-bit lanes only.
+            worst = if size_of::<W>() == 4 { worst.max(word) } else { worst | word.excess() };
             *sum = if subtract { sum.minus(word) } else { sum.plus(word) };
         }
-        excess != W::default()
+        worst >= W::P
     }
 
-    /// The inner product of fewer than 2^32 elements.
+    /// The inner product of two vectors of one length, which is below 2^32.
     pub fn dot<W: Word>(a: &[W], b: &[W]) -> W {
         let (mut wrapped, mut high) = (0_u64, 0_u64);
-        for (a, b) in a.iter().zip(b) {
-            let product = a.loose_product(*b);
+        for (a, b) in read(bytemuck::cast_slice(a)).zip(read(bytemuck::cast_slice(b))) {
+            let product = W::packed_product(a, b);
             wrapped = wrapped.wrapping_add(product);
             high = high.wrapping_add(product >> 32);
         }
         let total = (u128::from(high) << 32) + u128::from(wrapped.wrapping_sub(high << 32));
-        W::truncate((total % u128::from(W::P.into())) as u64)
+        let total = W::truncate((total % u128::from(W::P.into())) as u64);
+        let packed = a.len() - a.len() % (size_of::<u64>() / size_of::<W>());
+        a.iter().zip(b).skip(packed).fold(total, |total, (a, b)| a.mul_add(*b, total))
     }
 
     /// Whether every word is below the modulus.

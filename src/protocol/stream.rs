@@ -59,6 +59,28 @@ pub struct Stream(Aes256Enc);
 pub struct Scratch {
     counters: Vec<aes::Block>,
     keystream: Vec<aes::Block>,
+    /// The block that the counters are for, and how many of them are.
+    laid_out: (u64, usize),
+}
+
+fn counter(block: u64, position: usize) -> aes::Block {
+    (u128::from(block) << 64 | position as u128).to_be_bytes().into()
+}
+
+impl Scratch {
+    /// The first `length` counters of `block`, and room for their keystream. Every mask of a block
+    /// has the same counters, so laying them out once leaves the AES unit as the only limit.
+    fn lay_out(&mut self, block: u64, length: usize) -> (&[aes::Block], &mut [aes::Block]) {
+        if self.laid_out != (block, length) {
+            self.counters.extend((self.counters.len()..length).map(|n| counter(block, n)));
+            self.keystream.resize(self.counters.len(), aes::Block::default());
+            for counter in &mut self.counters[..length] {
+                counter[..8].copy_from_slice(&block.to_be_bytes());
+            }
+            self.laid_out = (block, length);
+        }
+        (&self.counters[..length], &mut self.keystream[..length])
+    }
 }
 
 impl Stream {
@@ -69,31 +91,15 @@ impl Stream {
 
     /// Adds or subtracts the symbols of `block`.
     pub fn apply<W: Word>(&self, block: u64, sign: Sign, target: &mut [W], scratch: &mut Scratch) {
-        // Every mask of a block has the same counters. Laying them out once, not once a mask,
-        // leaves the processor's AES unit as the only limit.
-        let length = size_of_val(target).div_ceil(16);
-        let counter =
-            |n: usize| aes::Block::from((u128::from(block) << 64 | n as u128).to_be_bytes());
-        if scratch.counters.len() != length || scratch.counters.first() != Some(&counter(0)) {
-            scratch.counters.clear();
-            scratch.counters.extend((0..length).map(counter));
-            scratch.keystream.resize(length, aes::Block::default());
-        }
-        self.0
-            .encrypt_blocks_b2b(&scratch.counters, &mut scratch.keystream)
-            .expect("equal lengths");
-        let mut used = length;
-        apply_with_redraws(
-            target,
-            sign,
-            aes::Block::slice_as_flattened(&scratch.keystream),
-            || {
-                let mut next = counter(used);
-                used += 1;
-                self.0.encrypt_block(&mut next);
-                bytemuck::pod_read_unaligned(&next[..size_of::<W>()])
-            },
-        );
+        let mut used = size_of_val(target).div_ceil(16);
+        let (counters, keystream) = scratch.lay_out(block, used);
+        self.0.encrypt_blocks_b2b(counters, keystream).expect("equal lengths");
+        apply_with_redraws(target, sign, aes::Block::slice_as_flattened(keystream), || {
+            let mut next = counter(block, used);
+            used += 1;
+            self.0.encrypt_block(&mut next);
+            bytemuck::pod_read_unaligned(&next[..size_of::<W>()])
+        });
     }
 
     /// The first `length` symbols of `block`.

@@ -235,14 +235,20 @@ vectorised! {
 
     /// Replaces the bits of each float x by the integer nearest to `factor` × x.
     fn round_in_place(values: &mut [i64], limit: f64, factor: f64) {
-        // Adding this leaves a rounded integer below 2^51 in the low bits. Casts would not
-        // vectorise, and rounding in two halves keeps all 60 bits of the exact product.
+        // Adding this leaves a rounded integer below 2^51 in the low bits. Casts would not vectorise.
         const SHIFT: f64 = (3_u64 << 51) as f64;
         const HALF: f64 = (1_u64 << 32) as f64;
         let integer = |shifted: f64| shifted.to_bits().wrapping_sub(SHIFT.to_bits()) as i64;
+        let clipped = |bits: i64| f64::from_bits(bits as u64).clamp(-limit, limit);
+        if limit * factor < (1_u64 << 50) as f64 {
+            for value in values {
+                *value = integer(clipped(*value).mul_add(factor, SHIFT));
+            }
+            return;
+        }
+        // Rounding in two halves keeps all 60 bits of the exact product.
         for value in values {
-            let float = f64::from_bits(*value as u64);
-            let float = if float.abs() > limit { limit.copysign(float) } else { float };
+            let float = clipped(*value);
             let high = float * factor / HALF + SHIFT;
             let low = float.mul_add(factor, (SHIFT - high) * HALF) + SHIFT;
             *value = (integer(high) << 32).wrapping_add(integer(low));

@@ -2,7 +2,7 @@ use rand::RngExt;
 
 use super::*;
 use crate::protocol::field::Word;
-use crate::protocol::stream::{Sign, apply_with_redraws};
+use crate::protocol::stream::{Scratch, Seed, Sign, Stream, apply_with_redraws};
 use crate::protocol::{coding, shamir};
 
 /// Compares each kernel, as dispatched on this machine, with 128-bit arithmetic.
@@ -61,7 +61,9 @@ fn kernels_match_big_integers<W: Word + std::fmt::Debug>() {
 
         assert!(kernels::all_in_field::<W>(bytes));
         let spoilt = [&a[..length / 2], &[W::P], &a[length / 2..]].concat();
-        assert!(!kernels::all_in_field::<W>(bytemuck::cast_slice(&spoilt)));
+        let spoilt: &[u8] = bytemuck::cast_slice(&spoilt);
+        assert!(!kernels::all_in_field::<W>(spoilt));
+        assert!(kernels::apply_keystream(&mut vec![W::default(); length + 1], spoilt, false));
     }
 }
 
@@ -87,6 +89,18 @@ fn a_keystream_word_equal_to_the_modulus_is_drawn_again() {
     }
 }
 
+#[test]
+fn a_stream_does_not_depend_on_what_its_scratch_space_held() {
+    let (mut rng, mut scratch) = (rng(2), Scratch::default());
+    let stream = Stream::new(&Seed::random(&mut rng));
+    for _ in 0..500 {
+        let (block, length) = (rng.random_range(0..3), rng.random_range(0..24));
+        let mut symbols = vec![0_u32; length];
+        stream.apply(block, Sign::Plus, &mut symbols, &mut scratch);
+        assert_eq!(symbols, stream.symbols::<u32>(block, length));
+    }
+}
+
 /// U[group][piece], found by encoding unit vectors.
 pub fn coding_matrix(scheme: &Scheme, field: Field) -> Vec<Vec<i64>> {
     let size = scheme.needed_groups();
@@ -96,6 +110,25 @@ pub fn coding_matrix(scheme: &Scheme, field: Field) -> Vec<Vec<i64>> {
         coding::encode(scheme, &mut identity, |_, row| matrix.push(row.iter().map(|w| w.to_signed()).collect()));
         matrix
     })
+}
+
+#[test]
+fn long_rows_are_coded_by_the_same_matrix() {
+    let (scheme, length, mut rng) = (scheme(6, 1, 2, 1), 2500, rng(4));
+    for field in FIELDS {
+        let values: Vec<i64> = (0..4 * length).map(|_| rng.random_range(-9999..9999)).collect();
+        let mut shards = vec![Vec::new(); 6];
+        with_word!(field, W => {
+            let mut rows: Vec<W> = values.iter().map(|&value| W::from_signed(value)).collect();
+            coding::encode(&scheme, &mut rows, |group, run| {
+                shards[group].extend(run.iter().map(|word| word.to_signed()))
+            });
+        });
+        for (shard, weights) in shards.iter().zip(coding_matrix(&scheme, field)) {
+            let coded = |i: usize| (0..4).map(|row| weights[row] * values[row * length + i]).sum();
+            assert_eq!(*shard, (0..length).map(coded).collect::<Vec<i64>>());
+        }
+    }
 }
 
 #[test]
