@@ -103,6 +103,15 @@ def test_a_reused_round_name(cluster, name):
     assert all("the round name was used before" in job.failure() for job in again)
 
 
+def test_a_command_that_fails_at_once_blames_no_healthy_server(cluster, name):
+    for job in [cluster.start(client, "sum", name, GOOD) for client in (1, 2, 3)]:
+        job.summary()
+    # Each of these exits with calls still open, which race with its shutdown.
+    for _ in range(15):
+        for job in [cluster.start(client, "sum", name, GOOD) for client in (1, 2, 3)]:
+            assert job.failure() == job.stderr.strip()
+
+
 def test_one_dead_link_too_many(cluster, name):
     message = cluster.start(
         1, "sum", name, GOOD, "--timeout", 2, file=cluster.view([2, 5])

@@ -8,6 +8,7 @@ mod failure;
 mod fetch;
 mod init;
 mod keygen;
+mod logging;
 mod plan;
 mod probe;
 mod reduce;
@@ -19,10 +20,9 @@ mod status;
 mod token;
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 
 use clap::Parser;
-use tracing_subscriber::EnvFilter;
 
 use failure::Failure;
 
@@ -67,9 +67,10 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             return usage.exit_code() as u8;
         }
     };
-    start_logging(&command);
+    logging::start(&command);
     let result = tokio::runtime::Runtime::new().map_err(Failure::Runtime).and_then(|runtime| {
         let result = runtime.block_on(run(command));
+        logging::stop();
         // A name lookup for a dead server may still be blocking a thread.
         runtime.shutdown_background();
         result
@@ -100,24 +101,4 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Plan(arguments) => plan::run(arguments),
         Command::Bench(arguments) => bench::run(arguments).await,
     }
-}
-
-fn start_logging(command: &Command) {
-    let (default, json) = match command {
-        Command::Serve(arguments) => ("warn,veilsum=info", arguments.logs_json()),
-        // These cut links on purpose.
-        Command::Demo(_) | Command::Bench(_) => ("error", false),
-        _ => ("warn", false),
-    };
-    let filter = EnvFilter::try_from_env("VEILSUM_LOG").unwrap_or_else(|_| EnvFilter::new(default));
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(io::stderr)
-        .with_target(false);
-    // Fails only inside a host program that has set up logging of its own.
-    let _ = if json {
-        logs.json().flatten_event(true).with_span_list(false).try_init()
-    } else {
-        logs.with_ansi(io::stderr().is_terminal()).try_init()
-    };
 }

@@ -72,10 +72,10 @@ class Job:
         return np.load(self.out)
 
     def failure(self):
-        stdout, stderr = self.process.communicate(timeout=400)
-        assert self.process.returncode == 1 and not stdout and not self.out.exists(), stderr
-        assert "panicked" not in stderr
-        return stderr.splitlines()[-1]
+        stdout, self.stderr = self.process.communicate(timeout=400)
+        assert self.process.returncode == 1 and not stdout and not self.out.exists(), self.stderr
+        assert "panicked" not in self.stderr
+        return self.stderr.splitlines()[-1]
 
 
 class Cluster(contextlib.ExitStack):

@@ -1,0 +1,41 @@
+//! Logs, on standard error.
+
+use std::io::{self, IsTerminal, StderrLock};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::writer::OptionalWriter;
+
+use super::Command;
+
+static IS_RUNNING: AtomicBool = AtomicBool::new(false);
+
+pub fn start(command: &Command) {
+    let (default, json) = match command {
+        Command::Serve(arguments) => ("warn,veilsum=info", arguments.logs_json()),
+        // These cut links on purpose.
+        Command::Demo(_) | Command::Bench(_) => ("error", false),
+        _ => ("warn", false),
+    };
+    let filter = EnvFilter::try_from_env("VEILSUM_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+    let logs =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
+    IS_RUNNING.store(true, Ordering::SeqCst);
+    // Fails only inside a host program that has set up logging of its own.
+    let _ = if json {
+        logs.json().flatten_event(true).with_span_list(false).try_init()
+    } else {
+        logs.with_ansi(io::stderr().is_terminal()).try_init()
+    };
+}
+
+/// Shutting down breaks the calls that are still open, and their tasks would blame the servers.
+pub fn stop() {
+    IS_RUNNING.store(false, Ordering::SeqCst);
+}
+
+/// Locks first, so that a line under way cannot land after the command's error.
+fn writer() -> OptionalWriter<StderrLock<'static>> {
+    let stderr = io::stderr().lock();
+    IS_RUNNING.load(Ordering::SeqCst).then_some(stderr).into()
+}
