@@ -11,6 +11,7 @@ pub(crate) mod links;
 mod notices;
 mod options;
 mod outbox;
+mod pace;
 mod round;
 mod session;
 mod setup;

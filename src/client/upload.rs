@@ -14,13 +14,14 @@ use tokio::time::Instant;
 
 use super::Stage;
 use super::links::Call;
+use super::pace::paced;
 use super::session::{LINK_GRACE, Session, State};
 use crate::compute;
 use crate::protocol::codec::Encoder;
 
 /// Parts that wait in one server's queue.
 const QUEUED: usize = 2;
-/// Parts on their way to one server, so that its disk and the link are both kept busy.
+/// The most parts on their way to one server, so that its disk and the link are both kept busy.
 const IN_FLIGHT: usize = 4;
 
 /// Returns once H − s servers hold the whole shard and the rest have had their grace.
@@ -102,8 +103,7 @@ impl Uplink {
         parts: impl Stream<Item = (usize, Bytes)>,
         stored: &mut [Option<u32>],
     ) -> Option<()> {
-        let puts = parts.map(|(part, data)| self.put(part, data)).buffer_unordered(IN_FLIGHT);
-        let mut puts = std::pin::pin!(puts);
+        let mut puts = paced(parts.map(|(part, data)| self.put(part, data)), IN_FLIGHT);
         while let Some(put) = puts.next().await {
             let (part, epoch) = put?;
             stored[part] = Some(epoch);

@@ -174,6 +174,12 @@ fn a_server_cannot_buy_patience_by_being_slow_early() {
     simulate(Scenario::lagging(lag, Duration::from_millis(4500)), false).unwrap();
 }
 
+/// A part of 512 KiB takes 4.2 s at 1 Mbit/s.
+#[test]
+fn a_round_finishes_at_one_megabit_a_second() {
+    simulate(Scenario::narrow(Duration::from_millis(4200)), false).unwrap();
+}
+
 /// Here a link fails during the search, so that removing an honest server drops the liar too.
 #[test]
 fn the_liar_stays_a_suspect_when_a_plan_loses_it_by_chance() {

@@ -185,6 +185,8 @@ pub struct Life {
     network: Arc<Network>,
     client: usize,
     crash: Mutex<Option<(&'static str, usize)>>,
+    /// Each part in transit holds a clone.
+    link: Arc<()>,
 }
 
 impl Life {
@@ -198,7 +200,18 @@ impl Life {
             network,
             client,
             crash: Mutex::new(crash),
+            link: Arc::default(),
         })
+    }
+
+    /// Takes as long as one part does with an equal share of the link.
+    async fn move_part(&self) {
+        const TICK: Duration = Duration::from_millis(200);
+        let (share, mut left) = (self.link.clone(), self.network.scenario.part_time);
+        while !left.is_zero() {
+            sleep(TICK).await;
+            left = left.saturating_sub(TICK / (Arc::strong_count(&share) - 1) as u32);
+        }
     }
 }
 
@@ -227,6 +240,9 @@ impl Transport for Life {
         REQUESTS.set(REQUESTS.get().wrapping_mul(1_000_003) ^ stamp);
         if let Ok(Records { records }) = serde_json::from_slice(request.body()) {
             network.posted.lock().extend(records.into_iter().map(Record::from));
+        }
+        if path.contains("/shards/") || path.ends_with("/aggregates") {
+            self.move_part().await;
         }
         let journey = network.plan(self.client, server);
         let is_silent = journey.is_silent;

@@ -43,6 +43,8 @@ pub struct Scenario {
     pub latency: u64,
     /// How long a server takes over a request to this path, beside the network's delays.
     pub lag: fn(usize, &str) -> Duration,
+    /// How long one part takes on a client's link when nothing else shares it.
+    pub part_time: Duration,
     /// The most vectors that a client on the merged downlink may receive.
     pub max_load: Option<usize>,
     timeout: Duration,
@@ -118,6 +120,7 @@ impl Scenario {
             liar,
             latency: 30,
             lag: |_, _| Duration::ZERO,
+            part_time: Duration::ZERO,
             max_load: nothing_is_fetched_twice.then_some(scheme.quorum()),
             timeout: Duration::from_secs(400),
             field: if rng.random() { Field::M31 } else { Field::M61 },
@@ -151,6 +154,13 @@ impl Scenario {
     pub fn lagging(lag: fn(usize, &str) -> Duration, timeout: Duration) -> Self {
         let scheme = Scheme::new(6, 1, 2, 1).unwrap();
         Self { scheme, lag, max_load: None, ..Self::instant(0, 10, timeout) }
+    }
+
+    /// A long vector, on links with some dead ones and the rest this narrow.
+    pub fn narrow(part_time: Duration) -> Self {
+        let healthy = Self::lagging(|_, _| Duration::ZERO, 400 * part_time);
+        let (field, max_load) = (Field::M61, Some(healthy.scheme.quorum()));
+        Self { part_time, field, max_load, latency: 30, length: 160, ..healthy }
     }
 
     pub fn options(&self, client: usize) -> Options {

@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 
 pub use sources::Sources;
 
+use super::pace::paced;
 use super::session::{LINK_GRACE, Session};
 use super::{Error, Stage};
 use crate::compute;
@@ -41,10 +42,9 @@ impl Download {
         session.quorum_then_grace(|| LINK_GRACE, reported).await;
 
         let mut assembler = Assembler::new(&setup.layout, setup.scale, download.contributors.len());
-        let mut sums = stream::iter(0..parts)
-            .map(|part| compute::spawn(download.clone().checked_part(part)))
-            .buffered(compute::parallel_parts() + 1)
-            .enumerate();
+        let fetches =
+            stream::iter(0..parts).map(|part| compute::spawn(download.clone().checked_part(part)));
+        let mut sums = paced(fetches, compute::parallel_parts() + 1).enumerate();
         while let Some((part, sum)) = sums.next().await {
             let sum = sum?;
             let pushed = compute::run(sum.len(), move || assembler.push(&sum).map(|()| assembler));
