@@ -180,8 +180,12 @@ fn a_round_finishes_at_one_megabit_a_second() {
     simulate(Scenario::narrow(Duration::from_millis(4200)), false).unwrap();
 }
 
-/// Here a link fails during the search, so that removing an honest server drops the liar too.
+/// When a link fails during the search, removing an honest server can drop the liar too.
+/// About one seed in a hundred gets there, and which ones depends on the client's timing.
 #[test]
 fn the_liar_stays_a_suspect_when_a_plan_loses_it_by_chance() {
-    simulate(Scenario::draw(4053), false).unwrap();
+    for seed in [157, 197, 239] {
+        let events = simulate(Scenario::lying_in_a_storm(seed), false).unwrap();
+        assert!(events.contains(&"a wrong server was named"), "seed {seed}: {events:?}");
+    }
 }

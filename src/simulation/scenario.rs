@@ -156,6 +156,14 @@ impl Scenario {
         Self { scheme, lag, max_load: None, ..Self::instant(0, 10, timeout) }
     }
 
+    /// One wrong server, and links that fail often for the whole round.
+    pub fn lying_in_a_storm(seed: u64) -> Self {
+        let storm = Duration::from_secs(3600);
+        let healthy = Self::lagging(|_, _| Duration::ZERO, 2 * storm);
+        let fates = (0..3).map(|_| Fate::healthy(storm)).collect();
+        Self { seed, fates, min_clients: 3, storm, fault_rate: 0.12, liar: Some(0), ..healthy }
+    }
+
     /// A long vector, on links with some dead ones and the rest this narrow.
     pub fn narrow(part_time: Duration) -> Self {
         let healthy = Self::lagging(|_, _| Duration::ZERO, 400 * part_time);
