@@ -23,7 +23,9 @@ pub fn parallel_parts() -> usize {
 
 /// Runs `work`, whose rough size in symbol operations is `cost`.
 pub async fn run<T: Send + 'static>(cost: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if cost < INLINE_COST {
+    // Simulations run side by side, and one that waited for another's slot would look idle to its
+    // virtual clock. The tests on real processes cover the threads.
+    if cost < INLINE_COST || cfg!(test) {
         return work();
     }
     // A task of its own queues for the slot. A caller that stopped polling for a while could
