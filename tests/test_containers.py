@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import uuid
+import warnings
 
 import numpy as np
 
@@ -27,6 +28,24 @@ def inspect(container, field):
     return call("docker", "inspect", "--format", f"{{{{{field}}}}}", container)
 
 
+def remove_project(name):
+    def owned(*listing):
+        label = f"label=com.docker.compose.project={name}"
+        return call("docker", *listing, "--quiet", "--filter", label).split()
+
+    for container in owned("ps", "--all"):
+        call("docker", "rm", "--force", "--volumes", container)
+    for volume in owned("volume", "ls"):
+        call("docker", "volume", "rm", volume)
+    # When containers leave a network together, Docker can lose count and then refuse to remove it
+    # until the engine restarts. `compose down` would fail there and leave the rest behind.
+    for network in owned("network", "ls"):
+        done = subprocess.run(["docker", "network", "rm", network], capture_output=True, text=True)
+        if done.returncode != 0:
+            assert "has active endpoints" in done.stderr, done.stderr
+            warnings.warn(f"Docker keeps the empty network {network}", stacklevel=1)
+
+
 @contextlib.contextmanager
 def project(file, **settings):
     name = f"veilsum{uuid.uuid4().hex[:8]}"
@@ -38,7 +57,7 @@ def project(file, **settings):
     try:
         yield name, compose
     finally:
-        compose("--profile", "clients", "down", "--volumes", "--timeout", 0)
+        remove_project(name)
 
 
 def test_a_round_finishes_while_a_server_is_cut_off():
