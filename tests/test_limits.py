@@ -1,7 +1,7 @@
 """Retention, the storage cap, a full disk, and the limits on connections and senders."""
 
+import select
 import socket
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -100,17 +100,16 @@ def test_slow_senders_are_cut_off(cluster_of):
     http = cluster.http(1)
     head = f"PUT {new_round(http)} HTTP/1.1\r\nAuthorization: {http.headers['Authorization']}\r\n"
 
-    def answer(text, drips=0):
+    def answer(text, drips=False):
         with socket.create_connection(("127.0.0.1", cluster.ports[1]), timeout=30) as link:
             link.sendall(text.encode())
-            for _ in range(drips):
-                time.sleep(0.1)
+            while drips and not select.select([link], [], [], 0.1)[0]:
                 link.sendall(b" ")
             return link.recv(4096)
 
     assert answer(head) == b""
     assert b"--stall-timeout" in answer(f"{head}Content-Length: 999\r\n\r\n")
-    assert answer(f"{head}Content-Length: 999\r\n\r\n", drips=5).startswith(b"HTTP/1.1 408")
+    assert answer(f"{head}Content-Length: 999\r\n\r\n", drips=True).startswith(b"HTTP/1.1 408")
 
 
 def test_a_chunked_body_has_the_same_limit(cluster):
