@@ -413,7 +413,7 @@ paths:
       summary: Post records
       description: |-
         Records are write-once. Any cohort member may pass on another's notice; `join` and `shares`
-        come only from their sender.
+        come only from their sender. A `decided-` notice must have the body of the first of its kind.
       operationId: post_records
       parameters:
       - name: round

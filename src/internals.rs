@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 
 use crate::api::{AggregateRequest, Lookup, Records, RoundSpec, SignedProposal, Symbol};
 use crate::federation::{Trial, token};
+use crate::protocol::index::{ClientId, Index};
 use crate::protocol::join::{Peer, Terms};
 use crate::protocol::record::Context;
 use crate::protocol::{sets, shamir};
@@ -54,7 +55,7 @@ pub fn read_message(bytes: &[u8]) {
     if let Ok(spec) = parse_json::<RoundSpec>(bytes) {
         let details = Default::default();
         let _ = spec.differences(&RoundSpec { details, ..spec.clone() });
-        let _ = client::Setup::adopt(federation, "client-1", uuid::Uuid::nil(), &spec);
+        let _ = client::setup::Setup::adopt(federation, "client-1", uuid::Uuid::nil(), &spec);
     }
     let _ = (parse_json::<AggregateRequest>(bytes), parse_json::<Vec<Symbol>>(bytes));
     let _ = (
@@ -64,8 +65,9 @@ pub fn read_message(bytes: &[u8]) {
     );
     let _ = token::verify(federation, "server-1", &String::from_utf8_lossy(bytes), 0);
     let _ = sets::from_bitmap(bytes, 11);
+    let [a, b, c] = [0, 1, 2].map(ClientId::at);
     let (first, second) = bytes.split_at(bytes.len() / 2);
-    let _ = shamir::combine(&[(0, first), (2, second)], first.len() / shamir::SHARE_BYTES);
+    let _ = shamir::combine(&[(a, first), (c, second)], first.len() / shamir::SHARE_BYTES);
     let terms = Terms { context: Context::new(uuid::Uuid::nil(), b""), cohort: 3, min_clients: 2 };
-    let _ = Peer::open(&terms, 1, bytes, 0, &identity.keys);
+    let _ = Peer::open(&terms, b, bytes, a, &identity.keys);
 }

@@ -18,9 +18,6 @@
 //! The scheme is Lagrange Coding with Mask, from Liang, Li, Ding and Wu, "Multi-Server Secure
 //! Aggregation with Unreliable Communication Links".
 
-// A client-only build leaves the server's half of the shared modules unused.
-#![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
-
 mod api;
 mod client;
 mod compute;
@@ -72,4 +69,16 @@ fn assert_published(file: &str, generated: &str) {
     }
     let is_current = std::fs::read_to_string(path).unwrap() == generated;
     assert!(is_current, "{file} differs from the code; if that is meant, run with VEILSUM_BLESS=1");
+}
+
+/// A property test that draws the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(0);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
 }

@@ -152,6 +152,7 @@ class Client:
         """Gets the result of a round whose cohort this client is in, without adding to it.
 
         The value takes the structure and types of `like`, or else is a dict of NumPy arrays.
+        A live round is waited for and never hurried, so `grace` has no effect.
         """
         return self._run("fetch", round, like, {}, grace, timeout, downlink)
 

@@ -15,6 +15,8 @@ use crate::protocol::record::{Kind, Record};
 
 pub const OCTET_STREAM: &str = "application/octet-stream";
 pub const JSON: &str = "application/json";
+/// The header that every answer of a server has.
+pub const REQUEST_ID: &str = "x-request-id";
 
 /// The most records one lookup may ask for.
 pub const MAX_LOOKUP: usize = 16;
@@ -23,7 +25,7 @@ pub const MAX_LOOKUP: usize = 16;
 macro_rules! wire_types {
     ($($item:item)*) => {$(
         #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-        #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+        #[cfg_attr(test, derive(utoipa::ToSchema))]
         $item
     )*};
 }
@@ -42,7 +44,7 @@ wire_types! {
     pub struct AggregateRequest {
         /// Counted from 0.
         pub part: u32,
-        #[cfg_attr(feature = "server", schema(min_items = 1, max_items = 1000))]
+        #[cfg_attr(test, schema(min_items = 1, max_items = 1000))]
         pub terms: Vec<Term>,
     }
 
@@ -50,7 +52,7 @@ wire_types! {
     #[serde(deny_unknown_fields)]
     pub struct Term {
         /// Whose shards to add, each named once.
-        #[cfg_attr(feature = "server", schema(min_items = 1, max_items = 1000))]
+        #[cfg_attr(test, schema(min_items = 1, max_items = 1000))]
         pub clients: Vec<String>,
         pub weight: Symbol,
     }
@@ -67,7 +69,7 @@ wire_types! {
     /// Several records.
     #[serde(deny_unknown_fields)]
     pub struct Records {
-        #[cfg_attr(feature = "server", schema(max_items = 1000))]
+        #[cfg_attr(test, schema(max_items = 1000))]
         pub records: Vec<SignedRecord>,
     }
 
@@ -75,7 +77,7 @@ wire_types! {
     #[serde(deny_unknown_fields)]
     pub struct Lookup {
         pub kind: Kind,
-        #[cfg_attr(feature = "server", schema(max_items = 16))]
+        #[cfg_attr(test, schema(max_items = 16))]
         pub senders: Vec<String>,
     }
 
@@ -123,6 +125,7 @@ wire_types! {
     }
 
     /// A sign of life.
+    #[cfg(feature = "server")]
     pub struct Health {
         /// The server's name.
         pub server: String,

@@ -6,7 +6,7 @@ const TYPE_PREFIX: &str = "urn:veilsum:problem:";
 
 /// Why a request was refused (RFC 9457).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Problem {
     /// A stable URN for programs to match.
     #[serde(rename = "type")]

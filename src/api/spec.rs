@@ -9,27 +9,27 @@ use crate::protocol::record::Context;
 
 /// What all clients of a round must agree on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct RoundSpec {
     pub field: Field,
     /// The cohort. The server sorts it: shorter names first, then by bytes.
-    #[cfg_attr(feature = "server", schema(min_items = 2, max_items = 1000))]
+    #[cfg_attr(test, schema(min_items = 2, max_items = 1000))]
     pub clients: Vec<String>,
     /// Symbols in one shard.
-    #[cfg_attr(feature = "server", schema(minimum = 1))]
+    #[cfg_attr(test, schema(minimum = 1))]
     pub shard_length: u64,
     /// Symbols in each part but the last, up to 1 MiB of them. Default: 512 KiB of them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "server", schema(minimum = 1))]
+    #[cfg_attr(test, schema(minimum = 1))]
     pub part_length: Option<u32>,
     /// The fewest contributors the round may finish with. Default: the whole cohort.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "server", schema(minimum = 2))]
+    #[cfg_attr(test, schema(minimum = 2))]
     pub min_clients: Option<u32>,
     /// Whatever else the clients must agree on. The server compares it and does not interpret it.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
-    #[cfg_attr(feature = "server", schema(value_type = Object))]
+    #[cfg_attr(test, schema(value_type = Object))]
     pub details: Map<String, Value>,
 }
 
@@ -49,14 +49,17 @@ impl RoundSpec {
     pub fn differences(&self, sent: &Self) -> String {
         let mut found = Vec::new();
         differences("", &self.to_value(), &sent.to_value(), &mut found);
-        // Lengths and steps follow from other settings, which are the ones to fix.
-        let derived =
-            |line: &String| line.contains("_length is") || line.contains("step_exponent is");
-        if !found.iter().all(derived) {
-            found.retain(|line| !derived(line));
+        // These follow from other settings, which are the ones to fix.
+        const DERIVED: [&str; 4] =
+            ["shard_length", "part_length", "details.block_length", "details.step_exponent"];
+        let is_derived = |difference: &Difference| DERIVED.contains(&&*difference.path);
+        if !found.iter().all(is_derived) {
+            found.retain(|difference| !is_derived(difference));
         }
-        found.truncate(4);
-        found.join("; ")
+        let line = |Difference { path, held, sent }: &Difference| {
+            format!("{path} is {held} in the round but {sent} in yours")
+        };
+        found.iter().take(4).map(line).collect::<Vec<_>>().join("; ")
     }
 
     fn to_value(&self) -> Value {
@@ -67,7 +70,14 @@ impl RoundSpec {
 }
 
 #[cfg(feature = "server")]
-fn differences(path: &str, held: &Value, sent: &Value, found: &mut Vec<String>) {
+struct Difference {
+    path: String,
+    held: String,
+    sent: String,
+}
+
+#[cfg(feature = "server")]
+fn differences(path: &str, held: &Value, sent: &Value, found: &mut Vec<Difference>) {
     if let (Value::Object(held_map), Value::Object(sent_map)) = (held, sent) {
         let only_sent = sent_map.keys().filter(|key| !held_map.contains_key(*key));
         for key in held_map.keys().chain(only_sent) {
@@ -80,6 +90,6 @@ fn differences(path: &str, held: &Value, sent: &Value, found: &mut Vec<String>) 
             Value::Null => "absent".to_owned(),
             value => crate::text::printable(&value.to_string(), 100),
         };
-        found.push(format!("{path} is {} in the round but {} in yours", show(held), show(sent)));
+        found.push(Difference { path: path.to_owned(), held: show(held), sent: show(sent) });
     }
 }

@@ -10,8 +10,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// Bytes in standard base64, with padding.
 #[derive(Clone, Debug, PartialEq)]
-#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
-#[cfg_attr(feature = "server", schema(value_type = String, format = Byte))]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
+#[cfg_attr(test, schema(value_type = String, format = Byte))]
 pub struct Base64(pub Bytes);
 
 impl Serialize for Base64 {
@@ -74,10 +74,10 @@ impl Visitor<'_> for SymbolVisitor {
     }
 }
 
-#[cfg(feature = "server")]
+#[cfg(test)]
 impl utoipa::ToSchema for Symbol {}
 
-#[cfg(feature = "server")]
+#[cfg(test)]
 impl utoipa::PartialSchema for Symbol {
     fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
         use utoipa::openapi::schema::{ObjectBuilder, OneOfBuilder, Type};
@@ -89,5 +89,34 @@ impl utoipa::PartialSchema for Symbol {
             .item(ObjectBuilder::new().schema_type(Type::Integer).minimum(Some(0)))
             .item(ObjectBuilder::new().schema_type(Type::String).pattern(Some("^[0-9]+$")))
             .into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::api::to_json;
+
+    proptest! {
+        #![proptest_config(crate::seeded(300))]
+
+        #[test]
+        fn bytes_survive_json(bytes: Vec<u8>) {
+            let sent = Base64(bytes.into());
+            prop_assert_eq!(serde_json::from_str::<Base64>(&to_json(&sent))?, sent);
+        }
+
+        #[test]
+        fn a_symbol_is_written_as_a_string_and_read_either_way(value: u64) {
+            prop_assert_eq!(to_json(&Symbol(value)), format!("\"{value}\""));
+            for text in [to_json(&Symbol(value)), value.to_string()] {
+                prop_assert_eq!(serde_json::from_str::<Symbol>(&text)?, Symbol(value));
+            }
+            for text in [format!("-{value}1"), format!("\"+{value}\""), format!("{value}.5")] {
+                prop_assert!(serde_json::from_str::<Symbol>(&text).is_err());
+            }
+        }
     }
 }

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::show::progress;
 use crate::units::parse_duration;
 use crate::{Client, Downlink, Error, Options, Scheme, SchemeError};
 
@@ -73,7 +72,7 @@ pub struct Retrieval {
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
 
-    /// How long to wait for the rest once --min-clients are there
+    /// How long to wait for the rest once --min-clients are there; fetch waits for the participants instead
     #[arg(long, env = "VEILSUM_GRACE", value_name = "SECONDS", value_parser = parse_duration, default_value = "10")]
     grace: Duration,
 
@@ -91,12 +90,8 @@ pub struct Retrieval {
 }
 
 impl Retrieval {
-    pub fn options(&self, bar: &indicatif::ProgressBar) -> Options {
-        Options::default()
-            .grace(self.grace)
-            .timeout(self.timeout)
-            .downlink(self.downlink)
-            .on_progress(progress::listener(bar))
+    pub fn options(&self) -> Options {
+        Options::default().grace(self.grace).timeout(self.timeout).downlink(self.downlink)
     }
 }
 

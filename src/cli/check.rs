@@ -6,8 +6,10 @@ use std::path::PathBuf;
 use futures_util::future::join_all;
 
 use super::Failure;
-use crate::client::inspect::{Vitals, vitals};
+use crate::client::inspect::{Vitals, introduce, vitals};
+use crate::client::links::transport::NoAnswer;
 use crate::federation::token::CLOCK_LEEWAY;
+use crate::protocol::index::ServerId;
 use crate::text::printable;
 use crate::{Client, Federation, Identity};
 
@@ -30,7 +32,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     writeln!(out, "federation {} (file {})", federation.id(), federation.fingerprint())?;
     writeln!(out, "{}, {} clients", federation.scheme(), federation.clients.len())?;
 
-    let healths = vitals(&federation).await?.into_iter().enumerate();
+    let healths = federation.scheme.server_ids().zip(vitals(&federation).await?);
     let verdicts = join_all(
         healths.map(|(server, health)| judge(&federation, client.as_ref(), server, health)),
     )
@@ -54,19 +56,11 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
 async fn judge(
     federation: &Federation,
     client: Option<&Client>,
-    server: usize,
-    health: Result<Vitals, String>,
+    server: ServerId,
+    health: Result<Vitals, NoAnswer>,
 ) -> Result<String, String> {
-    let Vitals { name, clock_lead: lead, federation_file: fingerprint } = health.map_err(|reason| {
-        if reason.contains("corrupt message") {
-"it speaks plain HTTP; give it --tls-cert, or a balancer that ends TLS".to_owned()
-} else if reason.contains("certificate") {
-            format!("TLS failed ({reason}); check its url and ca in the federation file, and its certificate")
-        } else {
-            format!("unreachable ({reason}); check its url, and that it is running")
-        }
-    })?;
-    if name != *federation.servers[server].name {
+    let Vitals { name, clock_lead: lead, federation_file: fingerprint } = health.map_err(advice)?;
+    if name != federation.server_name(server) {
         return Err(format!("this URL leads to {}; correct it", printable(&name, 64)));
     }
     let skew = format!(
@@ -84,8 +78,7 @@ async fn judge(
         ));
     }
     if let Some(client) = client {
-        let info = client
-            .introduce(server)
+        let info = introduce(&client.links, server)
             .await
             .map_err(|reason| format!("it refuses this client: {reason}"))?;
         return Ok(format!(
@@ -95,4 +88,18 @@ async fn judge(
         ));
     }
     Ok(if lead.unsigned_abs() > 30 { format!(" ({skew})") } else { String::new() })
+}
+
+fn advice(reason: NoAnswer) -> String {
+    match reason {
+        NoAnswer::NotTls => {
+            "it speaks plain HTTP; give it --tls-cert, or a balancer that ends TLS".to_owned()
+        }
+        NoAnswer::Tls(reason) => format!(
+            "TLS failed ({reason}); check its url and ca in the federation file, and its certificate"
+        ),
+        NoAnswer::Other(reason) => {
+            format!("unreachable ({reason}); check its url, and that it is running")
+        }
+    }
 }

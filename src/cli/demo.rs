@@ -9,6 +9,7 @@ use futures_util::future::try_join_all;
 use super::arguments::{SchemeFlags, cohort_size};
 use super::show::{grid, progress};
 use super::{Failure, sample};
+use crate::client::inspect;
 use crate::compute::spawn;
 use crate::tensor::{check_destination, layout_of, write_json};
 use crate::{LocalFederation, Options, Scheme, Tensors, read_tensors, write_tensors};
@@ -105,7 +106,12 @@ async fn demonstrate(
 
     let (observer, traffic) =
         (local.client(0)?, outcomes.iter().map(|outcome| outcome.traffic).collect::<Vec<_>>());
-    grid::draw(&mut out, observer.federation(), &observer.status(ROUND).await?, Some(&traffic))?;
+    grid::draw(
+        &mut out,
+        observer.federation(),
+        &inspect::status(&observer.links, ROUND).await?,
+        Some(&traffic),
+    )?;
     let plain = sample::plain_result(inputs, if is_mean { inputs.len() } else { 1 });
     let differences = outcomes.iter().map(|outcome| sample::compare(outcome, &plain));
     let difference = differences.collect::<Result<Vec<_>, _>>()?.into_iter().fold(0.0, f64::max);

@@ -19,6 +19,9 @@ pub async fn run(Arguments { credentials, retrieval }: Arguments) -> Result<(), 
     if let Some(out) = &retrieval.out {
         check_destination(out, None)?;
     }
-    let result = client.fetch(&retrieval.round, &retrieval.options(&progress::bar())).await?;
+    let bar = progress::bar();
+    let options = retrieval.options().on_progress(progress::listener(&bar));
+    let result = client.fetch(&retrieval.round, &options).await?;
+    drop(bar);
     outcome::deliver(&client, &retrieval, &result)
 }

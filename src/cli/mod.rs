@@ -60,6 +60,11 @@ enum Command {
 
 /// Runs a command line, program name first, and returns its exit code.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    execute(arguments.into_iter().collect())
+}
+
+/// Not generic, or the binary and the wheel would each compile every command again.
+fn execute(arguments: Vec<OsString>) -> u8 {
     let command = match Command::try_parse_from(arguments) {
         Ok(command) => command,
         Err(usage) => {

@@ -57,7 +57,9 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
     let cohort: Option<Vec<String>> =
         arguments.cohort.map(|names| names.iter().map(|name| name.trim().to_owned()).collect());
     let bar = progress::bar();
-    let options = (retrieval.options(&bar))
+    let options = retrieval
+        .options()
+        .on_progress(progress::listener(&bar))
         .weight(arguments.weight)
         .field(arguments.field)
         .bound(arguments.bound)

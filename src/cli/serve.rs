@@ -101,7 +101,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let listener = bind(arguments.listen.unwrap_or_else(|| default_address(entry)), "--listen")?;
     let metrics =
         arguments.metrics_listen.map(|address| bind(address, "--metrics-listen")).transpose()?;
-    if federation.active_servers().iter().all(|server| server.name != entry.name) {
+    if federation.active_servers().values().all(|server| server.name != entry.name) {
         tracing::warn!(
             "this server is a spare, since group_size does not divide the servers; no client will call it"
         );

@@ -7,6 +7,8 @@ use serde_json::json;
 use super::Failure;
 use super::arguments::Credentials;
 use super::show::grid;
+use crate::client::inspect;
+use crate::protocol::index::Index;
 use crate::protocol::record::Kind;
 use crate::protocol::sets;
 use crate::text::{list, printable};
@@ -27,7 +29,7 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let client = arguments.credentials.client()?;
-    let status = client.status(&arguments.round).await?;
+    let status = inspect::status(&client.links, &arguments.round).await?;
     let cohort: Vec<String> = status.spec.clients.iter().map(|name| printable(name, 64)).collect();
     let senders = |kind: Kind| -> Vec<&String> {
         let has_posted =
@@ -37,9 +39,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let (joined, uploaded) = (senders(Kind::Joined), senders(Kind::Uploaded));
     let decided = status.notices.iter().find(|notice| notice.kind == Kind::DecidedUploaded);
     let contributors = (decided.and_then(|notice| sets::from_bitmap(&notice.body, cohort.len())))
-        .map(|members| members.iter().map(|&member| &cohort[member]).collect())
+        .map(|members| members.iter().map(|member| &cohort[member.position()]).collect())
         .or_else(|| (uploaded.len() == cohort.len()).then(|| uploaded.clone()));
-    let reports = client.federation().server_names().into_iter().zip(&status.reports);
+    let reports = client.federation().server_names().into_iter().zip(status.reports.values());
 
     let mut out = io::stdout().lock();
     if arguments.json {

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use super::Failure;
 use super::arguments::Credentials;
+use crate::client::links::name_on_roster;
 use crate::federation::token::{self, MAX_LIFETIME};
 use crate::{Federation, Identity};
 
@@ -25,7 +26,7 @@ pub fn run(Arguments { credentials, server, lifetime }: Arguments) -> Result<(),
     let (federation, identity) =
         (Federation::load(credentials.federation)?, Identity::load(credentials.key)?);
     federation.server(&server).ok_or_else(|| Failure::unknown_server(&federation, &server))?;
-    let client = federation.name_of(&identity)?;
+    let client = name_on_roster(&federation, &identity)?;
     let token = token::mint(&federation, &server, client, &identity, token::unix_time() + lifetime);
     Ok(writeln!(io::stdout(), "{token}")?)
 }

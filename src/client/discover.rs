@@ -6,48 +6,50 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
+use super::error::{Error, SetupError, Timeout};
 use super::links::{Call, Failure, Links};
-use super::{Error, Setup, SetupError, Stage, Timeout, round_id};
-use crate::api::{Feed, RoundSpec};
+use super::options::Stage;
+use super::setup::{Setup, round_id};
+use super::timers::{DISCOVERY_PAUSE, LINK_GRACE};
+use crate::api::RoundSpec;
+use crate::protocol::index::{PerServer, ServerId};
 use crate::protocol::record::{Kind, Record};
-
-const RETRY: Duration = Duration::from_millis(500);
 
 /// The spec that a cohort member has signed a "joined" notice for. Such a notice proves that
 /// H − s servers hold this spec, so no single server has to be believed.
 pub async fn discover(links: &Links, round: &str, patience: Duration) -> Result<Setup, Error> {
     let id = round_id(&links.federation, round)?;
     let stragglers = links.federation.scheme.stragglers();
-    let mut troubles = vec![Some("silent".to_owned()); links.count()];
+    let mut troubles: PerServer<_> = links.servers().map(|_| Some("silent".to_owned())).collect();
     let search = async {
-        let probe = |server: usize, pause: Duration| async move {
+        let probe = |server: ServerId, pause: Duration| async move {
             sleep(pause).await;
             (server, signed_spec(links, server, id).await)
         };
         let mut probes: FuturesUnordered<_> =
-            (0..links.count()).map(|s| probe(s, Duration::ZERO)).collect();
-        let mut refusals = Vec::new();
-        while let Some((server, answer)) = probes.next().await {
+            links.servers().map(|s| probe(s, Duration::ZERO)).collect();
+        let (mut refusals, mut wait) = (Vec::new(), Duration::MAX);
+        while let Ok(Some((server, answer))) = timeout(wait, probes.next()).await {
             troubles[server] = answer.as_ref().err().map(Failure::to_string);
             match answer {
                 Ok(Some(spec)) => {
                     let setup = Setup::adopt(&links.federation, &links.name, id, &spec);
                     return setup.ok_or(SetupError::ForeignRound.into());
                 }
-                Ok(None) | Err(Failure::Passing(_)) => probes.push(probe(server, RETRY)),
+                Ok(None) | Err(Failure::Passing(_)) if refusals.len() > stragglers => {}
+                Ok(None) | Err(Failure::Passing(_)) => probes.push(probe(server, DISCOVERY_PAUSE)),
                 Err(refusal) => refusals.push((server, refusal)),
             }
+            // A refusal takes one call and a proof two, so the probes under way get to finish.
             if refusals.len() > stragglers {
-                break;
+                wait = LINK_GRACE;
             }
         }
         Err(links.refusal_error(&refusals))
     };
     timeout(patience, search).await.unwrap_or_else(|_| {
-        let silent = troubles
-            .into_iter()
-            .enumerate()
-            .filter_map(|(s, why)| Some((links.server_name(s), why?)));
+        let silent =
+            troubles.iter().filter_map(|(s, why)| Some((links.server_name(s), why.clone()?)));
         let (stage, missing) = (Stage::Joining, Vec::new());
         Err(Timeout {
             after: patience,
@@ -61,9 +63,13 @@ pub async fn discover(links: &Links, round: &str, patience: Duration) -> Result<
     })
 }
 
-async fn signed_spec(links: &Links, server: usize, id: Uuid) -> Result<Option<RoundSpec>, Failure> {
-    let spec: RoundSpec = links.read(server, &Call::get(id, "")).await?;
-    let feed: Feed = links.read(server, &Call::get(id, "/notices")).await?;
+async fn signed_spec(
+    links: &Links,
+    server: ServerId,
+    id: Uuid,
+) -> Result<Option<RoundSpec>, Failure> {
+    let spec = links.send(server, &Call::spec(id)).await?;
+    let feed = links.send(server, &Call::notices_so_far(id)).await?;
     let context = spec.context(id);
     let is_proof = |notice: Record| {
         let keys = links.federation.clients.get(&notice.sender);

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::Stage;
+use super::options::Stage;
 use crate::federation::{FederationError, KeyError};
 use crate::protocol::MAX_COHORT;
 use crate::tensor::{FileError, InputError};
@@ -51,8 +51,8 @@ pub enum Error {
     Timeout(#[from] Timeout),
     #[error(
         "the sum failed its check, so one of {} sent wrong data. There is no spare link, or \
-         doing without any one server did not help. Restore the dead links or have those servers \
-         looked at, then fetch the round",
+         more servers are wrong than stragglers allows. Restore the dead links or have those \
+         servers looked at, then fetch the round",
         list(servers)
     )]
     CheckFailed { servers: Vec<String> },

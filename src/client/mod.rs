@@ -1,22 +1,19 @@
 //! The client: links to the servers, and the round driven over them.
 
-mod agree;
+mod channel;
 mod discover;
-mod download;
 mod error;
-mod gather;
 #[cfg(feature = "server")]
 pub(crate) mod inspect;
 pub(crate) mod links;
 mod notices;
 mod options;
-mod outbox;
-mod pace;
 mod round;
 mod session;
-mod setup;
-pub(crate) mod transport;
-mod upload;
+pub(crate) mod setup;
+mod steps;
+mod timers;
+mod watched;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -25,13 +22,14 @@ use rand::rngs::StdRng;
 
 pub use error::{Error, SetupError, Timeout};
 pub use options::{Options, Outcome, Progress, Stage, Traffic};
-pub(crate) use setup::{Setup, round_id};
 
 use crate::federation::{Federation, Identity};
 use crate::tensor::{InputError, Operation, Quantised, Tensors};
 use crate::{compute, system_rng};
 use links::Links;
-use transport::{HttpTransport, Transport};
+use links::transport::{HttpTransport, Transport};
+use session::Session;
+use setup::Setup;
 
 /// One member of a federation. It is cheap to clone and can run several rounds at once.
 ///
@@ -93,7 +91,7 @@ impl Client {
     }
 
     /// Gets the result of a round whose cohort this client is in, without adding to it.
-    /// Of `options`, only the grace, timeout, downlink and progress apply.
+    /// Of `options`, only the timeout, downlink and progress apply.
     pub async fn fetch(&self, round: &str, options: &Options) -> Result<Outcome, Error> {
         self.fetch_with(round, options, system_rng()).await
     }
@@ -119,7 +117,8 @@ impl Client {
         let (scale, weight, clip) = (setup.scale, options.weight.unwrap_or(1.0), options.clip);
         let cost = input.values().map(|tensor| tensor.len()).sum();
         let input = compute::run(cost, move || Quantised::new(input, &scale, weight, clip)).await?;
-        round::run(self.links.clone(), setup, Some(input), options.clone(), rng).await
+        round::contribute(Session::open(self.links.clone(), setup, options.clone(), rng), input)
+            .await
     }
 
     pub(crate) async fn fetch_with(
@@ -131,7 +130,7 @@ impl Client {
         let started = tokio::time::Instant::now();
         let setup = discover::discover(&self.links, round, options.timeout).await?;
         let options = options.clone().timeout(options.timeout.saturating_sub(started.elapsed()));
-        round::run(self.links.clone(), setup, None, options, rng).await
+        round::fetch(Session::open(self.links.clone(), setup, options, rng)).await
     }
 }
 

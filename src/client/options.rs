@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::timers::{DEFAULT_GRACE, DEFAULT_TIMEOUT};
 use crate::protocol::field::Field;
 use crate::protocol::geometry::Sizes;
 use crate::protocol::plan::Downlink;
@@ -40,8 +41,8 @@ impl Default for Options {
             clip: false,
             cohort: None,
             min_clients: None,
-            grace: Duration::from_secs(10),
-            timeout: Duration::from_secs(600),
+            grace: DEFAULT_GRACE,
+            timeout: DEFAULT_TIMEOUT,
             downlink: Downlink::default(),
             progress: None,
             sizes: Sizes::default(),

@@ -4,20 +4,21 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::{Uuid, uuid};
 
-use super::{Error, Options, SetupError};
+use super::error::{Error, SetupError};
+use super::options::Options;
 use crate::api::RoundSpec;
 use crate::federation::{Federation, cohort_order};
 use crate::protocol::MAX_COHORT;
 use crate::protocol::geometry::{Geometry, MAX_PART_BYTES};
+use crate::protocol::index::{ClientId, Index, PerClient};
 use crate::protocol::join::Terms;
 use crate::protocol::keys::PublicKeys;
+use crate::protocol::labels::PROTOCOL;
 use crate::protocol::scheme::Scheme;
-use crate::protocol::sets::Members;
 use crate::tensor::{self, Layout, Operation, Scale, Tensors};
 use crate::text::printable;
 
 const ROUND_NAMESPACE: Uuid = uuid!("b1f0c3de-6a57-4e0b-9d3c-5e11a5c0de01");
-const PROTOCOL: u32 = 1;
 
 /// The id of the round called `name`.
 pub fn round_id(federation: &Federation, name: &str) -> Result<Uuid, SetupError> {
@@ -33,8 +34,8 @@ pub struct Setup {
     pub scheme: Scheme,
     pub terms: Terms,
     /// This client's position in the cohort.
-    pub own: usize,
-    pub keys: Vec<PublicKeys>,
+    pub own: ClientId,
+    pub keys: PerClient<PublicKeys>,
     pub layout: Layout,
     pub scale: Scale,
     pub geometry: Geometry,
@@ -99,16 +100,16 @@ impl Setup {
         setup.ok().filter(|setup| setup.spec == *spec)
     }
 
-    pub fn everyone(&self) -> Members {
-        (0..self.terms.cohort).collect()
+    pub fn position(&self, client: &str) -> Option<ClientId> {
+        self.spec
+            .clients
+            .binary_search_by(|member| cohort_order(member, client))
+            .ok()
+            .map(ClientId::at)
     }
 
-    pub fn position(&self, client: &str) -> Option<usize> {
-        self.spec.clients.binary_search_by(|member| cohort_order(member, client)).ok()
-    }
-
-    pub fn names<'a>(&self, clients: impl IntoIterator<Item = &'a usize>) -> Vec<String> {
-        clients.into_iter().map(|&client| self.spec.clients[client].clone()).collect()
+    pub fn names<'a>(&self, clients: impl IntoIterator<Item = &'a ClientId>) -> Vec<String> {
+        clients.into_iter().map(|client| self.spec.clients[client.position()].clone()).collect()
     }
 
     fn build(
@@ -121,7 +122,7 @@ impl Setup {
         cut: impl FnOnce(usize) -> Option<Geometry>,
     ) -> Result<Self, Error> {
         let (clients, keys) = cohort(federation, options)?;
-        let own = (clients.iter().position(|member| member == client))
+        let own = (clients.iter().position(|member| member == client).map(ClientId::at))
             .ok_or_else(|| SetupError::OutsideCohort { name: client.to_owned() })?;
         let (cohort, lowest) = (clients.len(), federation.min_clients);
         let min_clients = options.min_clients.unwrap_or(cohort);
@@ -166,7 +167,7 @@ impl Setup {
 fn cohort(
     federation: &Federation,
     options: &Options,
-) -> Result<(Vec<String>, Vec<PublicKeys>), SetupError> {
+) -> Result<(Vec<String>, PerClient<PublicKeys>), SetupError> {
     let mut names =
         options.cohort.clone().unwrap_or_else(|| federation.clients.keys().cloned().collect());
     names.sort_by(|a, b| cohort_order(a, b));

@@ -20,7 +20,9 @@ pub(crate) use name::{Name, cohort_order};
 #[cfg(feature = "server")]
 pub(crate) use trial::Trial;
 
+use crate::protocol::index::{Index, PerServer, ServerId};
 use crate::protocol::keys::PublicKeys;
+use crate::protocol::labels;
 use crate::protocol::scheme::Scheme;
 
 /// The contents of `federation.toml`: the scheme, the servers and the roster. It holds no secret.
@@ -76,7 +78,7 @@ impl Federation {
 
     /// A hash of all that copies must share: everything but how the servers are reached.
     pub fn fingerprint(&self) -> String {
-        let mut text = format!("veilsum/1 federation {}\n{}\n", self.id, self.scheme);
+        let mut text = format!("{} {}\n{}\n", labels::FEDERATION, self.id, self.scheme);
         text += &format!("min_clients {}\n", self.min_clients);
         for server in &self.servers {
             text += &format!("server {}\n", server.name);
@@ -88,19 +90,26 @@ impl Federation {
     }
 
     /// The servers that take part, without the spares.
-    pub(crate) fn active_servers(&self) -> &[ServerEntry] {
-        &self.servers[..self.scheme.active_servers()]
+    pub(crate) fn active_servers(&self) -> PerServer<&ServerEntry> {
+        self.servers[..self.scheme.active_servers()].iter().collect()
     }
 
+    pub(crate) fn server_name(&self, server: ServerId) -> &str {
+        &self.servers[server.position()].name
+    }
+
+    #[cfg(feature = "server")]
     pub(crate) fn server(&self, name: &str) -> Option<&ServerEntry> {
         self.servers.iter().find(|server| *server.name == *name)
     }
 
+    #[cfg(feature = "server")]
     pub(crate) fn server_names(&self) -> Vec<&str> {
         self.servers.iter().map(|server| &*server.name).collect()
     }
 
     /// Checks `bytes` as if they were a federation file in the working directory.
+    #[cfg(feature = "server")]
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, FederationError> {
         file::parse(Path::new("federation.toml"), bytes)
     }

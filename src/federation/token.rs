@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::{Federation, Identity};
 
 /// The longest a token may live, in seconds.
+#[cfg(feature = "server")]
 pub const MAX_LIFETIME: u64 = 3600;
 /// How far two clocks may differ, in seconds.
+#[cfg(feature = "server")]
 pub const CLOCK_LEEWAY: u64 = 300;
 
 #[derive(Serialize, Deserialize)]

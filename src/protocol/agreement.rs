@@ -8,7 +8,7 @@ use super::record::{Context, Kind};
 
 /// One of a round's two decisions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Decision {
     /// Who joined: masking uses exactly this set.
@@ -42,7 +42,7 @@ impl Decision {
 
 /// A proposal's rank. Counter 0 is reserved for "everyone" and has no owner.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Ballot {
     /// Compared first.
     pub counter: u32,
@@ -103,6 +103,7 @@ impl Proposal {
 }
 
 /// What a proposer asks of an acceptor.
+#[cfg(feature = "server")]
 #[derive(Clone, Debug)]
 pub enum Motion {
     /// Promise to accept nothing below this ballot.
@@ -120,6 +121,7 @@ pub struct Acceptor {
     pub accepted: Option<Proposal>,
 }
 
+#[cfg(feature = "server")]
 impl Acceptor {
     /// Votes on `motion`; true if granted.
     pub fn vote(&mut self, motion: &Motion) -> bool {

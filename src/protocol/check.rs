@@ -1,9 +1,9 @@
 //! Linear tags that only the cohort can make, so that a server cannot alter a sum unseen.
 
 use super::field::{Field, Word};
-use super::kernels;
 use super::record::Context;
 use super::stream::{Seed, Stream};
+use super::{kernels, labels};
 
 /// The key behind a round's tags.
 pub struct CheckKey(Seed);
@@ -13,7 +13,7 @@ impl CheckKey {
     pub fn new<'a>(context: &Context, contributions: impl Iterator<Item = &'a Seed>) -> Self {
         let bytes: Vec<u8> = contributions.flat_map(Seed::expose).copied().collect();
         let bytes = zeroize::Zeroizing::new(bytes);
-        Self(Seed::derive(context.as_bytes(), &bytes, &[b"veilsum/1 check key"]))
+        Self(Seed::derive(context.as_bytes(), &bytes, &[labels::CHECK_KEY.as_bytes()]))
     }
 }
 

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use super::check::{CheckKey, Tagger};
 use super::field::{Word, with_word};
 use super::geometry::Geometry;
+use super::index::PerGroup;
 use super::masks::Mask;
 use super::plan::Plan;
 use super::scheme::Scheme;
@@ -25,7 +26,7 @@ pub trait Source: Send + Sync {
 /// Tags, masks and codes one client's input.
 pub trait Encoder: Send + Sync {
     /// This part of each group's shard.
-    fn shards(&self, part: usize) -> Vec<Bytes>;
+    fn shards(&self, part: usize) -> PerGroup<Bytes>;
     /// This part of the masked vector, which the paper's downlink adds locally.
     fn masked(&self, part: usize) -> Bytes;
 }
@@ -118,11 +119,11 @@ impl<W: Word> WordEncoder<W> {
 }
 
 impl<W: Word> Encoder for WordEncoder<W> {
-    fn shards(&self, part: usize) -> Vec<Bytes> {
+    fn shards(&self, part: usize) -> PerGroup<Bytes> {
         let geometry = &self.blocks.geometry;
         let stripes = geometry.stripes_of(part);
         let shard = |_| Vec::with_capacity(stripes.len() * geometry.block_length);
-        let mut shards: Vec<Vec<W>> = (0..self.scheme.groups()).map(shard).collect();
+        let mut shards: PerGroup<Vec<W>> = PerGroup::from_fn(self.scheme.groups(), shard);
         let mut rows = vec![W::default(); self.scheme.needed_groups() * geometry.block_length];
         let mut values = vec![0; geometry.block_values()];
         let mut scratch = Scratch::default();

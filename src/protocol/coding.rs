@@ -1,6 +1,7 @@
 //! The Lagrange code: pieces sit at β_r = r (r = 1..R), and group j's shard at α_j = R + j.
 
 use super::field::{Field, Word};
+use super::index::{GroupId, Index};
 use super::kernels;
 use super::scheme::Scheme;
 
@@ -12,7 +13,7 @@ const TILE_BYTES: usize = 4096;
 ///
 /// The points are consecutive integers, so a table of finite differences extends the polynomial
 /// with additions alone.
-pub fn encode<W: Word>(scheme: &Scheme, rows: &mut [W], mut emit: impl FnMut(usize, &[W])) {
+pub fn encode<W: Word>(scheme: &Scheme, rows: &mut [W], mut emit: impl FnMut(GroupId, &[W])) {
     let count = scheme.needed_groups();
     let (length, tile) = (rows.len() / count, TILE_BYTES / size_of::<W>());
     for start in (0..length).step_by(tile) {
@@ -23,7 +24,7 @@ pub fn encode<W: Word>(scheme: &Scheme, rows: &mut [W], mut emit: impl FnMut(usi
                 kernels::subtract_from(&mut this[..width], &next[..width]);
             }
         }
-        for group in 0..scheme.groups() {
+        for group in GroupId::first(scheme.groups()) {
             for row in 0..count - 1 {
                 let (this, next) = rows[row * length..].split_at_mut(length);
                 kernels::add(&mut next[..width], bytemuck::cast_slice(&this[..width]));
@@ -34,8 +35,8 @@ pub fn encode<W: Word>(scheme: &Scheme, rows: &mut [W], mut emit: impl FnMut(usi
 }
 
 /// D[r][i]: the weight of `groups[i]`'s shard in data piece r.
-pub fn decoding_matrix(scheme: &Scheme, field: Field, groups: &[usize]) -> Vec<Vec<u64>> {
+pub fn decoding_matrix(scheme: &Scheme, field: Field, groups: &[GroupId]) -> Vec<Vec<u64>> {
     let points: Vec<u64> =
-        groups.iter().map(|group| (scheme.needed_groups() + group + 1) as u64).collect();
+        groups.iter().map(|group| (scheme.needed_groups() + group.position() + 1) as u64).collect();
     (1..=scheme.pieces() as u64).map(|piece| field.lagrange_weights(&points, piece)).collect()
 }

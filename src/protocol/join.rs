@@ -7,9 +7,12 @@ use zeroize::Zeroizing;
 
 use super::check::CheckKey;
 use super::codec::Concealment;
+use super::index::{ClientId, Index, PerClient};
 use super::keys::{PublicKeys, SEAL_OVERHEAD, SecretKeys};
+use super::labels;
 use super::masks::{Mask, MaskKey};
 use super::record::Context;
+use super::sets::{self, Members};
 use super::shamir::{self, SHARE_BYTES, Share};
 use super::stream::{Seed, Sign};
 
@@ -30,6 +33,17 @@ impl Terms {
         self.min_clients < self.cohort
     }
 
+    /// The whole cohort.
+    pub fn everyone(&self) -> Members {
+        ClientId::first(self.cohort).collect()
+    }
+
+    /// The set in `bitmap`, if the round may go on with it after `eligible`.
+    pub fn usable_set(&self, bitmap: &[u8], eligible: &Members) -> Option<Members> {
+        sets::from_bitmap(bitmap, self.cohort)
+            .filter(|members| members.is_subset(eligible) && members.len() >= self.min_clients)
+    }
+
     /// The length of every join's body.
     pub fn join_bytes(&self) -> usize {
         32 + self.cohort * self.box_bytes()
@@ -39,17 +53,17 @@ impl Terms {
         SEAL_OVERHEAD + 32 + if self.allows_dropouts() { 2 * SHARE_BYTES } else { 0 }
     }
 
-    fn box_info(&self, sender: usize) -> Vec<u8> {
-        [b"veilsum/1 box".as_slice(), self.context.as_bytes(), &(sender as u32).to_be_bytes()]
-            .concat()
+    fn box_info(&self, sender: ClientId) -> Vec<u8> {
+        [labels::BOX.as_bytes(), self.context.as_bytes(), &sender.to_be_bytes()].concat()
     }
 }
 
 /// What a client keeps between joining and uploading. It exists in memory only, which is why a
 /// restarted client cannot upload.
 pub struct Joining {
-    own: usize,
+    own: ClientId,
     mask_key: MaskKey,
+    contribution: Seed,
     self_seed: Option<Seed>,
     noise: Seed,
 }
@@ -58,8 +72,8 @@ impl Joining {
     /// Draws the round's secrets. Returns what stays and the body of the join record.
     pub fn start(
         terms: &Terms,
-        own: usize,
-        cohort: &[PublicKeys],
+        own: ClientId,
+        cohort: &PerClient<PublicKeys>,
         rng: &mut impl CryptoRng,
     ) -> (Self, Vec<u8>) {
         let (mask_seed, contribution) = (Seed::random(rng), Seed::random(rng));
@@ -69,23 +83,54 @@ impl Joining {
         });
         let mask_key = MaskKey::new(&mask_seed);
         let mut body = mask_key.public().to_vec();
-        for (recipient, keys) in cohort.iter().enumerate() {
+        for (recipient, keys) in cohort.iter() {
             let mut content = Zeroizing::new(Vec::with_capacity(terms.box_bytes()));
             content.extend(contribution.expose());
-            content.extend(shares.iter().flatten().flat_map(|shares| shares[recipient]));
+            content.extend(shares.iter().flatten().flat_map(|shares| shares[recipient.position()]));
             body.extend(keys.seal(&terms.box_info(own), &content, rng));
         }
-        (Self { own, mask_key, self_seed, noise: Seed::random(rng) }, body)
+        (Self { own, mask_key, contribution, self_seed, noise: Seed::random(rng) }, body)
     }
 
-    /// Masks against exactly the clients in `joined`.
-    pub fn conceal(self, terms: &Terms, joined: &Joined) -> Concealment {
+    /// Masks against exactly the clients in `joined`. `None` unless this very join is among them:
+    /// only its fresh contribution to the check key keeps an earlier round's sum from passing.
+    pub fn conceal(self, terms: &Terms, joined: &Joined) -> Option<(Concealment, Custody)> {
+        let counted = joined.0.get(&self.own)?;
+        if counted.contribution.expose() != self.contribution.expose() {
+            return None;
+        }
         let others = joined.0.iter().filter(|(other, _)| **other != self.own);
         let pairwise = others.map(|(&other, peer)| {
             self.mask_key.pairwise(&terms.context, self.own, other, peer.mask_key)
         });
         let self_mask = self.self_seed.iter().map(|seed| Mask::new(seed, Sign::Plus));
-        Concealment { masks: pairwise.chain(self_mask).collect(), noise: self.noise }
+        let masks = pairwise.chain(self_mask).collect();
+        Some((Concealment { masks, noise: self.noise }, Custody(())))
+    }
+}
+
+/// The right to give up shares. Only the process whose join was counted gets one, and using it
+/// consumes it, so no second set can ever draw the other shares out.
+pub struct Custody(());
+
+impl Custody {
+    /// The body of the shares record, for the *settled* set of uploaders.
+    pub fn reveal(self, joined: &Joined, uploaded: &Members) -> Vec<u8> {
+        let mut body = Vec::new();
+        for (client, peer) in &joined.0 {
+            if let Some(held) = &peer.shares {
+                let share =
+                    if uploaded.contains(client) { &held.self_seed } else { &held.mask_key };
+                body.extend_from_slice(share.as_slice());
+            }
+        }
+        body
+    }
+
+    /// What a client that breaks the rules has.
+    #[cfg(all(test, feature = "server"))]
+    pub fn stolen() -> Self {
+        Self(())
     }
 }
 
@@ -93,28 +138,28 @@ impl Joining {
 pub struct Peer {
     pub(super) mask_key: [u8; 32],
     contribution: Seed,
-    pub(super) shares: Option<HeldShares>,
+    shares: Option<HeldShares>,
 }
 
-pub(super) struct HeldShares {
-    pub self_seed: Zeroizing<Share>,
-    pub mask_key: Zeroizing<Share>,
+struct HeldShares {
+    self_seed: Zeroizing<Share>,
+    mask_key: Zeroizing<Share>,
 }
 
 impl Peer {
     /// Opens the box that `sender`'s join holds for `reader`.
     pub fn open(
         terms: &Terms,
-        sender: usize,
+        sender: ClientId,
         join: &[u8],
-        reader: usize,
+        reader: ClientId,
         keys: &SecretKeys,
     ) -> Option<Self> {
         if join.len() != terms.join_bytes() {
             return None;
         }
         let (mask_key, boxes) = join.split_first_chunk::<32>()?;
-        let sealed = boxes.chunks_exact(terms.box_bytes()).nth(reader)?;
+        let sealed = boxes.chunks_exact(terms.box_bytes()).nth(reader.position())?;
         let content = keys.open(&terms.box_info(sender), sealed)?;
         let (contribution, shares) = content.split_first_chunk::<32>()?;
         let shares = match shares.as_chunks::<SHARE_BYTES>().0 {
@@ -128,7 +173,7 @@ impl Peer {
 }
 
 /// The opened joins of exactly the joined set.
-pub struct Joined(pub(super) BTreeMap<usize, Peer>);
+pub struct Joined(pub(super) BTreeMap<ClientId, Peer>);
 
 impl Joined {
     /// The key that the joined clients' contributions make.
@@ -137,8 +182,8 @@ impl Joined {
     }
 }
 
-impl FromIterator<(usize, Peer)> for Joined {
-    fn from_iter<I: IntoIterator<Item = (usize, Peer)>>(peers: I) -> Self {
+impl FromIterator<(ClientId, Peer)> for Joined {
+    fn from_iter<I: IntoIterator<Item = (ClientId, Peer)>>(peers: I) -> Self {
         Self(peers.into_iter().collect())
     }
 }

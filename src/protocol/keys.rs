@@ -8,6 +8,7 @@ use hpke::{Deserializable, Kem, OpModeR, OpModeS, Serializable};
 use rand::CryptoRng;
 use zeroize::Zeroizing;
 
+use super::labels;
 use super::stream::Seed;
 
 type Suite = X25519HkdfSha256;
@@ -25,9 +26,9 @@ pub struct SecretKeys {
 impl SecretKeys {
     /// Derives both key pairs from the seed in a key file.
     pub fn new(seed: &Seed) -> Self {
-        let derive = |info: &[u8]| Seed::derive(&[], seed.expose(), &[info]);
-        let signing = SigningKey::from_bytes(derive(b"veilsum/1 signing key").expose());
-        let (opening, sealing) = Suite::derive_keypair(derive(b"veilsum/1 box key").expose());
+        let derive = |label: &str| Seed::derive(&[], seed.expose(), &[label.as_bytes()]);
+        let signing = SigningKey::from_bytes(derive(labels::SIGNING_KEY).expose());
+        let (opening, sealing) = Suite::derive_keypair(derive(labels::BOX_KEY).expose());
         let public =
             PublicKeys { verifying: signing.verifying_key(), sealing: sealing.to_bytes().into() };
         Self { signing, opening, public }

@@ -3,6 +3,8 @@
 use x25519_dalek::{PublicKey, StaticSecret};
 
 use super::field::Word;
+use super::index::ClientId;
+use super::labels;
 use super::record::Context;
 use super::stream::{Scratch, Seed, Sign, Stream};
 
@@ -21,11 +23,16 @@ impl MaskKey {
     }
 
     /// The mask that client `own` applies for client `other`: plus when `own` comes first.
-    pub fn pairwise(&self, context: &Context, own: usize, other: usize, key: [u8; 32]) -> Mask {
+    pub fn pairwise(
+        &self,
+        context: &Context,
+        own: ClientId,
+        other: ClientId,
+        key: [u8; 32],
+    ) -> Mask {
         let shared = self.0.diffie_hellman(&PublicKey::from(key));
-        let position = |client: usize| (client as u32).to_be_bytes();
-        let pair = [position(own.min(other)), position(own.max(other))];
-        let info = [b"veilsum/1 pairwise mask", pair.as_flattened()];
+        let pair = [own.min(other), own.max(other)].map(ClientId::to_be_bytes);
+        let info = [labels::PAIRWISE_MASK.as_bytes(), pair.as_flattened()];
         let seed = Seed::derive(context.as_bytes(), shared.as_bytes(), &info);
         Mask::new(&seed, if own < other { Sign::Plus } else { Sign::Minus })
     }

@@ -1,7 +1,6 @@
 //! Lagrange Coding with Mask and what we add to it. No I/O, no clock; randomness is passed in.
 //!
-//! Clients are positions in a round's cohort and servers are positions in the federation, both
-//! counted from 0. `docs/protocol.md` gives every byte.
+//! `docs/protocol.md` gives every byte.
 
 pub mod agreement;
 pub mod check;
@@ -9,9 +8,12 @@ pub mod codec;
 pub mod coding;
 pub mod field;
 pub mod geometry;
+pub mod index;
+pub mod isolation;
 pub mod join;
 pub mod kernels;
 pub mod keys;
+pub mod labels;
 pub mod masks;
 pub mod plan;
 pub mod record;

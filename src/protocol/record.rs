@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::keys::{PublicKeys, SecretKeys};
+use super::labels;
 
 /// Binds signatures and derived keys to one round and one spec.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +15,7 @@ impl Context {
     /// Hashes the round's id and its canonical spec.
     pub fn new(round: Uuid, spec: &[u8]) -> Self {
         let mut hasher = blake3::Hasher::new();
-        hasher.update(b"veilsum/1 round").update(round.as_bytes()).update(spec);
+        hasher.update(labels::ROUND.as_bytes()).update(round.as_bytes()).update(spec);
         Self(hasher.finalize().into())
     }
 
@@ -25,14 +26,14 @@ impl Context {
 
     /// What `sender` signs to vouch for `body` as a message of the type `label`.
     pub fn message(&self, label: &str, sender: &str, body: &[u8]) -> Vec<u8> {
-        let heading = format!("veilsum/1 {label} {sender}\n");
+        let heading = format!("{} {label} {sender}\n", labels::SIGNED);
         [heading.as_bytes(), &self.0, blake3::hash(body).as_bytes()].concat()
     }
 }
 
 /// What a record says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "kebab-case")]
 pub enum Kind {
     /// A mask key and one sealed box for each cohort member.
@@ -53,6 +54,7 @@ pub enum Kind {
 
 impl Kind {
     /// Every kind, in the order a round posts them.
+    #[cfg(feature = "server")]
     pub const ALL: [Self; 7] = [
         Self::Join,
         Self::Joined,
@@ -77,6 +79,7 @@ impl Kind {
     }
 
     /// The inverse of [`Self::name`].
+    #[cfg(feature = "server")]
     pub fn from_name(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|kind| kind.name() == name)
     }
@@ -84,6 +87,11 @@ impl Kind {
     /// Notices are small, travel whole in the feed, and may be passed on by any cohort member.
     pub fn is_notice(self) -> bool {
         !matches!(self, Self::Join | Self::Shares)
+    }
+
+    /// All of a round's records of such a kind must have one body, whoever signs them.
+    pub fn is_decision(self) -> bool {
+        matches!(self, Self::DecidedJoined | Self::DecidedUploaded)
     }
 }
 

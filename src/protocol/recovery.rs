@@ -3,32 +3,24 @@
 
 use std::collections::BTreeMap;
 
+use super::index::ClientId;
 use super::join::{Joined, Terms};
 use super::masks::{Mask, MaskKey};
 use super::sets::Members;
 use super::shamir::{self, SHARE_BYTES};
 use super::stream::Sign;
 
-/// A reader that has given up one share of each joined client and wiped the other.
+/// What a reader needs, beside the cohort's shares, to unmask the sum. It holds no secret.
 pub struct Recovery {
-    mask_keys: BTreeMap<usize, [u8; 32]>,
+    mask_keys: BTreeMap<ClientId, [u8; 32]>,
     uploaded: Members,
 }
 
 impl Recovery {
-    /// Takes the *decided* set of uploaders. Returns what stays and the body of the shares record.
-    /// `joined` is consumed, so no second set can ever draw the other shares out.
-    pub fn reveal(joined: Joined, uploaded: &Members) -> (Self, Vec<u8>) {
-        let mut body = Vec::new();
-        for (client, peer) in &joined.0 {
-            if let Some(held) = &peer.shares {
-                let share =
-                    if uploaded.contains(client) { &held.self_seed } else { &held.mask_key };
-                body.extend_from_slice(share.as_slice());
-            }
-        }
+    /// Takes the settled set of uploaders. `joined` is consumed, which wipes the shares in it.
+    pub fn new(joined: Joined, uploaded: &Members) -> Self {
         let mask_keys = joined.0.iter().map(|(&client, peer)| (client, peer.mask_key)).collect();
-        (Self { mask_keys, uploaded: uploaded.clone() }, body)
+        Self { mask_keys, uploaded: uploaded.clone() }
     }
 
     /// The length of every shares record's body.
@@ -38,7 +30,7 @@ impl Recovery {
 
     /// The masks that cancel what is left in the sum, from t clients' shares records.
     /// `None` if the shares do not fit together.
-    pub fn unmasks(self, terms: &Terms, shares: &[(usize, &[u8])]) -> Option<Vec<Mask>> {
+    pub fn unmasks(self, terms: &Terms, shares: &[(ClientId, &[u8])]) -> Option<Vec<Mask>> {
         let secrets = shamir::combine(shares, self.mask_keys.len())?;
         let mut masks = Vec::new();
         for ((&client, public), secret) in self.mask_keys.iter().zip(secrets) {

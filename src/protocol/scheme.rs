@@ -1,7 +1,8 @@
 //! The parameters (H, s, T_h, v), and the loads they imply.
 
 use std::fmt;
-use std::ops::Range;
+
+use super::index::{GroupId, Index, ServerId};
 
 const MAX_SERVERS: usize = 64;
 
@@ -85,6 +86,10 @@ impl Scheme {
         self.groups() * self.group_size
     }
 
+    pub(crate) fn server_ids(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {
+        ServerId::first(self.active_servers())
+    }
+
     /// H − s
     pub(crate) fn quorum(&self) -> usize {
         self.active_servers() - self.stragglers
@@ -100,12 +105,12 @@ impl Scheme {
         self.needed_groups() - self.colluding_servers
     }
 
-    pub(crate) fn group_of(&self, server: usize) -> usize {
-        server / self.group_size
+    pub(crate) fn group_of(&self, server: ServerId) -> GroupId {
+        GroupId::at(server.position() / self.group_size)
     }
 
-    pub(crate) fn servers_of(&self, group: usize) -> Range<usize> {
-        group * self.group_size..(group + 1) * self.group_size
+    pub(crate) fn servers_of(&self, group: GroupId) -> impl Iterator<Item = ServerId> {
+        self.server_ids().skip(group.position() * self.group_size).take(self.group_size)
     }
 
     /// What a client sends, in vectors.
@@ -135,6 +140,7 @@ impl Scheme {
     }
 
     /// The most a client receives under our planner while links stay as they were.
+    #[cfg(feature = "server")]
     pub(crate) fn worst_downlink(&self, clients: usize) -> f64 {
         self.downlink_loads().1.min(self.paper_downlink_bound(clients))
     }

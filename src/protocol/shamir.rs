@@ -4,6 +4,7 @@ use rand::CryptoRng;
 use zeroize::Zeroizing;
 
 use super::field::{Field, Word};
+use super::index::{ClientId, Index};
 use super::kernels;
 use super::stream::{Seed, Stream};
 
@@ -42,8 +43,8 @@ pub fn split(
 
 /// Recovers many seeds at once. Each holder gives its shares of all of them, joined end to end.
 /// `None` if the shares are malformed or do not lie on one polynomial.
-pub fn combine(holders: &[(usize, &[u8])], seeds: usize) -> Option<Vec<Seed>> {
-    let points: Vec<u64> = holders.iter().map(|(holder, _)| *holder as u64 + 1).collect();
+pub fn combine(holders: &[(ClientId, &[u8])], seeds: usize) -> Option<Vec<Seed>> {
+    let points: Vec<u64> = holders.iter().map(|(holder, _)| holder.position() as u64 + 1).collect();
     let mut limbs = Zeroizing::new(vec![0_u64; seeds * LIMBS]);
     for ((_, shares), weight) in holders.iter().zip(Field::M61.lagrange_weights(&points, 0)) {
         if shares.len() != seeds * SHARE_BYTES || !kernels::all_in_field::<u64>(shares) {

@@ -1,10 +1,10 @@
 //! Uniform symbols from a seed: AES-256-CTR with rejection sampling.
 
-use aes::Aes256Enc;
-use aes::cipher::{BlockCipherEncrypt, KeyInit};
 use hkdf::Hkdf;
 use rand::CryptoRng;
 use sha2::Sha256;
+pub use veilsum_kernels::keystream::Scratch;
+use veilsum_kernels::keystream::{COUNTER_BYTES, Keystream};
 use zeroize::Zeroizing;
 
 use super::field::Word;
@@ -52,52 +52,20 @@ pub enum Sign {
 }
 
 /// An independent run of symbols for every block number, so blocks can be made in any order.
-pub struct Stream(Aes256Enc);
-
-/// Scratch space, reused from stream to stream.
-#[derive(Default)]
-pub struct Scratch {
-    counters: Vec<aes::Block>,
-    keystream: Vec<aes::Block>,
-    /// The block that the counters are for, and how many of them are.
-    laid_out: (u64, usize),
-}
-
-fn counter(block: u64, position: usize) -> aes::Block {
-    (u128::from(block) << 64 | position as u128).to_be_bytes().into()
-}
-
-impl Scratch {
-    /// The first `length` counters of `block`, and room for their keystream. Every mask of a block
-    /// has the same counters, so laying them out once leaves the AES unit as the only limit.
-    fn lay_out(&mut self, block: u64, length: usize) -> (&[aes::Block], &mut [aes::Block]) {
-        if self.laid_out != (block, length) {
-            self.counters.extend((self.counters.len()..length).map(|n| counter(block, n)));
-            self.keystream.resize(self.counters.len(), aes::Block::default());
-            for counter in &mut self.counters[..length] {
-                counter[..8].copy_from_slice(&block.to_be_bytes());
-            }
-            self.laid_out = (block, length);
-        }
-        (&self.counters[..length], &mut self.keystream[..length])
-    }
-}
+pub struct Stream(Keystream);
 
 impl Stream {
     /// Expands the key.
     pub fn new(seed: &Seed) -> Self {
-        Self(Aes256Enc::new(seed.expose().into()))
+        Self(Keystream::new(seed.expose()))
     }
 
     /// Adds or subtracts the symbols of `block`.
     pub fn apply<W: Word>(&self, block: u64, sign: Sign, target: &mut [W], scratch: &mut Scratch) {
-        let mut used = size_of_val(target).div_ceil(16);
-        let (counters, keystream) = scratch.lay_out(block, used);
-        self.0.encrypt_blocks_b2b(counters, keystream).expect("equal lengths");
-        apply_with_redraws(target, sign, aes::Block::slice_as_flattened(keystream), || {
-            let mut next = counter(block, used);
+        let mut used = size_of_val(target).div_ceil(COUNTER_BYTES);
+        apply_with_redraws(target, sign, self.0.run(block, used, scratch), || {
+            let next = self.0.at(block, used);
             used += 1;
-            self.0.encrypt_block(&mut next);
             bytemuck::pod_read_unaligned(&next[..size_of::<W>()])
         });
     }

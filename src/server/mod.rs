@@ -7,8 +7,6 @@ mod metrics;
 mod routes;
 mod rules;
 pub mod store;
-#[cfg(test)]
-mod tests;
 mod tls;
 
 use std::sync::Arc;

@@ -3,11 +3,14 @@
 use std::time::Duration;
 
 use rand::rngs::StdRng;
-use rand::seq::IndexedRandom;
+use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 
-use crate::protocol::geometry::Sizes;
-use crate::{DType, Downlink, Field, Options, Scheme, Tensor, Tensors};
+use super::lies::{Liar, Lie};
+use crate::protocol::index::{ClientId, Index, PerClient, ServerId};
+use crate::protocol::sets::Servers;
+use crate::tensor::Operation;
+use crate::{Downlink, Field, Scheme};
 
 /// Each names the requests of one step, as text in their path or body.
 const STEPS: [&str; 13] = [
@@ -26,30 +29,56 @@ const STEPS: [&str; 13] = [
     "/aggregates",
 ];
 
+/// H, s, T_h and v.
+const SCHEMES: [[usize; 4]; 8] = [
+    [4, 1, 1, 1],
+    [5, 1, 2, 1],
+    [6, 1, 2, 1],
+    [6, 1, 1, 3],
+    [7, 2, 1, 1],
+    [8, 2, 2, 1],
+    [7, 1, 1, 2],
+    [3, 0, 1, 1],
+];
+
 #[derive(Debug)]
 pub struct Scenario {
     pub seed: u64,
     pub scheme: Scheme,
     pub min_clients: usize,
-    pub fates: Vec<Fate>,
+    pub fates: PerClient<Fate>,
+    pub operation: Operation,
+    pub field: Field,
+    pub length: usize,
+    pub timeout: Duration,
     /// Until then links move, servers crash and any message may be lost, repeated or held up.
-    /// Afterwards only each client's s dead links remain.
+    /// Afterwards only each client's dead links remain.
     pub storm: Duration,
     /// The chance of each of those faults, for each request.
     pub fault_rate: f64,
-    /// A server that spoils aggregates.
-    pub liar: Option<usize>,
-    /// The longest usual delay of a message, in milliseconds. With none, no link is dead either.
+    /// How many links are dead at a client that has any.
+    pub dead_links: usize,
+    /// The longest usual delay of a message, in milliseconds.
     pub latency: u64,
     /// How long a server takes over a request to this path, beside the network's delays.
     pub lag: fn(usize, &str) -> Duration,
     /// How long one part takes on a client's link when nothing else shares it.
     pub part_time: Duration,
+    pub liars: Vec<Liar>,
+    pub lost_disk: Option<(ServerId, Duration)>,
+    pub expiry: Option<(Servers, Duration)>,
+    /// A healthy round that comes first, and whose answers liars can replay.
+    pub earlier: Option<Earlier>,
+    /// A member that signs a rival decision, this long after the real one is sent.
+    pub rogue: Option<(ClientId, Duration)>,
     /// The most vectors that a client on the merged downlink may receive.
     pub max_load: Option<usize>,
-    timeout: Duration,
-    field: Field,
-    length: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Earlier {
+    OtherName,
+    SameName,
 }
 
 #[derive(Debug)]
@@ -58,141 +87,110 @@ pub struct Fate {
     /// The client dies instead of sending the nth request of this step.
     pub crash: Option<(&'static str, usize)>,
     pub restart: Option<Duration>,
-    grace: Duration,
+    /// When someone with the same key runs `fetch`, with no grace.
+    pub bystander: Option<Duration>,
+    pub has_other_spec: bool,
+    pub grace: Duration,
     pub downlink: Downlink,
-}
-
-impl Fate {
-    fn healthy(grace: Duration) -> Self {
-        Self {
-            start: Some(Duration::ZERO),
-            crash: None,
-            restart: None,
-            grace,
-            downlink: Downlink::Merged,
-        }
-    }
 }
 
 pub fn up_to(rng: &mut StdRng, milliseconds: u64) -> Duration {
     Duration::from_millis(rng.random_range(0..=milliseconds))
 }
 
+/// Mostly within the second that a calm round takes.
+fn some_time(rng: &mut StdRng) -> Duration {
+    let latest = if rng.random_bool(0.7) { 1200 } else { 9000 };
+    up_to(rng, latest)
+}
+
 impl Scenario {
     pub fn draw(seed: u64) -> Self {
         let rng = &mut StdRng::seed_from_u64(seed);
-        let schemes = [
-            (4, 1, 1, 1),
-            (5, 1, 2, 1),
-            (6, 1, 2, 1),
-            (6, 1, 1, 3),
-            (7, 2, 1, 1),
-            (7, 1, 1, 2),
-            (3, 0, 1, 1),
-        ];
-        let &(h, s, t, v) = schemes.choose(rng).unwrap();
-        let scheme = Scheme::new(h, s, t, v).unwrap();
-        let clients = rng.random_range(3..=5);
+        let &[h, s, t, v] = SCHEMES.choose(rng).unwrap();
+        let clients = if rng.random_bool(0.015) { 14 } else { 0 } + rng.random_range(3..=5);
         let min_clients =
             if rng.random_bool(0.15) { clients } else { rng.random_range(2..clients) };
-        let frailty = if min_clients == clients { 0.1 } else { 0.3 };
-        let fate = |_| {
-            let latest = if rng.random_bool(0.15) { 8000 } else { 300 };
-            Fate {
-                start: (!rng.random_bool(frailty / 5.0)).then(|| up_to(rng, latest)),
-                crash: rng
-                    .random_bool(frailty)
-                    .then(|| (*STEPS.choose(rng).unwrap(), rng.random_range(0..h))),
-                restart: rng.random::<bool>().then(|| up_to(rng, 5000)),
-                grace: up_to(rng, 3000),
-                downlink: if rng.random_bool(0.2) { Downlink::Paper } else { Downlink::Merged },
-            }
-        };
-        let fates = (0..clients).map(fate).collect();
-        let storm = up_to(rng, 40_000);
-        let fault_rate = *[0.0, 0.01, 0.04, 0.12].choose(rng).unwrap();
-        let liar = rng.random_bool(0.15).then(|| rng.random_range(0..scheme.active_servers()));
-        let nothing_is_fetched_twice = fault_rate == 0.0 && liar.is_none();
-        Self {
-            fates,
-            storm,
-            fault_rate,
-            liar,
-            latency: 30,
-            lag: |_, _| Duration::ZERO,
-            part_time: Duration::ZERO,
-            max_load: nothing_is_fetched_twice.then_some(scheme.quorum()),
-            timeout: Duration::from_secs(400),
+        let frailty = if min_clients == clients { 0.4 } else { 1.0 } / clients as f64;
+        let mut scenario = Self {
+            fates: PerClient::from_fn(clients, |_| Fate::draw(rng, frailty, h)),
+            operation: if rng.random_bool(0.3) { Operation::WeightedMean } else { Operation::Sum },
             field: if rng.random() { Field::M31 } else { Field::M61 },
-            length: rng.random_range(clients..40),
-            seed,
-            scheme,
+            length: rng.random_range(clients..clients + 16),
+            storm: up_to(rng, 40_000),
+            fault_rate: *[0.0, 0.0, 0.01, 0.04, 0.12].choose(rng).unwrap(),
+            latency: 30,
             min_clients,
-        }
-    }
-
-    /// No faults, but no grace either, so that clients propose different sets at the same time.
-    pub fn hasty(seed: u64) -> Self {
-        let fate = |_| Fate::healthy(Duration::ZERO);
-        Self {
-            fates: (0..5).map(fate).collect(),
-            min_clients: 2,
-            fault_rate: 0.0,
-            liar: None,
-            length: 20,
-            ..Self::draw(seed)
-        }
-    }
-
-    /// Ten clients on a perfect network, where only the disks take time: 2 ms a write.
-    pub fn instant(seed: u64, min_clients: usize, timeout: Duration) -> Self {
-        let fates = (0..10).map(|_| Fate::healthy(Duration::from_secs(10))).collect();
-        Self { fates, min_clients, latency: 0, timeout, ..Self::hasty(seed) }
-    }
-
-    /// The same on six servers with s = 1 and T_h = 2, whose least load is 2.
-    pub fn lagging(lag: fn(usize, &str) -> Duration, timeout: Duration) -> Self {
-        let scheme = Scheme::new(6, 1, 2, 1).unwrap();
-        Self { scheme, lag, max_load: None, ..Self::instant(0, 10, timeout) }
-    }
-
-    /// One wrong server, and links that fail often for the whole round.
-    pub fn lying_in_a_storm(seed: u64) -> Self {
-        let storm = Duration::from_secs(3600);
-        let healthy = Self::lagging(|_, _| Duration::ZERO, 2 * storm);
-        let fates = (0..3).map(|_| Fate::healthy(storm)).collect();
-        Self { seed, fates, min_clients: 3, storm, fault_rate: 0.12, liar: Some(0), ..healthy }
-    }
-
-    /// A long vector, on links with some dead ones and the rest this narrow.
-    pub fn narrow(part_time: Duration) -> Self {
-        let healthy = Self::lagging(|_, _| Duration::ZERO, 400 * part_time);
-        let (field, max_load) = (Field::M61, Some(healthy.scheme.quorum()));
-        Self { part_time, field, max_load, latency: 30, length: 160, ..healthy }
-    }
-
-    pub fn options(&self, client: usize) -> Options {
-        let fate = &self.fates[client];
-        let options =
-            Options::default().field(self.field).bound(1000.0).min_clients(self.min_clients);
-        let options = options.grace(fate.grace).downlink(fate.downlink).timeout(self.timeout);
-        Options { sizes: Sizes { block_length: 6, part_bytes: 48 }, ..options }
-    }
-
-    /// A slot of its own for each client, so that a double count or a wrong set shows.
-    pub fn values(&self, client: usize) -> Vec<i64> {
-        let value = |i: usize| {
-            if i < self.fates.len() {
-                i64::from(i == client)
-            } else {
-                (i * i * (client + 3)) as i64 % 1999 - 999
-            }
+            ..Self::healthy(seed, Scheme::new(h, s, t, v).unwrap(), clients)
         };
-        (0..self.length).map(value).collect()
+        // A round that cannot finish retries until then, which is most of what the seeds cost.
+        scenario.timeout /= if scenario.fault_rate == 0.0 { 5 } else { 1 };
+        scenario.draw_mishaps(rng);
+        let faulty = scenario.faulty().count();
+        scenario.dead_links = if rng.random_bool(0.2) { s } else { s.saturating_sub(faulty) };
+        let nothing_is_fetched_twice = scenario.fault_rate == 0.0 && faulty == 0;
+        scenario.max_load = nothing_is_fetched_twice.then_some(scenario.scheme.quorum());
+        scenario
     }
 
-    pub fn input(&self, client: usize) -> Tensors {
-        let data = bytemuck::cast_slice(&self.values(client)).to_vec();
-        [("x".to_owned(), Tensor::new(DType::I64, vec![self.length], data).unwrap())].into()
+    pub fn cohort(&self) -> usize {
+        self.fates.values().len()
+    }
+
+    pub fn telling(&self, is_meant: impl Fn(Lie) -> bool) -> Servers {
+        let liars = self.liars.iter().filter(|liar| liar.lies.iter().any(|&lie| is_meant(lie)));
+        liars.map(|liar| liar.server).collect()
+    }
+
+    /// The servers that may go back on what they acknowledged.
+    pub fn untrue(&self) -> Servers {
+        self.telling(|_| true).or(self.lost_disk.iter().map(|(server, _)| *server).collect())
+    }
+
+    /// Those, and the ones where the round expires.
+    pub fn faulty(&self) -> Servers {
+        self.untrue().or(self.expiry.map_or(Servers::NONE, |(servers, _)| servers))
+    }
+
+    fn draw_mishaps(&mut self, rng: &mut StdRng) {
+        let (all, s) = (self.scheme.active_servers(), self.scheme.stragglers().max(1));
+        let some = |rng: &mut StdRng, chance_of_all| {
+            let count = if rng.random_bool(chance_of_all) { all } else { rng.random_range(1..=s) };
+            ServerId::first(all).sample(rng, count)
+        };
+        if rng.random_bool(0.4) {
+            self.liars = some(rng, 0.1).into_iter().map(|server| Liar::draw(server, rng)).collect();
+        }
+        if rng.random_bool(0.05) {
+            self.earlier = Some(Earlier::SameName);
+            if rng.random() {
+                let lies = [Lie::FakesSuccess, Lie::HidesOwnNotices];
+                self.liars = Liar::everywhere(&self.scheme, &lies[..rng.random_range(1..=2)]);
+            }
+        } else if !self.telling(|lie| lie == Lie::Replays).is_empty() {
+            self.earlier = Some(Earlier::OtherName);
+        }
+        self.lost_disk = rng.random_bool(0.08).then(|| (some(rng, 0.0)[0], some_time(rng)));
+        self.expiry =
+            rng.random_bool(0.06).then(|| (some(rng, 0.4).into_iter().collect(), some_time(rng)));
+        let anyone = ClientId::at(rng.random_range(0..self.cohort()));
+        self.fates[anyone].has_other_spec = rng.random_bool(0.06);
+        self.rogue = rng.random_bool(0.12).then(|| (ClientId::at(0), up_to(rng, 10)));
+    }
+}
+
+impl Fate {
+    fn draw(rng: &mut StdRng, frailty: f64, servers: usize) -> Self {
+        let latest = if rng.random_bool(0.15) { 8000 } else { 300 };
+        let crash = |rng: &mut StdRng| (*STEPS.choose(rng).unwrap(), rng.random_range(0..servers));
+        Self {
+            start: (!rng.random_bool(frailty / 5.0)).then(|| up_to(rng, latest)),
+            crash: rng.random_bool(frailty).then(|| crash(rng)),
+            restart: rng.random_bool(0.6).then(|| up_to(rng, 5000)),
+            bystander: rng.random_bool(0.06).then(|| some_time(rng)),
+            has_other_spec: false,
+            grace: up_to(rng, 3000),
+            downlink: if rng.random_bool(0.2) { Downlink::Paper } else { Downlink::Merged },
+        }
     }
 }

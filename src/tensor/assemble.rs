@@ -2,10 +2,13 @@
 
 use std::collections::VecDeque;
 
-use super::quantise::largest_magnitude;
+use veilsum_kernels::elements;
+use veilsum_kernels::fixed_point::{
+    all_within, dequantise, largest_magnitude, nearest_integers, nearest_quotients,
+};
+
 use super::scale::{Grid, Operation, Scale};
-use super::{DType, Form, Layout, Tensor, Tensors, dtype};
-use crate::protocol::kernels::vectorised;
+use super::{DType, Form, Layout, Tensor, Tensors};
 
 const CHUNK: usize = 2048;
 /// Covers the few float64 roundings between the exact integer sum and the quotient.
@@ -120,9 +123,8 @@ impl Assembler {
 impl Growing {
     fn push(&mut self, sums: &[i64], divisor: f64) {
         let Some(grid) = self.grid else {
-            let quotients: Vec<i64> =
-                sums.iter().map(|&s| self.divide(s, divisor as i64)).collect();
-            return self.push_integers(&quotients);
+            let (quotients, rounding) = nearest_quotients(sums, divisor as i64);
+            return self.push_integers(&quotients, rounding);
         };
         let values = &mut [0.0; CHUNK][..sums.len()];
         dequantise(values, sums, grid.step(), divisor);
@@ -131,33 +133,26 @@ impl Growing {
             return self.push_floats(values);
         }
         let (least, most) = self.form.dtype.integer_range().into_inner();
-        let mut nearest = |value: &f64| {
-            let integer = (value.round_ties_even() as i64).clamp(least, most);
-            self.rounding = self.rounding.max((integer as f64 - value).abs());
-            integer
+        let (integers, rounding) = nearest_integers(values, least, most);
+        self.push_integers(&integers, rounding);
+    }
+
+    fn push_integers(&mut self, values: &[i64], rounding: f64) {
+        let fits = |dtype: DType| {
+            let (least, most) = dtype.integer_range().into_inner();
+            all_within(values, least, most)
         };
-        let integers: Vec<i64> = values.iter().map(&mut nearest).collect();
-        self.push_integers(&integers);
-    }
-
-    /// The nearest integer to the quotient, ties to even, with no float in between.
-    fn divide(&mut self, sum: i64, divisor: i64) -> i64 {
-        let (floor, rest) = (sum.div_euclid(divisor), sum.rem_euclid(divisor));
-        self.rounding = self.rounding.max(rest.min(divisor - rest) as f64 / divisor as f64);
-        floor + i64::from(2 * rest + (floor & 1) > divisor)
-    }
-
-    fn push_integers(&mut self, values: &[i64]) {
-        let fits = |dtype: DType| values.iter().all(|value| dtype.integer_range().contains(value));
+        self.rounding = self.rounding.max(rounding);
         while !fits(self.form.dtype) && self.widen() {}
-        dtype::push_integers(self.form.dtype, values, &mut self.data);
+        elements::push_integers(self.form.dtype.element(), values, &mut self.data);
         self.missing -= values.len();
     }
 
     fn push_floats(&mut self, values: &[f64]) {
         let start = self.data.len();
         self.data.resize(start + values.len() * self.form.dtype.size(), 0);
-        let rounding = dtype::from_floats(self.form.dtype, values, &mut self.data[start..]);
+        let rounding =
+            elements::from_floats(self.form.dtype.element(), values, &mut self.data[start..]);
         if rounding.is_infinite() && self.form.dtype.wider().is_some() {
             self.data.truncate(start);
             self.widen();
@@ -177,23 +172,15 @@ impl Growing {
             let values = &mut [0_i64; CHUNK][..bytes.len() / narrow.size()];
             if narrow.is_float() {
                 let (values, start) = (bytemuck::cast_slice_mut(values), data.len());
-                dtype::to_floats(narrow, bytes, values);
+                elements::to_floats(narrow.element(), bytes, values);
                 data.resize(start + values.len() * wide.size(), 0);
-                dtype::from_floats(wide, values, &mut data[start..]);
+                elements::from_floats(wide.element(), values, &mut data[start..]);
             } else {
-                dtype::to_integers(narrow, bytes, values);
-                dtype::push_integers(wide, values, &mut data);
+                elements::to_integers(narrow.element(), bytes, values);
+                elements::push_integers(wide.element(), values, &mut data);
             }
         }
         (self.form.dtype, self.data) = (wide, data);
         true
-    }
-}
-
-vectorised! {
-    fn dequantise(values: &mut [f64], sums: &[i64], step: f64, divisor: f64) {
-        for (value, sum) in values.iter_mut().zip(sums) {
-            *value = *sum as f64 * step / divisor;
-        }
     }
 }

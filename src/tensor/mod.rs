@@ -94,7 +94,7 @@ impl Tensor {
     /// The elements as float64.
     pub fn to_f64(&self) -> Vec<f64> {
         let mut values = vec![0.0; self.len()];
-        dtype::to_floats(self.dtype(), &self.data, &mut values);
+        veilsum_kernels::elements::to_floats(self.dtype().element(), &self.data, &mut values);
         values
     }
 

@@ -1,9 +1,11 @@
 //! Checks a client's tensors, then serves them as one vector of integers.
 
+use veilsum_kernels::elements;
+use veilsum_kernels::fixed_point::{all_within, clip_in_place, largest_magnitude, round_in_place};
+
 use super::scale::{Operation, Scale};
-use super::{Tensor, Tensors, dtype};
+use super::{Tensor, Tensors};
 use crate::protocol::codec::Source;
-use crate::protocol::kernels::vectorised;
 use crate::text::printable;
 
 const CHUNK: usize = 2048;
@@ -126,11 +128,11 @@ impl Source for Quantised {
             let bytes = &segment.tensor.data()[offset * dtype.size()..];
             match segment.rule {
                 Rule::Exact { limit } => {
-                    dtype::to_integers(dtype, bytes, run);
-                    run.iter_mut().for_each(|value| *value = (*value).clamp(-limit, limit));
+                    elements::to_integers(dtype.element(), bytes, run);
+                    clip_in_place(run, limit);
                 }
                 Rule::Scaled { limit, factor } => {
-                    dtype::to_floats(dtype, bytes, bytemuck::cast_slice_mut(run));
+                    elements::to_floats(dtype.element(), bytes, bytemuck::cast_slice_mut(run));
                     round_in_place(run, limit, factor);
                 }
             }
@@ -160,14 +162,17 @@ impl Segment {
             };
             match self.rule {
                 Rule::Exact { limit } => {
-                    dtype::to_integers(dtype, bytes, buffer);
+                    elements::to_integers(dtype.element(), bytes, buffer);
+                    if all_within(buffer, -limit, limit) {
+                        continue;
+                    }
                     (buffer.iter().enumerate())
                         .filter(|(_, value)| !(-limit..=limit).contains(value))
                         .try_for_each(|(offset, _)| outlier(offset, true))?;
                 }
                 Rule::Scaled { limit, .. } => {
                     let values = bytemuck::cast_slice_mut(buffer);
-                    dtype::to_floats(dtype, bytes, values);
+                    elements::to_floats(dtype.element(), bytes, values);
                     if largest_magnitude(values) <= limit {
                         continue;
                     }
@@ -224,34 +229,5 @@ fn quantise_weight(scale: &Scale, weight: f64) -> Result<i64, InputError> {
         Err(InputError::WeightTooSmall { step: grid.step() })
     } else {
         Ok(steps)
-    }
-}
-
-vectorised! {
-    /// The largest |value|, or NaN if there is one. Magnitudes order like their bits.
-    pub(super) fn largest_magnitude(values: &[f64]) -> f64 {
-        f64::from_bits(values.iter().fold(0_i64, |largest, value| largest.max(value.abs().to_bits() as i64)) as u64)
-    }
-
-    /// Replaces the bits of each float x by the integer nearest to `factor` × x.
-    fn round_in_place(values: &mut [i64], limit: f64, factor: f64) {
-        // Adding this leaves a rounded integer below 2^51 in the low bits. Casts would not vectorise.
-        const SHIFT: f64 = (3_u64 << 51) as f64;
-        const HALF: f64 = (1_u64 << 32) as f64;
-        let integer = |shifted: f64| shifted.to_bits().wrapping_sub(SHIFT.to_bits()) as i64;
-        let clipped = |bits: i64| f64::from_bits(bits as u64).clamp(-limit, limit);
-        if limit * factor < (1_u64 << 50) as f64 {
-            for value in values {
-                *value = integer(clipped(*value).mul_add(factor, SHIFT));
-            }
-            return;
-        }
-        // Rounding in two halves keeps all 60 bits of the exact product.
-        for value in values {
-            let float = clipped(*value);
-            let high = float * factor / HALF + SHIFT;
-            let low = float.mul_add(factor, (SHIFT - high) * HALF) + SHIFT;
-            *value = (integer(high) << 32).wrapping_add(integer(low));
-        }
     }
 }

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use super::Case;
 use crate::LocalFederation;
 use crate::cli::{Failure, sample};
-use crate::client::Setup;
+use crate::client::setup::Setup;
 use crate::protocol::codec;
+use crate::protocol::index::{ClientId, Index};
 use crate::protocol::join::{Joined, Joining, Peer};
 use crate::tensor::{Operation, Quantised};
 
@@ -24,16 +25,16 @@ pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Fai
     )?;
     let (terms, mut rng) = (&setup.terms, crate::system_rng());
     let mut joins: Vec<_> =
-        (0..case.clients).map(|own| Joining::start(terms, own, &setup.keys, &mut rng)).collect();
-    let open = |(sender, (_, join)): (usize, &(Joining, Vec<u8>))| {
+        setup.keys.ids().map(|own| Joining::start(terms, own, &setup.keys, &mut rng)).collect();
+    let open = |(sender, (_, join)): (ClientId, &(Joining, Vec<u8>))| {
         (
             sender,
-            Peer::open(terms, sender, join, 0, &client.links.identity.keys)
+            Peer::open(terms, sender, join, setup.own, &client.links.identity.keys)
                 .expect("the join was just sealed"),
         )
     };
-    let joined: Joined = joins.iter().enumerate().map(open).collect();
-    let (joining, _) = joins.swap_remove(0);
+    let joined: Joined = setup.keys.ids().zip(&joins).map(open).collect();
+    let (joining, _) = joins.swap_remove(setup.own.position());
 
     let started = Instant::now();
     let source = Arc::new(Quantised::new(input, &setup.scale, 1.0, false)?);
@@ -41,7 +42,7 @@ pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Fai
         case.scheme,
         setup.geometry,
         &joined.check_key(terms),
-        joining.conceal(terms, &joined),
+        joining.conceal(terms, &joined).expect("its own join is among them").0,
         source,
     );
     (0..setup.geometry.parts()).for_each(|part| drop(black_box(encoder.shards(part))));

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use crate::client::inspect::Status;
+use crate::protocol::index::{ClientId, Index, PerServer};
 use crate::protocol::plan::{Plan, Table};
 use crate::protocol::sets::Members;
 use crate::text::printable;
@@ -17,22 +18,20 @@ pub fn draw(
     measured: Option<&[Traffic]>,
 ) -> io::Result<()> {
     let (scheme, spec) = (federation.scheme, &status.spec);
+    let cohort = || ClientId::first(spec.clients.len());
     let positions = |names: &Vec<String>| -> Members {
-        (0..spec.clients.len()).filter(|&client| names.contains(&spec.clients[client])).collect()
+        cohort().filter(|client| names.contains(&spec.clients[client.position()])).collect()
     };
-    let columns: Vec<Option<Members>> =
-        status.reports.iter().map(|r| r.as_ref().ok().map(positions)).collect();
-    let holding = |client: usize| {
-        let known = columns
-            .iter()
-            .enumerate()
-            .filter_map(|(server, column)| Some((server, column.as_ref()?)));
+    let columns: PerServer<Option<Members>> =
+        status.reports.values().map(|r| r.as_ref().ok().map(positions)).collect();
+    let holding = |client: ClientId| {
+        let known = columns.iter().filter_map(|(server, column)| Some((server, column.as_ref()?)));
         known.filter(move |(_, column)| column.contains(&client))
     };
-    let is_decodable = |client: &usize| {
+    let is_decodable = |client: &ClientId| {
         holding(*client).count() + 2 * scheme.stragglers() >= scheme.active_servers()
     };
-    let uploaders: Members = (0..spec.clients.len()).filter(is_decodable).collect();
+    let uploaders: Members = cohort().filter(is_decodable).collect();
     let shard = spec.shard_length.saturating_mul(spec.field.symbol_bytes() as u64);
     let vector = shard as f64 * scheme.pieces() as f64;
     let amount = |bytes: Option<u64>| {
@@ -43,13 +42,14 @@ pub fn draw(
 
     let names: Vec<String> = spec.clients.iter().map(|name| printable(name, 64)).collect();
     let width = names.iter().map(String::len).max().unwrap_or(0).max("server".len());
-    let heading: String = (1..=columns.len()).map(|number| format!("{number:>3}")).collect();
+    let heading: String =
+        (1..=scheme.active_servers()).map(|number| format!("{number:>3}")).collect();
     writeln!(
         out,
         "{:>width$}{heading}  {:>18}  {:>18}  {:>18}",
         "server", "sent", "received", "paper's method"
     )?;
-    for (client, name) in names.iter().enumerate() {
+    for (client, name) in cohort().zip(&names) {
         let cell = |column: &Option<Members>| match column {
             Some(column) if column.contains(&client) => "  ●",
             Some(_) => "  ·",
@@ -67,13 +67,13 @@ pub fn draw(
             Some(shard.saturating_mul(plan?.queries.len() as u64))
                 .filter(|_| uploaders.contains(&client))
         };
-        let (sent, received) = match measured.and_then(|all| all.get(client)) {
+        let (sent, received) = match measured.and_then(|all| all.get(client.position())) {
             Some(traffic) => (traffic.sent, Some(traffic.received)),
             None => {
                 (shard.saturating_mul(holding(client).count() as u64), planned(Downlink::Merged))
             }
         };
-        let cells: String = columns.iter().map(cell).collect();
+        let cells: String = columns.values().map(cell).collect();
         let [sent, received, paper] = [Some(sent), received, planned(Downlink::Paper)].map(amount);
         writeln!(out, "{name:width$}{cells}  {sent:>18}  {received:>18}  {paper:>18}")?;
     }

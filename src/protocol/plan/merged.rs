@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Class, Field, Plan, Query, Scheme, Table, class_queries};
+use crate::protocol::index::{ClientId, PerServer, ServerId};
 
 pub(super) fn plan(scheme: &Scheme, field: Field, table: &Table) -> Option<Plan> {
     let plan = plan_on(scheme, field, table)?;
@@ -15,9 +16,9 @@ pub(super) fn plan(scheme: &Scheme, field: Field, table: &Table) -> Option<Plan>
 
 fn plan_on(scheme: &Scheme, field: Field, table: &Table) -> Option<Plan> {
     let pieces = scheme.pieces();
-    let mut sums: Vec<Vec<Query>> = vec![Vec::new(); scheme.active_servers()];
+    let mut sums = PerServer::from_fn(scheme.active_servers(), |_| Vec::<Query>::new());
     for class in classes(scheme, table)? {
-        let is_full = |server: usize| sums[server].len() >= pieces;
+        let is_full = |server: ServerId| sums[server].len() >= pieces;
         for query in class_queries(scheme, field, table, &class, is_full) {
             sums[query.server].push(query);
         }
@@ -31,7 +32,7 @@ fn plan_on(scheme: &Scheme, field: Field, table: &Table) -> Option<Plan> {
 
 /// First fit, tightest rows first. A class's groups only shrink, so no two that remain can merge.
 fn classes(scheme: &Scheme, table: &Table) -> Option<Vec<Class>> {
-    let mut alike: BTreeMap<_, Vec<usize>> = BTreeMap::new();
+    let mut alike: BTreeMap<_, Vec<ClientId>> = BTreeMap::new();
     for (client, groups) in table.groups(scheme)? {
         alike.entry((groups.count(), groups)).or_default().push(client);
     }

@@ -8,8 +8,9 @@ use std::str::FromStr;
 
 use super::coding;
 use super::field::Field;
+use super::index::{ClientId, GroupId, ServerId};
 use super::scheme::Scheme;
-use super::sets::{Bits, Members};
+use super::sets::{Groups, Members, Servers};
 
 /// How a client plans its download.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,12 +42,15 @@ impl FromStr for Downlink {
 /// The failure table as one reader sees it: for each client to be summed, the reachable servers
 /// that hold its whole shard.
 #[derive(Clone, Debug, Default)]
-pub struct Table(BTreeMap<usize, Bits>);
+pub struct Table(BTreeMap<ClientId, Servers>);
 
 impl Table {
     /// The table for `clients` from `(server, received)` reports.
-    pub fn new<'a>(clients: &Members, reports: impl Iterator<Item = (usize, &'a Members)>) -> Self {
-        let mut rows: BTreeMap<_, _> = clients.iter().map(|&c| (c, Bits::default())).collect();
+    pub fn new<'a>(
+        clients: &Members,
+        reports: impl Iterator<Item = (ServerId, &'a Members)>,
+    ) -> Self {
+        let mut rows: BTreeMap<_, _> = clients.iter().map(|&c| (c, Servers::NONE)).collect();
         for (server, received) in reports {
             for (_, holders) in rows.iter_mut().filter(|(client, _)| received.contains(client)) {
                 *holders = holders.with(server);
@@ -55,18 +59,18 @@ impl Table {
         Self(rows)
     }
 
-    fn servers(&self) -> Bits {
+    fn servers(&self) -> Servers {
         self.0.values().flat_map(|holders| holders.iter()).collect()
     }
 
-    fn only(&self, servers: Bits) -> Self {
+    fn only(&self, servers: Servers) -> Self {
         Self(self.0.iter().map(|(&client, holders)| (client, holders.and(servers))).collect())
     }
 
     /// Each client with the groups that hold it; `None` if one has too few to decode.
-    fn groups(&self, scheme: &Scheme) -> Option<Vec<(usize, Bits)>> {
-        let row = |(&client, holders): (&usize, &Bits)| {
-            let groups: Bits = holders.iter().map(|server| scheme.group_of(server)).collect();
+    fn groups(&self, scheme: &Scheme) -> Option<Vec<(ClientId, Groups)>> {
+        let row = |(&client, holders): (&ClientId, &Servers)| {
+            let groups: Groups = holders.iter().map(|server| scheme.group_of(server)).collect();
             (groups.count() >= scheme.needed_groups()).then_some((client, groups))
         };
         self.0.iter().map(row).collect()
@@ -86,9 +90,9 @@ pub struct Plan {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {
     /// Who is asked.
-    pub server: usize,
+    pub server: ServerId,
     /// Each term's clients and weight.
-    pub terms: Vec<(Vec<usize>, u64)>,
+    pub terms: Vec<(Vec<ClientId>, u64)>,
     /// The answer's weight in each of the k pieces.
     pub piece_weights: Vec<u64>,
 }
@@ -101,7 +105,7 @@ impl Plan {
         field: Field,
         table: &Table,
         downlink: Downlink,
-        reader: Option<usize>,
+        reader: Option<ClientId>,
     ) -> Option<Self> {
         match downlink {
             Downlink::Merged => merged::plan(scheme, field, table),
@@ -115,15 +119,15 @@ impl Plan {
     }
 
     /// The servers that are asked anything.
-    pub fn servers(&self) -> Bits {
+    pub fn servers(&self) -> Servers {
         self.queries.iter().map(|query| query.server).collect()
     }
 }
 
 /// Clients whose shards are all held by each of `groups`.
 struct Class {
-    clients: Vec<usize>,
-    groups: Bits,
+    clients: Vec<ClientId>,
+    groups: Groups,
 }
 
 /// The plain sums that decode `class`, from the R groups that need the fewest servers.
@@ -133,13 +137,13 @@ fn class_queries(
     field: Field,
     table: &Table,
     class: &Class,
-    is_free: impl Fn(usize) -> bool,
+    is_free: impl Fn(ServerId) -> bool,
 ) -> Vec<Query> {
     let mut covers: Vec<_> =
         class.groups.iter().map(|group| (group, cover(scheme, table, class, group))).collect();
     covers.sort_by_key(|(_, cover)| cover.iter().filter(|(server, _)| !is_free(*server)).count());
     covers.truncate(scheme.needed_groups());
-    let groups: Vec<usize> = covers.iter().map(|(group, _)| *group).collect();
+    let groups: Vec<GroupId> = covers.iter().map(|(group, _)| *group).collect();
     let matrix = coding::decoding_matrix(scheme, field, &groups);
     let mut queries = Vec::new();
     for (column, (_, cover)) in covers.into_iter().enumerate() {
@@ -152,12 +156,18 @@ fn class_queries(
 }
 
 /// Splits a class among a group's servers, each time taking the one that holds the most.
-fn cover(scheme: &Scheme, table: &Table, class: &Class, group: usize) -> Vec<(usize, Vec<usize>)> {
-    let holds = |server: usize, client: &usize| table.0[client].contains(server);
+fn cover(
+    scheme: &Scheme,
+    table: &Table,
+    class: &Class,
+    group: GroupId,
+) -> Vec<(ServerId, Vec<ClientId>)> {
+    let holds = |server: ServerId, client: &ClientId| table.0[client].contains(server);
     let mut left = class.clients.clone();
     let mut cover = Vec::new();
     while !left.is_empty() {
-        let missed = |&server: &usize| left.iter().filter(|client| !holds(server, client)).count();
+        let missed =
+            |&server: &ServerId| left.iter().filter(|client| !holds(server, client)).count();
         let server = scheme.servers_of(group).min_by_key(missed).expect("groups are not empty");
         let taken;
         (taken, left) = left.into_iter().partition(|client| holds(server, client));

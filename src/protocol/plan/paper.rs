@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::{Bits, Class, Field, Plan, Scheme, Table, class_queries};
+use super::{Class, ClientId, Field, Groups, Plan, Scheme, Table, class_queries};
 
 pub(super) fn plan(
     scheme: &Scheme,
     field: Field,
     table: &Table,
-    reader: Option<usize>,
+    reader: Option<ClientId>,
 ) -> Option<Plan> {
     let mut others = table.clone();
     let omits_reader = reader.is_some_and(|reader| others.0.remove(&reader).is_some());
@@ -17,8 +17,8 @@ pub(super) fn plan(
     let (summed, forwarded): (Vec<_>, Vec<_>) =
         rows.into_iter().partition(|(_, held)| held.and(groups) == groups);
 
-    let clients: Vec<usize> = summed.iter().map(|(client, _)| *client).collect();
-    let shared = summed.iter().map(|(_, held)| *held).reduce(Bits::and);
+    let clients: Vec<ClientId> = summed.iter().map(|(client, _)| *client).collect();
+    let shared = summed.iter().map(|(_, held)| *held).reduce(Groups::and);
     let largest = shared.map(|groups| Class { clients, groups });
     let singles =
         forwarded.into_iter().map(|(client, groups)| Class { clients: vec![client], groups });
@@ -33,11 +33,11 @@ pub(super) fn plan(
 ///
 /// Listing all subsets would take exponential time. Each client's lowest R groups on H − s fixed
 /// servers are enough for the pigeonhole argument behind the paper's bound.
-fn fullest_bin(scheme: &Scheme, table: &Table, rows: &[(usize, Bits)]) -> Bits {
+fn fullest_bin(scheme: &Scheme, table: &Table, rows: &[(ClientId, Groups)]) -> Groups {
     let on_quorum = table.only(table.servers().lowest(scheme.quorum())).groups(scheme);
-    let bins: BTreeSet<Bits> = (rows.iter().chain(on_quorum.iter().flatten()))
+    let bins: BTreeSet<Groups> = (rows.iter().chain(on_quorum.iter().flatten()))
         .map(|(_, groups)| groups.lowest(scheme.needed_groups()))
         .collect();
-    let missed = |bin: &Bits| rows.iter().filter(|(_, held)| held.and(*bin) != *bin).count();
+    let missed = |bin: &Groups| rows.iter().filter(|(_, held)| held.and(*bin) != *bin).count();
     bins.into_iter().min_by_key(missed).unwrap_or_default()
 }

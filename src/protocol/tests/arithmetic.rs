@@ -121,7 +121,7 @@ fn long_rows_are_coded_by_the_same_matrix() {
         with_word!(field, W => {
             let mut rows: Vec<W> = values.iter().map(|&value| W::from_signed(value)).collect();
             coding::encode(&scheme, &mut rows, |group, run| {
-                shards[group].extend(run.iter().map(|word| word.to_signed()))
+                shards[group.position()].extend(run.iter().map(|word| word.to_signed()))
             });
         });
         for (shard, weights) in shards.iter().zip(coding_matrix(&scheme, field)) {
@@ -152,8 +152,10 @@ fn any_threshold_of_shares_gives_the_seed_and_fewer_do_not() {
     for secret in [Seed::from([255; 32]), Seed::from([0; 32]), Seed::random(&mut rng(2))] {
         let shares = shamir::split(&secret, 3, 5, &mut rng(3));
         for subset in 1_u32..32 {
-            let holders: Vec<_> =
-                (0..5).filter(|i| subset >> i & 1 == 1).map(|i| (i, &shares[i][..])).collect();
+            let holders: Vec<_> = (0..5)
+                .filter(|i| subset >> i & 1 == 1)
+                .map(|i| (ClientId::at(i), &shares[i][..]))
+                .collect();
             let recovered = shamir::combine(&holders, 1)
                 .is_some_and(|seeds| seeds[0].expose() == secret.expose());
             assert_eq!(recovered, holders.len() >= 3);

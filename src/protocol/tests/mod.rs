@@ -1,5 +1,7 @@
 mod agreement;
 mod arithmetic;
+mod codecs;
+mod isolation;
 mod plans;
 mod privacy;
 mod vectors;
@@ -14,12 +16,14 @@ use uuid::Uuid;
 use super::codec::{self, Encoder, Source};
 use super::field::{Field, with_word};
 use super::geometry::{Geometry, Sizes};
-use super::join::{Joined, Joining, Peer, Terms};
+use super::index::{ClientId, Index, PerClient, ServerId};
+use super::join::{Custody, Joined, Joining, Peer, Terms};
 use super::kernels;
 use super::keys::SecretKeys;
 use super::plan::Plan;
 use super::record::Context;
 use super::scheme::Scheme;
+use super::sets::{Members, Servers};
 use super::stream::Seed;
 
 const FIELDS: [Field; 2] = [Field::M31, Field::M61];
@@ -38,6 +42,10 @@ fn rng(seed: u64) -> StdRng {
 
 fn scheme(h: usize, s: usize, t: usize, v: usize) -> Scheme {
     Scheme::new(h, s, t, v).unwrap()
+}
+
+fn servers(positions: impl IntoIterator<Item = usize>) -> Servers {
+    positions.into_iter().map(ServerId::at).collect()
 }
 
 fn symbols(field: Field, bytes: &[u8]) -> Vec<u64> {
@@ -73,9 +81,9 @@ impl Cohort {
             Terms { context: Context::new(Uuid::nil(), b"spec"), cohort: clients, min_clients };
         let keys: Vec<_> =
             (0..clients).map(|i| SecretKeys::new(&Seed::from([i as u8; 32]))).collect();
-        let public: Vec<_> = keys.iter().map(|keys| keys.public().clone()).collect();
+        let public: PerClient<_> = keys.iter().map(|keys| keys.public().clone()).collect();
         let (secrets, joins): (Vec<_>, _) =
-            (0..clients).map(|i| Joining::start(&terms, i, &public, &mut rng)).unzip();
+            ClientId::first(clients).map(|i| Joining::start(&terms, i, &public, &mut rng)).unzip();
         let inputs = (0..clients as i64)
             .map(|i| (0..length as i64).map(|j| (i + 1) * 1009 - j * j).collect())
             .collect();
@@ -94,7 +102,7 @@ impl Cohort {
                 scheme,
                 geometry,
                 &key,
-                joining.conceal(&terms, &joined),
+                joining.conceal(&terms, &joined).unwrap().0,
                 source,
             ));
         }
@@ -103,14 +111,16 @@ impl Cohort {
 
     fn joined(&self, reader: usize) -> Joined {
         let open = |(sender, join): (usize, &Vec<u8>)| {
-            (sender, Peer::open(&self.terms, sender, join, reader, &self.keys[reader]).unwrap())
+            let (sender, keys) = (ClientId::at(sender), &self.keys[reader]);
+            (sender, Peer::open(&self.terms, sender, join, ClientId::at(reader), keys).unwrap())
         };
         self.joins.iter().enumerate().map(open).collect()
     }
 
     /// What honest servers answer to `plan`.
     fn answers(&self, plan: &Plan, part: usize) -> Vec<Bytes> {
-        let shards: Vec<_> = self.encoders.iter().map(|encoder| encoder.shards(part)).collect();
+        let shards: PerClient<_> =
+            self.encoders.iter().map(|encoder| encoder.shards(part)).collect();
         let answer = |query: &super::plan::Query| {
             with_word!(self.geometry.field, W => {
                 let mut sum = vec![0 as W; self.geometry.part_bytes(part) / size_of::<W>()];

@@ -1,29 +1,33 @@
+use proptest::prelude::*;
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
 use super::arithmetic::coding_matrix;
 use super::*;
+use crate::protocol::index::PerServer;
 use crate::protocol::plan::{Downlink, Table};
-use crate::protocol::sets::{Bits, Members};
 
 /// Client 0's plan when each client's upload misses `misses[client]` and its download `unreached`.
 pub fn plan(
     scheme: &Scheme,
     field: Field,
-    misses: &[Bits],
-    unreached: Bits,
+    misses: &[Servers],
+    unreached: Servers,
     downlink: Downlink,
 ) -> Option<Plan> {
-    let column =
-        |server| (0..misses.len()).filter(|&client| !misses[client].contains(server)).collect();
-    let columns: Vec<Members> = (0..scheme.active_servers()).map(column).collect();
-    let reports = columns.iter().enumerate().filter(|(server, _)| !unreached.contains(*server));
+    let column = |server| {
+        ClientId::first(misses.len())
+            .filter(|client| !misses[client.position()].contains(server))
+            .collect()
+    };
+    let columns: PerServer<Members> = scheme.server_ids().map(column).collect();
+    let reports = columns.iter().filter(|(server, _)| !unreached.contains(*server));
     let plan = Plan::new(
         scheme,
         field,
-        &Table::new(&(0..misses.len()).collect(), reports),
+        &Table::new(&ClientId::first(misses.len()).collect(), reports),
         downlink,
-        Some(0),
+        Some(ClientId::at(0)),
     )?;
     for query in &plan.queries {
         assert!(!unreached.contains(query.server));
@@ -47,8 +51,9 @@ fn assert_decodes(scheme: &Scheme, field: Field, matrix: &[Vec<i64>], plan: &Pla
             for (members, weight) in &query.terms {
                 let weight = i128::from(*weight) * i128::from(query.piece_weights[piece]) % p;
                 for &client in members {
-                    for (total, entry) in
-                        outcome[client].iter_mut().zip(&matrix[scheme.group_of(query.server)])
+                    for (total, entry) in outcome[client.position()]
+                        .iter_mut()
+                        .zip(&matrix[scheme.group_of(query.server).position()])
                     {
                         *total = (*total + weight * i128::from(*entry)).rem_euclid(p);
                     }
@@ -66,8 +71,8 @@ fn check_table(
     scheme: &Scheme,
     field: Field,
     matrix: &[Vec<i64>],
-    misses: &[Bits],
-    unreached: Bits,
+    misses: &[Servers],
+    unreached: Servers,
 ) -> f64 {
     let [ours, papers] = [Downlink::Merged, Downlink::Paper].map(|downlink| {
         let plan = plan(scheme, field, misses, unreached, downlink).unwrap();
@@ -92,7 +97,7 @@ fn the_papers_examples_have_both_loads_and_decode() {
         (scheme(6, 1, 1, 3), [3, 2, 4, 6], 2.0, 2.0),
         (scheme(6, 1, 1, 3), [3, 1, 2, 4], 3.0, 3.0),
     ] {
-        let misses = missed.map(|server| Bits::default().with(server - 1));
+        let misses = missed.map(|server| servers([server - 1]));
         for field in FIELDS {
             let cohort = Cohort::new(scheme, field, 4, 4, 41, 1);
             for (downlink, load) in [(Downlink::Paper, papers), (Downlink::Merged, ours)] {
@@ -116,9 +121,11 @@ fn every_failure_table_of_the_small_schemes_decodes() {
         (scheme(2, 0, 1, 1), 3),
     ] {
         let servers = scheme.active_servers();
-        let rows: Vec<Bits> = (0_u32..1 << servers)
+        let rows: Vec<Servers> = (0_u32..1 << servers)
             .filter(|row| row.count_ones() as usize <= scheme.stragglers())
-            .map(|row| (0..servers).filter(|server| row >> server & 1 == 1).collect())
+            .map(|row| {
+                (0..servers).filter(|server| row >> server & 1 == 1).map(ServerId::at).collect()
+            })
             .collect();
         let matrix = coding_matrix(&scheme, Field::M31);
         for table in 0..rows.len().pow(clients) {
@@ -130,23 +137,19 @@ fn every_failure_table_of_the_small_schemes_decodes() {
     }
 }
 
-fn random_scheme(rng: &mut StdRng) -> Scheme {
-    loop {
-        let (h, s, t, v) = (
-            rng.random_range(2..=16),
-            rng.random_range(0..=4),
-            rng.random_range(1..=4),
-            rng.random_range(1..=4),
-        );
-        let active = h / v * v;
-        if 2 * s < active && h / v > 2 * s / v + t {
-            return scheme(h, s, t, v);
-        }
-    }
+pub fn any_scheme() -> impl Strategy<Value = Scheme> {
+    let with_pieces = |(s, t, v, k, spares): (usize, usize, usize, usize, usize)| {
+        scheme((k + t + 2 * s / v) * v + spares % v, s, t, v)
+    };
+    (0..=4_usize, 1..=4_usize, 1..=3_usize, 1..=4_usize, 0..3_usize).prop_map(with_pieces)
 }
 
-fn random_misses(scheme: &Scheme, rng: &mut StdRng) -> Bits {
-    let mut servers: Vec<_> = (0..scheme.active_servers()).collect();
+fn any_field() -> impl Strategy<Value = Field> {
+    prop::sample::select(&FIELDS[..])
+}
+
+pub fn random_misses(scheme: &Scheme, rng: &mut StdRng) -> Servers {
+    let mut servers: Vec<_> = scheme.server_ids().collect();
     servers.shuffle(rng);
     let count = if rng.random_bool(0.7) {
         scheme.stragglers()
@@ -156,42 +159,48 @@ fn random_misses(scheme: &Scheme, rng: &mut StdRng) -> Bits {
     servers.into_iter().take(count).collect()
 }
 
-#[test]
-fn random_tables_decode_within_both_bounds() {
-    for seed in 0..1500 {
+proptest! {
+    #![proptest_config(crate::seeded(1500))]
+
+    #[test]
+    fn random_tables_decode_within_both_bounds(
+        scheme in any_scheme(),
+        field in any_field(),
+        clients in prop_oneof![9 => 2..12_usize, 1 => 12..120_usize],
+        seed: u64,
+    ) {
         let mut rng = rng(seed);
-        let (scheme, field) = (random_scheme(&mut rng), FIELDS[seed as usize % 2]);
-        let clients = rng.random_range(2..if seed % 10 == 0 { 120 } else { 12 });
         let misses: Vec<_> = (0..clients).map(|_| random_misses(&scheme, &mut rng)).collect();
         let matrix = coding_matrix(&scheme, field);
         check_table(&scheme, field, &matrix, &misses, misses[0]);
         check_table(&scheme, field, &matrix, &misses, random_misses(&scheme, &mut rng));
         let alike = check_table(&scheme, field, &matrix, &vec![misses[0]; clients], misses[0]);
-        assert_eq!(alike, scheme.downlink_loads().0, "{scheme}");
+        prop_assert_eq!(alike, scheme.downlink_loads().0);
     }
 }
 
-#[test]
-fn real_shards_decode_at_any_length_and_scheme() {
-    for seed in 0..60 {
-        let mut rng = rng(seed);
-        let (scheme, field) = (random_scheme(&mut rng), FIELDS[seed as usize % 2]);
-        let cohort = Cohort::new(scheme, field, 3, 3, seed as usize * 3, seed);
+proptest! {
+    #![proptest_config(crate::seeded(60))]
+
+    #[test]
+    fn real_shards_decode_at_any_length_and_scheme(
+        scheme in any_scheme(),
+        field in any_field(),
+        length in prop_oneof![0..3_usize, 3..180_usize],
+        seed: u64,
+    ) {
+        let (cohort, mut rng) = (Cohort::new(scheme, field, 3, 3, length, seed), rng(seed));
         let misses: Vec<_> = (0..3).map(|_| random_misses(&scheme, &mut rng)).collect();
         for downlink in [Downlink::Merged, Downlink::Paper] {
             let plan = plan(&scheme, field, &misses, misses[0], downlink).unwrap();
-            assert_eq!(
-                cohort.decode(&plan, &*cohort.decoder()),
-                Some(cohort.plain_sum(0..3)),
-                "seed {seed}"
-            );
+            prop_assert_eq!(cohort.decode(&plan, &*cohort.decoder()), Some(cohort.plain_sum(0..3)));
         }
     }
 }
 
 #[test]
 fn a_table_past_the_scheme_has_no_plan() {
-    let misses = [Bits::from_iter([0]), Bits::from_iter([1, 2])];
+    let misses = [servers([0]), servers([1, 2])];
     for downlink in [Downlink::Merged, Downlink::Paper] {
         assert_eq!(plan(&scheme(6, 1, 2, 1), Field::M61, &misses, misses[0], downlink), None);
     }

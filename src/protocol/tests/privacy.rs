@@ -3,7 +3,6 @@ use super::plans::plan;
 use super::*;
 use crate::protocol::plan::Downlink;
 use crate::protocol::recovery::Recovery;
-use crate::protocol::sets::{Bits, Members};
 
 fn is_invertible(field: Field, mut rows: Vec<Vec<u64>>) -> bool {
     for column in 0..rows.len() {
@@ -54,7 +53,7 @@ fn interpolate(cohort: &Cohort, client: usize, point: u64) -> Vec<u64> {
     let (field, needed) = (cohort.geometry.field, cohort.scheme.needed_groups() as u64);
     let weights = field.lagrange_weights(&(needed + 1..=2 * needed).collect::<Vec<_>>(), point);
     let shards: Vec<_> =
-        cohort.encoders[client].shards(0).iter().map(|shard| symbols(field, shard)).collect();
+        cohort.encoders[client].shards(0).values().map(|shard| symbols(field, shard)).collect();
     let at = |i: usize| {
         weights
             .iter()
@@ -91,7 +90,7 @@ fn noise_is_fresh_for_every_client_row_and_stripe() {
 fn any_change_to_any_answer_fails_the_check() {
     for field in FIELDS {
         let cohort = Cohort::new(scheme(6, 1, 2, 1), field, 3, 3, 150, 1);
-        let (decoder, whole) = (cohort.decoder(), [Bits::default(); 3]);
+        let (decoder, whole) = (cohort.decoder(), [Servers::NONE; 3]);
         let plan = plan(&cohort.scheme, field, &whole, whole[0], Downlink::Merged).unwrap();
         let honest = cohort.answers(&plan, 0);
         let passes = |answers: &[Bytes]| decoder.decode(0, &plan, answers, None).is_some();
@@ -114,16 +113,17 @@ fn any_change_to_any_answer_fails_the_check() {
 fn shares_remove_the_masks_of_a_client_that_vanished() {
     for field in FIELDS {
         let cohort = Cohort::new(scheme(6, 1, 2, 1), field, 5, 3, 50, 1);
-        let uploaded: Members = (0..3).collect();
-        let bodies =
-            [1, 2, 4].map(|holder| (holder, Recovery::reveal(cohort.joined(holder), &uploaded).1));
+        let uploaded: Members = ClientId::first(3).collect();
+        let bodies = [1, 2, 4].map(|holder| {
+            (ClientId::at(holder), Custody::stolen().reveal(&cohort.joined(holder), &uploaded))
+        });
         let shares: Vec<_> = bodies.iter().map(|(holder, body)| (*holder, &body[..])).collect();
         let unmasks =
-            |shares| Recovery::reveal(cohort.joined(0), &uploaded).0.unmasks(&cohort.terms, shares);
+            |shares| Recovery::new(cohort.joined(0), &uploaded).unmasks(&cohort.terms, shares);
         assert!(unmasks(&shares[..2]).is_none());
 
         let plan =
-            plan(&cohort.scheme, field, &[Bits::default(); 3], Bits::default(), Downlink::Merged)
+            plan(&cohort.scheme, field, &[Servers::NONE; 3], Servers::NONE, Downlink::Merged)
                 .unwrap();
         let key = cohort.joined(0).check_key(&cohort.terms);
         let decode =
@@ -136,9 +136,19 @@ fn shares_remove_the_masks_of_a_client_that_vanished() {
 #[test]
 fn a_box_opens_only_for_its_reader_sender_and_round() {
     let Cohort { terms, keys, joins, .. } = Cohort::new(scheme(4, 1, 1, 1), Field::M61, 3, 2, 1, 1);
+    let [a, b, c] = [0, 1, 2].map(ClientId::at);
     let other_round = Terms { context: Context::new(Uuid::max(), b"spec"), ..terms };
-    assert!(Peer::open(&terms, 1, &joins[1], 0, &keys[0]).is_some());
-    assert!(Peer::open(&terms, 1, &joins[1], 0, &keys[2]).is_none());
-    assert!(Peer::open(&terms, 2, &joins[1], 0, &keys[0]).is_none());
-    assert!(Peer::open(&other_round, 1, &joins[1], 0, &keys[0]).is_none());
+    assert!(Peer::open(&terms, b, &joins[1], a, &keys[0]).is_some());
+    assert!(Peer::open(&terms, b, &joins[1], a, &keys[2]).is_none());
+    assert!(Peer::open(&terms, c, &joins[1], a, &keys[0]).is_none());
+    assert!(Peer::open(&other_round, b, &joins[1], a, &keys[0]).is_none());
+}
+
+#[test]
+fn a_client_masks_only_for_a_set_that_holds_its_own_join() {
+    let earlier = Cohort::new(scheme(4, 1, 1, 1), Field::M61, 3, 2, 1, 1);
+    let public: PerClient<_> = earlier.keys.iter().map(|keys| keys.public().clone()).collect();
+    let join = |seed| Joining::start(&earlier.terms, ClientId::at(0), &public, &mut rng(seed)).0;
+    assert!(join(1).conceal(&earlier.terms, &earlier.joined(0)).is_some());
+    assert!(join(2).conceal(&earlier.terms, &earlier.joined(0)).is_none());
 }

@@ -4,10 +4,9 @@
 use serde_json::json;
 
 use super::*;
-use crate::client::Setup;
+use crate::client::setup::Setup;
 use crate::federation::Trial;
 use crate::protocol::record::{Kind, Record};
-use crate::protocol::recovery::Recovery;
 use crate::tensor::{Operation, Quantised};
 use crate::{DType, Federation, Identity, Options, Tensor};
 
@@ -60,11 +59,13 @@ fn round(field: Field, min_clients: usize) -> serde_json::Value {
     let (terms, keys) = (&setup.terms, &trial.identities[1].keys);
 
     let firsts = [0x10, 0x20, 0x30];
-    let (mut secrets, joins): (Vec<_>, Vec<_>) =
-        (0..3).map(|i| Joining::start(terms, i, &setup.keys, &mut Counting(firsts[i]))).unzip();
-    let joined: Joined =
-        (0..3).map(|i| (i, Peer::open(terms, i, &joins[i], 1, keys).unwrap())).collect();
-    let concealment = secrets.remove(1).conceal(terms, &joined);
+    let (mut secrets, joins): (Vec<_>, Vec<_>) = (0..3)
+        .map(|i| Joining::start(terms, ClientId::at(i), &setup.keys, &mut Counting(firsts[i])))
+        .unzip();
+    let joined: Joined = ClientId::first(3)
+        .map(|i| (i, Peer::open(terms, i, &joins[i.position()], ClientId::at(1), keys).unwrap()))
+        .collect();
+    let (concealment, custody) = secrets.remove(1).conceal(terms, &joined).unwrap();
     let noise = hex(concealment.noise.expose());
     let source = Arc::new(Quantised::new(input, &setup.scale, 1.0, false).unwrap());
     let encoder =
@@ -91,8 +92,8 @@ fn round(field: Field, min_clients: usize) -> serde_json::Value {
         "client-2": {
             "input": {"steps": steps, "weights": weights}, "noise_seed": noise,
             "joined_signature": hex(&notice.signature), "masked": hex(&encoder.masked(0)),
-            "shards": encoder.shards(0).iter().map(|shard| hex(shard)).collect::<Vec<_>>(),
-            "shares_if_client-3_drops": hex(&Recovery::reveal(joined, &[0, 1].into()).1),
+            "shards": encoder.shards(0).values().map(|shard| hex(shard)).collect::<Vec<_>>(),
+            "shares_if_client-3_drops": hex(&custody.reveal(&joined, &ClientId::first(2).collect())),
         },
     })
 }

@@ -20,11 +20,11 @@ use crate::server::limits::{MAX_BODY_BYTES, MAX_JSON_DEPTH};
 use crate::server::rules::rounds::{self, Round};
 use crate::text;
 
-#[derive(Deserialize, utoipa::IntoParams)]
-#[into_params(parameter_in = Path)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Path))]
 pub struct RoundPath {
     /// The round's id: any UUID that its clients agree on.
-    #[param(example = "7d444840-9dc0-11d1-b245-5ffdce74fad2")]
+    #[cfg_attr(test, param(example = "7d444840-9dc0-11d1-b245-5ffdce74fad2"))]
     pub round: Uuid,
 }
 

@@ -12,10 +12,10 @@ use crate::federation::token::unix_time;
 use crate::server::App;
 
 /// Check that the process is alive
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     get, path = "/healthz", tag = "operations",
     responses((status = 200, description = "Alive.", body = Health, example = json!({"server": "server-1", "time": 1_800_000_000, "federation_file": "9f2c41d07be35a68c1d4e0f7a2b39c55"}))),
-)]
+))]
 pub async fn healthz(State(app): State<Arc<App>>) -> Json<Health> {
     Json(Health {
         server: app.name.clone(),
@@ -27,10 +27,10 @@ pub async fn healthz(State(app): State<Arc<App>>) -> Json<Health> {
 /// Check that the server can take traffic
 ///
 /// Fails while it is draining or cannot read its database.
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     get, path = "/readyz", tag = "operations",
     responses((status = 200, description = "Ready.", body = Health, example = json!({"server": "server-1", "time": 1_800_000_000, "federation_file": "9f2c41d07be35a68c1d4e0f7a2b39c55"}))),
-)]
+))]
 pub async fn readyz(State(app): State<Arc<App>>) -> Result<Json<Health>, Problem> {
     if app.draining.load(Ordering::Relaxed) {
         return Err(ProblemKind::Unavailable.because("this replica is shutting down; use another"));
@@ -43,11 +43,11 @@ pub async fn readyz(State(app): State<Arc<App>>) -> Result<Json<Health>, Problem
 }
 
 /// Try a token, and ask a server who it is
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     get, path = "/v1/server", tag = "operations",
     responses((status = 200, description = "Its name and version.", body = ServerInfo,
         example = json!({"server": "server-1", "version": "0.1.0"}))),
-)]
+))]
 pub async fn get_server(State(app): State<Arc<App>>) -> Json<ServerInfo> {
     Json(ServerInfo { server: app.name.clone(), version: env!("CARGO_PKG_VERSION").to_owned() })
 }

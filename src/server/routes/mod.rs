@@ -1,24 +1,23 @@
 //! HTTP: routes, their OpenAPI description, and what wraps every request.
 
 mod ballots;
+mod docs;
 mod extract;
 mod health;
 mod observe;
+#[cfg(test)]
 mod openapi;
 mod records;
 mod rounds;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use axum::Router;
 use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
-use utoipa_swagger_ui::{Config, SwaggerUi};
+use axum::routing::{MethodRouter, get, post, put};
 
 pub use extract::parse_json;
 
@@ -27,46 +26,35 @@ use crate::api::{self, Problem, ProblemKind};
 
 const PROBLEM_JSON: &str = "application/problem+json";
 
-/// The text of `openapi.yaml`, generated from the routes below.
-pub static OPENAPI: LazyLock<String> =
-    LazyLock::new(|| openapi::document(guarded().merge(open()).into_openapi()));
+/// Routes that need a token. Each handler's description goes into `openapi.yaml`.
+fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
+    vec![
+        ("/v1/rounds/{round}", put(rounds::put_round).get(rounds::get_round)),
+        ("/v1/rounds/{round}/shards/{client}/{part}", put(rounds::put_part)),
+        ("/v1/rounds/{round}/report", get(rounds::get_report)),
+        ("/v1/rounds/{round}/aggregates", post(rounds::post_aggregate)),
+        ("/v1/rounds/{round}/records", post(records::post_records)),
+        ("/v1/rounds/{round}/records/lookup", post(records::look_up_records)),
+        ("/v1/rounds/{round}/notices", get(records::get_notices)),
+        ("/v1/rounds/{round}/decisions/{decision}/prepare", post(ballots::prepare)),
+        ("/v1/rounds/{round}/decisions/{decision}/accept", post(ballots::accept)),
+        ("/v1/server", get(health::get_server)),
+    ]
+}
 
 pub fn router(app: Arc<App>) -> Router {
-    let guarded =
-        Router::from(guarded()).route_layer(from_fn_with_state(app.clone(), auth::require_token));
-    // A relative URL also works under a balancer's path prefix. The badge would call another site.
-    let docs = Config::new(["../openapi.yaml"]).validator_url("none");
-    guarded
-        .merge(open())
-        .route(
-            "/openapi.yaml",
-            get(async || ([(CONTENT_TYPE, "application/yaml")], OPENAPI.as_str())),
-        )
-        .merge(SwaggerUi::new("/docs").config(docs))
+    (guarded().into_iter())
+        .fold(Router::new(), |router, (path, handlers)| router.route(path, handlers))
+        .route_layer(from_fn_with_state(app.clone(), auth::require_token))
+        .route("/healthz", get(health::healthz))
+        .route("/readyz", get(health::readyz))
+        .merge(docs::routes())
         .fallback(async || ProblemKind::UnknownRoute.because("the routes are listed at /docs"))
         .method_not_allowed_fallback(async || {
             ProblemKind::WrongMethod.because("see the Allow header")
         })
         .layer(from_fn_with_state(app.clone(), observe::observe))
         .with_state(app)
-}
-
-fn guarded() -> OpenApiRouter<Arc<App>> {
-    OpenApiRouter::new()
-        .routes(routes!(rounds::put_round, rounds::get_round))
-        .routes(routes!(rounds::put_part))
-        .routes(routes!(rounds::get_report))
-        .routes(routes!(rounds::post_aggregate))
-        .routes(routes!(records::post_records))
-        .routes(routes!(records::look_up_records))
-        .routes(routes!(records::get_notices))
-        .routes(routes!(ballots::prepare))
-        .routes(routes!(ballots::accept))
-        .routes(routes!(health::get_server))
-}
-
-fn open() -> OpenApiRouter<Arc<App>> {
-    OpenApiRouter::new().routes(routes!(health::healthz)).routes(routes!(health::readyz))
 }
 
 fn created_or_same(is_new: bool) -> StatusCode {

@@ -8,11 +8,9 @@ use axum::middleware::Next;
 use axum::response::Response;
 use tracing::Instrument;
 
-use crate::api::Problem;
+use crate::api::{Problem, REQUEST_ID};
 use crate::federation::Name;
 use crate::server::App;
-
-const REQUEST_ID: &str = "x-request-id";
 
 pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
     // A balancer's id is kept, so that its log and ours can be joined.

@@ -1,10 +1,14 @@
-//! The parts of the OpenAPI document that all routes share: security and problem responses.
+//! Generates `openapi.yaml` from the handlers' descriptions. Only tests do, so that a release
+//! build is spared the generator; the server sends the committed file.
+
+use std::collections::BTreeSet;
 
 use serde_json::json;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
 
+use super::{ballots, health, records, rounds};
 use crate::api::Problem;
 use crate::api::ProblemKind::{self, *};
 
@@ -22,12 +26,31 @@ use crate::api::ProblemKind::{self, *};
         (name = "ballots", description = "Agreeing on who took part, when clients may drop out."),
         (name = "operations", description = "Health and identity."),
     ),
+    paths(
+        rounds::put_round, rounds::get_round, rounds::put_part, rounds::get_report,
+        rounds::post_aggregate, records::post_records, records::look_up_records,
+        records::get_notices, ballots::prepare, ballots::accept, health::get_server,
+        health::healthz, health::readyz,
+    ),
     components(schemas(Problem))
 )]
 struct Base;
 
-pub fn document(routes: openapi::OpenApi) -> String {
-    let mut document = Base::openapi().merge_from(routes);
+#[test]
+fn openapi_yaml_matches_the_code() {
+    crate::assert_published("openapi.yaml", &document());
+}
+
+#[test]
+fn the_routes_that_need_a_token_are_those_described() {
+    let described = Base::openapi().paths.paths.into_keys().filter(|path| path.starts_with("/v1/"));
+    let routed = super::guarded().into_iter().map(|(path, _)| path.to_owned());
+    assert_eq!(described.collect::<BTreeSet<_>>(), routed.collect());
+}
+
+/// Adds what all routes share: security and problem responses.
+fn document() -> String {
+    let mut document = Base::openapi();
     let token =
         HttpBuilder::new().scheme(HttpAuthScheme::Bearer).bearer_format("JWT").description(Some(
             "An EdDSA JWT signed by the client: `sub` is its name, `aud` is \

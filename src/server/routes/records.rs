@@ -9,13 +9,15 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 
 use super::created_or_same;
-use super::extract::{JsonBody, Member, RoundPath};
+#[cfg(test)]
+use super::extract::RoundPath;
+use super::extract::{JsonBody, Member};
 use crate::api::{Feed, Lookup, Problem, ProblemKind, Records};
 use crate::server::App;
 use crate::server::rules::records;
 
-#[derive(Deserialize, utoipa::IntoParams)]
-#[into_params(parameter_in = Query)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 pub struct FeedQuery {
     /// The `next` of the previous answer, or 0 for the start.
     #[serde(default)]
@@ -28,12 +30,12 @@ pub struct FeedQuery {
 /// Post records
 ///
 /// Records are write-once. Any cohort member may pass on another's notice; `join` and `shares`
-/// come only from their sender.
-#[utoipa::path(
+/// come only from their sender. A `decided-` notice must have the body of the first of its kind.
+#[cfg_attr(test, utoipa::path(
     post, path = "/v1/rounds/{round}/records", tag = "records", params(RoundPath),
     request_body(content = Records, example = json!({"records": [{"kind": "uploaded", "sender": "client-1", "body": "", "signature": "c2lnbmF0dXJl"}]})),
     responses((status = 201, description = "At least one is new."), (status = 200, description = "All were there.")),
-)]
+))]
 pub async fn post_records(
     State(app): State<Arc<App>>,
     Member { caller, round }: Member,
@@ -44,11 +46,11 @@ pub async fn post_records(
 }
 
 /// Read records by sender
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     post, path = "/v1/rounds/{round}/records/lookup", tag = "records", params(RoundPath),
     request_body(content = Lookup, example = json!({"kind": "join", "senders": ["client-1", "client-2"]})),
     responses((status = 200, description = "Those that this server holds.", body = Records, example = json!({"records": []}))),
-)]
+))]
 pub async fn look_up_records(
     State(app): State<Arc<App>>,
     member: Member,
@@ -60,11 +62,11 @@ pub async fn look_up_records(
 /// Wait for notices
 ///
 /// A long poll over every record but `join` and `done`.
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     get, path = "/v1/rounds/{round}/notices", tag = "records", params(RoundPath, FeedQuery),
     responses((status = 200, description = "What is new; nothing if the wait ran out.", body = Feed,
         example = json!({"next": 3, "notices": [{"kind": "uploaded", "sender": "client-1", "body": "", "signature": "c2lnbmF0dXJl"}]}))),
-)]
+))]
 pub async fn get_notices(
     State(app): State<Arc<App>>,
     member: Member,

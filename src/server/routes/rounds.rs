@@ -20,29 +20,30 @@ use crate::server::auth::Caller;
 use crate::server::rules::{rounds, shards, sums};
 
 /// Symbols, little-endian: 4 bytes each in m31 and 8 in m61.
+#[cfg(test)]
 #[derive(utoipa::ToSchema)]
 #[schema(value_type = String, format = Binary)]
 struct PackedSymbols(#[expect(dead_code, reason = "only describes the bytes")] Vec<u8>);
 
-#[derive(Deserialize, utoipa::IntoParams)]
-#[into_params(parameter_in = Path)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Path))]
 pub struct PartPath {
     /// Whose shard it is: the token's own name.
-    #[param(example = "client-1")]
+    #[cfg_attr(test, param(example = "client-1"))]
     client: String,
     /// Counted from 0. A short shard is one part.
-    #[param(example = 0)]
+    #[cfg_attr(test, param(example = 0))]
     part: u32,
 }
 
 /// Create a round
 ///
 /// There is no leader: every client sends the same spec to every server.
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     put, path = "/v1/rounds/{round}", tag = "rounds", params(RoundPath),
     request_body(content = RoundSpec, example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2})),
     responses((status = 201, description = "Created."), (status = 200, description = "It exists with this spec.")),
-)]
+))]
 pub async fn put_round(
     State(app): State<Arc<App>>,
     caller: Caller,
@@ -53,11 +54,11 @@ pub async fn put_round(
 }
 
 /// Read a round's spec
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     get, path = "/v1/rounds/{round}", tag = "rounds", params(RoundPath),
     responses((status = 200, description = "The spec.", body = RoundSpec,
         example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2}))),
-)]
+))]
 pub async fn get_round(member: Member) -> Response {
     Json(&member.round.spec).into_response()
 }
@@ -65,14 +66,14 @@ pub async fn get_round(member: Member) -> Response {
 /// Store one part of a shard
 ///
 /// Parts are write-once and may come in any order. Success means that the part is on disk.
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     put, path = "/v1/rounds/{round}/shards/{client}/{part}", tag = "rounds", params(RoundPath, PartPath),
     request_body(content(
         (Vec<Symbol> = "application/json", example = json!([17, "42"])),
         (PackedSymbols = "application/octet-stream"),
     )),
     responses((status = 201, description = "Stored."), (status = 200, description = "The same bytes were there.")),
-)]
+))]
 pub async fn put_part(
     State(app): State<Arc<App>>,
     Member { caller, round }: Member,
@@ -96,11 +97,11 @@ pub async fn put_part(
 }
 
 /// See whose shards arrived
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     get, path = "/v1/rounds/{round}/report", tag = "rounds", params(RoundPath),
     responses((status = 200, description = "The reception report.", body = Report,
         example = json!({"server": "server-1", "received": ["client-1", "client-2"]}))),
-)]
+))]
 pub async fn get_report(
     State(app): State<Arc<App>>,
     member: Member,
@@ -111,14 +112,14 @@ pub async fn get_report(
 /// Get a weighted sum of shards
 ///
 /// The answer is binary unless `Accept` prefers `application/json`.
-#[utoipa::path(
+#[cfg_attr(test, utoipa::path(
     post, path = "/v1/rounds/{round}/aggregates", tag = "rounds", params(RoundPath),
     request_body(content = AggregateRequest, example = json!({"part": 0, "terms": [{"clients": ["client-1"], "weight": 1}]})),
     responses((status = 200, description = "Σ weight · Σ shards.", content(
         (Vec<Symbol> = "application/json", example = json!(["17", "42"])),
         (PackedSymbols = "application/octet-stream"),
     ))),
-)]
+))]
 pub async fn post_aggregate(
     State(app): State<Arc<App>>,
     Member { round, .. }: Member,

@@ -42,8 +42,10 @@ pub async fn post(
             ))),
         }
     });
-    let write = Write::Records { records: records.await?, now: unix_time() };
-    write_once(app, round, write, "such a record").await
+    let records = records.await?;
+    let decides = records.iter().any(|record| record.kind.is_decision());
+    let what = if decides { "such a record, or that decision," } else { "such a record" };
+    write_once(app, round, Write::Records { records, now: unix_time() }, what).await
 }
 
 pub async fn look_up(app: &App, round: &Round, lookup: Lookup) -> Result<Records, Problem> {

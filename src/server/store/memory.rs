@@ -43,6 +43,10 @@ impl Contents {
     }
 
     fn add_record(&mut self, record: Record, now: u64) -> Written {
+        let first = self.records.iter().find(|held| held.kind == record.kind);
+        if record.kind.is_decision() && first.is_some_and(|held| held.body != record.body) {
+            return Written::Conflict;
+        }
         if let Some(held) = self.record(record.kind, &record.sender) {
             return repeated(held, &record);
         }

@@ -5,6 +5,7 @@
 mod dialect;
 #[cfg(test)]
 pub mod memory;
+mod open;
 mod sql;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,7 @@ use bytes::Bytes;
 use tokio::sync::Notify;
 use uuid::Uuid;
 
-pub use dialect::{OpenError, open, open_file};
+pub use open::{OpenError, open, open_file};
 
 use crate::protocol::agreement::Decision;
 use crate::protocol::record::{Kind, Record};
@@ -132,6 +133,7 @@ pub enum Write {
         part: u32,
         data: Bytes,
     },
+    /// A decision whose body differs from the first of its kind is a `Conflict`, whoever signed.
     Records {
         records: Vec<Record>,
         now: u64,

@@ -13,7 +13,7 @@ use tokio::task::JoinHandle;
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
-use super::dialect::{Dialect, OpenError};
+use super::dialect::Dialect;
 use super::writer::Writer;
 use super::{
     Admission, Bells, Decision, Holding, Kind, NewRound, Quota, Record, Result, SETTLE_SECONDS,
@@ -51,23 +51,14 @@ where
         Self { readers, writers, writer, bells, _relay: relay.map(AbortOnDropHandle::new) }
     }
 
-    /// Marks a new database as this server's, and refuses one that is another's.
-    pub async fn claim(
-        self,
-        federation: &str,
-        server: &str,
-    ) -> std::result::Result<Self, OpenError> {
+    /// Marks a new database as this server's. Returns the federation and server it belongs to.
+    pub async fn claim(&self, federation: &str, server: &str) -> sqlx::Result<(String, String)> {
         query("INSERT INTO owner VALUES (1, $1, $2) ON CONFLICT DO NOTHING")
             .bind(federation)
             .bind(server)
             .execute(&self.writers)
             .await?;
-        let owner: (String, String) =
-            query_as("SELECT federation, server FROM owner").fetch_one(&self.writers).await?;
-        if (&*owner.0, &*owner.1) != (federation, server) {
-            return Err(OpenError::OtherOwner { federation: owner.0, server: owner.1 });
-        }
-        Ok(self)
+        query_as("SELECT federation, server FROM owner").fetch_one(&self.writers).await
     }
 
     async fn find_round(db: &mut DB::Connection, round: Uuid) -> Result<Option<Stored>> {
@@ -158,6 +149,15 @@ where
         round: &str,
         record: &Record,
     ) -> Result<Written> {
+        if record.kind.is_decision() {
+            // The round is locked, so no other replica can store a rival in between.
+            let sql = "SELECT body FROM records WHERE round = $1 AND kind = $2 \
+                       ORDER BY position LIMIT 1";
+            let first = query_scalar::<_, Vec<u8>>(sql).bind(round).bind(record.kind.name());
+            if first.fetch_optional(&mut *db).await?.is_some_and(|held| held != record.body) {
+                return Ok(Written::Conflict);
+            }
+        }
         let bound = |sql: &'static str| {
             let key = query(sql).bind(round).bind(record.kind.name()).bind(&*record.sender);
             key.bind(&*record.signature).bind(&*record.body)

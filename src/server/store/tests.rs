@@ -69,6 +69,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
     parts_are_write_once(a, b).await;
     the_feed_keeps_order_and_rings(a, b).await;
     one_swap_wins(a, b).await;
+    one_decision_wins(a, b).await;
     a_round_finishes_when_its_uploaders_are_done(a).await;
     expiry_leaves_only_a_tombstone(a, b).await;
 }
@@ -205,6 +206,21 @@ async fn one_swap_wins(a: &dyn Store, b: &dyn Store) {
         assert_eq!(winners, [b.acceptor(round, decision).await.unwrap().unwrap()]);
     }
     assert_eq!(a.acceptor(round, Decision::Joined).await.unwrap(), None);
+}
+
+async fn one_decision_wins(a: &dyn Store, b: &dyn Store) {
+    let round = create(a).await;
+    for kind in [Kind::DecidedJoined, Kind::DecidedUploaded] {
+        let decide = |n: usize| {
+            let set: &[u8] = [b"\x03", b"\x05"][n % 2];
+            [a, b][n % 2].write(round, post(&[record(kind, &n.to_string(), set)]))
+        };
+        let outcomes: Vec<_> =
+            join_all((0..6).map(decide)).await.into_iter().map(Result::unwrap).collect();
+        let (won, lost) = (Written::New, Written::Conflict);
+        assert!(outcomes == [won, lost].repeat(3) || outcomes == [lost, won].repeat(3));
+    }
+    assert_eq!(a.feed(round, 0).await.unwrap().len(), 6);
 }
 
 async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store) {

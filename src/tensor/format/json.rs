@@ -7,9 +7,10 @@ use std::io::{self, Write};
 
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
+use veilsum_kernels::elements;
 
 use super::Problem;
-use crate::tensor::{DType, MAX_DIMENSIONS, Tensor, Tensors, UNNAMED, dtype};
+use crate::tensor::{DType, MAX_DIMENSIONS, Tensor, Tensors, UNNAMED};
 use crate::text::{self, NotText, printable};
 
 #[derive(Debug, thiserror::Error)]
@@ -158,11 +159,11 @@ fn write_element(out: &mut impl Write, dtype: DType, data: &[u8]) -> io::Result<
         DType::Bool => write!(out, "{}", data != [0]),
         DType::U64 => write!(out, "{}", bytemuck::pod_read_unaligned::<u64>(data)),
         _ if !dtype.is_float() => {
-            dtype::to_integers(dtype, data, &mut integer);
+            elements::to_integers(dtype.element(), data, &mut integer);
             write!(out, "{}", integer[0])
         }
         _ => {
-            dtype::to_floats(dtype, data, &mut float);
+            elements::to_floats(dtype.element(), data, &mut float);
             match float {
                 [whole] if whole.fract() == 0.0 && whole.abs() < 1e15 => write!(out, "{whole}"),
                 [other] => write!(out, "{}", Value::from(other)),

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use tempfile::NamedTempFile;
 
+#[cfg(feature = "server")]
 pub use json::write as write_json;
 
 use super::{DType, Tensors};

@@ -2,6 +2,9 @@
 
 use std::path::Path;
 
+use proptest::collection::{btree_map, vec};
+use proptest::prelude::*;
+
 use super::*;
 
 fn parse(name: &str, bytes: &[u8]) -> Result<Tensors, String> {
@@ -97,4 +100,33 @@ fn other_formats_say_how_to_convert() {
         read_tensors("model.pt").unwrap_err().to_string().contains("safetensors.torch.save_file")
     );
     assert!(read_tensors("table.CSV").unwrap_err().to_string().contains("numpy.loadtxt"));
+}
+
+/// Any bits in any shape, of a type that NumPy has too.
+fn any_tensor() -> impl Strategy<Value = Tensor> {
+    let dtypes: Vec<_> = DType::ALL.into_iter().filter(|&dtype| dtype != DType::BF16).collect();
+    (prop::sample::select(dtypes), vec(0..4_usize, 0..4)).prop_flat_map(|(dtype, shape)| {
+        let bytes = vec(any::<u8>(), shape.iter().product::<usize>() * dtype.size());
+        bytes.prop_map(move |data| Tensor::new(dtype, shape.clone(), data).unwrap())
+    })
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(60))]
+
+    #[test]
+    fn binary_files_keep_every_name_shape_and_bit(tensors in btree_map("[a-zß0-9_. ]{1,9}", any_tensor(), 1..4)) {
+        let folder = tempfile::tempdir()?;
+        for path in ["x.npz", "x.safetensors"].map(|name| folder.path().join(name)) {
+            write_tensors(&path, &tensors)?;
+            prop_assert_eq!(&read_tensors(&path)?, &tensors);
+        }
+    }
+
+    #[test]
+    fn json_keeps_every_finite_float(values in vec(any::<f64>(), 0..20)) {
+        let (tensors, mut text) = (single(tensor(DType::F64, &values)), Vec::new());
+        write_json(&mut text, &tensors)?;
+        prop_assert_eq!(parse("x.json", &text).map(|read| read["x"].to_f64()), Ok(values));
+    }
 }

@@ -1,4 +1,6 @@
 use half::f16;
+use proptest::collection::vec;
+use proptest::prelude::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -253,4 +255,44 @@ fn bad_settings_are_refused() {
         Scale::new(M31, WeightedMean, Some(1.0), None, 2),
         Err(InputError::LimitNeeded { setting: "max_weight" })
     ));
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(300))]
+
+    #[test]
+    fn floats_within_any_bound_sum_within_the_reported_error(
+        field in prop::sample::select(&[M31, M61][..]),
+        exponent in -60..60,
+        // Multiples of 2^-40 add up exactly in float64, which gives the true sum.
+        inputs in vec(vec(-(1_i64 << 40)..=1 << 40, 7), 2..20),
+    ) {
+        let (bound, unit) = (2_f64.powi(exponent), 2_f64.powi(exponent - 40));
+        let floats = |input: &Vec<i64>| input.iter().map(|&x| x as f64 * unit).collect::<Vec<_>>();
+        let tensors: Vec<_> = inputs.iter().map(|x| (single(tensor(DType::F64, &floats(x))), 1.0)).collect();
+        let result = reduce(field, scale(field, Sum, bound, None, inputs.len()), &tensors).unwrap();
+        for (index, value) in result.tensors["x"].to_f64().into_iter().enumerate() {
+            let exact = inputs.iter().map(|input| input[index]).sum::<i64>() as f64 * unit;
+            prop_assert!((value - exact).abs() <= result.max_error);
+        }
+        prop_assert!(result.max_error < bound * 1e-6);
+    }
+
+    #[test]
+    fn integers_of_any_type_sum_exactly(
+        dtype in prop::sample::select(&DType::ALL[..9]),
+        inputs in vec(vec(-(1_i64 << 48)..1 << 48, 7), 2..9),
+        shift in 0..48_u32,
+    ) {
+        let (least, most) = dtype.integer_range().into_inner();
+        let value = |input: &[i64], index: usize| i64::clamp(input[index] >> shift, least, most);
+        let stored = |input: &Vec<i64>| {
+            let bytes = (0..7).flat_map(|i| value(input, i).to_le_bytes().into_iter().take(dtype.size()));
+            (single(Tensor::new(dtype, vec![7], bytes.collect::<Vec<_>>()).unwrap()), 1.0)
+        };
+        let tensors: Vec<_> = inputs.iter().map(stored).collect();
+        let result = reduce(M61, scale(M61, Sum, None, None, inputs.len()), &tensors).unwrap();
+        let exact = (0..7).map(|i| inputs.iter().map(|input| value(input, i)).sum::<i64>() as f64);
+        prop_assert_eq!((result.tensors["x"].to_f64(), result.max_error), (exact.collect(), 0.0));
+    }
 }

@@ -2,14 +2,13 @@
 //! narrow link too many would all run out of time together, again and again.
 
 use std::task::{Poll, ready};
-use std::time::Duration;
 
 use futures_util::stream::{self, FuturesOrdered, Stream, StreamExt};
 use tokio::time::Instant;
 
+use crate::client::timers::SLOW_TRANSFER;
+
 const FIRST_WINDOW: usize = 2;
-/// Far enough below a part's time limit that the window can double once more and still fit.
-const SLOW_TRANSFER: Duration = Duration::from_secs(20);
 
 /// Like `buffered(most)`, with a window that grows on quick transfers and halves on slow ones.
 pub fn paced<F: Future>(

@@ -1,0 +1,72 @@
+//! Scaling, rounding and range checks between real numbers and integers.
+
+vectorised! {
+    /// The largest |value|, or NaN if there is one. Magnitudes order like their bits.
+    pub fn largest_magnitude(values: &[f64]) -> f64 {
+        f64::from_bits(values.iter().fold(0_i64, |largest, value| largest.max(value.abs().to_bits() as i64)) as u64)
+    }
+
+    /// Replaces the bits of each float x by the integer nearest to `factor` × x.
+    pub fn round_in_place(values: &mut [i64], limit: f64, factor: f64) {
+        // Adding this leaves a rounded integer below 2^51 in the low bits. Casts would not vectorise.
+        const SHIFT: f64 = (3_u64 << 51) as f64;
+        const HALF: f64 = (1_u64 << 32) as f64;
+        let integer = |shifted: f64| shifted.to_bits().wrapping_sub(SHIFT.to_bits()) as i64;
+        let clipped = |bits: i64| f64::from_bits(bits as u64).clamp(-limit, limit);
+        if limit * factor < (1_u64 << 50) as f64 {
+            for value in values {
+                *value = integer(clipped(*value).mul_add(factor, SHIFT));
+            }
+            return;
+        }
+        // Rounding in two halves keeps all 60 bits of the exact product.
+        for value in values {
+            let float = clipped(*value);
+            let high = float * factor / HALF + SHIFT;
+            let low = float.mul_add(factor, (SHIFT - high) * HALF) + SHIFT;
+            *value = (integer(high) << 32).wrapping_add(integer(low));
+        }
+    }
+
+    /// `values = sums × step / divisor`
+    pub fn dequantise(values: &mut [f64], sums: &[i64], step: f64, divisor: f64) {
+        for (value, sum) in values.iter_mut().zip(sums) {
+            *value = *sum as f64 * step / divisor;
+        }
+    }
+
+    /// Whether every value is in `least..=most`.
+    pub fn all_within(values: &[i64], least: i64, most: i64) -> bool {
+        values.iter().fold(true, |all, value| all & (least <= *value) & (*value <= most))
+    }
+
+    /// Cuts each magnitude down to `limit`.
+    pub fn clip_in_place(values: &mut [i64], limit: i64) {
+        for value in values {
+            *value = (*value).max(-limit).min(limit);
+        }
+    }
+}
+
+/// The integers in `least..=most` nearest to `values`, and the largest change that made.
+pub fn nearest_integers(values: &[f64], least: i64, most: i64) -> (Vec<i64>, f64) {
+    let mut worst = 0.0_f64;
+    let nearest = |value: &f64| {
+        let integer = (value.round_ties_even() as i64).clamp(least, most);
+        worst = worst.max((integer as f64 - value).abs());
+        integer
+    };
+    (values.iter().map(nearest).collect(), worst)
+}
+
+/// The integers nearest to the quotients, ties to even, and the largest change that made.
+/// There is no float in between.
+pub fn nearest_quotients(sums: &[i64], divisor: i64) -> (Vec<i64>, f64) {
+    let mut worst = 0;
+    let nearest = |sum: &i64| {
+        let (floor, rest) = (sum.div_euclid(divisor), sum.rem_euclid(divisor));
+        worst = worst.max(rest.min(divisor - rest));
+        floor + i64::from(2 * rest + (floor & 1) > divisor)
+    };
+    (sums.iter().map(nearest).collect(), worst as f64 / divisor as f64)
+}

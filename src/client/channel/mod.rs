@@ -1,0 +1,279 @@
+//! One round's traffic with all the servers: retries, quorums, and posts that reach everyone.
+//!
+//! A step goes on once H − s servers have a post. One that is slow, or has missed the start, is
+//! brought up to date in the background.
+
+mod health;
+mod outbox;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use parking_lot::Mutex;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tokio::time::{Instant, sleep};
+
+pub use health::Health;
+pub use outbox::{Epoch, Post, Ticket};
+
+use super::error::Error;
+use super::links::{Answer, Call, Failure, Links};
+use super::setup::Setup;
+use super::timers;
+use super::watched::Watched;
+use crate::api::ProblemKind;
+use crate::protocol::index::ServerId;
+use crate::protocol::sets::Servers;
+use outbox::{Content, Outbox};
+
+pub struct Channel {
+    pub links: Arc<Links>,
+    pub setup: Setup,
+    /// Bytes of shards that were acknowledged.
+    pub sent: AtomicU64,
+    /// Bytes of aggregates.
+    pub received: AtomicU64,
+    state: Watched<State>,
+    rng: Mutex<StdRng>,
+}
+
+/// Under one lock, because most waits end on a change to either.
+struct State {
+    health: Health,
+    outbox: Outbox,
+}
+
+impl Channel {
+    pub fn new(links: Arc<Links>, setup: Setup, rng: StdRng) -> Self {
+        let servers = setup.scheme.active_servers();
+        let state = State { health: Health::new(servers), outbox: Outbox::new(servers) };
+        let (sent, received) = Default::default();
+        Self { links, setup, sent, received, state: Watched::new(state), rng: Mutex::new(rng) }
+    }
+
+    /// Queues records for every server.
+    pub fn post(&self, post: Post) -> Ticket {
+        self.state.update(|state| state.outbox.push(post))
+    }
+
+    pub fn latest_post(&self) -> Ticket {
+        self.state.read(|state| state.outbox.latest())
+    }
+
+    /// Waits until H − s servers have acknowledged `ticket`.
+    pub async fn delivered(&self, ticket: Ticket) {
+        let quorum = self.setup.scheme.quorum();
+        self.state.wait_until(|state| state.outbox.holders(ticket).count() >= quorum).await;
+    }
+
+    /// Waits until this server has acknowledged `ticket`. `None` if it is out of the round.
+    pub async fn reach(&self, server: ServerId, ticket: Ticket) -> Option<Epoch> {
+        let look = |State { health, outbox }: &State| match health.is_out(server) {
+            true => Some(None),
+            false => outbox.holders(ticket).contains(server).then(|| Some(outbox.epoch(server))),
+        };
+        self.state.wait_for(look).await
+    }
+
+    /// The servers that have the round and are still in it.
+    pub fn open_servers(&self) -> Servers {
+        self.state.read(|State { health, outbox }| {
+            outbox.holders(Ticket::SPEC).iter().filter(|&server| !health.is_out(server)).collect()
+        })
+    }
+
+    /// Keeps one server up to date until it is out of the round.
+    pub async fn deliver(self: Arc<Self>, server: ServerId) {
+        let mut failures = 0;
+        loop {
+            let due = |state: &State| match state.health.is_out(server) {
+                true => Some(None),
+                false => state.outbox.due(server).map(Some),
+            };
+            let Some(delivery) = self.state.wait_for(due).await else { return };
+            let result = match &delivery.content {
+                Content::Spec => {
+                    // A server that forgets the round again and again must not be chased.
+                    if let Some(earlier) = delivery.epoch.losses().checked_sub(1) {
+                        sleep(self.backoff(earlier)).await;
+                    }
+                    self.exchange(server, &Call::create(&self.setup)).await
+                }
+                Content::Records(records) if records.is_empty() => Ok(()),
+                Content::Records(records) => {
+                    let is_decision = records.iter().all(|record| record.kind.is_decision());
+                    match self.exchange(server, &Call::post(self.setup.id, records.clone())).await {
+                        // The server holds a rival. Its feed shows which, and the count decides.
+                        Err(Failure::Refused(ProblemKind::AlreadyWritten, _)) if is_decision => {
+                            Ok(())
+                        }
+                        result => result,
+                    }
+                }
+            };
+            match result {
+                Ok(()) => {
+                    failures = 0;
+                    self.state.update(|state| state.outbox.acknowledge(server, &delivery));
+                }
+                Err(refusal @ Failure::Refused(..)) => self.give_up_on(server, refusal),
+                Err(_) => {
+                    sleep(self.backoff(failures)).await;
+                    failures += 1;
+                }
+            }
+        }
+    }
+
+    /// One try. A refusal takes the server out of the round, unless it only lacks a shard.
+    pub async fn attempt<A: Answer>(&self, server: ServerId, call: &Call<A>) -> Option<A::Value> {
+        match self.exchange(server, call).await {
+            Ok(value) => return Some(value),
+            Err(Failure::Refused(ProblemKind::MissingShard, _)) => {}
+            Err(refusal @ Failure::Refused(..)) => self.give_up_on(server, refusal),
+            Err(_) => {}
+        }
+        None
+    }
+
+    /// Repeats `call` until it succeeds, each time once the server has acknowledged `ticket`.
+    /// `None` if the server is out of the round.
+    pub async fn call<A: Answer>(
+        &self,
+        server: ServerId,
+        ticket: Ticket,
+        call: &Call<A>,
+    ) -> Option<A::Value> {
+        let mut failures = 0;
+        loop {
+            self.reach(server, ticket).await?;
+            if let Some(value) = self.attempt(server, call).await {
+                return Some(value);
+            }
+            sleep(self.backoff(failures)).await;
+            failures += 1;
+        }
+    }
+
+    /// Runs `step` for every server until H − s have succeeded, then gives the rest `grace`.
+    /// Returns how much of the grace was used.
+    pub async fn quorum_then_grace<F>(
+        &self,
+        grace: impl FnOnce() -> Duration,
+        mut step: impl FnMut(ServerId) -> F,
+    ) -> Duration
+    where
+        F: Future<Output = bool>,
+    {
+        let mut steps = FuturesUnordered::new();
+        for server in self.links.servers() {
+            let step = step(server);
+            steps.push(async move { (server, step.await) });
+        }
+        let (mut unfinished, mut successes) = (self.links.servers().collect::<Servers>(), 0);
+        while successes < self.setup.scheme.quorum() {
+            // With too many refusals, `refused` ends the round.
+            let Some((server, succeeded)) = steps.next().await else {
+                return std::future::pending().await;
+            };
+            (unfinished, successes) =
+                (unfinished.without(server), successes + usize::from(succeeded));
+        }
+        let (started, mut expiry) = (Instant::now(), std::pin::pin!(sleep(grace())));
+        loop {
+            let hopeless =
+                |state: &State| !unfinished.iter().any(|s| state.health.is_worth_waiting_for(s));
+            tokio::select! {
+                biased;
+                Some((server, _)) = steps.next() => unfinished = unfinished.without(server),
+                () = self.state.wait_until(hopeless) => return started.elapsed(),
+                () = &mut expiry => self.mark_overdue(unfinished),
+            }
+        }
+    }
+
+    pub fn mark_overdue(&self, servers: Servers) {
+        self.state.update(|state| state.health.mark_overdue(servers));
+    }
+
+    pub fn health<T>(&self, look: impl FnOnce(&Health) -> T) -> T {
+        self.state.read(|state| look(&state.health))
+    }
+
+    pub async fn await_health<T>(&self, mut look: impl FnMut(&Health) -> Option<T>) -> T {
+        self.state.wait_for(|state| look(&state.health)).await
+    }
+
+    /// Waits until more than s servers are out, which ends the round whatever step it is in.
+    pub async fn refused(&self) -> Error {
+        let too_many = |health: &Health| {
+            health.refusals().nth(self.setup.scheme.stragglers())?;
+            Some(health.refusals().map(|(server, why)| (server, why.clone())).collect::<Vec<_>>())
+        };
+        self.links.refusal_error(&self.await_health(too_many).await)
+    }
+
+    /// A generator for work that runs on another thread.
+    pub fn fork_rng(&self) -> StdRng {
+        StdRng::from_rng(&mut *self.rng.lock())
+    }
+
+    /// Between half of `longest` and all of it, so that clients do not act in step.
+    pub fn jitter(&self, longest: Duration) -> Duration {
+        longest.mul_f64(self.rng.lock().random_range(0.5..1.0))
+    }
+
+    /// The pause after `failures` failures in a row.
+    pub fn backoff(&self, failures: u32) -> Duration {
+        self.jitter(timers::backoff(failures))
+    }
+
+    /// One try, whose outcome goes into the health of the link.
+    async fn exchange<A: Answer>(
+        &self,
+        server: ServerId,
+        call: &Call<A>,
+    ) -> Result<A::Value, Failure> {
+        let started = Instant::now();
+        let epoch = self.state.note(|state| {
+            if !call.is_long_poll {
+                state.health.asked(server, started);
+            }
+            state.outbox.epoch(server)
+        });
+        let result = self.links.send(server, call).await;
+        let failure = result.as_ref().err();
+        let record = |State { health, outbox }: &mut State| {
+            if !call.is_long_poll {
+                health.answered(server, failure.is_none().then(|| started.elapsed()));
+            }
+            if failure == Some(&Failure::UnknownRound) {
+                outbox.lost(server, epoch);
+            }
+            health.ended(server, failure)
+        };
+        match failure {
+            None => _ = self.state.note(record),
+            Some(failure) => {
+                if self.state.update(record) {
+                    let name = self.links.server_name(server);
+                    tracing::warn!("{name} does not answer ({failure}); retrying");
+                }
+            }
+        }
+        result
+    }
+
+    fn give_up_on(&self, server: ServerId, refusal: Failure) {
+        // A round survives s of these, and then nothing else would tell of the misconfigured link.
+        let is_links_fault =
+            matches!(refusal.kind(), Some(ProblemKind::TooLarge | ProblemKind::MediaType));
+        let is_news = self.state.update(|state| state.health.give_up_on(server, refusal.clone()));
+        if is_news && is_links_fault {
+            tracing::warn!("{} is out of this round: {refusal}", self.links.server_name(server));
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The posts that every server must get, in order, and how far each server has come.
+
+use crate::protocol::index::{PerServer, ServerId};
+use crate::protocol::record::Record;
+use crate::protocol::sets::Servers;
+
+/// Stands for one post and all before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(usize);
+
+impl Ticket {
+    /// The spec, which is the first post of every round.
+    pub const SPEC: Self = Self(1);
+}
+
+/// Counts the times that a server turned out not to have the round. Each voids what it had
+/// acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Epoch(u32);
+
+impl Epoch {
+    pub fn losses(self) -> u32 {
+        self.0
+    }
+}
+
+/// Records, each with the servers that are known to hold it already.
+pub type Post = Vec<(Record, Servers)>;
+
+/// The next post that one server lacks.
+#[derive(Debug, PartialEq)]
+pub struct Delivery {
+    pub content: Content,
+    pub epoch: Epoch,
+    ticket: Ticket,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Content {
+    Spec,
+    Records(Vec<Record>),
+}
+
+pub struct Outbox {
+    after_spec: Vec<Post>,
+    servers: PerServer<Position>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Position {
+    acknowledged: usize,
+    epoch: Epoch,
+}
+
+impl Outbox {
+    pub fn new(servers: usize) -> Self {
+        let servers = PerServer::from_fn(servers, |_| Position::default());
+        Self { after_spec: Vec::new(), servers }
+    }
+
+    pub fn push(&mut self, post: Post) -> Ticket {
+        self.after_spec.push(post);
+        self.latest()
+    }
+
+    pub fn latest(&self) -> Ticket {
+        Ticket(1 + self.after_spec.len())
+    }
+
+    pub fn due(&self, server: ServerId) -> Option<Delivery> {
+        let Position { acknowledged, epoch } = self.servers[server];
+        // What a server held before it lost the round counts for nothing.
+        let is_held = |holders: &Servers| epoch.losses() == 0 && holders.contains(server);
+        let content = match acknowledged.checked_sub(1) {
+            None => Content::Spec,
+            Some(index) => {
+                let lacking = self.after_spec.get(index)?.iter().filter(|(_, h)| !is_held(h));
+                Content::Records(lacking.map(|(record, _)| record.clone()).collect())
+            }
+        };
+        Some(Delivery { content, epoch, ticket: Ticket(acknowledged + 1) })
+    }
+
+    pub fn acknowledge(&mut self, server: ServerId, delivery: &Delivery) {
+        if self.epoch(server) == delivery.epoch {
+            self.servers[server].acknowledged = delivery.ticket.0;
+        }
+    }
+
+    /// A call made in `epoch` found the round missing. Calls that find the same loss count once.
+    pub fn lost(&mut self, server: ServerId, epoch: Epoch) {
+        if self.epoch(server) == epoch {
+            self.servers[server] = Position { acknowledged: 0, epoch: Epoch(epoch.0 + 1) };
+        }
+    }
+
+    pub fn epoch(&self, server: ServerId) -> Epoch {
+        self.servers[server].epoch
+    }
+
+    pub fn holders(&self, ticket: Ticket) -> Servers {
+        self.servers.ids().filter(|&s| self.servers[s].acknowledged >= ticket.0).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::index::Index;
+    use crate::protocol::record::Kind;
+
+    fn notice(sender: &str) -> Record {
+        let (body, signature) = Default::default();
+        Record { kind: Kind::Uploaded, sender: sender.into(), body, signature }
+    }
+
+    fn drain(outbox: &mut Outbox, server: ServerId) -> Vec<Content> {
+        let next = || {
+            let delivery = outbox.due(server)?;
+            outbox.acknowledge(server, &delivery);
+            Some(delivery.content)
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    #[test]
+    fn a_server_gets_what_it_lacks_and_everything_after_a_loss() {
+        let (mut outbox, [a, b]) = (Outbox::new(2), [0, 1].map(ServerId::at));
+        let post = vec![(notice("x"), Servers::only(a)), (notice("y"), Servers::NONE)];
+        let ticket = outbox.push(post);
+        let everything = [Content::Spec, Content::Records(vec![notice("x"), notice("y")])];
+        assert_eq!(drain(&mut outbox, a), [Content::Spec, Content::Records(vec![notice("y")])]);
+        assert_eq!(outbox.holders(ticket), Servers::only(a));
+        assert_eq!(drain(&mut outbox, b), everything);
+
+        outbox.lost(a, outbox.epoch(a));
+        assert_eq!(outbox.holders(Ticket::SPEC), Servers::only(b));
+        assert_eq!(drain(&mut outbox, a), everything);
+    }
+
+    #[test]
+    fn answers_from_before_a_loss_change_nothing() {
+        let (mut outbox, server) = (Outbox::new(1), ServerId::at(0));
+        let early = outbox.due(server).unwrap();
+        outbox.lost(server, early.epoch);
+        outbox.acknowledge(server, &early);
+        assert_eq!(drain(&mut outbox, server), [Content::Spec]);
+        outbox.lost(server, early.epoch);
+        assert_eq!(outbox.due(server), None);
+    }
+}

@@ -1,0 +1,199 @@
+//! What an answer means. Only a veilsum answer counts, since a proxy can send any status.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{Response, StatusCode};
+use serde::de::DeserializeOwned;
+
+use crate::api::{OCTET_STREAM, Problem, ProblemKind};
+use crate::text::printable;
+
+/// The answer that a route gives when it succeeds.
+pub trait Answer: Send + Sync {
+    type Value;
+
+    /// `None` if `response` is anything else.
+    fn read(&self, response: &Response<Bytes>) -> Option<Self::Value>;
+}
+
+/// A write is on disk.
+pub struct Stored;
+
+impl Answer for Stored {
+    type Value = ();
+
+    fn read(&self, response: &Response<Bytes>) -> Option<()> {
+        let is_stored = matches!(response.status(), StatusCode::OK | StatusCode::CREATED);
+        (is_stored && response.body().is_empty()).then_some(())
+    }
+}
+
+pub struct Json<T>(pub(super) PhantomData<fn() -> T>);
+
+impl<T: DeserializeOwned> Answer for Json<T> {
+    type Value = T;
+
+    fn read(&self, response: &Response<Bytes>) -> Option<T> {
+        serde_json::from_slice(response.body()).ok().filter(|_| response.status() == StatusCode::OK)
+    }
+}
+
+/// An aggregate. One that claims to be symbols is left to the check, which blames its server.
+pub struct Symbols {
+    pub(super) bytes: usize,
+}
+
+impl Answer for Symbols {
+    type Value = Bytes;
+
+    fn read(&self, response: &Response<Bytes>) -> Option<Bytes> {
+        let is_symbols =
+            response.body().len() == self.bytes || media_type(response) == Some(OCTET_STREAM);
+        (is_symbols && response.status() == StatusCode::OK).then(|| response.body().clone())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Failure {
+    /// Trying again may help.
+    Passing(String),
+    /// The server does not have the round.
+    UnknownRound,
+    /// Trying again will not help.
+    Refused(ProblemKind, String),
+}
+
+impl Failure {
+    /// What `response` means, given that it is not the answer to a request of `sent` bytes.
+    pub(super) fn of(response: &Response<Bytes>, sent: usize) -> Self {
+        use ProblemKind::*;
+        let problem = serde_json::from_slice::<Problem>(response.body()).ok();
+        let Some((kind, detail)) = (problem.filter(|_| !response.status().is_success()))
+            .map(|problem| (problem.kind(), printable(&problem.detail, 1000)))
+        else {
+            return Self::of_a_proxy(response, sent);
+        };
+        match kind {
+            Some(UnknownRound) => Self::UnknownRound,
+            None | Some(SlowBody | TooManyRounds | Unavailable | StorageFull) => {
+                Self::Passing(detail)
+            }
+            Some(kind) => Self::Refused(kind, detail),
+        }
+    }
+
+    /// A proxy's answer says nothing of the round, and lasts only if the request is its cause.
+    fn of_a_proxy(response: &Response<Bytes>, sent: usize) -> Self {
+        let answer = describe(response);
+        let (kind, remedy) = match response.status() {
+            StatusCode::PAYLOAD_TOO_LARGE => (
+                ProblemKind::TooLarge,
+                format!(
+                    "a body of {} KiB; raise its limit on request bodies to 1 MiB \
+                     (client_max_body_size in nginx)",
+                    sent.div_ceil(1024)
+                ),
+            ),
+            StatusCode::URI_TOO_LONG | StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE => (
+                ProblemKind::TooLarge,
+                "a request with a token; raise its limit on request headers to 2 KiB".to_owned(),
+            ),
+            StatusCode::UNSUPPORTED_MEDIA_TYPE => (
+                ProblemKind::MediaType,
+                format!("a request; let it pass JSON and {OCTET_STREAM} bodies"),
+            ),
+            _ => return Self::Passing(format!("{answer} came instead of a veilsum answer")),
+        };
+        Self::Refused(kind, format!("a proxy in front of the server answers {answer} to {remedy}"))
+    }
+
+    pub fn kind(&self) -> Option<ProblemKind> {
+        match self {
+            Self::Passing(_) => None,
+            Self::UnknownRound => Some(ProblemKind::UnknownRound),
+            Self::Refused(kind, _) => Some(*kind),
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Passing(reason) | Self::Refused(_, reason) => f.write_str(reason),
+            Self::UnknownRound => f.write_str("it does not have the round"),
+        }
+    }
+}
+
+/// The status and content type. The body is left out: an error page may quote the token.
+pub fn describe(response: &Response<Bytes>) -> String {
+    let content = match media_type(response) {
+        Some(media_type) => printable(media_type, 60),
+        None if response.body().is_empty() => "no body".to_owned(),
+        None => "no content type".to_owned(),
+    };
+    format!("HTTP {} with {content}", response.status().as_u16())
+}
+
+fn media_type(response: &Response<Bytes>) -> Option<&str> {
+    response.headers().get(CONTENT_TYPE)?.to_str().ok()?.split(';').next().map(str::trim)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::Report;
+
+    const EXPIRED: &str =
+        r#"{"type":"urn:veilsum:problem:expired","title":"","status":410,"detail":"gone"}"#;
+
+    fn response(status: u16, media_type: Option<&str>, body: &'static str) -> Response<Bytes> {
+        let head = Response::builder().status(status);
+        let head = media_type.into_iter().fold(head, |head, name| head.header(CONTENT_TYPE, name));
+        head.body(body.into()).unwrap()
+    }
+
+    #[test]
+    fn only_a_servers_own_answer_is_a_success() {
+        let report = r#"{"server":"a","received":[]}"#;
+        // Whether it counts as a write, a report and an aggregate of four bytes.
+        for (answer, counts) in [
+            (response(201, None, ""), [true, false, false]),
+            (response(200, Some("text/html"), ""), [true, false, false]),
+            (response(202, None, ""), [false; 3]),
+            (response(204, None, ""), [false; 3]),
+            (response(200, Some("text/html"), "<form>Sign in"), [false; 3]),
+            (response(200, Some("application/json"), "{}"), [false; 3]),
+            (response(200, Some("application/json"), report), [false, true, false]),
+            (response(203, Some("application/json"), report), [false; 3]),
+            (response(200, None, "1234"), [false, false, true]),
+            (response(200, Some(OCTET_STREAM), "12"), [false, false, true]),
+            (response(206, Some(OCTET_STREAM), "1234"), [false; 3]),
+        ] {
+            let found = [
+                Stored.read(&answer).is_some(),
+                Json::<Report>(PhantomData).read(&answer).is_some(),
+                Symbols { bytes: 4 }.read(&answer).is_some(),
+            ];
+            assert_eq!(found, counts, "{answer:?}");
+        }
+    }
+
+    #[test]
+    fn a_failure_says_what_came_and_whether_it_lasts() {
+        let of = |status, media_type, body| Failure::of(&response(status, media_type, body), 2000);
+        let passing =
+            |what: &str| Failure::Passing(format!("{what} came instead of a veilsum answer"));
+        let page = Some("text/html; charset=utf-8");
+        assert_eq!(of(200, page, "Bearer secret"), passing("HTTP 200 with text/html"));
+        assert_eq!(of(404, None, ""), passing("HTTP 404 with no body"));
+        assert_eq!(of(200, None, EXPIRED), passing("HTTP 200 with no content type"));
+        assert_eq!(of(410, None, EXPIRED), Failure::Refused(ProblemKind::Expired, "gone".into()));
+        let too_large = of(413, page, "<h1>");
+        assert_eq!(too_large.kind(), Some(ProblemKind::TooLarge));
+        assert!(too_large.to_string().contains("HTTP 413 with text/html to a body of 2 KiB"));
+    }
+}

@@ -1,0 +1,150 @@
+//! The requests that a client makes, each with the answer it expects. All are safe to repeat.
+
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Method, Request, Response};
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::answer::{Answer, Failure, Json, Stored, Symbols};
+use crate::api::{
+    self, AggregateRequest, Feed, Lookup, Prepare, Records, Report, RoundSpec, ServerInfo,
+    SignedProposal, Symbol, Term, Vote,
+};
+use crate::client::setup::Setup;
+use crate::client::timers;
+use crate::protocol::agreement::{Decision, Proposal};
+use crate::protocol::plan::Query;
+use crate::protocol::record::{Kind, Record};
+use crate::protocol::sets::Members;
+
+pub struct Call<A> {
+    method: Method,
+    path: String,
+    media_type: &'static str,
+    body: Bytes,
+    answer: A,
+    pub timeout: Duration,
+    pub is_long_poll: bool,
+}
+
+impl Call<Stored> {
+    pub fn create(setup: &Setup) -> Self {
+        Self::new(path(setup.id, ""), Stored).json(Method::PUT, &setup.spec)
+    }
+
+    pub fn post(round: Uuid, records: Vec<Record>) -> Self {
+        Self::new(path(round, "/records"), Stored).json(Method::POST, &Records::from_iter(records))
+    }
+
+    pub fn part(round: Uuid, client: &str, part: usize, body: Bytes) -> Self {
+        let call = Self::new(path(round, &format!("/shards/{client}/{part}")), Stored);
+        Self { method: Method::PUT, media_type: api::OCTET_STREAM, body, ..call }.bulky()
+    }
+}
+
+impl Call<Json<ServerInfo>> {
+    pub fn introduction() -> Self {
+        Self::get("/v1/server".to_owned())
+    }
+}
+
+impl Call<Json<RoundSpec>> {
+    pub fn spec(round: Uuid) -> Self {
+        Self::get(path(round, ""))
+    }
+}
+
+impl Call<Json<Report>> {
+    pub fn report(round: Uuid) -> Self {
+        Self::get(path(round, "/report"))
+    }
+}
+
+impl Call<Json<Feed>> {
+    pub fn notices_so_far(round: Uuid) -> Self {
+        Self::get(path(round, "/notices"))
+    }
+
+    pub fn notices_after(round: Uuid, after: u32) -> Self {
+        let wait = timers::LONG_POLL_WAIT.as_secs();
+        let call = Self::get(path(round, &format!("/notices?after={after}&wait={wait}")));
+        Self { timeout: timers::LONG_POLL_CALL, is_long_poll: true, ..call }
+    }
+}
+
+impl Call<Json<Records>> {
+    pub fn lookup(setup: &Setup, kind: Kind, senders: &Members) -> Self {
+        let lookup = Lookup { kind, senders: setup.names(senders) };
+        Self::get(path(setup.id, "/records/lookup")).json(Method::POST, &lookup).bulky()
+    }
+}
+
+impl Call<Json<Vote>> {
+    pub fn prepare(round: Uuid, decision: Decision, counter: u32) -> Self {
+        let route = format!("/decisions/{}/prepare", decision.name());
+        Self::get(path(round, &route)).json(Method::POST, &Prepare { counter })
+    }
+
+    pub fn accept(round: Uuid, decision: Decision, proposal: Proposal) -> Self {
+        let route = format!("/decisions/{}/accept", decision.name());
+        Self::get(path(round, &route)).json(Method::POST, &SignedProposal::from(proposal))
+    }
+}
+
+impl Call<Symbols> {
+    pub fn aggregate(setup: &Setup, part: usize, query: &Query) -> Self {
+        let term = |(clients, weight): &(Vec<_>, u64)| Term {
+            clients: setup.names(clients),
+            weight: Symbol(*weight),
+        };
+        let request =
+            AggregateRequest { part: part as u32, terms: query.terms.iter().map(term).collect() };
+        let answer = Symbols { bytes: setup.geometry.part_bytes(part) };
+        Self::new(path(setup.id, "/aggregates"), answer).json(Method::POST, &request).bulky()
+    }
+}
+
+impl<A: Answer> Call<A> {
+    pub(super) fn request(&self, token: HeaderValue) -> Request<Bytes> {
+        Request::builder()
+            .method(&self.method)
+            .uri(&self.path)
+            .header(AUTHORIZATION, token)
+            .header(CONTENT_TYPE, self.media_type)
+            .body(self.body.clone())
+            .expect("paths are made of checked names and numbers")
+    }
+
+    pub(super) fn read(&self, response: &Response<Bytes>) -> Result<A::Value, Failure> {
+        self.answer.read(response).ok_or_else(|| Failure::of(response, self.body.len()))
+    }
+}
+
+impl<T> Call<Json<T>> {
+    fn get(path: String) -> Self {
+        Self::new(path, Json(PhantomData))
+    }
+}
+
+impl<A> Call<A> {
+    fn new(path: String, answer: A) -> Self {
+        let (method, media_type, body) = (Method::GET, api::JSON, Bytes::new());
+        Self { method, path, media_type, body, answer, timeout: timers::CALL, is_long_poll: false }
+    }
+
+    fn json(self, method: Method, body: &impl Serialize) -> Self {
+        Self { method, body: api::to_json(body).into(), ..self }
+    }
+
+    fn bulky(self) -> Self {
+        Self { timeout: timers::BULKY_CALL, ..self }
+    }
+}
+
+fn path(round: Uuid, route: &str) -> String {
+    format!("/v1/rounds/{round}{route}")
+}

@@ -1,0 +1,137 @@
+//! Single authenticated calls to the servers.
+
+mod answer;
+mod call;
+pub mod transport;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderValue, Response};
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+#[cfg(feature = "server")]
+pub use answer::describe;
+pub use answer::{Answer, Failure, Json};
+pub use call::Call;
+
+use super::error::{Error, SetupError};
+use super::timers::TOKEN_LIFETIME;
+use crate::api::{ProblemKind, REQUEST_ID};
+use crate::federation::{Federation, Identity, token};
+use crate::protocol::index::{PerServer, ServerId};
+use crate::protocol::sets::Servers;
+use transport::Transport;
+
+/// The longest answer: a lookup of joins in the largest cohort.
+const MAX_ANSWER_BYTES: usize = 8 << 20;
+
+/// All that a client's rounds share. None of it is about any one round.
+pub struct Links {
+    pub federation: Arc<Federation>,
+    pub identity: Identity,
+    pub name: String,
+    transport: Arc<dyn Transport>,
+    /// Each server's token, and when it was minted.
+    tokens: PerServer<Mutex<Option<(u64, HeaderValue)>>>,
+}
+
+impl Links {
+    pub fn new(
+        federation: Arc<Federation>,
+        identity: Identity,
+        transport: Arc<dyn Transport>,
+    ) -> Result<Self, SetupError> {
+        let name = name_on_roster(&federation, &identity)?.to_owned();
+        let tokens = federation.scheme.server_ids().map(|_| Mutex::default()).collect();
+        Ok(Self { federation, identity, name, transport, tokens })
+    }
+
+    pub fn servers(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {
+        self.tokens.ids()
+    }
+
+    pub fn server_name(&self, server: ServerId) -> String {
+        self.federation.server_name(server).to_owned()
+    }
+
+    pub fn server_names(&self, servers: Servers) -> Vec<String> {
+        servers.iter().map(|server| self.server_name(server)).collect()
+    }
+
+    /// One try.
+    pub async fn send<A: Answer>(
+        &self,
+        server: ServerId,
+        call: &Call<A>,
+    ) -> Result<A::Value, Failure> {
+        let response = self.exchange(server, call).await?;
+        let value = call.read(&response)?;
+        // Anything can say 200 and no more. A proxy may also have stripped our header, though.
+        if response.body().is_empty() && !response.headers().contains_key(REQUEST_ID) {
+            let introduction = Call::introduction();
+            introduction.read(&self.exchange(server, &introduction).await?)?;
+        }
+        Ok(value)
+    }
+
+    /// The error for more than s refusals, each given with its server.
+    pub fn refusal_error(&self, refusals: &[(ServerId, Failure)]) -> Error {
+        let alike = |failure: &Failure| -> Servers {
+            let same_kind = refusals.iter().filter(|(_, other)| other.kind() == failure.kind());
+            same_kind.map(|(server, _)| *server).collect()
+        };
+        let failures = refusals.iter().map(|(_, failure)| failure);
+        let commonest = failures.max_by_key(|f| alike(f).count()).unwrap_or(&Failure::UnknownRound);
+        let servers = self.server_names(alike(commonest));
+        match commonest.kind() {
+            Some(ProblemKind::SpecDiffers) => {
+                Error::SpecDiffers { servers, difference: commonest.to_string() }
+            }
+            Some(ProblemKind::Expired) => Error::Expired { servers },
+            Some(ProblemKind::UnknownRound) => Error::NoSuchRound { servers },
+            None => Error::Unreachable { servers, reason: commonest.to_string() },
+            _ => Error::Refused { servers, reason: commonest.to_string() },
+        }
+    }
+
+    async fn exchange<A: Answer>(
+        &self,
+        server: ServerId,
+        call: &Call<A>,
+    ) -> Result<Response<Bytes>, Failure> {
+        let request = call.request(self.token(server));
+        match timeout(call.timeout, self.transport.send(server, request, MAX_ANSWER_BYTES)).await {
+            Ok(response) => response.map_err(|silence| Failure::Passing(silence.to_string())),
+            Err(_) => Err(Failure::Passing(format!("no answer in {:.0?}", call.timeout))),
+        }
+    }
+
+    fn token(&self, server: ServerId) -> HeaderValue {
+        let (now, lifetime) = (token::unix_time(), TOKEN_LIFETIME.as_secs());
+        let mut cached = self.tokens[server].lock();
+        cached.take_if(|(minted, _)| now.abs_diff(*minted) > lifetime / 4);
+        let mint = || {
+            let audience = self.federation.server_name(server);
+            let token =
+                token::mint(&self.federation, audience, &self.name, &self.identity, now + lifetime);
+            let mut header =
+                HeaderValue::try_from(format!("Bearer {token}")).expect("a JWT is ASCII");
+            header.set_sensitive(true);
+            (now, header)
+        };
+        cached.get_or_insert_with(mint).1.clone()
+    }
+}
+
+/// The name that the roster gives to `identity`.
+pub fn name_on_roster<'a>(
+    federation: &'a Federation,
+    identity: &Identity,
+) -> Result<&'a str, SetupError> {
+    let entry = federation.clients.iter().find(|(_, keys)| *keys == identity.keys.public());
+    entry
+        .map(|(name, _)| &**name)
+        .ok_or_else(|| SetupError::NotOnRoster { public_key: identity.public_key() })
+}

@@ -1,0 +1,87 @@
+//! A place in one server's feed, and when to ask it again.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crate::api::Feed;
+use crate::client::timers;
+use crate::protocol::index::ClientId;
+use crate::protocol::record::{Kind, Record};
+
+#[derive(Default)]
+pub struct Cursor {
+    after: u32,
+    seen: BTreeSet<(Kind, ClientId)>,
+    /// Calls in a row that ended early and brought nothing.
+    fruitless: u32,
+}
+
+impl Cursor {
+    pub fn after(&self) -> u32 {
+        self.after
+    }
+
+    /// The entries of `feed` that this server has not shown before, with their senders. It has
+    /// one for each kind and sender, so whatever it sends, it costs a bounded number of checks.
+    pub fn advance(
+        &mut self,
+        feed: Feed,
+        position: impl Fn(&str) -> Option<ClientId>,
+    ) -> Vec<(ClientId, Record)> {
+        self.after = feed.next;
+        let unseen = |record: Record| {
+            let sender = position(&record.sender)?;
+            self.seen.insert((record.kind, sender)).then_some((sender, record))
+        };
+        let news: Vec<_> = feed.notices.into_iter().map(Record::from).filter_map(unseen).collect();
+        if !news.is_empty() {
+            self.fruitless = 0;
+        }
+        news
+    }
+
+    /// The pause after a call that brought nothing. A server that is closing answers at once, and
+    /// so does one behind a proxy that drops the query string.
+    pub fn pause(&mut self, took: Duration) -> Duration {
+        let has_waited = took >= timers::backoff(u32::MAX);
+        let pause = timers::backoff(self.fruitless).saturating_sub(took);
+        self.fruitless = if has_waited { 0 } else { self.fruitless + 1 };
+        pause
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::index::Index;
+
+    fn advance(cursor: &mut Cursor, next: u32, senders: &[&str]) -> Vec<usize> {
+        let notice = |sender: &&str| {
+            let (body, signature) = Default::default();
+            Record { kind: Kind::Joined, sender: sender.to_string(), body, signature }.into()
+        };
+        let feed = Feed { next, notices: senders.iter().map(notice).collect() };
+        let news = cursor.advance(feed, |name| name.parse().ok().map(ClientId::at));
+        news.into_iter().map(|(sender, _)| sender.position()).collect()
+    }
+
+    #[test]
+    fn a_feed_that_repeats_itself_is_asked_ever_less_often() {
+        let mut cursor = Cursor::default();
+        assert_eq!(advance(&mut cursor, 2, &["0", "stranger", "1", "0"]), [0, 1]);
+        let pauses = [3, 4, 5].map(|next| {
+            assert!(advance(&mut cursor, next, &["0", "1"]).is_empty());
+            cursor.pause(Duration::ZERO).as_millis()
+        });
+        assert_eq!((pauses, cursor.after()), ([30, 60, 120], 5));
+        assert_eq!(advance(&mut cursor, 6, &["0", "1", "2"]), [2]);
+        assert_eq!(cursor.pause(Duration::from_millis(10)).as_millis(), 20);
+    }
+
+    #[test]
+    fn a_long_poll_that_ran_out_is_renewed_at_once() {
+        let mut cursor = Cursor::default();
+        assert!((0..9).all(|_| cursor.pause(timers::LONG_POLL_WAIT).is_zero()));
+        assert_eq!(cursor.pause(Duration::ZERO).as_millis(), 30);
+    }
+}

@@ -1,0 +1,112 @@
+//! Fetching, decoding and checking the sum, part by part, around servers that fail or lie.
+
+mod fetcher;
+mod sources;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{self, StreamExt};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::pace::paced;
+use crate::client::error::Error;
+use crate::client::options::Stage;
+use crate::client::session::Session;
+use crate::client::timers::{self, LINK_GRACE};
+use crate::compute;
+use crate::protocol::codec::{Decoder, Encoder};
+use crate::protocol::isolation::{Search, Step};
+use crate::protocol::sets::{Members, Servers};
+use crate::tensor::{Assembled, Assembler, ZeroWeight};
+use fetcher::{Fetcher, Verdict};
+
+/// The checked sum, and the servers that may have spoilt a part of it.
+pub async fn download(
+    session: &Session,
+    contributors: &Members,
+    decoder: Arc<dyn Decoder>,
+    own: Option<Arc<dyn Encoder>>,
+) -> Result<(Assembled, Servers), Error> {
+    let (setup, channel) = (session.setup(), &session.channel);
+    let parts = setup.geometry.parts();
+    session.progress(Stage::Downloading, 0, parts);
+    let downlink = session.options.downlink;
+    let fetcher =
+        Arc::new(Fetcher::new(channel.clone(), contributors.clone(), downlink, decoder, own));
+
+    let _reporters: JoinSet<_> =
+        channel.links.servers().map(|server| fetcher.clone().keep_report(server)).collect();
+    channel.quorum_then_grace(|| LINK_GRACE, |server| fetcher.has_reported(server)).await;
+
+    let mut assembler = Assembler::new(&setup.layout, setup.scale, contributors.len());
+    let fetches =
+        stream::iter(0..parts).map(|part| compute::spawn(checked_part(fetcher.clone(), part)));
+    let mut sums = paced(fetches, compute::parallel_parts() + 1).enumerate();
+    while let Some((part, sum)) = sums.next().await {
+        let sum =
+            sum.map_err(|used| Error::CheckFailed { servers: channel.links.server_names(used) })?;
+        let pushed = compute::run(sum.len(), move || assembler.push(&sum).map(|()| assembler));
+        assembler = pushed.await.map_err(|ZeroWeight| Error::ZeroWeight)?;
+        session.progress(Stage::Downloading, part + 1, parts);
+    }
+    Ok((assembler.finish(), fetcher.suspects()))
+}
+
+/// The values of `part`, which have passed the check, or else the servers of a plan that failed.
+async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Vec<i64>, Servers> {
+    let mut patience = LINK_GRACE;
+    loop {
+        let Ok(plan) = timeout(timers::STALE_REPORTS, fetcher.await_plan(Servers::NONE)).await
+        else {
+            fetcher.doubt_reports();
+            continue;
+        };
+        let used = plan.servers();
+        match fetcher.try_plan(part, plan, Servers::NONE, patience).await {
+            Verdict::Passed(values) => return Ok(values),
+            Verdict::Failed => return isolate(&fetcher, part, used).await.ok_or(used),
+            // Growing patience stops a link that is merely slow from being dropped for ever.
+            Verdict::Interrupted => patience = (patience * 3 / 2).min(timers::LONGEST_STALL),
+        }
+    }
+}
+
+/// After a plan on `used` has failed its check, looks for one that passes and for the culprits.
+async fn isolate(fetcher: &Fetcher, part: usize, used: Servers) -> Option<Vec<i64>> {
+    let (mut search, mut values) = (Search::new(used, fetcher.stragglers()), None);
+    let (mut tries, mut allowance) = (1, Duration::MAX);
+    loop {
+        match search.next(|excluded| fetcher.plan(excluded)) {
+            Step::Try { plan, excluded } => {
+                let (servers, started) = (plan.servers(), Instant::now());
+                let trial = fetcher.try_plan(part, plan, excluded, timers::TRIAL_STALL);
+                match timeout(allowance, trial).await.unwrap_or(Verdict::Interrupted) {
+                    Verdict::Passed(passed) => {
+                        search.passed(servers, excluded);
+                        allowance = allowance.min(timers::clearing_trial(started.elapsed()));
+                        values = Some(passed);
+                    }
+                    Verdict::Failed => search.failed(servers),
+                    // The spare link is there, only unsteady, and is retried like any other.
+                    Verdict::Interrupted => {
+                        search.interrupted();
+                        tries = 1;
+                    }
+                }
+            }
+            // Among many servers the search can be long, and the round's timeout must get its turn.
+            Step::Again => tokio::task::consume_budget().await,
+            Step::Found(finding) => {
+                fetcher.blame(finding);
+                return values;
+            }
+            Step::Blocked if tries < timers::SPARE_LINK_TRIES => {
+                tries += 1;
+                sleep(timers::SPARE_LINK_PAUSE).await;
+            }
+            Step::Blocked | Step::Exhausted => return None,
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Which servers a download can use: their reception reports, and how they have behaved.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::client::timers::LINK_GRACE;
+use crate::protocol::index::ServerId;
+use crate::protocol::isolation::Finding;
+use crate::protocol::plan::{Plan, Table};
+use crate::protocol::sets::{Members, Servers};
+
+#[derive(Default)]
+pub struct Sources {
+    reports: BTreeMap<ServerId, Members>,
+    /// Servers that failed or stalled, the most recent last.
+    shunned: Vec<ServerId>,
+    /// How long each server has kept parts waiting, since it was last shunned.
+    delays: BTreeMap<ServerId, Duration>,
+    suspects: Servers,
+    /// What the latest search did without to get a part through its check.
+    avoided: Servers,
+}
+
+impl Sources {
+    pub fn add_report(&mut self, server: ServerId, received: Members) {
+        self.reports.insert(server, received);
+    }
+
+    pub fn has_report(&self, server: ServerId) -> bool {
+        self.reports.contains_key(&server)
+    }
+
+    pub fn doubt_reports(&mut self) {
+        self.reports.clear();
+    }
+
+    /// A server that fails loses its report, and is used again once a new one has been read.
+    pub fn failed(&mut self, server: ServerId) {
+        self.reports.remove(&server);
+        self.shun(server);
+    }
+
+    /// It is used again only if no plan can do without it.
+    pub fn shun(&mut self, server: ServerId) {
+        self.shunned.retain(|&other| other != server);
+        self.shunned.push(server);
+        self.delays.remove(&server);
+    }
+
+    /// One allowance covers all parts, or a server could be a little late with every one.
+    pub fn charge(&mut self, server: ServerId, delay: Duration) {
+        let total = self.delays.entry(server).or_default();
+        *total += delay;
+        if *total > LINK_GRACE {
+            self.shun(server);
+        }
+    }
+
+    pub fn blame(&mut self, finding: Finding) {
+        (self.suspects, self.avoided) = (self.suspects.or(finding.suspects), finding.avoided);
+    }
+
+    pub fn suspects(&self) -> Servers {
+        self.suspects
+    }
+
+    /// The most cautious plan for `contributors` that does without `excluded`.
+    pub fn plan(
+        &self,
+        contributors: &Members,
+        excluded: Servers,
+        planner: impl Fn(&Table) -> Option<Plan>,
+    ) -> Option<Plan> {
+        self.precautions().into_iter().find_map(|avoided| {
+            let reports = self.reports.iter().map(|(&server, received)| (server, received));
+            let usable = reports.filter(|(server, _)| !avoided.or(excluded).contains(*server));
+            planner(&Table::new(contributors, usable))
+        })
+    }
+
+    /// Sets of servers to plan without, the most cautious first. The last is empty.
+    fn precautions(&self) -> Vec<Servers> {
+        let forgiving_the_oldest =
+            (0..=self.shunned.len()).map(|forgiven| &self.shunned[forgiven..]);
+        let mut sets: Vec<Servers> = forgiving_the_oldest
+            .map(|shunned| self.suspects.or(shunned.iter().copied().collect()))
+            .collect();
+        sets.extend([self.avoided, Servers::NONE]);
+        sets.dedup();
+        sets
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::index::{ClientId, Index};
+    use crate::{Downlink, Field, Scheme};
+
+    fn six() -> (Sources, [ServerId; 6]) {
+        let (mut sources, servers) = (Sources::default(), std::array::from_fn(ServerId::at));
+        servers.into_iter().for_each(|s| sources.add_report(s, ClientId::first(2).collect()));
+        (sources, servers)
+    }
+
+    /// The four servers that the next plan asks.
+    fn used(sources: &Sources) -> Option<Vec<usize>> {
+        let scheme = Scheme::new(6, 1, 2, 1).unwrap();
+        let planner = |table: &Table| Plan::new(&scheme, Field::M31, table, Downlink::Merged, None);
+        let plan = sources.plan(&ClientId::first(2).collect(), Servers::NONE, planner)?;
+        Some(plan.servers().iter().map(ServerId::position).collect())
+    }
+
+    #[test]
+    fn the_oldest_offence_is_forgiven_first_and_a_suspect_last() {
+        let (mut sources, [a, b, c, ..]) = six();
+        sources.blame(Finding { suspects: Servers::only(a), avoided: Servers::only(a) });
+        sources.shun(c);
+        assert_eq!(used(&sources).unwrap(), [1, 3, 4, 5]);
+        sources.shun(b);
+        assert_eq!(used(&sources).unwrap(), [2, 3, 4, 5]);
+    }
+
+    #[test]
+    fn with_too_many_suspects_it_repeats_what_passed() {
+        let (mut sources, [a, b, c, d, ..]) = six();
+        let suspects = [a, b, c, d].into_iter().collect();
+        sources.blame(Finding { suspects, avoided: [b, c].into_iter().collect() });
+        assert_eq!(used(&sources).unwrap(), [0, 3, 4, 5]);
+    }
+
+    #[test]
+    fn small_delays_add_up() {
+        let (mut sources, [a, ..]) = six();
+        sources.charge(a, LINK_GRACE * 2 / 3);
+        assert_eq!(used(&sources).unwrap(), [0, 1, 2, 3]);
+        sources.charge(a, LINK_GRACE * 2 / 3);
+        assert_eq!(used(&sources).unwrap(), [1, 2, 3, 4]);
+    }
+
+    #[test]
+    fn a_server_that_failed_needs_a_new_report() {
+        let (mut sources, [a, b, c, ..]) = six();
+        [a, b, c].into_iter().for_each(|server| sources.failed(server));
+        assert_eq!(used(&sources), None);
+        sources.add_report(b, ClientId::first(2).collect());
+        assert_eq!(used(&sources).unwrap(), [1, 3, 4, 5]);
+    }
+}

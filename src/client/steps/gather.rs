@@ -1,0 +1,147 @@
+//! Fetching joins and shares. They are large, so each is asked of one server at a time.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use tokio::time::timeout;
+
+use super::settle::Settled;
+use crate::api::MAX_LOOKUP;
+use crate::client::channel::Channel;
+use crate::client::error::Error;
+use crate::client::links::Call;
+use crate::client::notices::Board;
+use crate::client::options::Stage;
+use crate::client::session::Session;
+use crate::client::timers::LINK_GRACE;
+use crate::compute::{self, CURVE_COST};
+use crate::protocol::index::{ClientId, Index, PerServer, ServerId};
+use crate::protocol::join::{Joined, Peer};
+use crate::protocol::record::{Kind, Record};
+use crate::protocol::sets::{Members, Servers};
+
+/// Opens this client's box in the join of each of `members`. Those in `known` are not fetched.
+pub async fn joins(
+    session: &Session,
+    members: &Settled,
+    known: BTreeMap<ClientId, Bytes>,
+) -> Result<Joined, Error> {
+    let open = |channel: &Channel, sender: ClientId, join: &[u8]| {
+        let (setup, keys) = (&channel.setup, &channel.links.identity.keys);
+        Peer::open(&setup.terms, sender, join, setup.own, keys)
+    };
+    let others: Members = members.iter().filter(|m| !known.contains_key(m)).copied().collect();
+    let all_hashes = |board: &Board| {
+        let hash =
+            |&sender| Some((sender, board.notice(Kind::Joined, sender)?.record.body.clone()));
+        others.iter().map(hash).collect::<Option<BTreeMap<_, _>>>()
+    };
+    let hashes = session.notices.wait_for(all_hashes).await;
+    // The signed notice names the join by its hash. Any other is from an earlier life.
+    let accept = move |channel: &Channel, sender: ClientId, join: Record| {
+        (blake3::hash(&join.body) == **hashes.get(&sender)?)
+            .then(|| open(channel, sender, &join.body))
+    };
+    let mut peers = gather(session, Kind::Join, others.len(), |_, _| others.clone(), accept).await;
+    for (sender, join) in known.into_iter().filter(|(sender, _)| members.contains(sender)) {
+        peers.insert(sender, open(&session.channel, sender, &join));
+    }
+    let unopened =
+        |sender| Error::BadRecord { clients: session.setup().names([&sender]), what: "a join" };
+    let opened =
+        |(sender, peer): (_, Option<_>)| Ok((sender, peer.ok_or_else(|| unopened(sender))?));
+    peers.into_iter().map(opened).collect()
+}
+
+/// The bodies of any t clients' shares records, each `length` bytes long.
+pub async fn shares(session: &Session, length: usize) -> BTreeMap<ClientId, Bytes> {
+    let wanted = session.setup().terms.min_clients;
+    let enough = |board: &Board| (board.senders(Kind::Shares).len() >= wanted).then_some(());
+    session.notices.wait_for(enough).await;
+    let accept = move |channel: &Channel, sender: ClientId, record: Record| {
+        let is_good = record.body.len() == length
+            && record.verify(&channel.setup.terms.context, &channel.setup.keys[sender]);
+        is_good.then_some(record.body)
+    };
+    gather(session, Kind::Shares, wanted, Board::shares_at, accept).await
+}
+
+/// Collects `wanted` records that `accept` takes, from the senders that `offers` gives for each
+/// server. A server that is slow to answer is left to it while the next one is asked.
+async fn gather<T: Send + 'static>(
+    session: &Session,
+    kind: Kind,
+    wanted: usize,
+    offers: impl Fn(&Board, ServerId) -> Members,
+    accept: impl Fn(&Channel, ClientId, Record) -> Option<T> + Send + Sync + 'static,
+) -> BTreeMap<ClientId, T> {
+    let (channel, accept, mut found) = (&session.channel, Arc::new(accept), BTreeMap::new());
+    let nobody = PerServer::from_fn(channel.setup.scheme.active_servers(), |_| Members::new());
+    let (mut asked, mut busy, mut sweeps) = (nobody.clone(), Servers::NONE, 0);
+    let mut lookups = FuturesUnordered::new();
+    while found.len() < wanted {
+        if kind == Kind::Shares {
+            session.progress(Stage::Unmasking, found.len(), wanted);
+        }
+        let next = |board: &Board| {
+            by_preference(channel, busy).into_iter().find_map(|server| {
+                let senders = offers(board, server).into_iter();
+                let senders =
+                    senders.filter(|s| !found.contains_key(s) && !asked[server].contains(s));
+                let senders: Members = senders.take(MAX_LOOKUP.min(wanted - found.len())).collect();
+                (!senders.is_empty()).then_some((server, senders))
+            })
+        };
+        let choice = match lookups.is_empty() {
+            true => timeout(channel.backoff(sweeps), session.notices.wait_for(next)).await.ok(),
+            false => session.notices.read(next),
+        };
+        let answer = if let Some((server, senders)) = choice {
+            asked[server].extend(&senders);
+            busy = busy.with(server);
+            lookups.push(compute::spawn(look_up(channel.clone(), server, kind, senders)));
+            timeout(LINK_GRACE, lookups.next()).await.inspect_err(|_| channel.mark_overdue(busy))
+        } else {
+            // Every server has been asked, so ask again.
+            (asked, sweeps) = (nobody.clone(), sweeps + 1);
+            timeout(channel.backoff(sweeps), lookups.next()).await
+        };
+        if let Ok(Some((server, records))) = answer {
+            busy = busy.without(server);
+            let (channel, accept) = (channel.clone(), accept.clone());
+            let accepted = compute::run(2 * records.len() * CURVE_COST, move || {
+                let accept = |(sender, record)| Some((sender, accept(&channel, sender, record)?));
+                records.into_iter().filter_map(accept).collect::<Vec<_>>()
+            });
+            found.extend(accepted.await);
+        }
+    }
+    found
+}
+
+/// The servers to ask, healthy ones first. Clients start at different ones, to spread the load.
+fn by_preference(channel: &Channel, busy: Servers) -> Vec<ServerId> {
+    let (own, count) = (channel.setup.own.position(), channel.setup.scheme.active_servers());
+    let mut servers: Vec<_> = channel.open_servers().minus(busy).iter().collect();
+    channel.health(|health| {
+        servers.sort_by_key(|&s| (!health.is_worth_waiting_for(s), (s.position() + own) % count));
+    });
+    servers
+}
+
+/// The server, and those of the records asked for that it returned.
+async fn look_up(
+    channel: Arc<Channel>,
+    server: ServerId,
+    kind: Kind,
+    mut senders: Members,
+) -> (ServerId, Vec<(ClientId, Record)>) {
+    let answer = channel.attempt(server, &Call::lookup(&channel.setup, kind, &senders)).await;
+    let records =
+        answer.into_iter().flat_map(|answer| answer.records).filter(|record| record.kind == kind);
+    let asked_for =
+        |record: Record| Some((senders.take(&channel.setup.position(&record.sender)?)?, record));
+    (server, records.map(Record::from).filter_map(asked_for).collect())
+}

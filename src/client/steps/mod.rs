@@ -1,0 +1,14 @@
+//! The states that a client passes through in a round. What it may sign or reveal follows from
+//! the state it holds: ballots, shards and shares exist only inside `participant`.
+
+mod download;
+mod gather;
+mod pace;
+mod participant;
+mod reader;
+mod settle;
+mod sum;
+
+pub use participant::{Admission, Candidate};
+pub use reader::Reader;
+pub use sum::MaskedSum;

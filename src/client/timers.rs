@@ -1,0 +1,75 @@
+//! Every time that the client waits, with its reason. A healthy round runs into none of them.
+
+use std::time::Duration;
+
+/// For clients that are a little later than the t-th. It is paid only when one is missing.
+pub const DEFAULT_GRACE: Duration = Duration::from_secs(10);
+/// A whole round, including the wait for the slowest client's training step.
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
+
+/// A connection that takes longer is a dead link.
+pub const CONNECT: Duration = Duration::from_secs(10);
+/// Shorter than the time after which a server drops an idle connection.
+pub const IDLE_CONNECTION: Duration = Duration::from_secs(20);
+/// A token is renewed after a quarter of this, which leaves the rest for slow calls.
+pub const TOKEN_LIFETIME: Duration = Duration::from_secs(600);
+
+/// A small call, with an fsync on a busy disk.
+pub const CALL: Duration = Duration::from_secs(15);
+/// A megabyte on a slow link.
+pub const BULKY_CALL: Duration = Duration::from_secs(90);
+/// Short enough for the idle timeouts that balancers have by default.
+pub const LONG_POLL_WAIT: Duration = Duration::from_secs(20);
+/// That wait, and time for the answer to travel.
+pub const LONG_POLL_CALL: Duration = Duration::from_secs(30);
+/// A call for `status` or `check`, where a person is waiting.
+#[cfg(feature = "server")]
+pub const GLANCE: Duration = Duration::from_secs(5);
+/// Between a reader's looks at a round that nobody has joined yet.
+pub const DISCOVERY_PAUSE: Duration = Duration::from_millis(500);
+
+/// What the other servers get once H − s have answered. Each that makes it is a spare link.
+pub const LINK_GRACE: Duration = Duration::from_secs(2);
+/// Far enough below [`BULKY_CALL`] that a window of parts can double once more and still fit.
+pub const SLOW_TRANSFER: Duration = Duration::from_secs(20);
+
+/// Between one client's first ballot and the next client's, so that most hear the outcome first.
+pub const BALLOT_STAGGER: Duration = Duration::from_millis(150);
+/// The first wait for votes that could tip a ballot. Their servers may be dead, so it is short;
+/// they may be slow, so it doubles each time that it runs out.
+pub const TIPPING_VOTES: Duration = Duration::from_millis(600);
+
+/// Reports that allow no plan for this long may have been wrong, and are read again.
+pub const STALE_REPORTS: Duration = Duration::from_secs(4);
+/// A part's patience with a stalled server grows up to this, which is below [`BULKY_CALL`].
+pub const LONGEST_STALL: Duration = Duration::from_secs(60);
+/// The patience of a plan that looks for a wrong server. Giving it up may leave no other.
+pub const TRIAL_STALL: Duration = Duration::from_secs(4);
+/// After a failed check, a spare link that is down gets [`SPARE_LINK_TRIES`] of these to return.
+pub const SPARE_LINK_PAUSE: Duration = Duration::from_millis(500);
+/// Few, because a link that is down for good should end in an error and not in the timeout.
+pub const SPARE_LINK_TRIES: u32 = 8;
+
+/// The longest pause after `failures` failures in a row: from 30 ms, for a blip, to under
+/// [`LINK_GRACE`], so that a server that is back is found in time.
+pub fn backoff(failures: u32) -> Duration {
+    Duration::from_millis(30 << failures.min(6))
+}
+
+/// The longest pause after `failures` lost ballots, of which the slowest took `longest`. It grows
+/// until rivals leave each other room for a whole ballot, however slow the servers are. A ballot
+/// longer than its two calls met an outage, which says nothing of the next.
+pub fn ballot_pause(failures: u32, longest: Duration, cohort: usize) -> Duration {
+    let ballot = longest.min(2 * CALL);
+    backoff(failures) * (2 + cohort as u32 / 16) + ballot * (failures - 1).min(cohort as u32)
+}
+
+/// What a plan gets that can only clear a server's name, when one that passed `took` this long.
+pub fn clearing_trial(took: Duration) -> Duration {
+    LINK_GRACE + 2 * took
+}
+
+/// What stragglers get for a whole upload that has taken `elapsed` so far.
+pub fn upload_grace(elapsed: Duration) -> Duration {
+    LINK_GRACE + elapsed / 10
+}

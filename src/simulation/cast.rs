@@ -1,0 +1,94 @@
+//! What each party does during a run.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use super::inputs::Life;
+use super::network::{Actor, Network};
+use super::process::{Attempt, Process};
+use super::scenario::Earlier;
+use super::{ROUND, identity};
+use crate::Error;
+use crate::client::links::Call;
+use crate::protocol::index::{ClientId, Index};
+use crate::protocol::record::{Kind, Record};
+use crate::protocol::sets;
+
+pub async fn play(network: &Arc<Network>) -> Vec<Attempt> {
+    let scenario = &network.scenario;
+    if let Some(earlier) = scenario.earlier {
+        let name = if earlier == Earlier::SameName { ROUND } else { "earlier" };
+        let process = |client| Process::new(network, client, Actor::Contributor(Life::Earlier));
+        let rounds = scenario.fates.ids().map(|client| process(client).run(name));
+        assert!(join_all(rounds).await.into_iter().all(|a| a.is_some_and(|a| a.result.is_ok())));
+    }
+    network.begin();
+    let mut mishaps = JoinSet::new();
+    mishaps.spawn(lose_disk(network.clone()));
+    mishaps.spawn(expire(network.clone()));
+    mishaps.spawn(sign_a_rival(network.clone()));
+    let mut parts = Vec::new();
+    for client in scenario.fates.ids() {
+        parts.push(tokio::spawn(take_part(network.clone(), client)));
+        parts.push(tokio::spawn(look_on(network.clone(), client)));
+    }
+    join_all(parts).await.into_iter().flat_map(Result::unwrap).collect()
+}
+
+/// A client that crashes comes back with another input, and fetches if that is refused.
+async fn take_part(network: Arc<Network>, client: ClientId) -> Vec<Attempt> {
+    let fate = &network.scenario.fates[client];
+    let run = |actor| Process::new(&network, client, actor).run(ROUND);
+    let Some(start) = fate.start else { return Vec::new() };
+    sleep(start).await;
+    if let Some(attempt) = run(Actor::Contributor(Life::First)).await {
+        return vec![attempt];
+    }
+    let Some(downtime) = fate.restart else { return Vec::new() };
+    sleep(downtime).await;
+    let mut attempts = Vec::from_iter(run(Actor::Contributor(Life::Restarted)).await);
+    if matches!(attempts[0].result, Err(Error::AlreadyJoined { .. })) {
+        attempts.extend(run(Actor::Reader).await);
+    }
+    attempts
+}
+
+async fn look_on(network: Arc<Network>, client: ClientId) -> Vec<Attempt> {
+    let Some(start) = network.scenario.fates[client].bystander else { return Vec::new() };
+    sleep(start).await;
+    Vec::from_iter(Process::new(&network, client, Actor::Reader).run(ROUND).await)
+}
+
+async fn lose_disk(network: Arc<Network>) {
+    let Some((server, at)) = network.scenario.lost_disk else { return };
+    sleep(at).await;
+    network.servers[server].lose_disk();
+}
+
+async fn expire(network: Arc<Network>) {
+    let Some((servers, at)) = network.scenario.expiry else { return };
+    sleep(at).await;
+    for server in servers.iter() {
+        network.servers[server].expire(network.setup.id).await;
+    }
+}
+
+/// A member answers the first `decided-uploaded` with one that drops somebody, whose mask key
+/// the others would then give up.
+async fn sign_a_rival(network: Arc<Network>) {
+    let Some((rogue, delay)) = network.scenario.rogue else { return };
+    let (setup, cohort) = (&network.setup, network.setup.terms.cohort);
+    let decided = network.await_post(Kind::DecidedUploaded).await;
+    let mut members = sets::from_bitmap(&decided.body, cohort).unwrap();
+    members.pop_last();
+    sleep(delay).await;
+    let (name, body) = (&setup.spec.clients[rogue.position()], sets::to_bitmap(&members, cohort));
+    let rival =
+        Record::sign(&setup.terms.context, &identity(rogue).keys, decided.kind, name, body.into());
+    let links = Process::new(&network, rogue, Actor::Rogue).client().links;
+    let call = Call::post(setup.id, vec![rival]);
+    join_all(links.servers().map(|server| links.send(server, &call))).await;
+}

@@ -1,0 +1,258 @@
+//! Servers that do not tell the truth. Each has a real server behind it, and no client's key.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{Method, Request, Response};
+use parking_lot::Mutex;
+use rand::RngExt;
+use rand::rngs::StdRng;
+use rand::seq::{IndexedRandom, SliceRandom};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::servers::Server;
+use crate::Scheme;
+use crate::api::{self, Feed, ProblemKind, Records, Report, RoundSpec, SignedRecord, Vote};
+use crate::protocol::agreement::Acceptor;
+use crate::protocol::index::{ClientId, Index, ServerId};
+use crate::protocol::record::Kind;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lie {
+    /// Turns refusals into 200.
+    FakesSuccess,
+    /// Acknowledges writes and stores nothing.
+    DropsWrites,
+    /// Answers with any problem document.
+    Refuses,
+    ShowsLoginPage,
+    /// Changes any byte of any body, or cuts it short.
+    Garbles,
+    SpoilsSums,
+    /// Sends well-formed but false reports, specs and lookups.
+    Misreports,
+    /// Drops, repeats, reorders and alters notices.
+    EditsFeed,
+    HidesOwnNotices,
+    DropsQuery,
+    /// Turns votes round, forgets proposals and invents promises.
+    EditsVotes,
+    /// Answers as it did in the earlier round.
+    Replays,
+    VotesNo,
+    /// Grants every motion on who uploaded, as if it had seen no other.
+    VotesYes,
+    /// Shows each client its own `decided-uploaded` and no other.
+    SplitsViews,
+}
+
+use Lie::*;
+
+const DRAWN: [Lie; 13] = [
+    FakesSuccess,
+    DropsWrites,
+    Refuses,
+    ShowsLoginPage,
+    Garbles,
+    SpoilsSums,
+    Misreports,
+    EditsFeed,
+    HidesOwnNotices,
+    DropsQuery,
+    EditsVotes,
+    Replays,
+    VotesNo,
+];
+
+impl Lie {
+    pub fn can_spoil_a_sum(self) -> bool {
+        matches!(self, SpoilsSums | Garbles | Replays)
+    }
+}
+
+#[derive(Debug)]
+pub struct Liar {
+    pub server: ServerId,
+    pub lies: Vec<Lie>,
+    /// The chance of each lie, for each request.
+    rate: f64,
+}
+
+/// What liars know beside their own disks.
+#[derive(Default)]
+pub struct Memory {
+    /// The earlier round's last answers, by server, route and (for a sum) question.
+    tape: BTreeMap<(ServerId, String, Bytes), Response<Bytes>>,
+    decisions: BTreeMap<ClientId, SignedRecord>,
+}
+
+pub struct Exchange<'a> {
+    pub client: ClientId,
+    pub cohort: &'a [String],
+    pub request: Request<Bytes>,
+    pub memory: &'a Mutex<Memory>,
+    pub rng: StdRng,
+}
+
+impl Memory {
+    pub fn record(&mut self, server: ServerId, request: &Request<Bytes>, answer: &Response<Bytes>) {
+        self.tape.insert(Self::key(server, request), answer.clone());
+    }
+
+    fn key(server: ServerId, request: &Request<Bytes>) -> (ServerId, String, Bytes) {
+        let route = request.uri().path().splitn(5, '/').nth(4).unwrap_or_default();
+        let question = if route == "aggregates" { request.body().clone() } else { Bytes::new() };
+        (server, format!("{} {route}", request.method()), question)
+    }
+}
+
+impl Liar {
+    pub fn draw(server: ServerId, rng: &mut StdRng) -> Self {
+        let count = rng.random_range(1..=3);
+        let mut lies: Vec<_> = DRAWN.sample(rng, count).copied().collect();
+        lies.extend(rng.random_bool(0.2).then_some(SpoilsSums));
+        Self { server, lies, rate: *[0.05, 0.3, 1.0].choose(rng).unwrap() }
+    }
+
+    /// One that spoils sums only now and then may pass the very plan that would convict it.
+    pub fn is_elusive(&self) -> bool {
+        let is_steady = self.rate == 1.0 && self.lies.contains(&SpoilsSums);
+        !is_steady && self.lies.iter().any(|lie| lie.can_spoil_a_sum())
+    }
+
+    pub fn always(server: usize, lie: Lie) -> Self {
+        Self { server: ServerId::at(server), lies: vec![lie], rate: 1.0 }
+    }
+
+    pub fn everywhere(scheme: &Scheme, lies: &[Lie]) -> Vec<Self> {
+        scheme.server_ids().map(|server| Self { server, lies: lies.to_vec(), rate: 1.0 }).collect()
+    }
+
+    pub async fn answer(&self, honest: &Server, mut call: Exchange<'_>) -> Option<Response<Bytes>> {
+        let lies: Vec<_> =
+            self.lies.iter().copied().filter(|_| call.rng.random_bool(self.rate)).collect();
+        if lies.contains(&DropsQuery) || lies.contains(&SplitsViews) {
+            *call.request.uri_mut() = call.request.uri().path().parse().unwrap();
+        }
+        let mut response = match lies.iter().find_map(|&lie| call.invent(lie, self.server)) {
+            Some(invented) => invented,
+            None => honest.handle(call.request.clone()).await?,
+        };
+        lies.into_iter().for_each(|lie| call.alter(lie, &mut response));
+        Some(response)
+    }
+}
+
+impl Exchange<'_> {
+    /// An answer that the real server has no part in.
+    fn invent(&mut self, lie: Lie, server: ServerId) -> Option<Response<Bytes>> {
+        let is_write = self.request.method() == Method::PUT || self.is("/records");
+        match lie {
+            DropsWrites if is_write => Some(answer(201, Bytes::new())),
+            Refuses => {
+                let problem = ProblemKind::ALL.choose(&mut self.rng)?.because("a lie");
+                Some(answer(problem.status, api::to_json(&problem).into()))
+            }
+            ShowsLoginPage => {
+                Response::builder().header(CONTENT_TYPE, "text/html").body("<form>".into()).ok()
+            }
+            Replays => self.memory.lock().tape.get(&Memory::key(server, &self.request)).cloned(),
+            VotesYes if self.request.uri().path().contains("/decisions/uploaded") => {
+                let vote = Vote { granted: true, state: Acceptor::default().into() };
+                Some(answer(200, api::to_json(&vote).into()))
+            }
+            SplitsViews => {
+                let Records { records } = serde_json::from_slice(self.request.body()).ok()?;
+                let own = records.into_iter().find(|r| r.kind == Kind::DecidedUploaded)?;
+                self.memory.lock().decisions.insert(self.client, own);
+                Some(answer(201, Bytes::new()))
+            }
+            _ => None,
+        }
+    }
+
+    fn alter(&mut self, lie: Lie, response: &mut Response<Bytes>) {
+        let is_sum = self.is("/aggregates") && response.status().is_success();
+        let Self { client, cohort, memory, rng, .. } = self;
+        match lie {
+            FakesSuccess if !response.status().is_success() => {
+                *response = answer(200, Bytes::new())
+            }
+            SpoilsSums if is_sum => spoil(response.body_mut(), rng),
+            Garbles => spoil(response.body_mut(), rng),
+            Misreports => {
+                edit(response, |report: &mut Report| {
+                    report.received =
+                        cohort.iter().filter(|_| rng.random_bool(0.8)).cloned().collect();
+                });
+                edit(response, |spec: &mut RoundSpec| spec.min_clients = Some(2));
+                edit(response, |found: &mut Records| tamper(&mut found.records, cohort, rng));
+            }
+            EditsFeed => edit(response, |feed: &mut Feed| {
+                tamper(&mut feed.notices, cohort, rng);
+                feed.next = *[feed.next, feed.next, 0, u32::MAX].choose(rng).unwrap();
+            }),
+            HidesOwnNotices => edit(response, |feed: &mut Feed| {
+                feed.notices.retain(|notice| notice.sender != cohort[client.position()]);
+            }),
+            SplitsViews => edit(response, |feed: &mut Feed| {
+                feed.notices.extend(memory.lock().decisions.get(client).cloned());
+            }),
+            EditsVotes => edit(response, |vote: &mut Vote| match rng.random_range(0..4) {
+                0 => vote.granted = !vote.granted,
+                1 => *vote = Vote { granted: true, state: Acceptor::default().into() },
+                2 => vote.state.promised.counter = u32::MAX,
+                _ => vote.state.accepted.iter_mut().for_each(|p| spoil(&mut p.members.0, rng)),
+            }),
+            VotesNo => edit(response, |vote: &mut Vote| vote.granted = false),
+            _ => {}
+        }
+    }
+
+    fn is(&self, route: &str) -> bool {
+        self.request.uri().path().ends_with(route)
+    }
+}
+
+fn answer(status: u16, body: Bytes) -> Response<Bytes> {
+    Response::builder().status(status).header(api::REQUEST_ID, "1").body(body).unwrap()
+}
+
+/// Changes the body if it is a `T`.
+fn edit<T: Serialize + DeserializeOwned>(
+    response: &mut Response<Bytes>,
+    change: impl FnOnce(&mut T),
+) {
+    if let Ok(mut value) = serde_json::from_slice(response.body()) {
+        change(&mut value);
+        *response.body_mut() = api::to_json(&value).into();
+    }
+}
+
+fn spoil(bytes: &mut Bytes, rng: &mut StdRng) {
+    let mut spoilt = bytes.to_vec();
+    let position = rng.random_range(0..spoilt.len().max(1));
+    match rng.random_range(0..6) {
+        0 => spoilt.fill(0),
+        1 => spoilt.truncate(position),
+        _ => spoilt.get_mut(position).into_iter().for_each(|b| *b ^= 1 << rng.random_range(0..8)),
+    }
+    *bytes = spoilt.into();
+}
+
+fn tamper(records: &mut Vec<SignedRecord>, cohort: &[String], rng: &mut StdRng) {
+    for mut record in std::mem::take(records) {
+        records.extend(rng.random_bool(0.6).then(|| record.clone()));
+        match rng.random_range(0..5) {
+            0 => spoil(&mut record.body.0, rng),
+            1 => record.sender.clone_from(cohort.choose(rng).unwrap()),
+            2 => record.kind = *Kind::ALL.choose(rng).unwrap(),
+            3 => spoil(&mut record.signature.0, rng),
+            _ => continue,
+        }
+        records.push(record);
+    }
+    records.shuffle(rng);
+}

@@ -1,0 +1,118 @@
+//! One run of one client's process, with its own link and its own moment to crash.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::{Request, Response};
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::identity;
+use super::inputs::Life;
+use super::network::{Actor, Network};
+use crate::client::links::transport::{NoAnswer, Transport};
+use crate::protocol::index::{ClientId, Index, ServerId};
+use crate::protocol::sets::Servers;
+use crate::{Client, Error, Outcome};
+
+/// A call of the client's API that returned.
+pub struct Attempt {
+    pub client: ClientId,
+    pub actor: Actor,
+    /// The servers that did not have the round when it began.
+    pub unaware: Servers,
+    pub ended: Duration,
+    pub result: Result<Outcome, Error>,
+}
+
+pub struct Process {
+    network: Arc<Network>,
+    client: ClientId,
+    actor: Actor,
+    crash: Mutex<Option<(&'static str, usize)>>,
+    crashed: CancellationToken,
+    /// Each part in transit holds a clone.
+    link: Arc<()>,
+}
+
+impl Process {
+    pub fn new(network: &Arc<Network>, client: ClientId, actor: Actor) -> Arc<Self> {
+        let is_first = actor == Actor::Contributor(Life::First);
+        let crash = Mutex::new(network.scenario.fates[client].crash.filter(|_| is_first));
+        let (network, crashed, link) = (network.clone(), CancellationToken::new(), Arc::default());
+        Arc::new(Self { network, client, actor, crash, crashed, link })
+    }
+
+    pub fn client(self: Arc<Self>) -> Client {
+        Client::with_transport(self.network.federation.clone(), identity(self.client), self)
+            .unwrap()
+    }
+
+    /// Contributes to `round` or fetches it. `None` if the process crashed.
+    pub async fn run(self: Arc<Self>, round: &str) -> Option<Attempt> {
+        let (Self { network, client, actor, .. }, member) = (&*self, self.clone().client());
+        let (scenario, fate) = (&network.scenario, &network.scenario.fates[*client]);
+        let options = scenario.options().downlink(fate.downlink);
+        let rng = |purpose: u64| {
+            StdRng::seed_from_u64(scenario.seed << 16 | (client.position() as u64) << 8 | purpose)
+        };
+        let unaware = network.holding(|round| round.is_none());
+        let work = async {
+            let Actor::Contributor(life) = *actor else {
+                return member.fetch_with(round, &options.grace(Duration::ZERO), rng(9)).await;
+            };
+            let options = options.weight(scenario.weight(*client));
+            let options = match life {
+                Life::Earlier => options,
+                _ if fate.has_other_spec => options.grace(fate.grace).bound(2000.0),
+                _ => options.grace(fate.grace),
+            };
+            let input = scenario.input(*client, life);
+            member.contribute(round, scenario.operation, input, &options, rng(life as u64)).await
+        };
+        let result = self.crashed.run_until_cancelled(work).await?;
+        Some(Attempt { client: *client, actor: *actor, unaware, ended: network.elapsed(), result })
+    }
+
+    /// Takes as long as one part does with an equal share of the link.
+    async fn move_part(&self) {
+        const TICK: Duration = Duration::from_millis(200);
+        let (share, mut left) = (self.link.clone(), self.network.scenario.part_time);
+        while !left.is_zero() {
+            sleep(TICK).await;
+            left = left.saturating_sub(TICK / (Arc::strong_count(&share) - 1) as u32);
+        }
+    }
+}
+
+#[async_trait]
+impl Transport for Process {
+    async fn send(
+        &self,
+        server: ServerId,
+        request: Request<Bytes>,
+        _: usize,
+    ) -> Result<Response<Bytes>, NoAnswer> {
+        let path = request.uri().path();
+        if let Some((step, left)) = &mut *self.crash.lock()
+            && (path.contains(*step) || String::from_utf8_lossy(request.body()).contains(*step))
+        {
+            match left {
+                0 => self.crashed.cancel(),
+                _ => *left -= 1,
+            }
+        }
+        if self.crashed.is_cancelled() {
+            return std::future::pending().await;
+        }
+        if path.contains("/shards/") || path.ends_with("/aggregates") {
+            self.move_part().await;
+        }
+        self.network.send((self.client, self.actor), server, request).await
+    }
+}

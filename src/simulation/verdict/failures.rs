@@ -1,0 +1,132 @@
+//! Exactly when a client may fail, and with which error. `docs/faults.md` says the same in words.
+
+use std::time::Duration;
+
+use futures_util::FutureExt;
+
+use super::{Event, Run, secrecy};
+use crate::Error;
+use crate::protocol::index::ClientId;
+use crate::protocol::record::Kind;
+use crate::protocol::sets::Servers;
+use crate::server::store::{Store, Stored};
+use crate::simulation::inputs::Life;
+use crate::simulation::lies::Lie;
+use crate::simulation::network::Actor;
+use crate::simulation::process::Attempt;
+
+/// A request that the storm swallowed keeps its link down for this long.
+const AFTERMATH: Duration = Duration::from_secs(20);
+
+/// Why `error` is allowed, if it is.
+pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
+    let (scenario, client) = (&run.network.scenario, attempt.client);
+    let stragglers = scenario.scheme.stragglers();
+    let (is_reader, has_links) = (attempt.actor == Actor::Reader, run.has_links(client));
+    let is_stormy = scenario.fault_rate > 0.0 && attempt.ended < scenario.storm + AFTERMATH;
+    let has_spoiler = !scenario.telling(Lie::can_spoil_a_sum).is_empty();
+    let has_other_spec = scenario.fates[client].has_other_spec;
+    // Only then can a client be led into an earlier round, or into two halves of this one.
+    let is_misled = !run.quorums_meet();
+    match error {
+        Error::AlreadyJoined { .. } if attempt.actor == Actor::Contributor(Life::Restarted) => {
+            Some(Event::SecondJoinRefused)
+        }
+        Error::AlreadyJoined { .. } if run.name_was_used() => Some(Event::UsedNameRefused),
+        _ if run.is_one_servers_claim(error) && !is_reader => Some(Event::StoppedByOneServersClaim),
+        Error::SpecDiffers { .. } | Error::Timeout(_) if has_other_spec && !is_reader => {
+            Some(Event::OtherSpecRefused)
+        }
+        // Its error gives the commonest refusal, which may be a liar's.
+        Error::Refused { .. } | Error::Expired { .. }
+            if has_other_spec && !is_reader && !scenario.faulty().is_empty() =>
+        {
+            Some(Event::OtherSpecRefused)
+        }
+        Error::CheckFailed { .. } if is_misled || has_spoiler && (is_stormy || !has_links) => {
+            Some(Event::WrongSumRefused)
+        }
+        Error::BadRecord { .. }
+            if is_misled
+                || run.outvoted().or(scenario.untrue()).count() > stragglers
+                    && !run.outvoted().is_empty() =>
+        {
+            Some(Event::RivalDecisionsRefused)
+        }
+        Error::Timeout(_) if !has_links => Some(Event::TooFewLinks),
+        Error::Timeout(_) if !run.has_enough_clients() => Some(Event::TooFewClients),
+        Error::SpecDiffers { .. }
+        | Error::Expired { .. }
+        | Error::Refused { .. }
+        | Error::NoSuchRound { .. } => {
+            let refusing = run.refusing();
+            if is_reader && refusing.count() <= stragglers {
+                (refusing.or(attempt.unaware).count() > stragglers)
+                    .then_some(Event::ReaderCameTooEarly)
+            } else {
+                (refusing.count() > stragglers).then_some(Event::TooFewLinks)
+            }
+        }
+        _ => None,
+    }
+}
+
+impl Run {
+    /// Whether H − s servers are sound and within this client's reach, once the storm is over.
+    fn has_links(&self, client: ClientId) -> bool {
+        let lost = self.refusing().or(self.outvoted()).or(self.network.dead.lock()[client]);
+        lost.count() <= self.network.scenario.scheme.stragglers()
+    }
+
+    /// Whether t of the clients that were let in stayed up, with their links.
+    fn has_enough_clients(&self) -> bool {
+        let scenario = &self.network.scenario;
+        let stays = |&client: &ClientId| {
+            let is_first =
+                |a: &&Attempt| a.client == client && a.actor == Actor::Contributor(Life::First);
+            let was_stopped =
+                |error: &Error| self.name_was_used() || self.is_one_servers_claim(error);
+            let first = self.attempts.iter().find(is_first);
+            first.is_some_and(|attempt| !attempt.result.as_ref().is_err_and(was_stopped))
+                && !scenario.fates[client].has_other_spec
+                && self.has_links(client)
+        };
+        let let_in = secrecy::announced(self, Kind::DecidedJoined).pop_first();
+        let let_in = let_in.unwrap_or_else(|| self.network.setup.terms.everyone());
+        let_in.into_iter().filter(stays).count() >= scenario.min_clients
+    }
+
+    /// Before H − s servers hold a join, one that says the name was used is believed.
+    fn is_one_servers_claim(&self, error: &Error) -> bool {
+        let scenario = &self.network.scenario;
+        let liars = scenario.telling(|lie| lie == Lie::Refuses);
+        let (named, claimants) = match (error, scenario.expiry) {
+            (Error::AlreadyJoined { server }, _) => (server, liars),
+            (Error::Expired { servers }, expiry) if servers.len() == 1 => {
+                (&servers[0], liars.or(expiry.map_or(Servers::NONE, |(servers, _)| servers)))
+            }
+            _ => return false,
+        };
+        claimants.iter().any(|server| self.network.federation.server_name(server) == named)
+    }
+
+    /// The servers that are faulty, or that a client with another spec reached first.
+    fn refusing(&self) -> Servers {
+        let spec = self.network.setup.spec.canonical();
+        let is_other = |round| matches!(round, Some(Stored::Live(held)) if held != spec);
+        self.network.scenario.faulty().or(self.network.holding(is_other))
+    }
+
+    /// The servers that the rogue's notice reached before the real one.
+    fn outvoted(&self) -> Servers {
+        let Some(rival) = secrecy::rival(self) else { return Servers::NONE };
+        let holds_it = |server: &_| {
+            let (disk, round) = (self.network.servers[*server].disk(), self.network.setup.id);
+            let feed = disk.feed(round, 0).now_or_never().unwrap().unwrap();
+            feed.iter()
+                .find(|(_, r)| r.kind == rival.kind)
+                .is_some_and(|(_, r)| r.body == rival.body)
+        };
+        self.network.servers.ids().filter(holds_it).collect()
+    }
+}

@@ -1,0 +1,87 @@
+//! A result is right, whatever else has happened.
+
+use std::collections::BTreeMap;
+
+use super::{Event, Run, secrecy};
+use crate::protocol::index::{ClientId, Index};
+use crate::protocol::record::Kind;
+use crate::simulation::inputs::Life;
+use crate::simulation::lies::{Liar, Lie};
+use crate::simulation::network::Actor;
+use crate::simulation::process::Attempt;
+use crate::{Downlink, Outcome};
+
+/// Whose inputs are in a result, and from which of their runs.
+pub type Inputs = BTreeMap<ClientId, Life>;
+
+pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, String> {
+    let (scenario, setup) = (&run.network.scenario, &run.network.setup);
+    let values = outcome.value["x"].to_f64();
+    let contributors: Vec<_> =
+        outcome.contributors.iter().flat_map(|c| setup.position(c)).collect();
+    let total: Option<f64> = contributors.iter().map(|&client| scenario.weight(client)).sum();
+    let term = |client, life, index: usize| {
+        let share = scenario.weight(client).unwrap_or(1.0) / total.unwrap_or(1.0);
+        share * scenario.values(client, life)[index]
+    };
+    let life_of = |client: ClientId| {
+        let miss = |life| (term(client, life, client.position()) - values[client.position()]).abs();
+        (client, Life::ALL.into_iter().min_by(|&a, &b| miss(a).total_cmp(&miss(b))).unwrap())
+    };
+    let inputs: Inputs = contributors.into_iter().map(life_of).collect();
+    let is_exact = |(index, value): (usize, &f64)| {
+        let exact: f64 = inputs.iter().map(|(&client, &life)| term(client, life, index)).sum();
+        (value - exact).abs() <= outcome.max_error + total.map_or(0.0, |_| 1e-12)
+    };
+    let own = inputs.get(&attempt.client).map(|&life| Actor::Contributor(life));
+    let spoilers = scenario.telling(Lie::can_spoil_a_sum);
+    let mut spoilers = spoilers.iter().map(|server| run.network.federation.server_name(server));
+    let load = outcome.traffic.received as f64 / outcome.traffic.vector as f64;
+    let is_merged = scenario.fates[attempt.client].downlink == Downlink::Merged;
+    let rules = [
+        ("a wrong value", values.iter().enumerate().all(is_exact) && outcome.max_error < 0.1),
+        ("too few contributors", inputs.len() >= scenario.min_clients),
+        ("a wrong `contributed`", outcome.contributed == own.is_some()),
+        (
+            "another input under its name",
+            attempt.actor == Actor::Reader || own.is_none_or(|own| own == attempt.actor),
+        ),
+        (
+            "an earlier round's inputs",
+            run.name_was_used() || inputs.values().all(|&life| life != Life::Earlier),
+        ),
+        (
+            "only honest suspects",
+            outcome.suspects.is_empty()
+                || scenario.liars.iter().any(Liar::is_elusive)
+                || spoilers.any(|name| outcome.suspects.iter().any(|s| s == name)),
+        ),
+        ("too high a load", !is_merged || scenario.max_load.is_none_or(|most| load <= most as f64)),
+    ];
+    match rules.into_iter().find(|(_, holds)| !holds) {
+        Some((fault, _)) => Err(format!("has {fault}: {outcome:?}, {values:?} from {inputs:?}")),
+        None => Ok(inputs),
+    }
+}
+
+pub fn events(run: &Run, attempt: &Attempt, outcome: &Outcome, inputs: &Inputs) -> Vec<Event> {
+    let scenario = &run.network.scenario;
+    let was_before = |at| at < attempt.ended;
+    let joined = secrecy::announced(run, Kind::DecidedJoined).pop_first().unwrap_or_default();
+    let events = [
+        (Event::Sum, outcome.total_weight.is_none()),
+        (Event::WeightedMean, outcome.total_weight.is_some()),
+        (Event::SumInALargeCohort, scenario.cohort() > 16),
+        (Event::SumDespiteALiar, !scenario.liars.is_empty()),
+        (Event::SumDespiteTwoLiars, scenario.liars.len() == 2),
+        (Event::SumDespiteALostDisk, scenario.lost_disk.is_some_and(|(_, at)| was_before(at))),
+        (Event::SumDespiteAnExpiry, scenario.expiry.is_some_and(|(_, at)| was_before(at))),
+        (Event::SumDespiteARivalDecision, secrecy::rival(run).is_some()),
+        (Event::SumWithARestartedInput, inputs.values().any(|&life| life == Life::Restarted)),
+        (Event::SumWithoutAClientThatJoined, joined.len() > inputs.len()),
+        (Event::SumForAClientLeftOut, !outcome.contributed),
+        (Event::SumForAReader, attempt.actor == Actor::Reader),
+        (Event::WrongServerNamed, !outcome.suspects.is_empty()),
+    ];
+    events.into_iter().filter_map(|(event, happened)| happened.then_some(event)).collect()
+}

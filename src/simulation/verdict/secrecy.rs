@@ -1,0 +1,102 @@
+//! What clients may put on the wire.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+
+use super::Run;
+use crate::protocol::index::ClientId;
+use crate::protocol::join::{Custody, Peer};
+use crate::protocol::record::{Kind, Record};
+use crate::protocol::sets::{self, Members};
+use crate::protocol::shamir::SHARE_BYTES;
+use crate::simulation::identity;
+use crate::simulation::network::Actor;
+
+/// The notice that the rogue member signed.
+pub fn rival(run: &Run) -> Option<Record> {
+    let sent = run.network.sent.lock();
+    sent.iter().find(|sent| sent.actor == Actor::Rogue)?.records.first().cloned()
+}
+
+/// The sets that ballots came to.
+pub fn announced(run: &Run, kind: Kind) -> BTreeSet<Members> {
+    let (rival, sent) = (rival(run), run.network.sent.lock());
+    let records = sent.iter().flat_map(|sent| &sent.records);
+    let records = records.filter(|record| record.kind == kind && Some(*record) != rival.as_ref());
+    records.map(|r| sets::from_bitmap(&r.body, run.network.setup.terms.cohort).unwrap()).collect()
+}
+
+pub fn one_announcement(run: &Run) -> Result<(), String> {
+    for kind in [Kind::DecidedJoined, Kind::DecidedUploaded] {
+        let sets = announced(run, kind);
+        if sets.len() > 1 {
+            return Err(format!("two outcomes of {kind:?}: {sets:?}"));
+        }
+    }
+    Ok(())
+}
+
+pub fn one_upload_for_each_mask(run: &Run) -> Result<(), String> {
+    let mut parts = BTreeMap::new();
+    for sent in run.network.sent.lock().iter().filter(|sent| sent.path.contains("/shards/")) {
+        let group = run.network.scenario.scheme.group_of(sent.server);
+        if *parts.entry((sent.actor, group, sent.path.clone())).or_insert(sent.body.clone())
+            != sent.body
+        {
+            return Err(format!("{} was sent with two contents", sent.path));
+        }
+    }
+    Ok(())
+}
+
+/// Ballots and shares come only from a process with an input, and only if dropouts are allowed.
+pub fn only_participants_act(run: &Run) -> Result<(), String> {
+    let mut shares = BTreeMap::new();
+    for sent in run.network.sent.lock().iter() {
+        let posted = sent.records.iter().find(|record| record.kind == Kind::Shares);
+        let may_act = sent.actor != Actor::Reader && run.network.setup.terms.allows_dropouts();
+        if (posted.is_some() || sent.path.contains("/decisions/")) && !may_act {
+            return Err(format!("{:?} ran a ballot or posted shares", sent.actor));
+        }
+        if let Some(Record { body, .. }) = posted
+            && *shares.entry((sent.client, sent.actor)).or_insert(body.clone()) != body
+        {
+            return Err(format!("{:?} posted shares for two sets", sent.client));
+        }
+    }
+    Ok(())
+}
+
+/// Opens every box with the simulation's keys, to tell which secret each posted share is of.
+pub fn one_secret_each(run: &Run) -> Result<(), String> {
+    let (terms, sent) = (&run.network.setup.terms, run.network.sent.lock());
+    let distinct = |kind: Kind| -> BTreeSet<(ClientId, Bytes)> {
+        let agreeing = sent.iter().filter(|s| !run.network.scenario.fates[s.client].has_other_spec);
+        let records = agreeing.flat_map(|s| s.records.iter().map(|record| (s.client, record)));
+        records
+            .filter(|(_, r)| r.kind == kind)
+            .map(|(client, r)| (client, r.body.clone()))
+            .collect()
+    };
+    let (joins, mut revealed) = (distinct(Kind::Join), BTreeMap::new());
+    for (holder, shares) in distinct(Kind::Shares) {
+        let (keys, mut recognised) = (identity(holder).keys, 0);
+        for (owner, join) in &joins {
+            let peer = Peer::open(terms, *owner, join, holder, &keys).unwrap();
+            let joined = [(*owner, peer)].into_iter().collect();
+            for (secret, uploaded) in [("self seed", [*owner].into()), ("mask key", Members::new())]
+            {
+                let share = Custody::stolen().reveal(&joined, &uploaded);
+                if shares.chunks(SHARE_BYTES).any(|posted| posted == share) {
+                    recognised += 1;
+                    if *revealed.entry(owner).or_insert(secret) != secret {
+                        return Err(format!("shares of both secrets of {owner:?} were posted"));
+                    }
+                }
+            }
+        }
+        assert_eq!(recognised * SHARE_BYTES, shares.len());
+    }
+    Ok(())
+}
