@@ -1,7 +1,7 @@
 openapi: 3.1.0
 info:
   title: veilsum
-  description: One of a federation's independent servers. It stores coded shards and answers with partial aggregates. The calls tagged `rounds` are enough to run the paper's scheme by hand. Get a token with `veilsum token`.
+  description: One of a federation's servers. It stores coded shards and answers with partial aggregates. The calls tagged `rounds` are enough to run the paper's scheme by hand. Get a token with `veilsum token`.
   license:
     name: Apache-2.0
     identifier: Apache-2.0
@@ -22,6 +22,7 @@ paths:
                 $ref: '#/components/schemas/Health'
               example:
                 federation_file: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                newest_format: 2
                 server: server-1
                 time: 1800000000
         '503':
@@ -42,6 +43,7 @@ paths:
                 $ref: '#/components/schemas/Health'
               example:
                 federation_file: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                newest_format: 2
                 server: server-1
                 time: 1800000000
         '503':
@@ -414,6 +416,7 @@ paths:
       description: |-
         Records are write-once. Any cohort member may pass on another's notice; `join` and `shares`
         come only from their sender. A `decided-` notice must have the body of the first of its kind.
+        Only rounds of protocol 2 have `confirmed`.
       operationId: post_records
       parameters:
       - name: round
@@ -740,6 +743,13 @@ components:
         federation_file:
           type: string
           description: The hash of its federation file, without URLs and CAs.
+        newest_format:
+          type:
+          - integer
+          - 'null'
+          format: int32
+          description: The newest format and protocol that it can serve. Absent if that is 1.
+          minimum: 0
         server:
           type: string
           description: The server's name.
@@ -757,6 +767,7 @@ components:
       - decided-joined
       - uploaded
       - decided-uploaded
+      - confirmed
       - shares
       - done
     Lookup:
@@ -872,6 +883,14 @@ components:
           - 'null'
           format: int32
           description: 'Symbols in each part but the last, up to 1 MiB of them. Default: 512 KiB of them.'
+          minimum: 1
+        protocol:
+          type: integer
+          format: int32
+          description: |-
+            What the clients speak, which sets how records are signed and which kinds there are.
+            Default: 1. A server too old for protocol 2 refuses this key as unknown.
+          maximum: 2
           minimum: 1
         shard_length:
           type: integer

@@ -13,6 +13,9 @@ const INLINE_COST: usize = 1 << 16;
 /// The cost of one X25519 or Ed25519 operation, in symbol operations.
 pub const CURVE_COST: usize = 1 << 12;
 
+/// A write that waits for the disk, which must never be done inline.
+pub const DISK_COST: usize = INLINE_COST;
+
 static CORES: LazyLock<usize> = LazyLock::new(|| available_parallelism().map_or(1, usize::from));
 static SLOTS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*CORES));
 

@@ -10,7 +10,8 @@ use crate::federation::{Trial, token};
 use crate::protocol::index::{ClientId, Index};
 use crate::protocol::join::{Peer, Terms};
 use crate::protocol::record::Context;
-use crate::protocol::{sets, shamir};
+use crate::protocol::version::Protocol;
+use crate::protocol::{sealing, sets, shamir};
 use crate::server::parse_json;
 use crate::tensor::{self, Operation, Quantised, Scale};
 use crate::{Federation, Field, Identity, Scheme, client};
@@ -68,6 +69,8 @@ pub fn read_message(bytes: &[u8]) {
     let [a, b, c] = [0, 1, 2].map(ClientId::at);
     let (first, second) = bytes.split_at(bytes.len() / 2);
     let _ = shamir::combine(&[(a, first), (c, second)], first.len() / shamir::SHARE_BYTES);
-    let terms = Terms { context: Context::new(uuid::Uuid::nil(), b""), cohort: 3, min_clients: 2 };
+    let _ = sealing::open(Some(Seed::from([0; 32])), bytes);
+    let context = Context::new(Protocol::NEWEST, uuid::Uuid::nil(), b"");
+    let terms = Terms { context, cohort: 3, min_clients: 2 };
     let _ = Peer::open(&terms, b, bytes, a, &identity.keys);
 }

@@ -1,7 +1,8 @@
 //! A secure all-reduce for federated learning.
 //!
 //! Every client of a round gets the sum or mean of all the clients' tensors. The servers that
-//! carry the traffic learn nothing, not even the sum, and some of them may be down.
+//! carry the traffic learn nothing, not even the sum, though they all collude and break the rules.
+//! One is enough, and of several some may be down.
 //!
 //! ```no_run
 //! use veilsum::{Client, Options, read_tensors, write_tensors};

@@ -10,7 +10,7 @@ use tokio::net::TcpSocket;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::federation::Trial;
+use crate::federation::{Trial, protocol_for, usual_protocol};
 use crate::server::{self, App, Limits, store};
 use crate::{Client, Error, Federation, Identity, Scheme};
 
@@ -27,11 +27,25 @@ pub struct LocalFederation {
 }
 
 impl LocalFederation {
-    /// Starts the servers, for a roster of `client-1` to `client-{clients}`.
+    /// Starts the servers, for a roster of `client-1` to `client-{clients}`. The format is 2 for
+    /// [`Scheme::trusting_no_server`], and 1 for a number of colluding servers.
     pub async fn start(scheme: Scheme, clients: usize) -> io::Result<Self> {
+        Self::start_with(scheme, clients, None, None).await
+    }
+
+    /// The same with the federation file's `format` and `colluding_clients`.
+    pub async fn start_with(
+        scheme: Scheme,
+        clients: usize,
+        format: Option<u32>,
+        colluding_clients: Option<usize>,
+    ) -> io::Result<Self> {
         if !(2..=crate::protocol::MAX_COHORT).contains(&clients) {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "use 2 to 1000 clients"));
         }
+        let format = format.unwrap_or(usual_protocol(scheme).number());
+        let protocol = protocol_for(format, scheme, colluding_clients, clients)
+            .map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
         server::raise_file_limit();
         let any_port = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         let listeners: Vec<_> =
@@ -39,7 +53,8 @@ impl LocalFederation {
         let urls =
             listeners.iter().map(|listener| Ok(format!("http://{}", listener.local_addr()?)));
         let folder = tempfile::Builder::new().prefix("veilsum-").tempdir()?;
-        Trial::new(scheme, urls.collect::<io::Result<_>>()?, clients, 2).write(folder.path())?;
+        let trial = Trial::new(scheme, urls.collect::<io::Result<_>>()?, clients, 2);
+        Trial { protocol, colluding_clients, ..trial }.write(folder.path())?;
         let federation =
             Federation::load(Trial::federation_path(folder.path())).map_err(io::Error::other)?;
 
@@ -82,7 +97,8 @@ impl LocalFederation {
         {
             server.url.set_port(Some(dead_port)).expect("an http URL has a port");
         }
-        Client::new(federation, Identity::load(self.key_path(index))?)
+        let client = Client::new(federation, Identity::load(self.key_path(index))?)?;
+        Ok(client.with_state_dir(self.folder().join("state")))
     }
 
     /// Stops the servers and deletes the folder. Dropping does the same without waiting.

@@ -32,6 +32,12 @@ pub fn printable(text: &str, limit: usize) -> String {
     shown
 }
 
+/// Such as "1 server" or "6 servers".
+#[cfg(feature = "server")]
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// Names joined for a message, with a long list cut short.
 pub fn list<T: AsRef<str>>(names: &[T]) -> String {
     const SHOWN: usize = 20;

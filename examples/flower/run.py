@@ -58,6 +58,7 @@ def main() -> None:
     with contextlib.ExitStack() as stack:
         dead_links = {node: [node] for node in range(NODES)}
         folder = stack.enter_context(veilsum.LocalFederation(NODES, dead_links=dead_links)).folder
+        os.environ["VEILSUM_STATE_DIR"] = str(folder / "state")
         port = free_port()
         link = ["flower-superlink", "--insecure", "--host", HOST, "--port", str(port)]
         stack.enter_context(running(link, folder / "superlink"))

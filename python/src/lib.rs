@@ -71,8 +71,17 @@ struct Client(veilsum::Client);
 #[pymethods]
 impl Client {
     #[new]
-    fn new(py: Python<'_>, federation: PathBuf, key: PathBuf) -> PyResult<Self> {
-        py.detach(|| veilsum::Client::open(federation, key)).map(Self).map_err(round_error)
+    fn new(
+        py: Python<'_>,
+        federation: PathBuf,
+        key: PathBuf,
+        state_dir: Option<PathBuf>,
+    ) -> PyResult<Self> {
+        let client = py.detach(|| veilsum::Client::open(federation, key)).map_err(round_error)?;
+        Ok(Self(match state_dir {
+            Some(folder) => client.with_state_dir(folder),
+            None => client,
+        }))
     }
 
     #[getter]
@@ -131,14 +140,23 @@ struct LocalFederation {
 #[pymethods]
 impl LocalFederation {
     #[new]
-    fn new(py: Python<'_>, clients: usize, scheme: (usize, usize, usize, usize)) -> PyResult<Self> {
+    fn new(
+        py: Python<'_>,
+        clients: usize,
+        scheme: (usize, usize, Option<usize>, usize),
+        format: Option<u32>,
+        colluding_clients: Option<usize>,
+    ) -> PyResult<Self> {
         let (servers, stragglers, colluding_servers, group_size) = scheme;
-        let scheme =
-            Scheme::new(servers, stragglers, colluding_servers, group_size).map_err(setup_error)?;
+        let scheme = match colluding_servers {
+            Some(count) => Scheme::new(servers, stragglers, count, group_size),
+            None => Scheme::trusting_no_server(servers, stragglers, group_size),
+        };
+        let scheme = scheme.map_err(setup_error)?;
         let runtime = runtime()?;
-        let local = py
-            .detach(|| runtime.block_on(veilsum::LocalFederation::start(scheme, clients)))
-            .map_err(setup_error)?;
+        let start =
+            || veilsum::LocalFederation::start_with(scheme, clients, format, colluding_clients);
+        let local = py.detach(|| runtime.block_on(start())).map_err(setup_error)?;
         Ok(Self { folder: local.folder().to_owned(), running: Some(local) })
     }
 

@@ -43,7 +43,7 @@ class Result(Generic[T]):
     dropped: list[str]
     #: Whether this client is among the contributors.
     contributed: bool
-    #: Servers that may be to blame for a failed check. The result is right all the same.
+    #: Servers of which at least one sent something false. The result is right all the same.
     suspects: list[str]
     #: The most that a value differs from the exact result; beside floats, `rounded` is not counted.
     max_error: float
@@ -64,10 +64,19 @@ class Client:
 
     Calls block until the round ends, with the GIL released; Ctrl-C leaves the round. A client
     can be shared between threads, pickled, and used after a fork.
+
+    In format 2 it notes the round names that it has used in `state_dir`: by default
+    `VEILSUM_STATE_DIR`, or else the platform's state folder.
     """
 
-    def __init__(self, federation: str | os.PathLike[str], key: str | os.PathLike[str]) -> None:
-        self._paths = (Path(federation).absolute(), Path(key).absolute())
+    def __init__(
+        self,
+        federation: str | os.PathLike[str],
+        key: str | os.PathLike[str],
+        state_dir: str | os.PathLike[str] | None = None,
+    ) -> None:
+        folder = None if state_dir is None else Path(state_dir).absolute()
+        self._paths = (Path(federation).absolute(), Path(key).absolute(), folder)
         self._by_process = {os.getpid(): _native.Client(*self._paths)}
 
     @property
@@ -159,7 +168,7 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self.name!r})"
 
-    def __reduce__(self) -> tuple[type["Client"], tuple[Path, Path]]:
+    def __reduce__(self) -> tuple[type["Client"], tuple[Path, Path, Path | None]]:
         return Client, self._paths
 
     def _native(self) -> _native.Client:

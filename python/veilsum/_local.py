@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from . import _native
 from ._client import Client, abandoned
@@ -23,7 +23,10 @@ class LocalFederation:
         with veilsum.LocalFederation(clients=4) as federation:
             results = federation.run(lambda client, x: client.mean(x, round="a"), updates)
 
-    `dead_links` maps a client's index to the indices of the servers it cannot reach.
+    `dead_links` maps a client's index to the indices of the servers it cannot reach. The other
+    keywords are the federation file's. By default it is in format 2 and trusts no server, and one
+    link of each client may be dead if there are three servers or more. A number of
+    `colluding_servers` makes it format 1 unless `format` says otherwise.
     """
 
     #: `client-1` onwards.
@@ -36,19 +39,31 @@ class LocalFederation:
         clients: int = 4,
         *,
         servers: int = 6,
-        stragglers: int = 1,
-        colluding_servers: int = 2,
+        stragglers: int | None = None,
+        colluding_servers: int | Literal["all"] | None = None,
         group_size: int = 1,
+        format: int | None = None,
+        colluding_clients: int | None = None,
         dead_links: Mapping[int, Sequence[int]] | None = None,
     ) -> None:
         dead_links = dead_links or {}
-        if min(clients, servers, stragglers, colluding_servers, group_size) < 0:
-            raise SetupError("the counts of clients and servers cannot be negative")
+        if stragglers is None:
+            stragglers = int(servers >= 3)
+        if colluding_servers is None:
+            colluding_servers = 2 if format == 1 else "all"
+        if isinstance(colluding_servers, str) and colluding_servers != "all":
+            raise SetupError('colluding_servers must be "all" or a whole number')
+        colluding = None if isinstance(colluding_servers, str) else colluding_servers
+        counts = (clients, servers, stragglers, colluding, group_size, format, colluding_clients)
+        if any(count is not None and count < 0 for count in counts):
+            raise SetupError(
+                "the counts of clients and servers, and the format, cannot be negative"
+            )
         for client, links in dead_links.items():
             if client not in range(clients) or not set(links) <= set(range(servers)):
                 raise SetupError("dead_links takes indices of clients and servers, from 0")
-        scheme = (servers, stragglers, colluding_servers, group_size)
-        self._servers = _native.LocalFederation(clients, scheme)
+        scheme = (servers, stragglers, colluding, group_size)
+        self._servers = _native.LocalFederation(clients, scheme, format, colluding_clients)
         self.folder = self._servers.folder
         # Bound but not listening, so connections to it are refused.
         self._dead_end = socket.socket()
@@ -95,4 +110,4 @@ class LocalFederation:
                 text = text.replace(urls[server], f'url = "http://127.0.0.1:{port}/{server}"')
             path = self.folder / f"federation-{name}.toml"
             path.write_text(text)
-        return Client(path, self.folder / "keys" / f"{name}.key")
+        return Client(path, self.folder / "keys" / f"{name}.key", self.folder / "state")

@@ -133,6 +133,9 @@ wire_types! {
         pub time: u64,
         /// The hash of its federation file, without URLs and CAs.
         pub federation_file: String,
+        /// The newest format and protocol that it can serve. Absent if that is 1.
+        #[serde(default)]
+        pub newest_format: Option<u32>,
     }
 }
 

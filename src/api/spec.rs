@@ -6,12 +6,18 @@ use uuid::Uuid;
 
 use crate::protocol::field::Field;
 use crate::protocol::record::Context;
+use crate::protocol::version::Protocol;
 
 /// What all clients of a round must agree on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct RoundSpec {
+    /// What the clients speak, which sets how records are signed and which kinds there are.
+    /// Default: 1. A server too old for protocol 2 refuses this key as unknown.
+    #[serde(default, skip_serializing_if = "Protocol::is_implied")]
+    #[cfg_attr(test, schema(value_type = u32, minimum = 1, maximum = 2))]
+    pub protocol: Protocol,
     pub field: Field,
     /// The cohort. The server sorts it: shorter names first, then by bytes.
     #[cfg_attr(test, schema(min_items = 2, max_items = 1000))]
@@ -41,7 +47,7 @@ impl RoundSpec {
 
     /// What signatures in this round are bound to.
     pub fn context(&self, round: Uuid) -> Context {
-        Context::new(round, self.canonical().as_bytes())
+        Context::new(self.protocol, round, self.canonical().as_bytes())
     }
 
     /// The first few places where `sent` differs from this spec, in words.
@@ -50,8 +56,13 @@ impl RoundSpec {
         let mut found = Vec::new();
         differences("", &self.to_value(), &sent.to_value(), &mut found);
         // These follow from other settings, which are the ones to fix.
-        const DERIVED: [&str; 4] =
-            ["shard_length", "part_length", "details.block_length", "details.step_exponent"];
+        const DERIVED: [&str; 5] = [
+            "protocol",
+            "shard_length",
+            "part_length",
+            "details.block_length",
+            "details.step_exponent",
+        ];
         let is_derived = |difference: &Difference| DERIVED.contains(&&*difference.path);
         if !found.iter().all(is_derived) {
             found.retain(|difference| !is_derived(difference));

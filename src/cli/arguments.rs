@@ -4,8 +4,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::Failure;
+use crate::federation::{protocol_for, usual_protocol};
+use crate::protocol::version::Protocol;
 use crate::units::parse_duration;
-use crate::{Client, Downlink, Error, Options, Scheme, SchemeError};
+use crate::{Client, Downlink, Error, LocalFederation, Options, Scheme, SchemeError};
 
 #[derive(clap::Args)]
 pub struct Credentials {
@@ -24,24 +27,65 @@ impl Credentials {
     }
 }
 
+/// The paper's examples have two colluding servers.
+pub const PAPERS_COLLUDING_SERVERS: usize = 2;
+
+#[derive(Clone, Copy)]
+pub enum Colluding {
+    All,
+    Count(usize),
+}
+
 #[derive(clap::Args)]
 pub struct Servers {
     /// H: the number of servers
     #[arg(long, value_name = "N", default_value_t = 6)]
     pub servers: usize,
 
-    /// s: the links of each client that may be dead
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    pub stragglers: usize,
+    /// s: the links of each client that may be dead [default: 1, or 0 with fewer than 3 servers]
+    #[arg(long, value_name = "N")]
+    stragglers: Option<usize>,
 
-    /// T_h: the servers that may pool all they hold
-    #[arg(long, value_name = "N", default_value_t = 2)]
-    pub colluding_servers: usize,
+    /// T_h: the servers that may pool all they hold. A number adds the paper's noise [default: all, or 2 with --format 1]
+    #[arg(long, value_name = "all|N", value_parser = parse_colluding)]
+    colluding_servers: Option<Colluding>,
+
+    /// The federation file's format, which is also the protocol [default: 2, or 1 with a number of colluding servers]
+    #[arg(long, value_name = "N")]
+    format: Option<u32>,
 }
 
 impl Servers {
-    pub fn scheme(&self, group_size: usize) -> Result<Scheme, SchemeError> {
-        Scheme::new(self.servers, self.stragglers, self.colluding_servers, group_size)
+    pub fn stragglers(&self) -> usize {
+        self.stragglers.unwrap_or(usize::from(self.servers >= 3))
+    }
+
+    /// The setting that the flags come to.
+    pub fn colluding(&self) -> Colluding {
+        self.colluding_servers.unwrap_or(match self.format {
+            Some(1) => Colluding::Count(PAPERS_COLLUDING_SERVERS),
+            _ => Colluding::All,
+        })
+    }
+
+    pub fn scheme(&self, colluding: Colluding, group_size: usize) -> Result<Scheme, SchemeError> {
+        let (servers, stragglers) = (self.servers, self.stragglers());
+        match colluding {
+            Colluding::All => Scheme::trusting_no_server(servers, stragglers, group_size),
+            Colluding::Count(count) => Scheme::new(servers, stragglers, count, group_size),
+        }
+    }
+
+    pub fn settings(
+        &self,
+        group_size: usize,
+        colluding_clients: Option<usize>,
+        clients: usize,
+    ) -> Result<Settings, Failure> {
+        let scheme = self.scheme(self.colluding(), group_size)?;
+        let format = self.format.unwrap_or(usual_protocol(scheme).number());
+        let protocol = protocol_for(format, scheme, colluding_clients, clients)?;
+        Ok(Settings { protocol, scheme, colluding_clients, clients })
     }
 }
 
@@ -53,11 +97,33 @@ pub struct SchemeFlags {
     /// v: the servers that get the same shard
     #[arg(long, value_name = "N", default_value_t = 1)]
     group_size: usize,
+
+    /// c: refuse rounds that this many clients and all the servers together could open (format 2)
+    #[arg(long, value_name = "N")]
+    colluding_clients: Option<usize>,
 }
 
 impl SchemeFlags {
-    pub fn scheme(&self) -> Result<Scheme, SchemeError> {
-        self.servers.scheme(self.group_size)
+    pub fn settings(&self, clients: usize) -> Result<Settings, Failure> {
+        self.servers.settings(self.group_size, self.colluding_clients, clients)
+    }
+}
+
+/// A new federation's settings, which fit together.
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub protocol: Protocol,
+    pub scheme: Scheme,
+    pub colluding_clients: Option<usize>,
+    pub clients: usize,
+}
+
+impl Settings {
+    pub async fn start_locally(self) -> Result<LocalFederation, Failure> {
+        let Self { protocol, scheme, colluding_clients, clients } = self;
+        LocalFederation::start_with(scheme, clients, Some(protocol.number()), colluding_clients)
+            .await
+            .map_err(Failure::Local)
     }
 }
 
@@ -98,6 +164,13 @@ impl Retrieval {
 /// The number of clients in a cohort.
 pub fn cohort_size() -> clap::builder::RangedU64ValueParser<usize> {
     (2..=crate::protocol::MAX_COHORT as u64).into()
+}
+
+fn parse_colluding(text: &str) -> Result<Colluding, &'static str> {
+    match text {
+        "all" => Ok(Colluding::All),
+        count => count.parse().map(Colluding::Count).map_err(|_| "expected all, or a number"),
+    }
 }
 
 pub fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {

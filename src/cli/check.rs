@@ -6,10 +6,13 @@ use std::path::PathBuf;
 use futures_util::future::join_all;
 
 use super::Failure;
+use super::show::collusion;
 use crate::client::inspect::{Vitals, introduce, vitals};
+use crate::client::links::TOO_OLD;
 use crate::client::links::transport::NoAnswer;
 use crate::federation::token::CLOCK_LEEWAY;
 use crate::protocol::index::ServerId;
+use crate::protocol::version::Defence;
 use crate::text::printable;
 use crate::{Client, Federation, Identity};
 
@@ -31,6 +34,11 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut out = io::stdout();
     writeln!(out, "federation {} (file {})", federation.id(), federation.fingerprint())?;
     writeln!(out, "{}, {} clients", federation.scheme(), federation.clients.len())?;
+    if federation.protocol.has(Defence::Confirmation) {
+        let Federation { min_clients, colluding_clients, .. } = federation;
+        write!(out, "Format {}. ", federation.format())?;
+        collusion::describe(&mut out, federation.clients.len(), min_clients, colluding_clients)?;
+    }
 
     let healths = federation.scheme.server_ids().zip(vitals(&federation).await?);
     let verdicts = join_all(
@@ -59,9 +67,13 @@ async fn judge(
     server: ServerId,
     health: Result<Vitals, NoAnswer>,
 ) -> Result<String, String> {
-    let Vitals { name, clock_lead: lead, federation_file: fingerprint } = health.map_err(advice)?;
+    let Vitals { name, clock_lead: lead, federation_file: fingerprint, newest_format } =
+        health.map_err(advice)?;
     if name != federation.server_name(server) {
         return Err(format!("this URL leads to {}; correct it", printable(&name, 64)));
+    }
+    if newest_format < federation.format() {
+        return Err(TOO_OLD.to_owned());
     }
     let skew = format!(
         "its clock is {} s {} this machine's",
@@ -74,7 +86,7 @@ async fn judge(
     if fingerprint != federation.fingerprint() {
         let theirs = printable(&fingerprint, 32);
         return Err(format!(
-            "its federation file differs ({theirs}); compare the id, min_clients, scheme, servers and clients"
+            "its federation file differs ({theirs}); compare the format, id, min_clients, colluding_clients, scheme, servers and clients"
         ));
     }
     if let Some(client) = client {

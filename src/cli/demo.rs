@@ -6,13 +6,15 @@ use std::time::Instant;
 
 use futures_util::future::try_join_all;
 
-use super::arguments::{SchemeFlags, cohort_size};
+use super::arguments::{SchemeFlags, Settings, cohort_size};
 use super::show::{grid, progress};
 use super::{Failure, sample};
 use crate::client::inspect;
 use crate::compute::spawn;
+use crate::protocol::version::Defence;
 use crate::tensor::{check_destination, layout_of, write_json};
-use crate::{LocalFederation, Options, Scheme, Tensors, read_tensors, write_tensors};
+use crate::text::count;
+use crate::{LocalFederation, Options, Tensors, read_tensors, write_tensors};
 
 const ROUND: &str = "demo";
 
@@ -39,7 +41,9 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let scheme = arguments.scheme.scheme()?;
+    let clients =
+        if arguments.files.is_empty() { arguments.clients } else { arguments.files.len() };
+    let settings = arguments.scheme.settings(clients)?;
     let inputs: Vec<Tensors> = match arguments.files.len() {
         0 => (0..arguments.clients).map(|client| sample::input(client, 100_000)).collect(),
         1 => {
@@ -55,15 +59,15 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     if let Some(out) = &arguments.out {
         check_destination(out, inputs.first())?;
     }
-    let local = LocalFederation::start(scheme, inputs.len()).await.map_err(Failure::Local)?;
-    let result = demonstrate(&arguments, scheme, &local, &inputs).await;
+    let local = settings.start_locally().await?;
+    let result = demonstrate(&arguments, settings, &local, &inputs).await;
     local.stop().await;
     result
 }
 
 async fn demonstrate(
     arguments: &Arguments,
-    scheme: Scheme,
+    Settings { protocol, scheme, .. }: Settings,
     local: &LocalFederation,
     inputs: &[Tensors],
 ) -> Result<(), Failure> {
@@ -72,16 +76,15 @@ async fn demonstrate(
     let values: usize = inputs[0].values().map(|tensor| tensor.len()).sum();
     writeln!(
         out,
-        "{} clients take the {what} of {values} values through {} servers on loopback.",
+        "{} clients take the {what} of {values} values through {} on loopback.",
         inputs.len(),
-        scheme.servers()
+        count(scheme.servers(), "server")
     )?;
-    writeln!(
-        out,
-        "Each client has {} of its links cut, and any {} servers together learn nothing.\n",
-        scheme.stragglers(),
-        scheme.colluding_servers()
-    )?;
+    let secrecy = match protocol.has(Defence::Pad) {
+        true => "the servers learn nothing even if they all collude".to_owned(),
+        false => format!("any {} servers together learn nothing", scheme.colluding_servers()),
+    };
+    writeln!(out, "Each client has {} of its links cut, and {secrecy}.\n", scheme.stragglers())?;
 
     let bar = progress::bar();
     let (started, mut rounds) = (Instant::now(), Vec::new());

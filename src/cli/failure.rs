@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use crate::federation::FormatError;
 use crate::server::TlsError;
 use crate::server::store::OpenError;
 use crate::text::list;
@@ -15,6 +16,8 @@ pub enum Failure {
     Round(#[from] crate::Error),
     #[error(transparent)]
     Scheme(#[from] SchemeError),
+    #[error(transparent)]
+    Format(#[from] FormatError),
     #[error(transparent)]
     Database(#[from] OpenError),
     #[error(transparent)]

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::Failure;
-use super::arguments::{SchemeFlags, cohort_size};
+use super::arguments::{SchemeFlags, Settings, cohort_size};
 use crate::Federation;
 use crate::federation::Trial;
 
@@ -35,13 +35,18 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<(), Failure> {
-    let (scheme, folder) = (arguments.scheme.scheme()?, &arguments.folder);
+    let Settings { protocol, scheme, colluding_clients, clients } =
+        arguments.scheme.settings(arguments.clients)?;
+    let folder = &arguments.folder;
     if !(2..=arguments.clients).contains(&arguments.min_clients) {
         return Err(Failure::Usage("--min-clients must be between 2 and --clients"));
     }
     let url = |offset: usize| match &arguments.url_pattern {
         Some(pattern) => (url::Url::parse(&pattern.replace("{}", &(offset + 1).to_string())).ok())
-            .filter(|url| pattern.contains("{}") && !url.as_str().contains(['"', '\\']))
+            .filter(|url| {
+                (pattern.contains("{}") || scheme.servers() == 1)
+                    && !url.as_str().contains(['"', '\\'])
+            })
             .map(String::from)
             .ok_or(Failure::Usage("--url-pattern must be a URL with {} in it")),
         None => (arguments.base_port.checked_add(offset as u16))
@@ -49,7 +54,8 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
             .ok_or(Failure::Usage("the servers' ports would pass 65535; lower --base-port")),
     };
     let urls = (0..scheme.servers()).map(url).collect::<Result<_, _>>()?;
-    let mut trial = Trial::new(scheme, urls, arguments.clients, arguments.min_clients);
+    let trial = Trial::new(scheme, urls, clients, arguments.min_clients);
+    let mut trial = Trial { protocol, colluding_clients, ..trial };
     let servers = Federation::parse(trial.to_toml().as_bytes())?.servers;
     trial.allow_plain_http = servers.iter().any(|server| server.is_exposed());
     trial.write(folder).map_err(|cause| match cause.kind() {
@@ -67,6 +73,9 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
         arguments.clients,
         folder.join("keys").display()
     )?;
-    writeln!(out, "Start each of server-1 to server-{} like this:", scheme.servers())?;
+    match scheme.servers() {
+        1 => writeln!(out, "Start the server like this:")?,
+        last => writeln!(out, "Start each of server-1 to server-{last} like this:")?,
+    }
     Ok(writeln!(out, "  veilsum serve --federation {} --name server-1", path.display())?)
 }

@@ -52,7 +52,7 @@ enum Command {
     Probe(probe::Arguments),
     /// Print a bearer token for one server
     Token(token::Arguments),
-    /// Compare the traffic of every valid group size
+    /// Compare the traffic of the paper's scheme with that of trusting no server
     Plan(plan::Arguments),
     /// Time the protocol on this machine
     Bench(bench::Arguments),

@@ -46,10 +46,17 @@ pub struct Arguments {
     /// Finish with as few as this many contributors [default: the whole cohort]
     #[arg(long, env = "VEILSUM_MIN_CLIENTS", value_name = "N")]
     min_clients: Option<usize>,
+
+    /// Where a client of format 2 notes the round names it has used [default: the platform's state folder]
+    #[arg(long, env = "VEILSUM_STATE_DIR", value_name = "DIR")]
+    state_dir: Option<PathBuf>,
 }
 
 pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
-    let (client, retrieval) = (arguments.credentials.client()?, &arguments.retrieval);
+    let (mut client, retrieval) = (arguments.credentials.client()?, &arguments.retrieval);
+    if let Some(folder) = arguments.state_dir {
+        client = client.with_state_dir(folder);
+    }
     let input = read_tensors(&arguments.input)?;
     if let Some(out) = &retrieval.out {
         check_destination(out, Some(&input))?;

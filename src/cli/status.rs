@@ -37,6 +37,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         cohort.iter().filter(has_posted).collect()
     };
     let (joined, uploaded) = (senders(Kind::Joined), senders(Kind::Uploaded));
+    let confirmed = senders(Kind::Confirmed);
+    let has_confirmations = Kind::Confirmed.is_in(status.spec.protocol)
+        && status.spec.min_clients.is_some_and(|least| (least as usize) < cohort.len());
     let decided = status.notices.iter().find(|notice| notice.kind == Kind::DecidedUploaded);
     let contributors = (decided.and_then(|notice| sets::from_bitmap(&notice.body, cohort.len())))
         .map(|members| members.iter().map(|member| &cohort[member.position()]).collect())
@@ -48,6 +51,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         let server = |(name, report): (&str, &Result<Vec<String>, String>)| json!({"server": name, "received": report.as_ref().ok(), "error": report.as_ref().err()});
         let summary = json!({
             "round": arguments.round, "id": status.id, "cohort": cohort, "joined": joined, "uploaded": uploaded,
+            "protocol": status.spec.protocol, "confirmed": has_confirmations.then_some(&confirmed),
             "contributors": contributors, "servers": reports.map(server).collect::<Vec<_>>(),
         });
         return Ok(writeln!(out, "{summary}")?);
@@ -55,6 +59,10 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     writeln!(out, "round         {:?} ({})", arguments.round, status.id)?;
     writeln!(out, "joined        {} of {}: {}", joined.len(), cohort.len(), list(&joined))?;
     writeln!(out, "uploaded      {} of {}: {}", uploaded.len(), cohort.len(), list(&uploaded))?;
+    if has_confirmations {
+        let (count, names) = (confirmed.len(), list(&confirmed));
+        writeln!(out, "confirmed     {count} of {}: {names}", cohort.len())?;
+    }
     writeln!(
         out,
         "contributors  {}\n",

@@ -36,9 +36,9 @@ pub async fn discover(links: &Links, round: &str, patience: Duration) -> Result<
                     let setup = Setup::adopt(&links.federation, &links.name, id, &spec);
                     return setup.ok_or(SetupError::ForeignRound.into());
                 }
-                Ok(None) | Err(Failure::Passing(_)) if refusals.len() > stragglers => {}
-                Ok(None) | Err(Failure::Passing(_)) => probes.push(probe(server, DISCOVERY_PAUSE)),
-                Err(refusal) => refusals.push((server, refusal)),
+                Err(refusal) if refusal.kind().is_some() => refusals.push((server, refusal)),
+                _ if refusals.len() > stragglers => {}
+                _ => probes.push(probe(server, DISCOVERY_PAUSE)),
             }
             // A refusal takes one call and a proof two, so the probes under way get to finish.
             if refusals.len() > stragglers {
@@ -58,6 +58,7 @@ pub async fn discover(links: &Links, round: &str, patience: Duration) -> Result<
             silent: silent.collect(),
             stragglers,
             other_spec: None,
+            dissenting: Vec::new(),
         }
         .into())
     })

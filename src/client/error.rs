@@ -78,8 +78,8 @@ pub enum SetupError {
     )]
     NotOnRoster { public_key: String },
     #[error(
-        "{server} has a plain http:// URL beyond loopback, where anyone on the path could read the \
-         sum; use https://, or set allow_plain_http = true in the federation file"
+        "{server} has a plain http:// URL beyond loopback, where anyone on the path could read its \
+         tokens and shards; use https://, or set allow_plain_http = true in the federation file"
     )]
     PlainHttp { server: String },
     #[error("cannot set up TLS for {server}: {reason}; check its ca in the federation file")]
@@ -97,6 +97,15 @@ pub enum SetupError {
          ({lowest}) and the size of the cohort ({cohort}); change it, the cohort or the file"
     )]
     MinClients { asked: usize, lowest: usize, cohort: usize },
+    #[error(
+        "the federation file has colluding_clients = {declared}, which min_clients {min_clients} in \
+         a cohort of {cohort} does not give (t ≥ c + 2, and t = E or 2t > E + c); use {}",
+        least.map_or(
+            format!("a cohort of {} or more", declared + 2),
+            |least| format!("a min_clients of {least} or more")
+        )
+    )]
+    ColludingClients { declared: usize, min_clients: usize, cohort: usize, least: Option<usize> },
     #[error("the tensors' names and shapes take more than 1 MiB; join small tensors into fewer")]
     SpecTooLarge,
     #[error(
@@ -121,6 +130,8 @@ pub struct Timeout {
     pub(super) stragglers: usize,
     /// How the spec differs at a server that another client reached first.
     pub(super) other_spec: Option<String>,
+    /// Those of `missing` that did sign the step's notice, but for other joins or another set.
+    pub(super) dissenting: Vec<String>,
 }
 
 impl fmt::Display for Timeout {
@@ -128,6 +139,14 @@ impl fmt::Display for Timeout {
         write!(f, "timed out after {:.1?} while {}.", self.after, self.stage)?;
         if !self.missing.is_empty() {
             write!(f, " Missing clients: {}.", list(&self.missing))?;
+        }
+        if !self.dissenting.is_empty() {
+            write!(
+                f,
+                " Other joins or another set were signed by {}, so the name was used before, or \
+                 servers or a client broke the rules.",
+                list(&self.dissenting)
+            )?;
         }
         if !self.silent.is_empty() {
             let silent: Vec<_> =

@@ -72,6 +72,7 @@ pub struct Vitals {
     /// Seconds that its clock is ahead of ours.
     pub clock_lead: i64,
     pub federation_file: String,
+    pub newest_format: u32,
 }
 
 /// Each server's vitals, or why it is not ready. This needs no key, so operators can run it too.
@@ -82,10 +83,11 @@ pub async fn vitals(federation: &Federation) -> Result<Vec<Result<Vitals, NoAnsw
         let answer = tokio::time::timeout(GLANCE, transport.send(server, request, 1 << 16)).await;
         let answer = answer.map_err(|_| NoAnswer::Other(format!("no answer in {GLANCE:?}")))??;
         match serde_json::from_slice::<Health>(answer.body()) {
-            Ok(Health { server, time, federation_file }) => Ok(Vitals {
+            Ok(Health { server, time, federation_file, newest_format }) => Ok(Vitals {
                 name: server,
                 clock_lead: (time as i64).saturating_sub(unix_time() as i64),
                 federation_file,
+                newest_format: newest_format.unwrap_or(1),
             }),
             Err(_) => Err(NoAnswer::Other(format!(
                 "/readyz answers {}, not as a ready veilsum server",

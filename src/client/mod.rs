@@ -5,6 +5,7 @@ mod discover;
 mod error;
 #[cfg(feature = "server")]
 pub(crate) mod inspect;
+mod journal;
 pub(crate) mod links;
 mod notices;
 mod options;
@@ -15,7 +16,7 @@ mod steps;
 mod timers;
 mod watched;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rand::rngs::StdRng;
@@ -26,6 +27,7 @@ pub use options::{Options, Outcome, Progress, Stage, Traffic};
 use crate::federation::{Federation, Identity};
 use crate::tensor::{InputError, Operation, Quantised, Tensors};
 use crate::{compute, system_rng};
+use journal::Journal;
 use links::Links;
 use links::transport::{HttpTransport, Transport};
 use session::Session;
@@ -37,6 +39,7 @@ use setup::Setup;
 #[derive(Clone)]
 pub struct Client {
     pub(crate) links: Arc<Links>,
+    state_dir: Option<PathBuf>,
 }
 
 impl Client {
@@ -49,6 +52,13 @@ impl Client {
     pub fn new(federation: Federation, identity: Identity) -> Result<Self, Error> {
         let transport = HttpTransport::new(&federation)?;
         Self::with_transport(Arc::new(federation), identity, Arc::new(transport))
+    }
+
+    /// Sets the folder where a client of format 2 notes the round names that it has used. The
+    /// default is `VEILSUM_STATE_DIR`, or else the platform's state folder.
+    #[must_use]
+    pub fn with_state_dir(self, folder: impl Into<PathBuf>) -> Self {
+        Self { state_dir: Some(folder.into()), ..self }
     }
 
     /// This client's name in the federation file.
@@ -101,7 +111,8 @@ impl Client {
         identity: Identity,
         transport: Arc<dyn Transport>,
     ) -> Result<Self, Error> {
-        Ok(Self { links: Arc::new(Links::new(federation, identity, transport)?) })
+        let links = Arc::new(Links::new(federation, identity, transport)?);
+        Ok(Self { links, state_dir: journal::usual_state_dir() })
     }
 
     pub(crate) async fn contribute(
@@ -114,11 +125,12 @@ impl Client {
     ) -> Result<Outcome, Error> {
         let setup =
             Setup::propose(self.federation(), self.name(), round, operation, &input, options)?;
+        let journal = Journal::open(self.state_dir.as_deref(), self.federation(), &setup)?;
         let (scale, weight, clip) = (setup.scale, options.weight.unwrap_or(1.0), options.clip);
         let cost = input.values().map(|tensor| tensor.len()).sum();
         let input = compute::run(cost, move || Quantised::new(input, &scale, weight, clip)).await?;
-        round::contribute(Session::open(self.links.clone(), setup, options.clone(), rng), input)
-            .await
+        let session = Session::open(self.links.clone(), setup, options.clone(), rng);
+        round::contribute(session, input, journal).await
     }
 
     pub(crate) async fn fetch_with(

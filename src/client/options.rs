@@ -132,7 +132,7 @@ pub enum Stage {
     Uploading,
     /// Waiting for the others to upload.
     Waiting,
-    /// Collecting shares, in a round that allows dropouts.
+    /// Collecting confirmations and shares, in a round that allows dropouts.
     Unmasking,
     /// Receiving and checking the sum.
     Downloading,
@@ -164,7 +164,7 @@ pub struct Outcome {
     pub dropped: Vec<String>,
     /// Whether this client is among the contributors.
     pub contributed: bool,
-    /// Servers that may be to blame for a failed check. The result is right all the same.
+    /// Servers of which at least one sent something false. The result is right all the same.
     pub suspects: Vec<String>,
     /// The most that any value differs from the exact result over the (clipped) inputs. Where
     /// there are float tensors, the rounding of the tensors in `rounded` is not counted.

@@ -3,6 +3,7 @@
 use tokio::time::timeout;
 
 use super::error::Error;
+use super::journal::Journal;
 use super::options::Outcome;
 use super::session::Session;
 use super::steps::{Admission, Candidate, MaskedSum, Reader};
@@ -12,11 +13,15 @@ use crate::protocol::sets::Servers;
 use crate::tensor::Quantised;
 
 /// Takes part in a round.
-pub async fn contribute(session: Session, input: Quantised) -> Result<Outcome, Error> {
+pub async fn contribute(
+    session: Session,
+    input: Quantised,
+    journal: Journal,
+) -> Result<Outcome, Error> {
     let clipped = input.clipped;
     let steps = async {
         let candidate = Candidate::join(&session, input).await?;
-        match candidate.await_admission().await? {
+        match candidate.await_admission(journal).await? {
             Admission::Member(member) => member.upload().await.settle_and_share().await,
             Admission::LeftOut(reader) => reader.await_contributors().await,
         }

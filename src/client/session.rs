@@ -17,6 +17,7 @@ use super::options::{Options, Progress, Stage};
 use super::setup::Setup;
 use super::timers::LINK_GRACE;
 use crate::api::ProblemKind;
+use crate::protocol::board::Roll;
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::Members;
 
@@ -25,6 +26,8 @@ pub struct Session {
     pub notices: Notices,
     pub options: Options,
     stage: Mutex<Stage>,
+    /// The notices that it last waited for.
+    awaited: Mutex<Option<Roll>>,
     _deliveries: JoinSet<()>,
 }
 
@@ -34,7 +37,8 @@ impl Session {
         let channel = Arc::new(Channel::new(links, setup, rng));
         let _deliveries = channel.links.servers().map(|s| channel.clone().deliver(s)).collect();
         let (notices, stage) = (Notices::follow(channel.clone()), Mutex::new(Stage::Connecting));
-        let session = Self { channel, notices, options, stage, _deliveries };
+        let session =
+            Self { channel, notices, options, stage, awaited: Mutex::default(), _deliveries };
         session.progress(Stage::Connecting, 0, 1);
         session
     }
@@ -55,6 +59,25 @@ impl Session {
         }
     }
 
+    /// Posts this client's own notice for `roll`.
+    pub fn answer_roll(&self, roll: &Roll) {
+        self.notices.announce(self.sign(roll.kind, roll.body.clone().unwrap_or_default()));
+    }
+
+    /// Waits until `wanted` clients on `roll` have posted, and reports each as progress.
+    pub async fn await_roll(&self, stage: Stage, roll: &Roll, wanted: usize) {
+        *self.awaited.lock() = Some(roll.clone());
+        let mut seen = self.notices.read(|board| roll.present(board).len());
+        loop {
+            self.progress(stage, seen, roll.eligible.len());
+            if seen >= wanted {
+                return;
+            }
+            let more = |board: &_| Some(roll.present(board).len()).filter(|&now| now > seen);
+            seen = self.notices.wait_for(more).await;
+        }
+    }
+
     /// Runs `steps` until they end, too many servers refuse the round, or its time is up.
     pub async fn within_limits<T>(
         &self,
@@ -72,17 +95,16 @@ impl Session {
     /// Who and what the round is still waiting for.
     fn timeout_error(&self) -> Timeout {
         let (setup, stage, after) = (self.setup(), *self.stage.lock(), self.options.timeout);
-        let awaited = match stage {
-            Stage::Joining => Some(Kind::Joined),
-            Stage::Waiting => Some(Kind::Uploaded),
-            Stage::Unmasking => Some(Kind::Shares),
-            _ => None,
-        };
-        let missing = awaited.map_or_else(Members::new, |kind| {
-            &setup.terms.everyone() - &self.notices.read(|board| board.senders(kind))
+        let is_waiting = matches!(stage, Stage::Joining | Stage::Waiting | Stage::Unmasking);
+        let awaited = self.awaited.lock().take().filter(|_| is_waiting);
+        let (missing, dissenting): (Members, Members) = self.notices.read(|board| {
+            let Some(roll) = awaited else { return Default::default() };
+            let missing = &setup.terms.everyone() - &roll.present(board);
+            let dissenting = &(&missing & &roll.eligible) & &board.senders(roll.kind);
+            (missing, dissenting)
         });
         let (silent, other_spec) = self.channel.health(|health| {
-            let other_spec = health.refusal(ProblemKind::SpecDiffers);
+            let other_spec = health.refusals_of(ProblemKind::SpecDiffers).next();
             let silent = health.silent(Instant::now(), LINK_GRACE.min(after / 2));
             (silent, other_spec.map(|(_, difference)| difference.to_string()))
         });
@@ -94,6 +116,7 @@ impl Session {
             silent: silent.into_iter().map(named).collect(),
             stragglers: setup.scheme.stragglers(),
             other_spec,
+            dissenting: setup.names(&dissenting),
         }
     }
 }

@@ -8,13 +8,12 @@ use super::error::{Error, SetupError};
 use super::options::Options;
 use crate::api::RoundSpec;
 use crate::federation::{Federation, cohort_order};
-use crate::protocol::MAX_COHORT;
 use crate::protocol::geometry::{Geometry, MAX_PART_BYTES};
 use crate::protocol::index::{ClientId, Index, PerClient};
 use crate::protocol::join::Terms;
 use crate::protocol::keys::PublicKeys;
-use crate::protocol::labels::PROTOCOL;
 use crate::protocol::scheme::Scheme;
+use crate::protocol::{MAX_COHORT, collusion};
 use crate::tensor::{self, Layout, Operation, Scale, Tensors};
 use crate::text::printable;
 
@@ -108,6 +107,11 @@ impl Setup {
             .map(ClientId::at)
     }
 
+    /// The steps that values are rounded to, as the view covers them.
+    pub fn steps(&self) -> [u8; 4] {
+        self.scale.floats.exponent.to_be_bytes()
+    }
+
     pub fn names<'a>(&self, clients: impl IntoIterator<Item = &'a ClientId>) -> Vec<String> {
         clients.into_iter().map(|client| self.spec.clients[client.position()].clone()).collect()
     }
@@ -129,13 +133,21 @@ impl Setup {
         if !(lowest..=cohort).contains(&min_clients) {
             return Err(SetupError::MinClients { asked: min_clients, lowest, cohort }.into());
         }
+        if let Some(declared) = federation.colluding_clients
+            && collusion::most_colluders(cohort, min_clients) < Some(declared)
+        {
+            let least = collusion::least_min_clients(cohort, declared);
+            return Err(
+                SetupError::ColludingClients { declared, min_clients, cohort, least }.into()
+            );
+        }
         let scale =
             Scale::new(options.field, operation, options.bound, options.max_weight, cohort)?;
         let geometry = (tensor::count_values(&layout).filter(|&values| (values as u64) < 1 << 40))
             .and_then(|values| cut(scale.header_length() + values))
             .ok_or(SetupError::ForeignRound)?;
         let details = Details {
-            protocol: PROTOCOL,
+            protocol: federation.format(),
             federation_file: federation.fingerprint(),
             operation,
             bound: scale.bound.map(|bound| bound.to_string()),
@@ -148,6 +160,7 @@ impl Setup {
             unreachable!("Details is a struct")
         };
         let spec = RoundSpec {
+            protocol: federation.protocol,
             field: options.field,
             clients,
             shard_length: geometry.shard_length() as u64,

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use url::Url;
 
+use super::format::{FormatError, protocol_for};
 use super::{Authority, Federation, Name, ServerEntry, identity};
 use crate::protocol::scheme::{Scheme, SchemeError};
+use crate::protocol::version::{Protocol, UnknownProtocol};
 use crate::text::{self, NotText, printable};
-
-const FORMAT: u32 = 1;
 
 /// A federation file that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -31,13 +31,15 @@ enum Problem {
     HoldsSecret,
     #[error("line {line}: {message}")]
     Syntax { line: usize, message: String },
-    #[error("it is in format {0} and this veilsum reads format {FORMAT}; upgrade veilsum")]
-    NewerFormat(i64),
+    #[error(transparent)]
+    Format(#[from] FormatError),
+    #[error("colluding_servers must be \"all\" or a whole number")]
+    ColludingServers,
     #[error(transparent)]
     Scheme(#[from] SchemeError),
     #[error("it lists the {0} {1} twice; give each its own name")]
     SameName(&'static str, Name),
-    #[error("{0} and {1} have the same URL, so one operator would hold two shards; correct one")]
+    #[error("{0} and {1} have the same URL, so one server would stand for both; correct one")]
     SameUrl(Name, Name),
     #[error("{0} and {1} have the same public key; each client needs its own `veilsum keygen`")]
     SameKey(Name, Name),
@@ -54,10 +56,11 @@ enum Problem {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Raw {
-    #[serde(rename = "format")]
-    _format: Option<u32>,
+    #[serde(default)]
+    format: Protocol,
     id: Name,
     min_clients: Option<usize>,
+    colluding_clients: Option<usize>,
     #[serde(default)]
     allow_plain_http: bool,
     scheme: RawScheme,
@@ -69,7 +72,7 @@ struct Raw {
 #[serde(deny_unknown_fields)]
 struct RawScheme {
     stragglers: usize,
-    colluding_servers: usize,
+    colluding_servers: toml::Value,
     group_size: Option<usize>,
 }
 
@@ -118,15 +121,22 @@ fn read_raw(bytes: &[u8]) -> Result<Raw, Problem> {
     // A newer file may have keys that we would otherwise call mistakes.
     let table: toml::Table = toml::from_str(&text).map_err(syntax)?;
     match table.get("format").and_then(toml::Value::as_integer) {
-        Some(format) if format != i64::from(FORMAT) => Err(Problem::NewerFormat(format)),
+        Some(format) if !u32::try_from(format).is_ok_and(|n| Protocol::try_from(n).is_ok()) => {
+            Err(FormatError::from(UnknownProtocol(format)).into())
+        }
         _ => toml::from_str(&text).map_err(syntax),
     }
 }
 
 fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
     let RawScheme { stragglers, colluding_servers, group_size } = raw.scheme;
-    let scheme =
-        Scheme::new(raw.servers.len(), stragglers, colluding_servers, group_size.unwrap_or(1))?;
+    let (listed, group_size) = (raw.servers.len(), group_size.unwrap_or(1));
+    let scheme = if colluding_servers.as_str() == Some("all") {
+        Scheme::trusting_no_server(listed, stragglers, group_size)?
+    } else {
+        let count = colluding_servers.try_into().map_err(|_| Problem::ColludingServers)?;
+        Scheme::new(listed, stragglers, count, group_size)?
+    };
 
     let mut servers: Vec<ServerEntry> = Vec::new();
     for RawServer { name, url, ca } in raw.servers {
@@ -166,8 +176,18 @@ fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
     if !(2..=clients.len()).contains(&min_clients) {
         return Err(Problem::MinClients(clients.len()));
     }
-    let (id, allow_plain_http) = (raw.id, raw.allow_plain_http);
-    Ok(Federation { id, scheme, min_clients, servers, clients, allow_plain_http })
+    let Raw { id, colluding_clients, allow_plain_http, .. } = raw;
+    let protocol = protocol_for(raw.format.number(), scheme, colluding_clients, clients.len())?;
+    Ok(Federation {
+        id,
+        protocol,
+        scheme,
+        colluding_clients,
+        min_clients,
+        servers,
+        clients,
+        allow_plain_http,
+    })
 }
 
 /// The URL in one spelling, ending in a slash so that routes can be appended.

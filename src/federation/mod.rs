@@ -1,6 +1,7 @@
 //! Who is in a federation, and how they prove it.
 
 mod file;
+mod format;
 mod identity;
 mod name;
 #[cfg(all(test, feature = "server"))]
@@ -15,6 +16,8 @@ use std::path::{Path, PathBuf};
 use url::{Host, Url};
 
 pub use file::FederationError;
+#[cfg(feature = "server")]
+pub(crate) use format::{FormatError, protocol_for, usual_protocol};
 pub use identity::{Identity, KeyError};
 pub(crate) use name::{Name, cohort_order};
 #[cfg(feature = "server")]
@@ -24,12 +27,16 @@ use crate::protocol::index::{Index, PerServer, ServerId};
 use crate::protocol::keys::PublicKeys;
 use crate::protocol::labels;
 use crate::protocol::scheme::Scheme;
+use crate::protocol::version::Protocol;
 
 /// The contents of `federation.toml`: the scheme, the servers and the roster. It holds no secret.
 #[derive(Clone, Debug)]
 pub struct Federation {
     pub(crate) id: Name,
+    pub(crate) protocol: Protocol,
     pub(crate) scheme: Scheme,
+    /// A round that could not withstand this many is refused.
+    pub(crate) colluding_clients: Option<usize>,
     /// The lowest `min_clients` that a round may use.
     pub(crate) min_clients: usize,
     /// In file order, which fixes each server's group.
@@ -64,6 +71,11 @@ impl Federation {
         &self.id
     }
 
+    /// The format of its file, which is also the protocol that it speaks.
+    pub fn format(&self) -> u32 {
+        self.protocol.number()
+    }
+
     /// Its scheme.
     pub fn scheme(&self) -> Scheme {
         self.scheme
@@ -78,8 +90,12 @@ impl Federation {
 
     /// A hash of all that copies must share: everything but how the servers are reached.
     pub fn fingerprint(&self) -> String {
-        let mut text = format!("{} {}\n{}\n", labels::FEDERATION, self.id, self.scheme);
+        let label = self.protocol.label(labels::FEDERATION);
+        let mut text = format!("{label} {}\n{}\n", self.id, self.scheme);
         text += &format!("min_clients {}\n", self.min_clients);
+        if let Some(count) = self.colluding_clients {
+            text += &format!("colluding_clients {count}\n");
+        }
         for server in &self.servers {
             text += &format!("server {}\n", server.name);
         }

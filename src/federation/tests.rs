@@ -29,6 +29,18 @@ fn the_fingerprint_covers_all_but_how_servers_are_reached() {
 }
 
 #[test]
+fn the_fingerprint_covers_the_keys_of_format_2() {
+    let one = trial().to_toml();
+    let two = one.replace("format = 1", "format = 2");
+    let declaring =
+        |count| two.replace("format = 2", &format!("format = 2\ncolluding_clients = {count}"));
+    let texts =
+        [declaring(0), declaring(1), two.replace("servers = 1", "servers = \"all\""), two, one];
+    let fingerprints = texts.map(|text| parse(&text).unwrap().fingerprint());
+    assert_eq!(std::collections::HashSet::from(fingerprints).len(), 5);
+}
+
+#[test]
 fn a_faulty_file_is_refused_with_its_cause() {
     let trial = trial();
     let (text, keys) = (trial.to_toml(), [0, 1].map(|i| trial.identities[i].public_key()));
@@ -55,7 +67,13 @@ fn a_faulty_file_is_refused_with_its_cause() {
         ("stragglers = 1", "straglers = 1", "line 9: unknown field `straglers`"),
         ("stragglers = 1", "stragglers = 2", "nearest that works"),
         ("min_clients = 2", "min_clients = 4", "between 2 and the 3"),
-        ("format = 1", "format = 2\nnovelty = 1", "upgrade veilsum"),
+        ("format = 1", "format = 3\nnovelty = 1", "upgrade veilsum"),
+        ("format = 1", "format = -1", "formats 1 and 2, not -1"),
+        ("servers = 1", "servers = \"all\"", "needs format 2, whose pad hides the sum"),
+        ("servers = 1", "servers = \"every\"", "must be \"all\" or a whole number"),
+        ("servers = 1", "servers = -1", "must be \"all\" or a whole number"),
+        ("format = 1", "colluding_clients = 1", "colluding_clients needs format 2"),
+        ("format = 1", "format = 2\ncolluding_clients = 2", "among 3 clients it can be at most 1"),
     ] {
         let message = parse(&text.replace(from, to)).unwrap_err();
         assert!(

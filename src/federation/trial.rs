@@ -4,13 +4,16 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::Identity;
+use super::{Identity, usual_protocol};
 use crate::protocol::scheme::Scheme;
+use crate::protocol::version::Protocol;
 
 /// The makings of a trial federation: `server-1`…, `client-1`….
 pub struct Trial {
     pub id: String,
+    pub protocol: Protocol,
     pub scheme: Scheme,
+    pub colluding_clients: Option<usize>,
     pub min_clients: usize,
     pub urls: Vec<String>,
     pub allow_plain_http: bool,
@@ -22,7 +25,17 @@ impl Trial {
     pub fn new(scheme: Scheme, urls: Vec<String>, clients: usize, min_clients: usize) -> Self {
         let id = format!("trial-{}", uuid::Uuid::new_v4().simple());
         let identities = (0..clients).map(|_| Identity::generate()).collect();
-        Self { id, scheme, min_clients, urls, allow_plain_http: false, identities }
+        let (protocol, colluding_clients, allow_plain_http) = (usual_protocol(scheme), None, false);
+        Self {
+            id,
+            protocol,
+            scheme,
+            colluding_clients,
+            min_clients,
+            urls,
+            allow_plain_http,
+            identities,
+        }
     }
 
     pub fn federation_path(folder: &Path) -> PathBuf {
@@ -36,19 +49,25 @@ impl Trial {
     /// The federation file. Everything in it is a checked name, URL or key, so nothing needs escaping.
     pub fn to_toml(&self) -> String {
         let Self { id, scheme, min_clients, allow_plain_http, .. } = self;
+        let colluding_clients = self.colluding_clients.map_or(String::new(), |count| {
+            format!("# No round may run that this many clients and all servers could open.\ncolluding_clients = {count}\n")
+        });
+        let quote = if scheme.trusts_no_server() { "\"" } else { "" };
         let mut text = format!(
             "# Every party holds a copy of this file. Only url, ca and allow_plain_http may differ.\n\
-             format = 1\n\
+             format = {}\n\
              id = \"{id}\"\n\
              # No round may finish with fewer contributors than this.\n\
              min_clients = {min_clients}\n\
+             {colluding_clients}\
              allow_plain_http = {allow_plain_http}\n\n\
              [scheme]\n\
              stragglers = {}\n\
-             colluding_servers = {}\n\
+             colluding_servers = {quote}{}{quote}\n\
              group_size = {}\n",
+            self.protocol.number(),
             scheme.stragglers(),
-            scheme.colluding_servers(),
+            scheme.colluding_text(),
             scheme.group_size(),
         );
         for (number, url) in (1..).zip(&self.urls) {

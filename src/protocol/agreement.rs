@@ -41,7 +41,7 @@ impl Decision {
 }
 
 /// A proposal's rank. Counter 0 is reserved for "everyone" and has no owner.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Ballot {
     /// Compared first.
@@ -58,7 +58,7 @@ impl Ballot {
 }
 
 /// A set put forward in a ballot. It is signed, so a server cannot invent or alter one.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Proposal {
     /// The ballot's counter.
     pub counter: u32,
@@ -113,7 +113,7 @@ pub enum Motion {
 }
 
 /// What one server remembers of one decision. It must be durable before a vote is sent.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Acceptor {
     /// The highest ballot it has promised or accepted.
     pub promised: Ballot,

@@ -1,21 +1,8 @@
 //! Linear tags that only the cohort can make, so that a server cannot alter a sum unseen.
 
 use super::field::{Field, Word};
-use super::record::Context;
+use super::kernels;
 use super::stream::{Seed, Stream};
-use super::{kernels, labels};
-
-/// The key behind a round's tags.
-pub struct CheckKey(Seed);
-
-impl CheckKey {
-    /// Hashes the joined clients' contributions, given in cohort order.
-    pub fn new<'a>(context: &Context, contributions: impl Iterator<Item = &'a Seed>) -> Self {
-        let bytes: Vec<u8> = contributions.flat_map(Seed::expose).copied().collect();
-        let bytes = zeroize::Zeroizing::new(bytes);
-        Self(Seed::derive(context.as_bytes(), &bytes, &[labels::CHECK_KEY.as_bytes()]))
-    }
-}
 
 /// Makes and checks the tags ⟨r, data⟩ + n·c_block that end every block.
 pub struct Tagger<W> {
@@ -26,8 +13,8 @@ pub struct Tagger<W> {
 
 impl<W: Word> Tagger<W> {
     /// Draws r for blocks of `block_length` symbols, tags included.
-    pub fn new(key: &CheckKey, field: Field, block_length: usize) -> Self {
-        let stream = Stream::new(&key.0);
+    pub fn new(key: &Seed, field: Field, block_length: usize) -> Self {
+        let stream = Stream::new(key);
         // Counting down from the top keeps r clear of the block numbers that c is drawn at.
         let vector = |tag: u64| stream.symbols(u64::MAX - tag, block_length - field.tags());
         let vectors = (0..field.tags() as u64).map(vector).collect();

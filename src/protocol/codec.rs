@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::check::{CheckKey, Tagger};
+use super::check::Tagger;
 use super::field::{Word, with_word};
 use super::geometry::Geometry;
 use super::index::PerGroup;
 use super::masks::Mask;
 use super::plan::Plan;
+use super::schedule::RoundKeys;
 use super::scheme::Scheme;
 use super::stream::{Scratch, Seed, Sign, Stream};
 use super::{coding, kernels};
@@ -46,7 +47,7 @@ pub trait Decoder: Send + Sync {
 
 /// What a client hides its input with. Building the encoder consumes it, so it is used once.
 pub struct Concealment {
-    /// Its pairwise masks, and its self mask if it has one.
+    /// Its pairwise masks, and its self mask if it has one. The encoder adds the pad.
     pub masks: Vec<Mask>,
     /// The seed of its coding noise, which is never shared.
     pub noise: Seed,
@@ -56,26 +57,29 @@ pub struct Concealment {
 pub fn encoder(
     scheme: Scheme,
     geometry: Geometry,
-    key: &CheckKey,
+    keys: &RoundKeys,
     concealment: Concealment,
     source: Arc<dyn Source>,
 ) -> Arc<dyn Encoder> {
-    let noise = Stream::new(&concealment.noise);
+    let (noise, mut masks) = (Stream::new(&concealment.noise), concealment.masks);
+    masks.extend(keys.pad().map(|pad| Mask::new(&pad, Sign::Plus)));
     with_word!(geometry.field, W => {
-        let blocks = Blocks::<W>::new(geometry, key, concealment.masks);
+        let blocks = Blocks::<W>::new(geometry, keys, masks);
         Arc::new(WordEncoder { scheme, blocks, noise, source })
     })
 }
 
-/// A decoder for a sum of `contributors` inputs. `unmasks` cancel the masks left in that sum.
+/// A decoder for a sum of `contributors` inputs. `unmasks` cancel the masks left in that sum, all
+/// but the pad.
 pub fn decoder(
     geometry: Geometry,
-    key: &CheckKey,
-    unmasks: Vec<Mask>,
+    keys: &RoundKeys,
+    mut unmasks: Vec<Mask>,
     contributors: usize,
 ) -> Arc<dyn Decoder> {
+    unmasks.extend(keys.pad().map(|pad| Mask::new(&pad, Sign::Minus).times(contributors)));
     with_word!(geometry.field, W => {
-        Arc::new(WordDecoder { blocks: Blocks::<W>::new(geometry, key, unmasks), contributors })
+        Arc::new(WordDecoder { blocks: Blocks::<W>::new(geometry, keys, unmasks), contributors })
     })
 }
 
@@ -86,8 +90,9 @@ struct Blocks<W> {
 }
 
 impl<W: Word> Blocks<W> {
-    fn new(geometry: Geometry, key: &CheckKey, masks: Vec<Mask>) -> Self {
-        Self { geometry, tagger: Tagger::new(key, geometry.field, geometry.block_length), masks }
+    fn new(geometry: Geometry, keys: &RoundKeys, masks: Vec<Mask>) -> Self {
+        let tagger = Tagger::new(&keys.check_key(), geometry.field, geometry.block_length);
+        Self { geometry, tagger, masks }
     }
 
     fn mask(&self, block: usize, symbols: &mut [W], scratch: &mut Scratch) {

@@ -5,16 +5,17 @@ use std::collections::BTreeMap;
 use rand::CryptoRng;
 use zeroize::Zeroizing;
 
-use super::check::CheckKey;
 use super::codec::Concealment;
 use super::index::{ClientId, Index, PerClient};
 use super::keys::{PublicKeys, SEAL_OVERHEAD, SecretKeys};
 use super::labels;
 use super::masks::{Mask, MaskKey};
 use super::record::Context;
+use super::schedule::{Contribution, RoundKeys};
 use super::sets::{self, Members};
 use super::shamir::{self, SHARE_BYTES, Share};
 use super::stream::{Seed, Sign};
+use super::version::Defence;
 
 /// The facts of a round that its joins depend on.
 #[derive(Clone, Copy, Debug)]
@@ -33,15 +34,14 @@ impl Terms {
         self.min_clients < self.cohort
     }
 
+    /// Whether the round's protocol has `defence`.
+    pub fn has(&self, defence: Defence) -> bool {
+        self.context.protocol().has(defence)
+    }
+
     /// The whole cohort.
     pub fn everyone(&self) -> Members {
         ClientId::first(self.cohort).collect()
-    }
-
-    /// The set in `bitmap`, if the round may go on with it after `eligible`.
-    pub fn usable_set(&self, bitmap: &[u8], eligible: &Members) -> Option<Members> {
-        sets::from_bitmap(bitmap, self.cohort)
-            .filter(|members| members.is_subset(eligible) && members.len() >= self.min_clients)
     }
 
     /// The length of every join's body.
@@ -54,7 +54,8 @@ impl Terms {
     }
 
     fn box_info(&self, sender: ClientId) -> Vec<u8> {
-        [labels::BOX.as_bytes(), self.context.as_bytes(), &sender.to_be_bytes()].concat()
+        let label = self.context.protocol().label(labels::BOX);
+        [label.as_bytes(), self.context.as_bytes(), &sender.to_be_bytes()].concat()
     }
 }
 
@@ -94,50 +95,41 @@ impl Joining {
 
     /// Masks against exactly the clients in `joined`. `None` unless this very join is among them:
     /// only its fresh contribution to the check key keeps an earlier round's sum from passing.
-    pub fn conceal(self, terms: &Terms, joined: &Joined) -> Option<(Concealment, Custody)> {
-        let counted = joined.0.get(&self.own)?;
-        if counted.contribution.expose() != self.contribution.expose() {
+    pub fn conceal(self, joined: &Joined) -> Option<(Concealment, Custody)> {
+        let counted = joined.peers.get(&self.own)?;
+        if counted.contribution.secret.expose() != self.contribution.expose() {
             return None;
         }
-        let others = joined.0.iter().filter(|(other, _)| **other != self.own);
+        let others = joined.peers.iter().filter(|(other, _)| **other != self.own);
         let pairwise = others.map(|(&other, peer)| {
-            self.mask_key.pairwise(&terms.context, self.own, other, peer.mask_key)
+            self.mask_key.pairwise(&joined.keys, self.own, other, peer.mask_key)
         });
         let self_mask = self.self_seed.iter().map(|seed| Mask::new(seed, Sign::Plus));
         let masks = pairwise.chain(self_mask).collect();
-        Some((Concealment { masks, noise: self.noise }, Custody(())))
+        Some((Concealment { masks, noise: self.noise }, Custody(self.own)))
     }
 }
 
 /// The right to give up shares. Only the process whose join was counted gets one, and using it
 /// consumes it, so no second set can ever draw the other shares out.
-pub struct Custody(());
+pub struct Custody(ClientId);
 
 impl Custody {
-    /// The body of the shares record, for the *settled* set of uploaders.
-    pub fn reveal(self, joined: &Joined, uploaded: &Members) -> Vec<u8> {
-        let mut body = Vec::new();
-        for (client, peer) in &joined.0 {
-            if let Some(held) = &peer.shares {
-                let share =
-                    if uploaded.contains(client) { &held.self_seed } else { &held.mask_key };
-                body.extend_from_slice(share.as_slice());
-            }
-        }
-        body
+    pub(super) fn owner(self) -> ClientId {
+        self.0
     }
 
     /// What a client that breaks the rules has.
     #[cfg(all(test, feature = "server"))]
-    pub fn stolen() -> Self {
-        Self(())
+    pub fn stolen(owner: ClientId) -> Self {
+        Self(owner)
     }
 }
 
 /// What one reader gets out of one join.
 pub struct Peer {
     pub(super) mask_key: [u8; 32],
-    contribution: Seed,
+    contribution: Contribution,
     shares: Option<HeldShares>,
 }
 
@@ -168,22 +160,62 @@ impl Peer {
             }
             _ => None,
         };
-        Some(Self { mask_key: *mask_key, contribution: Seed::from(*contribution), shares })
+        let (join_hash, secret) = (blake3::hash(join).into(), Seed::from(*contribution));
+        Some(Self { mask_key: *mask_key, contribution: Contribution { join_hash, secret }, shares })
+    }
+
+    /// What the sender's `joined` notice must have signed.
+    pub fn join_hash(&self) -> &[u8; 32] {
+        &self.contribution.join_hash
+    }
+
+    /// The reader's shares of the self seed and the mask key, for one that breaks the rules.
+    #[cfg(all(test, feature = "server"))]
+    pub fn both_shares(&self) -> Option<[Share; 2]> {
+        self.shares.as_ref().map(|held| [*held.self_seed, *held.mask_key])
     }
 }
 
-/// The opened joins of exactly the joined set.
-pub struct Joined(pub(super) BTreeMap<ClientId, Peer>);
+/// The opened joins of exactly the joined set, and the keys that they make.
+pub struct Joined {
+    pub(super) peers: BTreeMap<ClientId, Peer>,
+    pub(super) keys: RoundKeys,
+}
 
 impl Joined {
-    /// The key that the joined clients' contributions make.
-    pub fn check_key(&self, terms: &Terms) -> CheckKey {
-        CheckKey::new(&terms.context, self.0.values().map(|peer| &peer.contribution))
+    /// `steps` encodes the steps that this client rounds its values to.
+    pub fn new(terms: &Terms, peers: BTreeMap<ClientId, Peer>, steps: &[u8]) -> Self {
+        let bitmap = sets::to_bitmap(&peers.keys().copied().collect(), terms.cohort);
+        let contributions: Vec<_> = peers.values().map(|peer| &peer.contribution).collect();
+        Self { keys: RoundKeys::new(&terms.context, &bitmap, &contributions, steps), peers }
     }
-}
 
-impl FromIterator<(ClientId, Peer)> for Joined {
-    fn from_iter<I: IntoIterator<Item = (ClientId, Peer)>>(peers: I) -> Self {
-        Self(peers.into_iter().collect())
+    /// The joined set.
+    pub fn members(&self) -> Members {
+        self.peers.keys().copied().collect()
+    }
+
+    /// The round's shared keys.
+    pub fn keys(&self) -> &RoundKeys {
+        &self.keys
+    }
+
+    /// What a client that breaks the rules can make with no pledge.
+    #[cfg(all(test, feature = "server"))]
+    pub fn stolen_shares(&self, uploaded: &Members) -> Zeroizing<Vec<u8>> {
+        self.shares(uploaded)
+    }
+
+    /// For each joined client, the share of its self seed if it uploaded, or else of its mask key.
+    pub(super) fn shares(&self, uploaded: &Members) -> Zeroizing<Vec<u8>> {
+        let mut shares = Zeroizing::new(Vec::with_capacity(self.peers.len() * SHARE_BYTES));
+        for (client, peer) in &self.peers {
+            if let Some(held) = &peer.shares {
+                let share =
+                    if uploaded.contains(client) { &held.self_seed } else { &held.mask_key };
+                shares.extend_from_slice(share.as_slice());
+            }
+        }
+        shares
     }
 }

@@ -1,27 +1,28 @@
 //! Every label that keeps one use of a key or a hash apart from all others. They are on the wire.
 
-/// The version in a round's spec.
-pub const PROTOCOL: u32 = 1;
-
-macro_rules! label {
-    ($($purpose:literal)?) => {
-        concat!("veilsum/1" $(, " ", $purpose)?)
-    };
-}
-
-/// Derives the Ed25519 key from a key file's seed.
-pub const SIGNING_KEY: &str = label!("signing key");
+/// Derives the Ed25519 key from a key file's seed. A key file serves both protocols, so this label
+/// and the next are whole. The rest are purposes, for `Protocol::label`.
+pub const SIGNING_KEY: &str = "veilsum/1 signing key";
 /// Derives the HPKE key from a key file's seed.
-pub const BOX_KEY: &str = label!("box key");
+pub const BOX_KEY: &str = "veilsum/1 box key";
+
 /// Starts the text that a federation's fingerprint hashes.
-pub const FEDERATION: &str = label!("federation");
+pub const FEDERATION: &str = "federation";
 /// Starts the hash that is a round's context.
-pub const ROUND: &str = label!("round");
-/// Starts every signed message, ahead of its kind and sender.
-pub const SIGNED: &str = label!();
+pub const ROUND: &str = "round";
 /// Starts the HPKE info of a join's boxes.
-pub const BOX: &str = label!("box");
+pub const BOX: &str = "box";
+/// Starts the hash of the joined set and its joins.
+pub const TRANSCRIPT: &str = "transcript";
+/// Derives the key that the joined clients' contributions make.
+pub const COHORT_KEY: &str = "cohort key";
+/// Derives the key of the MAC that is the view.
+pub const VIEW_KEY: &str = "view key";
 /// Derives the seed that two clients mask with.
-pub const PAIRWISE_MASK: &str = label!("pairwise mask");
+pub const PAIRWISE_MASK: &str = "pairwise mask";
 /// Derives the key behind the tags.
-pub const CHECK_KEY: &str = label!("check key");
+pub const CHECK_KEY: &str = "check key";
+/// Derives the seed of the pad.
+pub const PAD: &str = "pad";
+/// Derives the key that one client's shares are sealed under.
+pub const SEALING_KEY: &str = "sealing key";

@@ -1,11 +1,15 @@
 //! Lagrange Coding with Mask and what we add to it. No I/O, no clock; randomness is passed in.
 //!
-//! `docs/protocol.md` gives every byte.
+//! `docs/protocol.md` gives every byte, and `version` what differs between the two protocols.
 
 pub mod agreement;
+pub mod blame;
+pub mod board;
 pub mod check;
 pub mod codec;
 pub mod coding;
+pub mod collusion;
+pub mod custody;
 pub mod field;
 pub mod geometry;
 pub mod index;
@@ -18,10 +22,14 @@ pub mod masks;
 pub mod plan;
 pub mod record;
 pub mod recovery;
+pub mod schedule;
 pub mod scheme;
+pub mod sealing;
 pub mod sets;
+pub mod settling;
 pub mod shamir;
 pub mod stream;
+pub mod version;
 
 #[cfg(all(test, feature = "server"))]
 mod tests;

@@ -6,28 +6,37 @@ use uuid::Uuid;
 
 use super::keys::{PublicKeys, SecretKeys};
 use super::labels;
+use super::version::Protocol;
 
 /// Binds signatures and derived keys to one round and one spec.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Context([u8; 32]);
+pub struct Context {
+    protocol: Protocol,
+    hash: [u8; 32],
+}
 
 impl Context {
     /// Hashes the round's id and its canonical spec.
-    pub fn new(round: Uuid, spec: &[u8]) -> Self {
+    pub fn new(protocol: Protocol, round: Uuid, spec: &[u8]) -> Self {
         let mut hasher = blake3::Hasher::new();
-        hasher.update(labels::ROUND.as_bytes()).update(round.as_bytes()).update(spec);
-        Self(hasher.finalize().into())
+        hasher.update(protocol.label(labels::ROUND).as_bytes());
+        Self { protocol, hash: hasher.update(round.as_bytes()).update(spec).finalize().into() }
+    }
+
+    /// What the round speaks.
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
     }
 
     /// The hash.
     pub fn as_bytes(&self) -> &[u8; 32] {
-        &self.0
+        &self.hash
     }
 
     /// What `sender` signs to vouch for `body` as a message of the type `label`.
     pub fn message(&self, label: &str, sender: &str, body: &[u8]) -> Vec<u8> {
-        let heading = format!("{} {label} {sender}\n", labels::SIGNED);
-        [heading.as_bytes(), &self.0, blake3::hash(body).as_bytes()].concat()
+        let heading = self.protocol.label(&format!("{label} {sender}\n"));
+        [heading.as_bytes(), &self.hash, blake3::hash(body).as_bytes()].concat()
     }
 }
 
@@ -42,10 +51,12 @@ pub enum Kind {
     Joined,
     /// The agreed set of clients that joined.
     DecidedJoined,
-    /// H − s servers hold the sender's whole shard.
+    /// H − s servers hold the sender's whole shard. In protocol 2 the body is its view.
     Uploaded,
     /// The agreed set of clients that uploaded.
     DecidedUploaded,
+    /// In protocol 2: the one view and uploaded set that the sender will give up shares for.
+    Confirmed,
     /// The sender's share of one secret of each joined client.
     Shares,
     /// The sender has its result and needs the round no longer.
@@ -55,12 +66,13 @@ pub enum Kind {
 impl Kind {
     /// Every kind, in the order a round posts them.
     #[cfg(feature = "server")]
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Join,
         Self::Joined,
         Self::DecidedJoined,
         Self::Uploaded,
         Self::DecidedUploaded,
+        Self::Confirmed,
         Self::Shares,
         Self::Done,
     ];
@@ -73,6 +85,7 @@ impl Kind {
             Self::DecidedJoined => "decided-joined",
             Self::Uploaded => "uploaded",
             Self::DecidedUploaded => "decided-uploaded",
+            Self::Confirmed => "confirmed",
             Self::Shares => "shares",
             Self::Done => "done",
         }
@@ -82,6 +95,12 @@ impl Kind {
     #[cfg(feature = "server")]
     pub fn from_name(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|kind| kind.name() == name)
+    }
+
+    /// Whether rounds of `protocol` have it. A client cannot read a feed with a kind it lacks.
+    #[cfg(feature = "server")]
+    pub fn is_in(self, protocol: Protocol) -> bool {
+        self != Self::Confirmed || protocol.has(super::version::Defence::Confirmation)
     }
 
     /// Notices are small, travel whole in the feed, and may be passed on by any cohort member.

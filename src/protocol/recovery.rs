@@ -3,34 +3,47 @@
 
 use std::collections::BTreeMap;
 
+use zeroize::Zeroizing;
+
 use super::index::ClientId;
 use super::join::{Joined, Terms};
 use super::masks::{Mask, MaskKey};
-use super::sets::Members;
+use super::schedule::RoundKeys;
+use super::sealing;
+use super::sets::{self, Members};
 use super::shamir::{self, SHARE_BYTES};
 use super::stream::Sign;
 
-/// What a reader needs, beside the cohort's shares, to unmask the sum. It holds no secret.
+/// What a reader needs, beside the cohort's shares, to unmask the sum. It holds no share itself.
 pub struct Recovery {
+    keys: RoundKeys,
     mask_keys: BTreeMap<ClientId, [u8; 32]>,
     uploaded: Members,
+    bitmap: Vec<u8>,
 }
 
 impl Recovery {
     /// Takes the settled set of uploaders. `joined` is consumed, which wipes the shares in it.
-    pub fn new(joined: Joined, uploaded: &Members) -> Self {
-        let mask_keys = joined.0.iter().map(|(&client, peer)| (client, peer.mask_key)).collect();
-        Self { mask_keys, uploaded: uploaded.clone() }
+    pub fn new(terms: &Terms, joined: Joined, uploaded: &Members) -> Self {
+        let mask_keys = joined.peers.iter().map(|(&id, peer)| (id, peer.mask_key)).collect();
+        let bitmap = sets::to_bitmap(uploaded, terms.cohort);
+        Self { keys: joined.keys, mask_keys, uploaded: uploaded.clone(), bitmap }
     }
 
-    /// The length of every shares record's body.
-    pub fn shares_bytes(&self) -> usize {
-        self.mask_keys.len() * SHARE_BYTES
+    /// The round's shared keys.
+    pub fn keys(&self) -> &RoundKeys {
+        &self.keys
     }
 
-    /// The masks that cancel what is left in the sum, from t clients' shares records.
+    /// The shares in the body of `sender`'s record, unless they are for other sets.
+    pub fn open(&self, sender: ClientId, body: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let shares = sealing::open(self.keys.sealing_key(sender, &self.bitmap), body)?;
+        (shares.len() == self.mask_keys.len() * SHARE_BYTES).then_some(shares)
+    }
+
+    /// The masks that cancel what is left in the sum, from t clients' opened shares.
     /// `None` if the shares do not fit together.
-    pub fn unmasks(self, terms: &Terms, shares: &[(ClientId, &[u8])]) -> Option<Vec<Mask>> {
+    pub fn unmasks(&self, shares: &[(ClientId, &[u8])]) -> Option<Vec<Mask>> {
         let secrets = shamir::combine(shares, self.mask_keys.len())?;
         let mut masks = Vec::new();
         for ((&client, public), secret) in self.mask_keys.iter().zip(secrets) {
@@ -44,12 +57,7 @@ impl Recovery {
             }
             // The masks the vanished client would have added are the ones that cancel.
             for &other in &self.uploaded {
-                masks.push(key.pairwise(
-                    &terms.context,
-                    client,
-                    other,
-                    *self.mask_keys.get(&other)?,
-                ));
+                masks.push(key.pairwise(&self.keys, client, other, *self.mask_keys.get(&other)?));
             }
         }
         Some(masks)

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::index::{GroupId, Index, ServerId};
+use super::version::{Defence, Protocol};
 
 const MAX_SERVERS: usize = 64;
 
@@ -11,7 +12,8 @@ const MAX_SERVERS: usize = 64;
 pub struct Scheme {
     servers: usize,
     stragglers: usize,
-    colluding_servers: usize,
+    /// `None` for all of them, which leaves it to the pad to hide the sum.
+    colluding_servers: Option<usize>,
     group_size: usize,
 }
 
@@ -27,8 +29,13 @@ pub struct SchemeError {
 enum BrokenRule {
     #[error("there can be at most {MAX_SERVERS} servers")]
     TooManyServers,
-    #[error("colluding_servers must be at least 1, or a lone server would learn the sum")]
+    #[error("colluding_servers must be at least 1, or \"all\" in format 2")]
     NoPrivacy,
+    #[error(
+        "colluding_servers = \"all\" needs format 2, whose pad hides the sum; set the format to 2, \
+         or give a number"
+    )]
+    NoPad,
     #[error("group_size must be between 1 and the number of servers")]
     GroupSize,
     #[error("twice the stragglers must be fewer than the {0} servers that take part (2s < H)")]
@@ -49,11 +56,23 @@ impl Scheme {
         colluding_servers: usize,
         group_size: usize,
     ) -> Result<Self, SchemeError> {
-        let scheme = Self { servers, stragglers, colluding_servers, group_size };
-        match scheme.broken_rule() {
-            None => Ok(scheme),
-            Some(rule) => Err(SchemeError { rule, nearest: scheme.nearest() }),
-        }
+        Self { servers, stragglers, colluding_servers: Some(colluding_servers), group_size }
+            .checked()
+    }
+
+    /// The same for `colluding_servers = "all"`, which needs format 2. It has no coding noise, and
+    /// any `servers` above twice the `stragglers` will do.
+    pub fn trusting_no_server(
+        servers: usize,
+        stragglers: usize,
+        group_size: usize,
+    ) -> Result<Self, SchemeError> {
+        Self { servers, stragglers, colluding_servers: None, group_size }.checked()
+    }
+
+    /// Whether it is for `colluding_servers = "all"`.
+    pub fn trusts_no_server(&self) -> bool {
+        self.colluding_servers.is_none()
     }
 
     /// The servers listed, spares included.
@@ -68,12 +87,26 @@ impl Scheme {
 
     /// T_h: the servers that may pool all they hold and still learn nothing.
     pub fn colluding_servers(&self) -> usize {
-        self.colluding_servers
+        self.colluding_servers.unwrap_or(self.servers)
     }
 
     /// v: the servers that get the same shard.
     pub fn group_size(&self) -> usize {
         self.group_size
+    }
+
+    /// Fails if the scheme would leave the sum bare in `protocol`.
+    pub(crate) fn check_for(&self, protocol: Protocol) -> Result<(), SchemeError> {
+        if self.trusts_no_server() && !protocol.has(Defence::Pad) {
+            let nearest = Self { colluding_servers: Some(1), ..*self }.nearest();
+            return Err(SchemeError { rule: BrokenRule::NoPad, nearest });
+        }
+        Ok(())
+    }
+
+    /// `colluding_servers` as a federation file has it, without quotes.
+    pub(crate) fn colluding_text(&self) -> String {
+        self.colluding_servers.map_or("all".to_owned(), |count| count.to_string())
     }
 
     /// G
@@ -102,7 +135,12 @@ impl Scheme {
 
     /// k
     pub(crate) fn pieces(&self) -> usize {
-        self.needed_groups() - self.colluding_servers
+        self.needed_groups() - self.noise_pieces()
+    }
+
+    /// T
+    fn noise_pieces(&self) -> usize {
+        self.colluding_servers.unwrap_or(0)
     }
 
     pub(crate) fn group_of(&self, server: ServerId) -> GroupId {
@@ -126,7 +164,7 @@ impl Scheme {
     /// No scheme on these servers has a lower worst downlink (the paper's Theorem 1).
     pub fn downlink_floor(&self) -> f64 {
         let shared = (self.active_servers() - 2 * self.stragglers) as f64;
-        shared / (shared - self.colluding_servers as f64)
+        shared / (shared - self.noise_pieces() as f64)
     }
 
     /// The paper's bound on the downlink of its own method, in vectors.
@@ -145,16 +183,23 @@ impl Scheme {
         self.downlink_loads().1.min(self.paper_downlink_bound(clients))
     }
 
+    fn checked(self) -> Result<Self, SchemeError> {
+        match self.broken_rule() {
+            None => Ok(self),
+            Some(rule) => Err(SchemeError { rule, nearest: self.nearest() }),
+        }
+    }
+
     fn broken_rule(&self) -> Option<BrokenRule> {
         if self.servers > MAX_SERVERS {
             Some(BrokenRule::TooManyServers)
-        } else if self.colluding_servers == 0 {
+        } else if self.colluding_servers == Some(0) {
             Some(BrokenRule::NoPrivacy)
         } else if !(1..=self.servers).contains(&self.group_size) {
             Some(BrokenRule::GroupSize)
         } else if self.stragglers.saturating_mul(2) >= self.active_servers() {
             Some(BrokenRule::Stragglers(self.active_servers()))
-        } else if self.colluding_servers >= self.needed_groups() {
+        } else if self.noise_pieces() >= self.needed_groups() {
             Some(BrokenRule::NoDataPiece(self.needed_groups()))
         } else {
             None
@@ -163,18 +208,20 @@ impl Scheme {
 
     /// The valid scheme fewest unit steps away. Ties keep the privacy, then the fault tolerance.
     fn nearest(&self) -> Self {
-        let mut best = Self { servers: 2, stragglers: 0, colluding_servers: 1, group_size: 1 };
+        let colluding = |count| self.colluding_servers.map(|_| count);
+        let mut best =
+            Self { servers: 2, stragglers: 0, colluding_servers: colluding(1), group_size: 1 };
         let distance = |other: &Self| {
-            let privacy = self.colluding_servers.abs_diff(other.colluding_servers) as u128;
+            let privacy = self.noise_pieces().abs_diff(other.noise_pieces()) as u128;
             let tolerance = self.stragglers.abs_diff(other.stragglers) as u128;
             let servers = self.servers.abs_diff(other.servers) as u128;
             let grouping = self.group_size.abs_diff(other.group_size) as u128;
             (privacy + tolerance + servers + grouping, privacy, tolerance, servers)
         };
-        for servers in 2..=MAX_SERVERS {
-            for group_size in 1..=servers / 2 {
+        for servers in 1..=MAX_SERVERS {
+            for group_size in 1..=servers {
                 for stragglers in 0..servers.div_ceil(2) {
-                    for colluding_servers in 1..servers / group_size {
+                    for colluding_servers in (1..=servers / group_size).map(colluding) {
                         let other = Self { servers, stragglers, colluding_servers, group_size };
                         if other.broken_rule().is_none() && distance(&other) < distance(&best) {
                             best = other;
@@ -189,7 +236,8 @@ impl Scheme {
 
 impl fmt::Display for Scheme {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { servers, stragglers, colluding_servers, group_size } = self;
+        let Self { servers, stragglers, group_size, .. } = self;
+        let colluding_servers = self.colluding_text();
         write!(
             f,
             "servers {servers}, stragglers {stragglers}, \

@@ -32,7 +32,7 @@ pub fn from_bitmap(bitmap: &[u8], cohort: usize) -> Option<Members> {
 }
 
 /// A set of things of which there are at most 64.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Bits<I>(u64, PhantomData<I>);
 
 impl<I: Index> Bits<I> {

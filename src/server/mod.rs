@@ -47,7 +47,7 @@ pub struct App {
 
 /// A new federation file that changes more than the roster.
 #[derive(Debug, thiserror::Error)]
-#[error("only the clients and min_clients can change while running; restart to change the rest")]
+#[error("the id, the scheme and the servers cannot change while running; restart to change them")]
 pub struct NotARosterChange;
 
 impl App {

@@ -1,7 +1,6 @@
 //! What each client puts in. Every run of a client has another input, and a result shows which.
 
 use super::scenario::Scenario;
-use crate::protocol::geometry::Sizes;
 use crate::protocol::index::{ClientId, Index};
 use crate::tensor::Operation;
 use crate::{DType, Options, Tensor, Tensors};
@@ -25,7 +24,7 @@ impl Scenario {
         let options = Options::default().field(self.field).bound(1000.0).timeout(self.timeout);
         let options =
             options.min_clients(self.min_clients).max_weight(self.is_mean().then_some(9.0));
-        Options { sizes: Sizes { block_length: 6, part_bytes: 48 }, ..options }
+        Options { sizes: self.sizes, ..options }
     }
 
     pub fn weight(&self, client: ClientId) -> Option<f64> {
@@ -36,6 +35,7 @@ impl Scenario {
     pub fn values(&self, client: ClientId, life: Life) -> Vec<f64> {
         let (client, life) = (client.position(), life as usize);
         let value = |i: usize| match i < self.cohort() {
+            _ if self.is_blank => 0.0,
             true => f64::from(i == client) * [100.0, 300.0, 900.0][life],
             false => ((i * i * (client + 3) + 77 * life) % 1999) as f64 - 999.0,
         };

@@ -27,6 +27,8 @@ pub enum Lie {
     DropsWrites,
     /// Answers with any problem document.
     Refuses,
+    /// Says that the round has expired, or that each record was there before.
+    Claims(ProblemKind),
     ShowsLoginPage,
     /// Changes any byte of any body, or cuts it short.
     Garbles,
@@ -50,7 +52,7 @@ pub enum Lie {
 
 use Lie::*;
 
-const DRAWN: [Lie; 13] = [
+pub const DRAWN: [Lie; 13] = [
     FakesSuccess,
     DropsWrites,
     Refuses,
@@ -77,7 +79,7 @@ pub struct Liar {
     pub server: ServerId,
     pub lies: Vec<Lie>,
     /// The chance of each lie, for each request.
-    rate: f64,
+    pub rate: f64,
 }
 
 /// What liars know beside their own disks.
@@ -116,12 +118,6 @@ impl Liar {
         Self { server, lies, rate: *[0.05, 0.3, 1.0].choose(rng).unwrap() }
     }
 
-    /// One that spoils sums only now and then may pass the very plan that would convict it.
-    pub fn is_elusive(&self) -> bool {
-        let is_steady = self.rate == 1.0 && self.lies.contains(&SpoilsSums);
-        !is_steady && self.lies.iter().any(|lie| lie.can_spoil_a_sum())
-    }
-
     pub fn always(server: usize, lie: Lie) -> Self {
         Self { server: ServerId::at(server), lies: vec![lie], rate: 1.0 }
     }
@@ -151,9 +147,9 @@ impl Exchange<'_> {
         let is_write = self.request.method() == Method::PUT || self.is("/records");
         match lie {
             DropsWrites if is_write => Some(answer(201, Bytes::new())),
-            Refuses => {
-                let problem = ProblemKind::ALL.choose(&mut self.rng)?.because("a lie");
-                Some(answer(problem.status, api::to_json(&problem).into()))
+            Refuses => Some(refusal(*ProblemKind::ALL.choose(&mut self.rng)?)),
+            Claims(kind) if is_write && (kind == ProblemKind::Expired || self.is("/records")) => {
+                Some(refusal(kind))
             }
             ShowsLoginPage => {
                 Response::builder().header(CONTENT_TYPE, "text/html").body("<form>".into()).ok()
@@ -216,7 +212,12 @@ impl Exchange<'_> {
     }
 }
 
-fn answer(status: u16, body: Bytes) -> Response<Bytes> {
+fn refusal(kind: ProblemKind) -> Response<Bytes> {
+    let problem = kind.because("a lie");
+    answer(problem.status, api::to_json(&problem).into())
+}
+
+pub fn answer(status: u16, body: Bytes) -> Response<Bytes> {
     Response::builder().status(status).header(api::REQUEST_ID, "1").body(body).unwrap()
 }
 

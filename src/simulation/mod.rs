@@ -2,6 +2,7 @@
 //!
 //! A seed fixes everything. `VEILSUM_SEEDS=10000` runs more seeds, `VEILSUM_SEEDS=41..42` one.
 
+mod adversary;
 mod cast;
 mod inputs;
 mod lies;
@@ -10,9 +11,12 @@ mod presets;
 mod process;
 mod scenario;
 mod servers;
+mod survival;
 mod tests;
 mod verdict;
 
+use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::sync::Arc;
 
 use crate::Identity;
@@ -33,6 +37,43 @@ struct Run {
 
 fn identity(client: ClientId) -> Identity {
     Identity::from_seed(Seed::from([client.position() as u8 + 1; 32]))
+}
+
+/// A folder for journals. It is in memory if it can be, since every client syncs one in every seed.
+fn state_dir() -> tempfile::TempDir {
+    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
+}
+
+fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let text = std::env::var("VEILSUM_SEEDS").unwrap_or(usual.to_string());
+    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+/// Runs `seeds` on all cores, and fails if one does. Returns how many came across each event.
+fn count_events<E: Ord + Debug + Send>(
+    seeds: std::ops::Range<u64>,
+    run: impl Fn(u64) -> Result<Vec<E>, String> + Sync,
+) -> BTreeMap<E, usize> {
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    let run = |seed| {
+        let report = |fault| eprintln!("VEILSUM_SEEDS={seed}..{}: {fault}", seed + 1);
+        run(seed).map_err(report).map_err(|()| seed)
+    };
+    let share = |thread| seeds.clone().skip(thread).step_by(threads).map(run).collect::<Vec<_>>();
+    let (mut counts, mut failed) = (BTreeMap::new(), Vec::new());
+    std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..threads).map(|n| scope.spawn(move || share(n))).collect();
+        for verdict in workers.into_iter().flat_map(|worker| worker.join().unwrap()) {
+            match verdict {
+                Ok(events) => events.into_iter().for_each(|e| *counts.entry(e).or_default() += 1),
+                Err(seed) => failed.push(seed),
+            }
+        }
+    });
+    assert!(failed.is_empty(), "seeds {failed:?} break a rule");
+    println!("seeds {seeds:?}: {counts:#?}");
+    counts
 }
 
 fn in_virtual_time<T>(work: impl Future<Output = T>) -> T {

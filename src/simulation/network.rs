@@ -16,12 +16,11 @@ use super::inputs::Life;
 use super::lies::{Exchange, Memory};
 use super::scenario::{Scenario, up_to};
 use super::servers::Server;
-use super::{ROUND, identity};
+use super::state_dir;
 use crate::Federation;
 use crate::api::Records;
 use crate::client::links::transport::NoAnswer;
 use crate::client::setup::Setup;
-use crate::federation::Trial;
 use crate::protocol::index::{ClientId, Index, PerClient, PerServer, ServerId};
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::Servers;
@@ -32,6 +31,7 @@ pub struct Network {
     pub federation: Arc<Federation>,
     /// The round as a client that agrees with the others sees it.
     pub setup: Setup,
+    pub state_dir: tempfile::TempDir,
     pub servers: PerServer<Server>,
     /// Every request since the round began.
     pub sent: Mutex<Vec<Sent>>,
@@ -75,19 +75,13 @@ struct Journey {
 impl Network {
     pub fn new(scenario: Scenario) -> Arc<Self> {
         let scheme = scenario.scheme;
-        let urls = (0..scheme.servers()).map(|n| format!("https://server-{n}.invalid")).collect();
-        let mut trial = Trial::new(scheme, urls, 0, 2);
-        (trial.id, trial.identities) =
-            ("simulation".into(), scenario.fates.ids().map(identity).collect());
-        let federation = Arc::new(Federation::parse(trial.to_toml().as_bytes()).unwrap());
-        let (input, options) = (scenario.input(ClientId::at(0), Life::First), scenario.options());
-        let setup =
-            Setup::propose(&federation, "client-1", ROUND, scenario.operation, &input, &options);
+        let (federation, setup) = scenario.federation();
         let server = |id| Server::new(federation.clone(), federation.server_name(id));
         let mut rng = StdRng::seed_from_u64(!scenario.seed);
         let dead = scenario.fates.ids().map(|_| dead_links(&scenario, &mut rng)).collect();
         Arc::new(Self {
-            setup: setup.unwrap(),
+            setup,
+            state_dir: state_dir(),
             servers: scheme.server_ids().map(server).collect(),
             sent: Mutex::default(),
             dead: Mutex::new(dead),

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use super::lies::{Liar, Lie};
 use super::scenario::{Fate, Scenario};
+use crate::federation::usual_protocol;
+use crate::protocol::geometry::Sizes;
 use crate::protocol::index::PerClient;
+use crate::protocol::version::Protocol;
 use crate::tensor::Operation;
 use crate::{Downlink, Field, Scheme};
 
@@ -25,12 +28,16 @@ impl Scenario {
     pub fn healthy(seed: u64, scheme: Scheme, clients: usize) -> Self {
         Self {
             seed,
+            protocol: usual_protocol(scheme),
             scheme,
+            keeps_journals: true,
             min_clients: clients,
             fates: healthy_fates(clients, Duration::from_secs(10)),
             operation: Operation::Sum,
             field: Field::M61,
             length: 20,
+            sizes: Sizes { block_length: 6, part_bytes: 48 },
+            is_blank: false,
             timeout: Duration::from_secs(400),
             storm: Duration::ZERO,
             fault_rate: 0.0,
@@ -52,6 +59,11 @@ impl Scenario {
         Self::healthy(seed, Scheme::new(6, 1, 2, 1).unwrap(), clients)
     }
 
+    /// The same in protocol 2, with `"all"`.
+    pub fn trusting_none(seed: u64, servers: usize, stragglers: usize, clients: usize) -> Self {
+        Self::healthy(seed, Scheme::trusting_no_server(servers, stragglers, 1).unwrap(), clients)
+    }
+
     /// No faults, but no grace either, so that clients propose different sets at the same time.
     pub fn hasty(seed: u64) -> Self {
         let fates = healthy_fates(5, Duration::ZERO);
@@ -59,8 +71,9 @@ impl Scenario {
     }
 
     /// Ten clients with no fault, on whichever scheme the seed draws.
-    pub fn instant(seed: u64, min_clients: usize, timeout: Duration) -> Self {
-        Self { min_clients, timeout, ..Self::healthy(seed, Self::draw(seed).scheme, 10) }
+    pub fn instant(seed: u64, protocol: Protocol, min_clients: usize, timeout: Duration) -> Self {
+        let scheme = Self::draw(seed, protocol).scheme;
+        Self { protocol, min_clients, timeout, ..Self::healthy(seed, scheme, 10) }
     }
 
     pub fn lagging(lag: fn(usize, &str) -> Duration, timeout: Duration) -> Self {

@@ -49,8 +49,12 @@ impl Process {
     }
 
     pub fn client(self: Arc<Self>) -> Client {
-        Client::with_transport(self.network.federation.clone(), identity(self.client), self)
-            .unwrap()
+        let Network { scenario, federation, state_dir, .. } = &*self.network;
+        let life =
+            if scenario.keeps_journals { String::new() } else { format!("{:?}", self.actor) };
+        let (federation, folder) = (federation.clone(), state_dir.path().join(life));
+        let client = Client::with_transport(federation, identity(self.client), self);
+        client.unwrap().with_state_dir(folder)
     }
 
     /// Contributes to `round` or fetches it. `None` if the process crashed.

@@ -1,19 +1,26 @@
 //! What a seed decides before the round starts.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 
+use super::inputs::Life;
 use super::lies::{Liar, Lie};
+use super::{ROUND, identity};
+use crate::client::setup::Setup;
+use crate::federation::Trial;
+use crate::protocol::geometry::Sizes;
 use crate::protocol::index::{ClientId, Index, PerClient, ServerId};
 use crate::protocol::sets::Servers;
+use crate::protocol::version::{Defence, Protocol};
 use crate::tensor::Operation;
-use crate::{Downlink, Field, Scheme};
+use crate::{Downlink, Federation, Field, Scheme};
 
 /// Each names the requests of one step, as text in their path or body.
-const STEPS: [&str; 13] = [
+const STEPS: [&str; 14] = [
     "shard_length",
     "\"join\"",
     "\"joined\"",
@@ -25,6 +32,7 @@ const STEPS: [&str; 13] = [
     "uploaded/prepare",
     "uploaded/accept",
     "decided-uploaded",
+    "\"confirmed\"",
     "\"shares\"",
     "/aggregates",
 ];
@@ -41,15 +49,25 @@ const SCHEMES: [[usize; 4]; 8] = [
     [3, 0, 1, 1],
 ];
 
+/// H, s and v of the schemes that trust no server.
+const PADDED_SCHEMES: [[usize; 3]; 8] =
+    [[1, 0, 1], [2, 0, 1], [3, 1, 1], [4, 1, 1], [4, 1, 1], [6, 1, 1], [6, 1, 2], [7, 2, 1]];
+
 #[derive(Debug)]
 pub struct Scenario {
     pub seed: u64,
+    pub protocol: Protocol,
+    /// Or else each run of a client has a new state folder, as in a container with no volume.
+    pub keeps_journals: bool,
     pub scheme: Scheme,
     pub min_clients: usize,
     pub fates: PerClient<Fate>,
     pub operation: Operation,
     pub field: Field,
     pub length: usize,
+    pub sizes: Sizes,
+    /// Every input is all zeros.
+    pub is_blank: bool,
     pub timeout: Duration,
     /// Until then links move, servers crash and any message may be lost, repeated or held up.
     /// Afterwards only each client's dead links remain.
@@ -105,9 +123,15 @@ fn some_time(rng: &mut StdRng) -> Duration {
 }
 
 impl Scenario {
-    pub fn draw(seed: u64) -> Self {
+    pub fn draw(seed: u64, protocol: Protocol) -> Self {
         let rng = &mut StdRng::seed_from_u64(seed);
-        let &[h, s, t, v] = SCHEMES.choose(rng).unwrap();
+        let scheme = if protocol.has(Defence::Pad) && rng.random_bool(0.8) {
+            PADDED_SCHEMES.choose(rng).map(|&[h, s, v]| Scheme::trusting_no_server(h, s, v))
+        } else {
+            SCHEMES.choose(rng).map(|&[h, s, t, v]| Scheme::new(h, s, t, v))
+        };
+        let scheme = scheme.unwrap().unwrap();
+        let (h, s) = (scheme.servers(), scheme.stragglers());
         let clients = if rng.random_bool(0.015) { 14 } else { 0 } + rng.random_range(3..=5);
         let min_clients =
             if rng.random_bool(0.15) { clients } else { rng.random_range(2..clients) };
@@ -121,7 +145,9 @@ impl Scenario {
             fault_rate: *[0.0, 0.0, 0.01, 0.04, 0.12].choose(rng).unwrap(),
             latency: 30,
             min_clients,
-            ..Self::healthy(seed, Scheme::new(h, s, t, v).unwrap(), clients)
+            protocol,
+            keeps_journals: protocol.has(Defence::Journal) && rng.random_bool(0.6),
+            ..Self::healthy(seed, scheme, clients)
         };
         // A round that cannot finish retries until then, which is most of what the seeds cost.
         scenario.timeout /= if scenario.fault_rate == 0.0 { 5 } else { 1 };
@@ -131,6 +157,22 @@ impl Scenario {
         let nothing_is_fetched_twice = scenario.fault_rate == 0.0 && faulty == 0;
         scenario.max_load = nothing_is_fetched_twice.then_some(scenario.scheme.quorum());
         scenario
+    }
+
+    /// Its federation, and the round as a client that agrees with the others sees it.
+    pub fn federation(&self) -> (Arc<Federation>, Setup) {
+        let urls = (0..self.scheme.servers()).map(|n| format!("https://server-{n}.invalid"));
+        let trial = Trial {
+            id: "simulation".into(),
+            protocol: self.protocol,
+            identities: self.fates.ids().map(identity).collect(),
+            ..Trial::new(self.scheme, urls.collect(), 0, 2)
+        };
+        let federation = Federation::parse(trial.to_toml().as_bytes()).unwrap();
+        let (input, options) = (self.input(ClientId::at(0), Life::First), self.options());
+        let setup =
+            Setup::propose(&federation, "client-1", ROUND, self.operation, &input, &options);
+        (Arc::new(federation), setup.unwrap())
     }
 
     pub fn cohort(&self) -> usize {

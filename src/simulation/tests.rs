@@ -1,5 +1,4 @@
 use std::cell::Cell;
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -14,39 +13,31 @@ use super::*;
 use crate::client::links::Call;
 use crate::protocol::agreement::{Decision, Proposal};
 use crate::protocol::index::ServerId;
+use crate::protocol::version::Protocol;
 use crate::{Error, Scheme};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-fn seeds() -> std::ops::Range<u64> {
-    let text = std::env::var("VEILSUM_SEEDS").unwrap_or("300".into());
-    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
-    first.parse().unwrap()..end.parse().unwrap()
+const USUAL_SEEDS: u64 = 300;
+
+fn keeps_every_rule(protocol: Protocol, impossible: &[Event]) {
+    let seeds = seeds(USUAL_SEEDS);
+    let counts = count_events(seeds.clone(), |seed| simulate(Scenario::draw(seed, protocol)));
+    assert!(impossible.iter().all(|event| !counts.contains_key(event)));
+    if seeds.count() as u64 >= USUAL_SEEDS {
+        let reached = counts.len() + impossible.len();
+        assert_eq!(reached, Event::COUNT, "the seeds must reach every kind of event");
+    }
 }
 
 #[test]
-fn every_seed_keeps_every_rule() {
-    let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    let run = |seed| {
-        let report = |fault| eprintln!("VEILSUM_SEEDS={seed}..{}: {fault}", seed + 1);
-        simulate(Scenario::draw(seed)).map_err(report).map_err(|()| seed)
-    };
-    let (mut counts, mut failed) = (BTreeMap::<Event, usize>::new(), Vec::new());
-    std::thread::scope(|scope| {
-        let share = |thread| seeds().skip(thread).step_by(threads).map(run).collect::<Vec<_>>();
-        let workers: Vec<_> = (0..threads).map(|n| scope.spawn(move || share(n))).collect();
-        for verdict in workers.into_iter().flat_map(|worker| worker.join().unwrap()) {
-            match verdict {
-                Ok(events) => events.into_iter().for_each(|e| *counts.entry(e).or_default() += 1),
-                Err(seed) => failed.push(seed),
-            }
-        }
-    });
-    assert!(failed.is_empty(), "seeds {failed:?} break a rule");
-    println!("seeds {:?}: {counts:#?}", seeds());
-    if seeds().count() >= 300 {
-        assert_eq!(counts.len(), Event::COUNT, "the seeds must reach every kind of event");
-    }
+fn every_seed_keeps_every_rule_in_protocol_1() {
+    keeps_every_rule(Protocol::One, &[]);
+}
+
+#[test]
+fn every_seed_keeps_every_rule_in_protocol_2() {
+    keeps_every_rule(Protocol::Two, &[Event::StoppedByOneServersClaim]);
 }
 
 /// With forged votes, clients announce different sets. Only servers that also show each client
@@ -69,7 +60,13 @@ fn a_broken_quorum_is_caught() {
 #[test]
 fn a_seed_repeats_exactly() {
     // Tokens and request ids aside, which come from the real clock and the system's randomness.
-    let trace = |seed| play(Scenario::draw(seed)).network.sent.lock().clone();
+    let trace = |seed| {
+        play(Scenario::draw(seed, [Protocol::One, Protocol::Two][seed as usize % 2]))
+            .network
+            .sent
+            .lock()
+            .clone()
+    };
     for seed in 0..5 {
         assert!(trace(seed) == trace(seed), "seed {seed}");
     }
@@ -78,10 +75,12 @@ fn a_seed_repeats_exactly() {
 /// In virtual time a round takes its chain of writes and nothing more, so no timer is on its path.
 #[test]
 fn a_healthy_round_waits_for_no_timer() {
-    for (min_clients, writes) in [(10, 7), (7, 12)] {
+    let (one, two) = (Protocol::One, Protocol::Two);
+    for (protocol, min_clients, writes) in [(one, 10, 7), (one, 7, 12), (two, 10, 7), (two, 7, 13)]
+    {
         for seed in 0..3 {
             let timeout = Duration::from_millis(2 * writes + 1);
-            simulate(Scenario::instant(seed, min_clients, timeout)).unwrap();
+            simulate(Scenario::instant(seed, protocol, min_clients, timeout)).unwrap();
         }
     }
 }
@@ -115,13 +114,13 @@ fn a_round_finishes_at_one_megabit_a_second() {
 }
 
 /// When a link fails during the search, removing an honest server can drop the liar too.
-/// Which seeds find a spare link in such a storm depends on the client's timing.
+/// Only some seeds find a spare link in such a storm, and the verdict checks whom those name.
 #[test]
 fn the_liar_stays_a_suspect_when_a_plan_loses_it_by_chance() {
-    for seed in [1, 10, 11] {
-        let events = simulate(Scenario::lying_in_a_storm(seed)).unwrap();
-        assert!(events.contains(&Event::WrongServerNamed), "seed {seed}: {events:?}");
-    }
+    let names = |&seed: &u64| {
+        simulate(Scenario::lying_in_a_storm(seed)).unwrap().contains(&Event::WrongServerNamed)
+    };
+    assert_eq!((0..30).filter(names).take(3).count(), 3);
 }
 
 /// Servers that hide a client's own earlier notice leave only the check between it and the old sum.

@@ -33,7 +33,8 @@ pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Fai
                 .expect("the join was just sealed"),
         )
     };
-    let joined: Joined = setup.keys.ids().zip(&joins).map(open).collect();
+    let joined =
+        Joined::new(terms, setup.keys.ids().zip(&joins).map(open).collect(), &setup.steps());
     let (joining, _) = joins.swap_remove(setup.own.position());
 
     let started = Instant::now();
@@ -41,8 +42,8 @@ pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Fai
     let encoder = codec::encoder(
         case.scheme,
         setup.geometry,
-        &joined.check_key(terms),
-        joining.conceal(terms, &joined).expect("its own join is among them").0,
+        joined.keys(),
+        joining.conceal(&joined).expect("its own join is among them").0,
         source,
     );
     (0..setup.geometry.parts()).for_each(|part| drop(black_box(encoder.shards(part))));

@@ -85,21 +85,21 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         .bound(1.0)
         .min_clients(clients - dropped)
         .timeout(Duration::from_secs(3600));
-    let case =
-        Case { scheme: arguments.scheme.scheme()?, clients, length, dropped, dead_links, options };
+    let settings = arguments.scheme.settings(clients)?;
+    let case = Case { scheme: settings.scheme, clients, length, dropped, dead_links, options };
     let (mut out, mut medians) = (io::stdout(), serde_json::Map::new());
     if !arguments.json {
         writeln!(
             out,
-            "{clients} clients x {length} values, {dropped} dropped, {field}; {}",
+            "{clients} clients x {length} values, {dropped} dropped, {field}; format {}, {}",
+            settings.protocol.number(),
             case.scheme
         )?;
     }
     for measure in arguments.measure {
         let mut times = Vec::new();
         for _ in 0..arguments.repeat {
-            let local =
-                LocalFederation::start(case.scheme, clients).await.map_err(Failure::Local)?;
+            let local = settings.start_locally().await?;
             let time = measure.take(&case, &local).await;
             local.stop().await;
             times.push(time?);

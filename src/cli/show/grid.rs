@@ -91,7 +91,12 @@ pub fn draw(
     }
     writeln!(
         out,
-        "The paper's loads: uplink {:.1}; downlink at most {:.1}, with a floor of {:.1}. Ours: downlink at most {:.1}.",
+        "{}: uplink {:.1}; downlink at most {:.1}, with a floor of {:.1}. Ours: downlink at most {:.1}.",
+        if scheme.trusts_no_server() {
+            "The paper's method with no noise"
+        } else {
+            "The paper's loads"
+        },
         scheme.uplink_load(),
         scheme.paper_downlink_bound(names.len()),
         scheme.downlink_floor(),

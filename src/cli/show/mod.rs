@@ -1,5 +1,6 @@
 //! What commands print.
 
+pub mod collusion;
 pub mod grid;
 pub mod outcome;
 pub mod progress;

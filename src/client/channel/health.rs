@@ -20,6 +20,8 @@ struct Link {
     /// It has used up its grace once, and is not waited for again.
     is_overdue: bool,
     has_been_down: bool,
+    /// It may have sent something false.
+    is_suspect: bool,
     unanswered_since: Option<Instant>,
     slowest_answer: Duration,
 }
@@ -45,7 +47,8 @@ impl Health {
     pub fn ended(&mut self, server: ServerId, failure: Option<&Failure>) -> bool {
         let link = &mut self.0[server];
         link.trouble = failure.cloned();
-        matches!(failure, Some(Failure::Passing(_)))
+        link.is_suspect |= failure == Some(&Failure::Malformed);
+        failure.is_some_and(|failure| failure.kind().is_none())
             && !std::mem::replace(&mut link.has_been_down, true)
     }
 
@@ -58,6 +61,14 @@ impl Health {
 
     pub fn mark_overdue(&mut self, servers: Servers) {
         servers.iter().for_each(|server| self.0[server].is_overdue = true);
+    }
+
+    pub fn suspect(&mut self, servers: Servers) {
+        servers.iter().for_each(|server| self.0[server].is_suspect = true);
+    }
+
+    pub fn suspects(&self) -> Servers {
+        self.0.ids().filter(|&server| self.0[server].is_suspect).collect()
     }
 
     pub fn is_out(&self, server: ServerId) -> bool {
@@ -73,9 +84,9 @@ impl Health {
         self.0.iter().filter_map(|(server, link)| Some((server, link.refusal.as_ref()?)))
     }
 
-    /// The first server that left the round with this kind of refusal.
-    pub fn refusal(&self, kind: ProblemKind) -> Option<(ServerId, &Failure)> {
-        self.refusals().find(|(_, refusal)| refusal.kind() == Some(kind))
+    /// Those that left the round with this kind of refusal.
+    pub fn refusals_of(&self, kind: ProblemKind) -> impl Iterator<Item = (ServerId, &Failure)> {
+        self.refusals().filter(move |(_, refusal)| refusal.kind() == Some(kind))
     }
 
     /// The longest that more than s servers have each taken over an answer. Stragglers alone

@@ -199,6 +199,11 @@ impl Channel {
         self.state.update(|state| state.health.mark_overdue(servers));
     }
 
+    /// At least one of `servers` has sent something false. They stay in the round, as a last resort.
+    pub fn suspect(&self, servers: Servers) {
+        self.state.note(|state| state.health.suspect(servers));
+    }
+
     pub fn health<T>(&self, look: impl FnOnce(&Health) -> T) -> T {
         self.state.read(|state| look(&state.health))
     }
@@ -268,9 +273,12 @@ impl Channel {
     }
 
     fn give_up_on(&self, server: ServerId, refusal: Failure) {
-        // A round survives s of these, and then nothing else would tell of the misconfigured link.
-        let is_links_fault =
-            matches!(refusal.kind(), Some(ProblemKind::TooLarge | ProblemKind::MediaType));
+        // A round survives s of these, and then nothing else would tell of a misconfigured link or
+        // a server that is too old.
+        let is_links_fault = matches!(
+            refusal.kind(),
+            Some(ProblemKind::TooLarge | ProblemKind::MediaType | ProblemKind::Invalid)
+        );
         let is_news = self.state.update(|state| state.health.give_up_on(server, refusal.clone()));
         if is_news && is_links_fault {
             tracing::warn!("{} is out of this round: {refusal}", self.links.server_name(server));

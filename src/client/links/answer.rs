@@ -8,8 +8,13 @@ use http::header::CONTENT_TYPE;
 use http::{Response, StatusCode};
 use serde::de::DeserializeOwned;
 
-use crate::api::{OCTET_STREAM, Problem, ProblemKind};
+use crate::api::{OCTET_STREAM, Problem, ProblemKind, REQUEST_ID};
 use crate::text::printable;
+
+/// What is said of a server from before protocol 2.
+pub const TOO_OLD: &str = "its veilsum is too old for format 2; ask its operator to upgrade it";
+/// What such a server says of the spec.
+const REFUSES_PROTOCOL: &str = "unknown field `protocol`";
 
 /// The answer that a route gives when it succeeds.
 pub trait Answer: Send + Sync {
@@ -60,6 +65,8 @@ impl Answer for Symbols {
 pub enum Failure {
     /// Trying again may help.
     Passing(String),
+    /// The same, but the server itself claimed success with an answer that breaks its schema.
+    Malformed,
     /// The server does not have the round.
     UnknownRound,
     /// Trying again will not help.
@@ -70,6 +77,9 @@ impl Failure {
     /// What `response` means, given that it is not the answer to a request of `sent` bytes.
     pub(super) fn of(response: &Response<Bytes>, sent: usize) -> Self {
         use ProblemKind::*;
+        if response.status().is_success() && response.headers().contains_key(REQUEST_ID) {
+            return Self::Malformed;
+        }
         let problem = serde_json::from_slice::<Problem>(response.body()).ok();
         let Some((kind, detail)) = (problem.filter(|_| !response.status().is_success()))
             .map(|problem| (problem.kind(), printable(&problem.detail, 1000)))
@@ -80,6 +90,9 @@ impl Failure {
             Some(UnknownRound) => Self::UnknownRound,
             None | Some(SlowBody | TooManyRounds | Unavailable | StorageFull) => {
                 Self::Passing(detail)
+            }
+            Some(Invalid) if detail.contains(REFUSES_PROTOCOL) => {
+                Self::Refused(Invalid, TOO_OLD.into())
             }
             Some(kind) => Self::Refused(kind, detail),
         }
@@ -112,7 +125,7 @@ impl Failure {
 
     pub fn kind(&self) -> Option<ProblemKind> {
         match self {
-            Self::Passing(_) => None,
+            Self::Passing(_) | Self::Malformed => None,
             Self::UnknownRound => Some(ProblemKind::UnknownRound),
             Self::Refused(kind, _) => Some(*kind),
         }
@@ -123,6 +136,7 @@ impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Passing(reason) | Self::Refused(_, reason) => f.write_str(reason),
+            Self::Malformed => f.write_str("its answer is malformed"),
             Self::UnknownRound => f.write_str("it does not have the round"),
         }
     }

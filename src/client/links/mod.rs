@@ -11,9 +11,9 @@ use http::{HeaderValue, Response};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-#[cfg(feature = "server")]
-pub use answer::describe;
 pub use answer::{Answer, Failure, Json};
+#[cfg(feature = "server")]
+pub use answer::{TOO_OLD, describe};
 pub use call::Call;
 
 use super::error::{Error, SetupError};

@@ -1,6 +1,5 @@
 //! Other clients' notices: following each server's feed, and passing notices on.
 
-mod board;
 mod cursor;
 
 use std::sync::Arc;
@@ -9,11 +8,10 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-pub use board::{Board, Listing};
-
 use super::channel::{Channel, Epoch, Ticket};
 use super::links::Call;
 use super::watched::Watched;
+use crate::protocol::board::{Board, Roll};
 use crate::protocol::index::{ClientId, ServerId};
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::{Members, Servers};
@@ -58,9 +56,9 @@ impl Notices {
 
     /// Returns once H − s servers hold these notices. Their senders may have crashed halfway
     /// through posting them, and whatever this client acts on, every other must be able to see.
-    pub async fn pass_on(&self, kind: Kind, senders: &Members) {
+    pub async fn pass_on(&self, roll: &Roll, senders: &Members) {
         let post = self.read(|board| {
-            let listings = senders.iter().filter_map(|&sender| board.notice(kind, sender));
+            let listings = senders.iter().filter_map(|&sender| roll.notice(board, sender));
             listings.map(|listing| (listing.record.clone(), listing.holders)).collect()
         });
         self.channel.delivered(self.channel.post(post)).await;
@@ -88,6 +86,9 @@ async fn follow(channel: Arc<Channel>, board: Arc<Watched<Board>>, server: Serve
         }
         for batch in news.chunks(BATCH) {
             let genuine: Vec<_> = batch.iter().filter(is_genuine).cloned().collect();
+            if genuine.len() < batch.len() {
+                channel.suspect(Servers::only(server));
+            }
             board.update(|board| {
                 for (sender, record) in genuine {
                     board.add(sender, record, Servers::only(server));

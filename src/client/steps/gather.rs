@@ -6,21 +6,30 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
+use zeroize::Zeroizing;
 
-use super::settle::Settled;
 use crate::api::MAX_LOOKUP;
 use crate::client::channel::Channel;
 use crate::client::error::Error;
 use crate::client::links::Call;
-use crate::client::notices::Board;
 use crate::client::options::Stage;
 use crate::client::session::Session;
 use crate::client::timers::LINK_GRACE;
 use crate::compute::{self, CURVE_COST};
+use crate::protocol::board::{Board, Roll};
 use crate::protocol::index::{ClientId, Index, PerServer, ServerId};
 use crate::protocol::join::{Joined, Peer};
 use crate::protocol::record::{Kind, Record};
+use crate::protocol::recovery::Recovery;
 use crate::protocol::sets::{Members, Servers};
+use crate::protocol::settling::Settled;
+
+/// Why a record that a server returned is not taken.
+enum Rejection {
+    /// Its sender signed it, in another run or for another set.
+    Stale,
+    Forged,
+}
 
 /// Opens this client's box in the join of each of `members`. Those in `known` are not fetched.
 pub async fn joins(
@@ -41,8 +50,13 @@ pub async fn joins(
     let hashes = session.notices.wait_for(all_hashes).await;
     // The signed notice names the join by its hash. Any other is from an earlier life.
     let accept = move |channel: &Channel, sender: ClientId, join: Record| {
-        (blake3::hash(&join.body) == **hashes.get(&sender)?)
-            .then(|| open(channel, sender, &join.body))
+        let peer = open(channel, sender, &join.body);
+        let hash =
+            peer.as_ref().map_or_else(|| blake3::hash(&join.body).into(), |p| *p.join_hash());
+        if hashes.get(&sender).is_some_and(|named| *named == hash[..]) {
+            return Ok(peer);
+        }
+        authenticate(channel, sender, &join).and(Err(Rejection::Stale))
     };
     let mut peers = gather(session, Kind::Join, others.len(), |_, _| others.clone(), accept).await;
     for (sender, join) in known.into_iter().filter(|(sender, _)| members.contains(sender)) {
@@ -52,20 +66,28 @@ pub async fn joins(
         |sender| Error::BadRecord { clients: session.setup().names([&sender]), what: "a join" };
     let opened =
         |(sender, peer): (_, Option<_>)| Ok((sender, peer.ok_or_else(|| unopened(sender))?));
-    peers.into_iter().map(opened).collect()
+    let peers = peers.into_iter().map(opened).collect::<Result<_, Error>>()?;
+    Ok(Joined::new(&session.setup().terms, peers, &session.setup().steps()))
 }
 
-/// The bodies of any t clients' shares records, each `length` bytes long.
-pub async fn shares(session: &Session, length: usize) -> BTreeMap<ClientId, Bytes> {
-    let wanted = session.setup().terms.min_clients;
-    let enough = |board: &Board| (board.senders(Kind::Shares).len() >= wanted).then_some(());
-    session.notices.wait_for(enough).await;
+/// The opened shares of any t clients.
+pub async fn shares(
+    session: &Session,
+    recovery: Arc<Recovery>,
+) -> BTreeMap<ClientId, Zeroizing<Vec<u8>>> {
+    let terms = &session.setup().terms;
+    let roll = Roll { kind: Kind::Shares, eligible: terms.everyone(), body: None };
+    session.await_roll(Stage::Unmasking, &roll, terms.min_clients).await;
     let accept = move |channel: &Channel, sender: ClientId, record: Record| {
-        let is_good = record.body.len() == length
-            && record.verify(&channel.setup.terms.context, &channel.setup.keys[sender]);
-        is_good.then_some(record.body)
+        authenticate(channel, sender, &record)?;
+        recovery.open(sender, &record.body).ok_or(Rejection::Stale)
     };
-    gather(session, Kind::Shares, wanted, Board::shares_at, accept).await
+    gather(session, Kind::Shares, terms.min_clients, Board::shares_at, accept).await
+}
+
+fn authenticate(channel: &Channel, sender: ClientId, record: &Record) -> Result<(), Rejection> {
+    let is_genuine = record.verify(&channel.setup.terms.context, &channel.setup.keys[sender]);
+    is_genuine.then_some(()).ok_or(Rejection::Forged)
 }
 
 /// Collects `wanted` records that `accept` takes, from the senders that `offers` gives for each
@@ -75,16 +97,13 @@ async fn gather<T: Send + 'static>(
     kind: Kind,
     wanted: usize,
     offers: impl Fn(&Board, ServerId) -> Members,
-    accept: impl Fn(&Channel, ClientId, Record) -> Option<T> + Send + Sync + 'static,
+    accept: impl Fn(&Channel, ClientId, Record) -> Result<T, Rejection> + Send + Sync + 'static,
 ) -> BTreeMap<ClientId, T> {
     let (channel, accept, mut found) = (&session.channel, Arc::new(accept), BTreeMap::new());
     let nobody = PerServer::from_fn(channel.setup.scheme.active_servers(), |_| Members::new());
     let (mut asked, mut busy, mut sweeps) = (nobody.clone(), Servers::NONE, 0);
     let mut lookups = FuturesUnordered::new();
     while found.len() < wanted {
-        if kind == Kind::Shares {
-            session.progress(Stage::Unmasking, found.len(), wanted);
-        }
         let next = |board: &Board| {
             by_preference(channel, busy).into_iter().find_map(|server| {
                 let senders = offers(board, server).into_iter();
@@ -112,7 +131,14 @@ async fn gather<T: Send + 'static>(
             busy = busy.without(server);
             let (channel, accept) = (channel.clone(), accept.clone());
             let accepted = compute::run(2 * records.len() * CURVE_COST, move || {
-                let accept = |(sender, record)| Some((sender, accept(&channel, sender, record)?));
+                let accept = |(sender, record)| match accept(&channel, sender, record) {
+                    Ok(value) => Some((sender, value)),
+                    Err(Rejection::Stale) => None,
+                    Err(Rejection::Forged) => {
+                        channel.suspect(Servers::only(server));
+                        None
+                    }
+                };
                 records.into_iter().filter_map(accept).collect::<Vec<_>>()
             });
             found.extend(accepted.await);

@@ -1,5 +1,5 @@
 //! The states that a client passes through in a round. What it may sign or reveal follows from
-//! the state it holds: ballots, shards and shares exist only inside `participant`.
+//! the state it holds: ballots, shards, confirmations and shares exist only inside `participant`.
 
 mod download;
 mod gather;

@@ -44,7 +44,8 @@ fn a_proposer_adopts_the_highest_accepted_value() {
 
 #[test]
 fn a_proposal_is_signed_for_one_ballot_and_decision() {
-    let (keys, context) = (SecretKeys::new(&Seed::from([1; 32])), Context::new(Uuid::nil(), b""));
+    let (keys, context) =
+        (SecretKeys::new(&Seed::from([1; 32])), Context::new(Protocol::One, Uuid::nil(), b""));
     let signed = Proposal::sign(&context, &keys, Decision::Joined, 1, "a", vec![3].into());
     assert!(signed.verify(&context, Decision::Joined, keys.public()));
     assert!(!signed.verify(&context, Decision::Uploaded, keys.public()));

@@ -196,6 +196,26 @@ fn an_impossible_scheme_names_its_rule_and_the_nearest_that_works() {
 }
 
 #[test]
+fn trusting_no_server_takes_any_h_above_2s_and_format_2() {
+    for ((h, s), uplink, downlink) in
+        [((1, 0), 1.0, (1.0, 1.0)), ((4, 1), 2.0, (1.0, 3.0)), ((6, 1), 1.5, (1.0, 5.0))]
+    {
+        let scheme = scheme(h, s, 0, 1);
+        assert_eq!((scheme.uplink_load(), scheme.downlink_loads()), (uplink, downlink));
+        assert!(
+            scheme.check_for(Protocol::Two).is_ok() && scheme.check_for(Protocol::One).is_err()
+        );
+    }
+    for ((h, s), nearest) in
+        [((1, 1), "servers 1, stragglers 0"), ((2, 1), "servers 3, stragglers 1")]
+    {
+        let message = Scheme::trusting_no_server(h, s, 1).unwrap_err().to_string();
+        let nearest = format!("{nearest}, colluding_servers all, group_size 1");
+        assert!(message.contains("2s < H") && message.ends_with(&nearest), "{message}");
+    }
+}
+
+#[test]
 fn the_loads_are_the_papers() {
     assert_eq!((scheme(6, 1, 2, 1).uplink_load(), scheme(6, 1, 1, 3).uplink_load()), (3.0, 6.0));
     for (scheme, clients, bound, floor) in [

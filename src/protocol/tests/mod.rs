@@ -1,7 +1,10 @@
 mod agreement;
 mod arithmetic;
+mod blame;
 mod codecs;
+mod collusion;
 mod isolation;
+mod model;
 mod plans;
 mod privacy;
 mod vectors;
@@ -17,7 +20,7 @@ use super::codec::{self, Encoder, Source};
 use super::field::{Field, with_word};
 use super::geometry::{Geometry, Sizes};
 use super::index::{ClientId, Index, PerClient, ServerId};
-use super::join::{Custody, Joined, Joining, Peer, Terms};
+use super::join::{Joined, Joining, Peer, Terms};
 use super::kernels;
 use super::keys::SecretKeys;
 use super::plan::Plan;
@@ -25,6 +28,7 @@ use super::record::Context;
 use super::scheme::Scheme;
 use super::sets::{Members, Servers};
 use super::stream::Seed;
+use super::version::Protocol;
 
 const FIELDS: [Field; 2] = [Field::M31, Field::M61];
 
@@ -40,8 +44,9 @@ fn rng(seed: u64) -> StdRng {
     StdRng::seed_from_u64(seed)
 }
 
+/// With t = 0 it is the scheme of `"all"`, whose cohorts speak protocol 2.
 fn scheme(h: usize, s: usize, t: usize, v: usize) -> Scheme {
-    Scheme::new(h, s, t, v).unwrap()
+    if t == 0 { Scheme::trusting_no_server(h, s, v) } else { Scheme::new(h, s, t, v) }.unwrap()
 }
 
 fn servers(positions: impl IntoIterator<Item = usize>) -> Servers {
@@ -77,8 +82,8 @@ impl Cohort {
         seed: u64,
     ) -> Self {
         let mut rng = rng(seed);
-        let terms =
-            Terms { context: Context::new(Uuid::nil(), b"spec"), cohort: clients, min_clients };
+        let context = Context::new(crate::federation::usual_protocol(scheme), Uuid::nil(), b"spec");
+        let terms = Terms { context, cohort: clients, min_clients };
         let keys: Vec<_> =
             (0..clients).map(|i| SecretKeys::new(&Seed::from([i as u8; 32]))).collect();
         let public: PerClient<_> = keys.iter().map(|keys| keys.public().clone()).collect();
@@ -97,12 +102,12 @@ impl Cohort {
             Self { scheme, geometry, terms, keys, joins, inputs, encoders: Vec::new() };
         for (client, joining) in secrets.into_iter().enumerate() {
             let joined = cohort.joined(client);
-            let (key, source) = (joined.check_key(&terms), Arc::new(cohort.inputs[client].clone()));
+            let source = Arc::new(cohort.inputs[client].clone());
             cohort.encoders.push(codec::encoder(
                 scheme,
                 geometry,
-                &key,
-                joining.conceal(&terms, &joined).unwrap().0,
+                joined.keys(),
+                joining.conceal(&joined).unwrap().0,
                 source,
             ));
         }
@@ -114,7 +119,7 @@ impl Cohort {
             let (sender, keys) = (ClientId::at(sender), &self.keys[reader]);
             (sender, Peer::open(&self.terms, sender, join, ClientId::at(reader), keys).unwrap())
         };
-        self.joins.iter().enumerate().map(open).collect()
+        Joined::new(&self.terms, self.joins.iter().enumerate().map(open).collect(), &[])
     }
 
     /// What honest servers answer to `plan`.
@@ -147,12 +152,7 @@ impl Cohort {
     }
 
     fn decoder(&self) -> Arc<dyn codec::Decoder> {
-        codec::decoder(
-            self.geometry,
-            &self.joined(0).check_key(&self.terms),
-            Vec::new(),
-            self.inputs.len(),
-        )
+        codec::decoder(self.geometry, self.joined(0).keys(), Vec::new(), self.inputs.len())
     }
 
     fn plain_sum(&self, clients: std::ops::Range<usize>) -> Vec<i64> {

@@ -119,6 +119,10 @@ fn every_failure_table_of_the_small_schemes_decodes() {
         (scheme(6, 2, 1, 1), 3),
         (scheme(8, 2, 1, 2), 2),
         (scheme(2, 0, 1, 1), 3),
+        (scheme(1, 0, 0, 1), 3),
+        (scheme(3, 1, 0, 1), 4),
+        (scheme(6, 1, 0, 1), 4),
+        (scheme(3, 1, 0, 3), 4),
     ] {
         let servers = scheme.active_servers();
         let rows: Vec<Servers> = (0_u32..1 << servers)
@@ -141,7 +145,7 @@ pub fn any_scheme() -> impl Strategy<Value = Scheme> {
     let with_pieces = |(s, t, v, k, spares): (usize, usize, usize, usize, usize)| {
         scheme((k + t + 2 * s / v) * v + spares % v, s, t, v)
     };
-    (0..=4_usize, 1..=4_usize, 1..=3_usize, 1..=4_usize, 0..3_usize).prop_map(with_pieces)
+    (0..=4_usize, 0..=4_usize, 1..=3_usize, 1..=4_usize, 0..3_usize).prop_map(with_pieces)
 }
 
 fn any_field() -> impl Strategy<Value = Field> {

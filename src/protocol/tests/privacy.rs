@@ -88,8 +88,8 @@ fn noise_is_fresh_for_every_client_row_and_stripe() {
 
 #[test]
 fn any_change_to_any_answer_fails_the_check() {
-    for field in FIELDS {
-        let cohort = Cohort::new(scheme(6, 1, 2, 1), field, 3, 3, 150, 1);
+    for (field, noise) in FIELDS.into_iter().flat_map(|field| [(field, 2), (field, 0)]) {
+        let cohort = Cohort::new(scheme(6, 1, noise, 1), field, 3, 3, 150, 1);
         let (decoder, whole) = (cohort.decoder(), [Servers::NONE; 3]);
         let plan = plan(&cohort.scheme, field, &whole, whole[0], Downlink::Merged).unwrap();
         let honest = cohort.answers(&plan, 0);
@@ -111,23 +111,22 @@ fn any_change_to_any_answer_fails_the_check() {
 
 #[test]
 fn shares_remove_the_masks_of_a_client_that_vanished() {
-    for field in FIELDS {
-        let cohort = Cohort::new(scheme(6, 1, 2, 1), field, 5, 3, 50, 1);
+    for (field, noise) in FIELDS.into_iter().flat_map(|field| [(field, 2), (field, 0)]) {
+        let cohort = Cohort::new(scheme(6, 1, noise, 1), field, 5, 3, 50, 1);
         let uploaded: Members = ClientId::first(3).collect();
-        let bodies = [1, 2, 4].map(|holder| {
-            (ClientId::at(holder), Custody::stolen().reveal(&cohort.joined(holder), &uploaded))
-        });
+        let bodies =
+            [1, 2, 4].map(|holder| (ClientId::at(holder), cohort.joined(holder).shares(&uploaded)));
         let shares: Vec<_> = bodies.iter().map(|(holder, body)| (*holder, &body[..])).collect();
-        let unmasks =
-            |shares| Recovery::new(cohort.joined(0), &uploaded).unmasks(&cohort.terms, shares);
+        let recovery = Recovery::new(&cohort.terms, cohort.joined(0), &uploaded);
+        let unmasks = |shares| recovery.unmasks(shares);
         assert!(unmasks(&shares[..2]).is_none());
 
         let plan =
             plan(&cohort.scheme, field, &[Servers::NONE; 3], Servers::NONE, Downlink::Merged)
                 .unwrap();
-        let key = cohort.joined(0).check_key(&cohort.terms);
-        let decode =
-            |masks| cohort.decode(&plan, &*codec::decoder(cohort.geometry, &key, masks, 3));
+        let decode = |masks| {
+            cohort.decode(&plan, &*codec::decoder(cohort.geometry, recovery.keys(), masks, 3))
+        };
         assert_eq!(decode(unmasks(&shares).unwrap()), Some(cohort.plain_sum(0..3)));
         assert_eq!(decode(Vec::new()), None);
     }
@@ -137,7 +136,7 @@ fn shares_remove_the_masks_of_a_client_that_vanished() {
 fn a_box_opens_only_for_its_reader_sender_and_round() {
     let Cohort { terms, keys, joins, .. } = Cohort::new(scheme(4, 1, 1, 1), Field::M61, 3, 2, 1, 1);
     let [a, b, c] = [0, 1, 2].map(ClientId::at);
-    let other_round = Terms { context: Context::new(Uuid::max(), b"spec"), ..terms };
+    let other_round = Terms { context: Context::new(Protocol::One, Uuid::max(), b"spec"), ..terms };
     assert!(Peer::open(&terms, b, &joins[1], a, &keys[0]).is_some());
     assert!(Peer::open(&terms, b, &joins[1], a, &keys[2]).is_none());
     assert!(Peer::open(&terms, c, &joins[1], a, &keys[0]).is_none());
@@ -149,6 +148,36 @@ fn a_client_masks_only_for_a_set_that_holds_its_own_join() {
     let earlier = Cohort::new(scheme(4, 1, 1, 1), Field::M61, 3, 2, 1, 1);
     let public: PerClient<_> = earlier.keys.iter().map(|keys| keys.public().clone()).collect();
     let join = |seed| Joining::start(&earlier.terms, ClientId::at(0), &public, &mut rng(seed)).0;
-    assert!(join(1).conceal(&earlier.terms, &earlier.joined(0)).is_some());
-    assert!(join(2).conceal(&earlier.terms, &earlier.joined(0)).is_none());
+    assert!(join(1).conceal(&earlier.joined(0)).is_some());
+    assert!(join(2).conceal(&earlier.joined(0)).is_none());
+}
+
+#[test]
+fn every_key_depends_on_the_joined_set_each_join_and_the_steps() {
+    let (cohort, rerun) =
+        [1, 2].map(|seed| Cohort::new(scheme(1, 0, 0, 1), Field::M61, 3, 2, 1, seed)).into();
+    let [a, b, c] = [0, 1, 2].map(ClientId::at);
+    // The same contribution beside another mask key.
+    let rekeyed = [&rerun.joins[2][..32], &cohort.joins[2][32..]].concat();
+    let keys = |third: Option<&Vec<u8>>, steps: &[u8]| {
+        let joins = [a, b, c].into_iter().zip(cohort.joins[..2].iter().chain(third));
+        let open = |(sender, join): (_, &Vec<u8>)| {
+            (sender, Peer::open(&cohort.terms, sender, join, a, &cohort.keys[0]).unwrap())
+        };
+        let joined = Joined::new(&cohort.terms, joins.map(open).collect(), steps);
+        let keys = joined.keys();
+        let sealing =
+            [(a, 3), (b, 3), (a, 7)].map(|(sender, set)| keys.sealing_key(sender, &[set]));
+        let others = [keys.check_key(), keys.pad().unwrap(), keys.pairwise_seed(&[9; 32], a, b)];
+        let seeds = sealing.into_iter().map(Option::unwrap).chain(others);
+        seeds.map(|seed| *seed.expose()).chain(keys.view()).collect::<Vec<_>>()
+    };
+    let all = [
+        keys(Some(&cohort.joins[2]), &[0]),
+        keys(Some(&cohort.joins[2]), &[1]),
+        keys(Some(&rerun.joins[2]), &[0]),
+        keys(Some(&rekeyed), &[0]),
+        keys(None, &[0]),
+    ];
+    assert_eq!(all.concat().into_iter().collect::<std::collections::HashSet<_>>().len(), 5 * 7);
 }

@@ -1,5 +1,5 @@
-//! `docs/test-vectors.json` pins every derived byte. `tests/test_protocol_page.py` recomputes it
-//! from the protocol page alone, with other libraries.
+//! The test vectors in `docs` pin every derived byte. The Python tests recompute them from the
+//! protocol page alone, with other libraries.
 
 use serde_json::json;
 
@@ -7,6 +7,7 @@ use super::*;
 use crate::client::setup::Setup;
 use crate::federation::Trial;
 use crate::protocol::record::{Kind, Record};
+use crate::protocol::sealing;
 use crate::tensor::{Operation, Quantised};
 use crate::{DType, Federation, Identity, Options, Tensor};
 
@@ -37,10 +38,16 @@ fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-fn round(field: Field, min_clients: usize) -> serde_json::Value {
+fn round(
+    protocol: Protocol,
+    scheme: Scheme,
+    field: Field,
+    min_clients: usize,
+) -> serde_json::Value {
     let urls = (1..=6).map(|n| format!("https://server-{n}.example")).collect();
-    let mut trial = Trial::new(scheme(6, 1, 2, 1), urls, 0, 2);
-    trial.id = "example".into();
+    let mut trial = Trial::new(scheme, urls, 0, 2);
+    (trial.id, trial.protocol) = ("example".into(), protocol);
+    trial.colluding_clients = (scheme.trusts_no_server() && min_clients == 3).then_some(1);
     trial.identities = (1..=3).map(|n| Identity::from_seed(Seed::from([n; 32]))).collect();
     let federation = Federation::parse(trial.to_toml().as_bytes()).unwrap();
     let (weights, steps) = ([0.5, -0.25, 1.0], 7_i64);
@@ -62,14 +69,14 @@ fn round(field: Field, min_clients: usize) -> serde_json::Value {
     let (mut secrets, joins): (Vec<_>, Vec<_>) = (0..3)
         .map(|i| Joining::start(terms, ClientId::at(i), &setup.keys, &mut Counting(firsts[i])))
         .unzip();
-    let joined: Joined = ClientId::first(3)
+    let peers = ClientId::first(3)
         .map(|i| (i, Peer::open(terms, i, &joins[i.position()], ClientId::at(1), keys).unwrap()))
         .collect();
-    let (concealment, custody) = secrets.remove(1).conceal(terms, &joined).unwrap();
+    let joined = Joined::new(terms, peers, &setup.steps());
+    let (concealment, _) = secrets.remove(1).conceal(&joined).unwrap();
     let noise = hex(concealment.noise.expose());
     let source = Arc::new(Quantised::new(input, &setup.scale, 1.0, false).unwrap());
-    let encoder =
-        codec::encoder(setup.scheme, setup.geometry, &joined.check_key(terms), concealment, source);
+    let encoder = codec::encoder(setup.scheme, setup.geometry, joined.keys(), concealment, source);
     let notice = Record::sign(
         &terms.context,
         keys,
@@ -85,7 +92,9 @@ fn round(field: Field, min_clients: usize) -> serde_json::Value {
             "join": hex(&joins[i]),
         })
     };
-    json!({
+    let (keys, shares) = (joined.keys(), joined.shares(&ClientId::first(2).collect()));
+    let shares = sealing::seal(keys.sealing_key(ClientId::at(1), &[0b011]), &shares);
+    let mut vectors = json!({
         "federation_id": "example", "round_name": "round-1", "round_id": setup.id,
         "spec": setup.spec.canonical(), "context": hex(terms.context.as_bytes()),
         "clients": (0..3).map(client).collect::<Vec<_>>(),
@@ -93,14 +102,33 @@ fn round(field: Field, min_clients: usize) -> serde_json::Value {
             "input": {"steps": steps, "weights": weights}, "noise_seed": noise,
             "joined_signature": hex(&notice.signature), "masked": hex(&encoder.masked(0)),
             "shards": encoder.shards(0).values().map(|shard| hex(shard)).collect::<Vec<_>>(),
-            "shares_if_client-3_drops": hex(&custody.reveal(&joined, &ClientId::first(2).collect())),
+            "shares_if_client-3_drops": hex(&shares),
         },
-    })
+    });
+    if let (Some(view), Some(pad)) = (keys.view(), keys.pad()) {
+        vectors["federation_file"] = trial.to_toml().into();
+        vectors["keys"] = json!({
+            "view": hex(&view), "pad_seed": hex(pad.expose()), "check_key": hex(keys.check_key().expose()),
+        });
+    }
+    vectors
+}
+
+fn assert_published(file: &str, rounds: &[serde_json::Value]) {
+    let mut vectors = json!(rounds);
+    vectors.sort_all_objects();
+    crate::assert_published(file, &format!("{vectors:#}\n"));
 }
 
 #[test]
 fn the_published_vectors_hold() {
-    let mut vectors = json!([round(Field::M31, 3), round(Field::M61, 2)]);
-    vectors.sort_all_objects();
-    crate::assert_published("docs/test-vectors.json", &format!("{vectors:#}\n"));
+    let round = |field, min_clients| round(Protocol::One, scheme(6, 1, 2, 1), field, min_clients);
+    assert_published("docs/test-vectors.json", &[round(Field::M31, 3), round(Field::M61, 2)]);
+}
+
+#[test]
+fn those_of_protocol_2_hold() {
+    let round = |noise, field, least| round(Protocol::Two, scheme(6, 1, noise, 1), field, least);
+    let rounds = [round(0, Field::M31, 3), round(0, Field::M61, 2), round(2, Field::M31, 2)];
+    assert_published("docs/test-vectors-2.json", &rounds);
 }

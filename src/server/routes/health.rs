@@ -9,18 +9,20 @@ use axum::extract::State;
 
 use crate::api::{Health, Problem, ProblemKind, ServerInfo};
 use crate::federation::token::unix_time;
+use crate::protocol::version::Protocol;
 use crate::server::App;
 
 /// Check that the process is alive
 #[cfg_attr(test, utoipa::path(
     get, path = "/healthz", tag = "operations",
-    responses((status = 200, description = "Alive.", body = Health, example = json!({"server": "server-1", "time": 1_800_000_000, "federation_file": "9f2c41d07be35a68c1d4e0f7a2b39c55"}))),
+    responses((status = 200, description = "Alive.", body = Health, example = json!({"server": "server-1", "time": 1_800_000_000, "federation_file": "9f2c41d07be35a68c1d4e0f7a2b39c55", "newest_format": 2}))),
 ))]
 pub async fn healthz(State(app): State<Arc<App>>) -> Json<Health> {
     Json(Health {
         server: app.name.clone(),
         time: unix_time(),
         federation_file: app.roster().fingerprint.clone(),
+        newest_format: Some(Protocol::NEWEST.number()),
     })
 }
 
@@ -29,7 +31,7 @@ pub async fn healthz(State(app): State<Arc<App>>) -> Json<Health> {
 /// Fails while it is draining or cannot read its database.
 #[cfg_attr(test, utoipa::path(
     get, path = "/readyz", tag = "operations",
-    responses((status = 200, description = "Ready.", body = Health, example = json!({"server": "server-1", "time": 1_800_000_000, "federation_file": "9f2c41d07be35a68c1d4e0f7a2b39c55"}))),
+    responses((status = 200, description = "Ready.", body = Health, example = json!({"server": "server-1", "time": 1_800_000_000, "federation_file": "9f2c41d07be35a68c1d4e0f7a2b39c55", "newest_format": 2}))),
 ))]
 pub async fn readyz(State(app): State<Arc<App>>) -> Result<Json<Health>, Problem> {
     if app.draining.load(Ordering::Relaxed) {

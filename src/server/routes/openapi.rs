@@ -16,7 +16,7 @@ use crate::api::ProblemKind::{self, *};
 #[openapi(
     info(
         title = "veilsum",
-        description = "One of a federation's independent servers. It stores coded shards and \
+        description = "One of a federation's servers. It stores coded shards and \
             answers with partial aggregates. The calls tagged `rounds` are enough to run the \
             paper's scheme by hand. Get a token with `veilsum token`."
     ),

@@ -31,6 +31,7 @@ pub struct FeedQuery {
 ///
 /// Records are write-once. Any cohort member may pass on another's notice; `join` and `shares`
 /// come only from their sender. A `decided-` notice must have the body of the first of its kind.
+/// Only rounds of protocol 2 have `confirmed`.
 #[cfg_attr(test, utoipa::path(
     post, path = "/v1/rounds/{round}/records", tag = "records", params(RoundPath),
     request_body(content = Records, example = json!({"records": [{"kind": "uploaded", "sender": "client-1", "body": "", "signature": "c2lnbmF0dXJl"}]})),

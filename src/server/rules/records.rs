@@ -84,6 +84,10 @@ fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
     let (kind, limit) = (record.kind.name(), round.record_limit(record.kind));
     if !round.has_member(&record.sender) {
         Err(invalid(format!("{:?} is not in this round's cohort", record.sender)))
+    } else if !record.kind.is_in(round.spec.protocol) {
+        Err(invalid(format!(
+            "this round's protocol has no {kind} record; see protocol in its spec"
+        )))
     } else if !record.kind.is_notice() && record.sender != caller {
         Err(ProblemKind::Forbidden.because(format!("only its sender may post a {kind} record")))
     } else if record.body.len() > limit {

@@ -80,8 +80,8 @@ impl Round {
     fn reserved_bytes(&self) -> u64 {
         const ROW_BYTES: u64 = 256;
         let shard = self.spec.shard_length * self.spec.field.symbol_bytes() as u64;
-        let records: u64 =
-            Kind::ALL.iter().map(|&kind| self.record_limit(kind) as u64 + ROW_BYTES).sum();
+        let kinds = Kind::ALL.into_iter().filter(|kind| kind.is_in(self.spec.protocol));
+        let records: u64 = kinds.map(|kind| self.record_limit(kind) as u64 + ROW_BYTES).sum();
         self.spec.clients.len() as u64 * (shard + self.parts() * ROW_BYTES + records)
     }
 

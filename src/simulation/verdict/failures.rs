@@ -9,6 +9,7 @@ use crate::Error;
 use crate::protocol::index::ClientId;
 use crate::protocol::record::Kind;
 use crate::protocol::sets::Servers;
+use crate::protocol::version::Defence;
 use crate::server::store::{Store, Stored};
 use crate::simulation::inputs::Life;
 use crate::simulation::lies::Lie;
@@ -22,7 +23,9 @@ const AFTERMATH: Duration = Duration::from_secs(20);
 pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
     let (scenario, client) = (&run.network.scenario, attempt.client);
     let stragglers = scenario.scheme.stragglers();
-    let (is_reader, has_links) = (attempt.actor == Actor::Reader, run.has_links(client));
+    let is_reader = attempt.actor == Actor::Reader;
+    let strays = run.holding_an_earlier_join(attempt);
+    let has_links = run.has_links(client, strays);
     let is_stormy = scenario.fault_rate > 0.0 && attempt.ended < scenario.storm + AFTERMATH;
     let has_spoiler = !scenario.telling(Lie::can_spoil_a_sum).is_empty();
     let has_other_spec = scenario.fates[client].has_other_spec;
@@ -53,13 +56,14 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
         {
             Some(Event::RivalDecisionsRefused)
         }
-        Error::Timeout(_) if !has_links => Some(Event::TooFewLinks),
+        Error::Timeout(_) if !has_links || is_misled => Some(Event::TooFewLinks),
         Error::Timeout(_) if !run.has_enough_clients() => Some(Event::TooFewClients),
         Error::SpecDiffers { .. }
+        | Error::AlreadyJoined { .. }
         | Error::Expired { .. }
         | Error::Refused { .. }
         | Error::NoSuchRound { .. } => {
-            let refusing = run.refusing();
+            let refusing = run.refusing().or(strays);
             if is_reader && refusing.count() <= stragglers {
                 (refusing.or(attempt.unaware).count() > stragglers)
                     .then_some(Event::ReaderCameTooEarly)
@@ -73,8 +77,9 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
 
 impl Run {
     /// Whether H − s servers are sound and within this client's reach, once the storm is over.
-    fn has_links(&self, client: ClientId) -> bool {
-        let lost = self.refusing().or(self.outvoted()).or(self.network.dead.lock()[client]);
+    fn has_links(&self, client: ClientId, strays: Servers) -> bool {
+        let lost =
+            self.refusing().or(strays).or(self.outvoted()).or(self.network.dead.lock()[client]);
         lost.count() <= self.network.scenario.scheme.stragglers()
     }
 
@@ -89,7 +94,7 @@ impl Run {
             let first = self.attempts.iter().find(is_first);
             first.is_some_and(|attempt| !attempt.result.as_ref().is_err_and(was_stopped))
                 && !scenario.fates[client].has_other_spec
-                && self.has_links(client)
+                && self.has_links(client, Servers::NONE)
         };
         let let_in = secrecy::announced(self, Kind::DecidedJoined).pop_first();
         let let_in = let_in.unwrap_or_else(|| self.network.setup.terms.everyone());
@@ -99,7 +104,10 @@ impl Run {
     /// Before H − s servers hold a join, one that says the name was used is believed.
     fn is_one_servers_claim(&self, error: &Error) -> bool {
         let scenario = &self.network.scenario;
-        let liars = scenario.telling(|lie| lie == Lie::Refuses);
+        if self.has(Defence::Corroboration) {
+            return false;
+        }
+        let liars = scenario.telling(|lie| matches!(lie, Lie::Refuses | Lie::Claims(_)));
         let (named, claimants) = match (error, scenario.expiry) {
             (Error::AlreadyJoined { server }, _) => (server, liars),
             (Error::Expired { servers }, expiry) if servers.len() == 1 => {
@@ -108,6 +116,16 @@ impl Run {
             _ => return false,
         };
         claimants.iter().any(|server| self.network.federation.server_name(server) == named)
+    }
+
+    /// The servers that a restarted client's first run sent a join to, and that refuse a second.
+    fn holding_an_earlier_join(&self, attempt: &Attempt) -> Servers {
+        let (sent, first) = (self.network.sent.lock(), Actor::Contributor(Life::First));
+        let is_restarted = attempt.actor == Actor::Contributor(Life::Restarted);
+        let own =
+            sent.iter().filter(|s| is_restarted && (s.client, s.actor) == (attempt.client, first));
+        let joins = own.filter(|sent| sent.records.iter().any(|record| record.kind == Kind::Join));
+        joins.map(|sent| sent.server).collect()
     }
 
     /// The servers that are faulty, or that a client with another spec reached first.

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 use super::Run;
 use super::scenario::Earlier;
+use crate::protocol::version::Defence;
 
 /// What the seeds must come across, or else a rule is not being tried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,8 +45,15 @@ pub fn judge(run: &Run) -> Result<Vec<Event>, String> {
     secrecy::one_upload_for_each_mask(run)?;
     secrecy::only_participants_act(run)?;
     if run.quorums_meet() {
-        secrecy::one_secret_each(run)?;
         secrecy::one_announcement(run)?;
+    }
+    if run.has(Defence::Confirmation) {
+        let pairs = secrecy::shared_pairs(run)?;
+        if pairs.len() > 1 && run.must_agree() {
+            return Err(format!("shares were posted for {pairs:?}"));
+        }
+    } else if run.quorums_meet() {
+        secrecy::one_secret_each(run)?;
     }
     let mut events = BTreeSet::new();
     let mut sums = BTreeSet::new();
@@ -64,18 +72,30 @@ pub fn judge(run: &Run) -> Result<Vec<Event>, String> {
             }
         }
     }
-    if sums.len() > 1 && run.quorums_meet() {
+    if sums.len() > 1 && run.must_agree() {
         return Err(format!("clients got different sums: {sums:?}"));
     }
     Ok(events.into_iter().collect())
 }
 
 impl Run {
-    /// Whether any two quorums share a server that keeps its word. Agreement and privacy need that.
-    /// A right sum does not.
+    /// Whether any two quorums share a server that keeps its word. Protocol 1's agreement and
+    /// privacy need that. A right sum does not.
     fn quorums_meet(&self) -> bool {
         let scenario = &self.network.scenario;
         scenario.untrue().count() + scenario.scheme.stragglers() < scenario.scheme.quorum()
+    }
+
+    /// Confirmations need no server, if t is a majority and no client can confirm twice.
+    fn must_agree(&self) -> bool {
+        let scenario = &self.network.scenario;
+        let is_majority = 2 * scenario.min_clients > scenario.cohort();
+        self.quorums_meet()
+            || self.has(Defence::Confirmation) && scenario.keeps_journals && is_majority
+    }
+
+    fn has(&self, defence: Defence) -> bool {
+        self.network.scenario.protocol.has(defence)
     }
 
     fn name_was_used(&self) -> bool {

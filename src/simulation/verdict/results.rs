@@ -6,7 +6,6 @@ use super::{Event, Run, secrecy};
 use crate::protocol::index::{ClientId, Index};
 use crate::protocol::record::Kind;
 use crate::simulation::inputs::Life;
-use crate::simulation::lies::{Liar, Lie};
 use crate::simulation::network::Actor;
 use crate::simulation::process::Attempt;
 use crate::{Downlink, Outcome};
@@ -34,8 +33,8 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
         (value - exact).abs() <= outcome.max_error + total.map_or(0.0, |_| 1e-12)
     };
     let own = inputs.get(&attempt.client).map(|&life| Actor::Contributor(life));
-    let spoilers = scenario.telling(Lie::can_spoil_a_sum);
-    let mut spoilers = spoilers.iter().map(|server| run.network.federation.server_name(server));
+    let mut liars =
+        scenario.untrue().iter().map(|server| run.network.federation.server_name(server));
     let load = outcome.traffic.received as f64 / outcome.traffic.vector as f64;
     let is_merged = scenario.fates[attempt.client].downlink == Downlink::Merged;
     let rules = [
@@ -53,8 +52,7 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
         (
             "only honest suspects",
             outcome.suspects.is_empty()
-                || scenario.liars.iter().any(Liar::is_elusive)
-                || spoilers.any(|name| outcome.suspects.iter().any(|s| s == name)),
+                || liars.any(|name| outcome.suspects.iter().any(|s| s == name)),
         ),
         ("too high a load", !is_merged || scenario.max_load.is_none_or(|most| load <= most as f64)),
     ];

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::Run;
 use crate::protocol::index::ClientId;
-use crate::protocol::join::{Custody, Peer};
+use crate::protocol::join::Peer;
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::{self, Members};
 use crate::protocol::shamir::SHARE_BYTES;
@@ -50,14 +50,15 @@ pub fn one_upload_for_each_mask(run: &Run) -> Result<(), String> {
     Ok(())
 }
 
-/// Ballots and shares come only from a process with an input, and only if dropouts are allowed.
+/// Ballots, confirmations and shares come only from a process with an input, and only if dropouts are allowed.
 pub fn only_participants_act(run: &Run) -> Result<(), String> {
     let mut shares = BTreeMap::new();
     for sent in run.network.sent.lock().iter() {
         let posted = sent.records.iter().find(|record| record.kind == Kind::Shares);
         let may_act = sent.actor != Actor::Reader && run.network.setup.terms.allows_dropouts();
-        if (posted.is_some() || sent.path.contains("/decisions/")) && !may_act {
-            return Err(format!("{:?} ran a ballot or posted shares", sent.actor));
+        let confirms = sent.records.iter().any(|record| record.kind == Kind::Confirmed);
+        if (posted.is_some() || confirms || sent.path.contains("/decisions/")) && !may_act {
+            return Err(format!("{:?} ran a ballot, confirmed or posted shares", sent.actor));
         }
         if let Some(Record { body, .. }) = posted
             && *shares.entry((sent.client, sent.actor)).or_insert(body.clone()) != body
@@ -66,6 +67,31 @@ pub fn only_participants_act(run: &Run) -> Result<(), String> {
         }
     }
     Ok(())
+}
+
+/// The views and uploaded sets that shares were posted for. Each process confirms one pair, and
+/// posts shares only after t clients have confirmed it.
+pub fn shared_pairs(run: &Run) -> Result<BTreeSet<Bytes>, String> {
+    let (mut confirmed, mut pairs) = (BTreeMap::new(), BTreeSet::new());
+    for sent in run.network.sent.lock().iter() {
+        let process = (sent.client, sent.actor);
+        for Record { kind, body, .. } in &sent.records {
+            if *kind == Kind::Confirmed && confirmed.entry(process).or_insert(body.clone()) != body
+            {
+                return Err(format!("{process:?} confirmed two pairs"));
+            }
+            if *kind == Kind::Shares {
+                let pair = confirmed.get(&process).ok_or(format!("{process:?} did not confirm"))?;
+                let alike = confirmed.iter().filter(|(_, other)| *other == pair);
+                let backers: Members = alike.map(|((client, _), _)| *client).collect();
+                if backers.len() < run.network.scenario.min_clients {
+                    return Err(format!("{process:?} posted shares on the word of {backers:?}"));
+                }
+                pairs.insert(pair.clone());
+            }
+        }
+    }
+    Ok(pairs)
 }
 
 /// Opens every box with the simulation's keys, to tell which secret each posted share is of.
@@ -84,10 +110,9 @@ pub fn one_secret_each(run: &Run) -> Result<(), String> {
         let (keys, mut recognised) = (identity(holder).keys, 0);
         for (owner, join) in &joins {
             let peer = Peer::open(terms, *owner, join, holder, &keys).unwrap();
-            let joined = [(*owner, peer)].into_iter().collect();
-            for (secret, uploaded) in [("self seed", [*owner].into()), ("mask key", Members::new())]
+            for (secret, share) in
+                ["self seed", "mask key"].into_iter().zip(peer.both_shares().unwrap())
             {
-                let share = Custody::stolen().reveal(&joined, &uploaded);
                 if shares.chunks(SHARE_BYTES).any(|posted| posted == share) {
                     recognised += 1;
                     if *revealed.entry(owner).or_insert(secret) != secret {

@@ -9,7 +9,7 @@ use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use tokio::time::{Instant, sleep};
 
 use super::sources::Sources;
-use crate::client::channel::{Channel, Ticket};
+use crate::client::channel::{Channel, Health, Ticket};
 use crate::client::links::Call;
 use crate::client::watched::Watched;
 use crate::compute;
@@ -19,6 +19,7 @@ use crate::protocol::index::{PerServer, ServerId};
 use crate::protocol::isolation::Finding;
 use crate::protocol::kernels;
 use crate::protocol::plan::{Downlink, Plan, Table};
+use crate::protocol::scheme::Scheme;
 use crate::protocol::sets::{Members, Servers};
 
 /// Requests open at one server for one part. Only the paper's downlink has more than k.
@@ -33,11 +34,12 @@ pub struct Fetcher {
     sources: Watched<Sources>,
 }
 
-pub enum Verdict {
-    Passed(Vec<i64>),
-    Failed,
-    /// A server failed or stalled before there was a sum to check.
-    Interrupted,
+/// A plan that was carried out for one part.
+pub struct Trial {
+    pub plan: Plan,
+    pub answers: Vec<Bytes>,
+    /// The sum, if it passed its check.
+    pub values: Option<Vec<i64>>,
 }
 
 impl Fetcher {
@@ -48,12 +50,14 @@ impl Fetcher {
         decoder: Arc<dyn Decoder>,
         own: Option<Arc<dyn Encoder>>,
     ) -> Self {
-        let sources = Watched::new(Sources::default());
-        Self { channel, contributors, downlink, decoder, own, sources }
+        let mut sources = Sources::default();
+        let suspects = channel.health(Health::suspects);
+        sources.blame(Finding { suspects, avoided: Servers::NONE });
+        Self { channel, contributors, downlink, decoder, own, sources: Watched::new(sources) }
     }
 
-    pub fn stragglers(&self) -> usize {
-        self.channel.setup.scheme.stragglers()
+    pub fn scheme(&self) -> Scheme {
+        self.channel.setup.scheme
     }
 
     /// Reads one server's report, and reads it again whenever it has been dropped.
@@ -77,12 +81,10 @@ impl Fetcher {
         self.sources.update(Sources::doubt_reports);
     }
 
-    pub fn blame(&self, finding: Finding) {
+    /// Later plans go by `finding`, which is a guess. Only those `named` are reported.
+    pub fn blame(&self, finding: Finding, named: Servers) {
         self.sources.update(|sources| sources.blame(finding));
-    }
-
-    pub fn suspects(&self) -> Servers {
-        self.sources.read(Sources::suspects)
+        self.channel.suspect(named);
     }
 
     pub fn plan(&self, excluded: Servers) -> Option<Plan> {
@@ -93,17 +95,16 @@ impl Fetcher {
         self.sources.wait_for(|sources| self.plan_from(sources, excluded)).await
     }
 
-    /// Gives up if a server stalls past `patience` and another plan can do without it and `excluded`.
+    /// `None` if a server fails, or stalls past `patience` while another plan can do without it
+    /// and `excluded`.
     pub async fn try_plan(
         &self,
         part: usize,
         plan: Plan,
         excluded: Servers,
         patience: Duration,
-    ) -> Verdict {
-        let Some(answers) = self.fetch(part, &plan, excluded, patience).await else {
-            return Verdict::Interrupted;
-        };
+    ) -> Option<Trial> {
+        let answers = self.fetch(part, &plan, excluded, patience).await?;
         let (geometry, decoder) = (self.channel.setup.geometry, self.decoder.clone());
         let own = self.own.clone().filter(|_| plan.omits_reader);
         let bytes = geometry.part_bytes(part);
@@ -113,13 +114,11 @@ impl Fetcher {
                     && with_word!(geometry.field, W => kernels::all_in_field::<W>(answer))
             };
             let own = own.map(|encoder| encoder.masked(part));
-            answers
-                .iter()
-                .all(is_sound)
-                .then(|| decoder.decode(part, &plan, &answers, own.as_deref()))?
+            let decode = || decoder.decode(part, &plan, &answers, own.as_deref());
+            let values = answers.iter().all(is_sound).then(decode).flatten();
+            Trial { plan, answers, values }
         };
-        let values = compute::run(bytes * self.contributors.len(), decode).await;
-        values.map_or(Verdict::Failed, Verdict::Passed)
+        Some(compute::run(bytes * self.contributors.len(), decode).await)
     }
 
     fn plan_from(&self, sources: &Sources, excluded: Servers) -> Option<Plan> {

@@ -16,19 +16,20 @@ use crate::client::options::Stage;
 use crate::client::session::Session;
 use crate::client::timers::{self, LINK_GRACE};
 use crate::compute;
+use crate::protocol::blame::Evidence;
 use crate::protocol::codec::{Decoder, Encoder};
 use crate::protocol::isolation::{Search, Step};
 use crate::protocol::sets::{Members, Servers};
 use crate::tensor::{Assembled, Assembler, ZeroWeight};
-use fetcher::{Fetcher, Verdict};
+use fetcher::{Fetcher, Trial};
 
-/// The checked sum, and the servers that may have spoilt a part of it.
+/// The checked sum. Servers that may have spoilt a part of it become the channel's suspects.
 pub async fn download(
     session: &Session,
     contributors: &Members,
     decoder: Arc<dyn Decoder>,
     own: Option<Arc<dyn Encoder>>,
-) -> Result<(Assembled, Servers), Error> {
+) -> Result<Assembled, Error> {
     let (setup, channel) = (session.setup(), &session.channel);
     let parts = setup.geometry.parts();
     session.progress(Stage::Downloading, 0, parts);
@@ -51,7 +52,7 @@ pub async fn download(
         assembler = pushed.await.map_err(|ZeroWeight| Error::ZeroWeight)?;
         session.progress(Stage::Downloading, part + 1, parts);
     }
-    Ok((assembler.finish(), fetcher.suspects()))
+    Ok(assembler.finish())
 }
 
 /// The values of `part`, which have passed the check, or else the servers of a plan that failed.
@@ -65,32 +66,38 @@ async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Vec<i64>, Se
         };
         let used = plan.servers();
         match fetcher.try_plan(part, plan, Servers::NONE, patience).await {
-            Verdict::Passed(values) => return Ok(values),
-            Verdict::Failed => return isolate(&fetcher, part, used).await.ok_or(used),
+            Some(Trial { values: Some(values), .. }) => return Ok(values),
+            Some(failed) => return isolate(&fetcher, part, failed).await.ok_or(used),
             // Growing patience stops a link that is merely slow from being dropped for ever.
-            Verdict::Interrupted => patience = (patience * 3 / 2).min(timers::LONGEST_STALL),
+            None => patience = (patience * 3 / 2).min(timers::LONGEST_STALL),
         }
     }
 }
 
-/// After a plan on `used` has failed its check, looks for one that passes and for the culprits.
-async fn isolate(fetcher: &Fetcher, part: usize, used: Servers) -> Option<Vec<i64>> {
-    let (mut search, mut values) = (Search::new(used, fetcher.stragglers()), None);
+/// After a plan has failed its check, looks for one that passes and for the culprits.
+async fn isolate(fetcher: &Fetcher, part: usize, failed: Trial) -> Option<Vec<i64>> {
+    let (scheme, mut evidence) = (fetcher.scheme(), Evidence::default());
+    let (mut search, mut values) = (Search::new(failed.plan.servers(), scheme.stragglers()), None);
+    let mut hear = |trial: Trial| {
+        evidence.add(&scheme, &trial.plan, &trial.answers, trial.values.is_some());
+        trial.values
+    };
+    hear(failed);
     let (mut tries, mut allowance) = (1, Duration::MAX);
     loop {
         match search.next(|excluded| fetcher.plan(excluded)) {
             Step::Try { plan, excluded } => {
                 let (servers, started) = (plan.servers(), Instant::now());
                 let trial = fetcher.try_plan(part, plan, excluded, timers::TRIAL_STALL);
-                match timeout(allowance, trial).await.unwrap_or(Verdict::Interrupted) {
-                    Verdict::Passed(passed) => {
+                match timeout(allowance, trial).await.ok().flatten().map(&mut hear) {
+                    Some(Some(passed)) => {
                         search.passed(servers, excluded);
                         allowance = allowance.min(timers::clearing_trial(started.elapsed()));
                         values = Some(passed);
                     }
-                    Verdict::Failed => search.failed(servers),
+                    Some(None) => search.failed(servers),
                     // The spare link is there, only unsteady, and is retried like any other.
-                    Verdict::Interrupted => {
+                    None => {
                         search.interrupted();
                         tries = 1;
                     }
@@ -99,7 +106,7 @@ async fn isolate(fetcher: &Fetcher, part: usize, used: Servers) -> Option<Vec<i6
             // Among many servers the search can be long, and the round's timeout must get its turn.
             Step::Again => tokio::task::consume_budget().await,
             Step::Found(finding) => {
-                fetcher.blame(finding);
+                fetcher.blame(finding, evidence.suspects());
                 return values;
             }
             Step::Blocked if tries < timers::SPARE_LINK_TRIES => {

@@ -60,10 +60,6 @@ impl Sources {
         (self.suspects, self.avoided) = (self.suspects.or(finding.suspects), finding.avoided);
     }
 
-    pub fn suspects(&self) -> Servers {
-        self.suspects
-    }
-
     /// The most cautious plan for `contributors` that does without `excluded`.
     pub fn plan(
         &self,

@@ -10,11 +10,12 @@ use crate::api::Vote;
 use crate::client::channel::Ticket;
 use crate::client::links::{Call, Json};
 use crate::client::session::Session;
-use crate::client::steps::settle::{await_notices, candidates};
+use crate::client::steps::settle::await_notices;
 use crate::client::timers::{self, BALLOT_STAGGER, TIPPING_VOTES};
-use crate::protocol::agreement::{Acceptor, Decision, Proposal, Tally};
+use crate::protocol::agreement::{Acceptor, Proposal, Tally};
 use crate::protocol::record::Record;
-use crate::protocol::sets::{self, Members};
+use crate::protocol::sets::{self, Members, Servers};
+use crate::protocol::settling::Question;
 
 /// How far a refusal may raise our counter, so that one bad server cannot exhaust it.
 const MAX_LEAP: u32 = 1000;
@@ -22,10 +23,10 @@ const MAX_LEAP: u32 = 1000;
 const LAST_TURN: usize = 40;
 
 /// Runs ballots until one succeeds, and returns the notice of its outcome.
-pub async fn run(session: &Session, decision: Decision, eligible: &Members) -> Record {
+pub async fn run(session: &Session, question: &Question) -> Record {
     let (channel, terms) = (&session.channel, &session.setup().terms);
-    await_notices(session, decision, eligible, terms.min_clients).await;
-    let seen = || session.notices.read(|board| candidates(board, decision, eligible));
+    await_notices(session, question, terms.min_clients).await;
+    let seen = || session.notices.read(|board| question.roll.present(board));
     let patience = async {
         sleep(session.options.grace).await;
         let turn = seen().range(..session.setup().own).count();
@@ -33,15 +34,15 @@ pub async fn run(session: &Session, decision: Decision, eligible: &Members) -> R
     };
     let mut counter = tokio::select! {
         biased;
-        () = await_notices(session, decision, eligible, eligible.len()) => 0,
+        () = await_notices(session, question, question.roll.eligible.len()) => 0,
         () = patience => 1,
     };
-    let mut proposer = Proposer { session, decision, eligible, patience: TIPPING_VOTES };
+    let mut proposer = Proposer { session, question, patience: TIPPING_VOTES };
     let (mut failures, mut longest) = (0, Duration::ZERO);
     loop {
         let started = Instant::now();
         match proposer.ballot(counter, seen()).await {
-            Ok(bitmap) => return session.sign(decision.outcome(), bitmap),
+            Ok(bitmap) => return session.sign(question.decision.outcome(), bitmap),
             Err(Lost { promised }) => {
                 let leap = promised.saturating_sub(counter).min(MAX_LEAP);
                 counter = counter.saturating_add(leap + 1);
@@ -54,8 +55,7 @@ pub async fn run(session: &Session, decision: Decision, eligible: &Members) -> R
 
 struct Proposer<'a> {
     session: &'a Session,
-    decision: Decision,
-    eligible: &'a Members,
+    question: &'a Question,
     /// How long to wait for votes that could tip a ballot.
     patience: Duration,
 }
@@ -69,9 +69,9 @@ struct Lost {
 impl Proposer<'_> {
     /// One ballot, for `seen` unless an earlier set has to be adopted. Returns the bitmap.
     async fn ballot(&mut self, counter: u32, seen: Members) -> Result<Bytes, Lost> {
-        let (session, decision) = (self.session, self.decision);
+        let (session, decision) = (self.session, self.question.decision);
         let (setup, links) = (session.setup(), &session.channel.links);
-        session.notices.pass_on(decision.notice(), &seen).await;
+        session.notices.pass_on(&self.question.roll, &seen).await;
         let mut members = Bytes::from(sets::to_bitmap(&seen, setup.terms.cohort));
         // No ballot is below 0, so there is nothing to prepare for.
         if counter > 0 {
@@ -88,7 +88,10 @@ impl Proposer<'_> {
     /// Puts a motion to all servers. It carries when H − s grant it.
     async fn poll(&mut self, motion: Call<Json<Vote>>) -> Result<Tally, Lost> {
         let (channel, scheme) = (&self.session.channel, self.session.setup().scheme);
-        let ask = |server| channel.call(server, Ticket::SPEC, &motion);
+        let motion = &motion;
+        let ask = |server| async move {
+            Some((server, channel.call(server, Ticket::SPEC, motion).await?))
+        };
         let mut votes: FuturesUnordered<_> = channel.links.servers().map(ask).collect();
         let (mut tally, mut checked) = (Tally::default(), None);
         while tally.granted < scheme.quorum() {
@@ -102,7 +105,7 @@ impl Proposer<'_> {
             } else {
                 votes.next().await
             };
-            let Some(Vote { granted, state }) =
+            let Some((server, Vote { granted, state })) =
                 vote.ok_or(Lost { promised: tally.highest_counter })?
             else {
                 continue;
@@ -113,10 +116,11 @@ impl Proposer<'_> {
                 || voter.accepted.as_ref().is_none_or(|proposal| self.is_genuine(proposal));
             if is_sound {
                 checked.clone_from(&voter.accepted);
+            } else {
+                channel.suspect(Servers::only(server));
             }
             // A member can propose a set that nobody could go on with. It binds no later ballot.
-            let terms = &self.session.setup().terms;
-            voter.accepted.take_if(|held| terms.usable_set(&held.members, self.eligible).is_none());
+            voter.accepted.take_if(|held| self.question.usable_set(&held.members).is_none());
             tally.count(granted && is_sound, voter);
         }
         Ok(tally)
@@ -124,8 +128,9 @@ impl Proposer<'_> {
 
     fn is_genuine(&self, proposal: &Proposal) -> bool {
         let setup = self.session.setup();
-        let is_signed =
-            |proposer| proposal.verify(&setup.terms.context, self.decision, &setup.keys[proposer]);
+        let is_signed = |proposer| {
+            proposal.verify(&setup.terms.context, self.question.decision, &setup.keys[proposer])
+        };
         setup.position(&proposal.proposer).is_some_and(is_signed)
     }
 }

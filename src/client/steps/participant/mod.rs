@@ -7,20 +7,24 @@ use std::sync::Arc;
 
 use super::gather;
 use super::reader::Reader;
-use super::settle::{self, Settled};
+use super::settle;
 use super::sum::MaskedSum;
 use crate::api::ProblemKind;
 use crate::client::channel::Health;
 use crate::client::error::Error;
+use crate::client::journal::Journal;
+use crate::client::options::Stage;
 use crate::client::session::Session;
 use crate::client::setup::Setup;
 use crate::compute::{self, CURVE_COST};
-use crate::protocol::agreement::Decision;
 use crate::protocol::codec::{self, Encoder};
+use crate::protocol::custody::Pledge;
 use crate::protocol::join::{Custody, Joined, Joining};
 use crate::protocol::plan::Downlink;
 use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets::{Members, Servers};
+use crate::protocol::sets::Servers;
+use crate::protocol::settling::{Question, Settled};
+use crate::protocol::version::Defence;
 use crate::tensor::Quantised;
 
 /// H − s servers hold its join.
@@ -41,7 +45,7 @@ pub enum Admission<'a> {
 /// It is in the joined set, with the join that this process made.
 pub struct Member<'a> {
     session: &'a Session,
-    members: Settled,
+    who_uploaded: Question,
     joined: Joined,
     encoder: Arc<dyn Encoder>,
     custody: Custody,
@@ -50,7 +54,7 @@ pub struct Member<'a> {
 /// It has sent its shards, or the others have gone on without them.
 pub struct Uploader<'a> {
     session: &'a Session,
-    members: Settled,
+    who_uploaded: Question,
     joined: Joined,
     own: Option<Arc<dyn Encoder>>,
     custody: Custody,
@@ -66,80 +70,80 @@ impl<'a> Candidate<'a> {
         })
         .await;
         let join = session.sign(Kind::Join, body);
+        let notice = session.sign(Kind::Joined, blake3::hash(&join.body).as_bytes().to_vec());
         let ticket = session.channel.post(vec![(join.clone(), Servers::NONE)]);
-        // Masks are used once, so a sign that the name was used before is not passed off as one
-        // more dead link. After H − s servers hold this join, no other can have been used.
+        // After H − s servers hold this join, no other can have been used.
         tokio::select! {
             biased;
             () = session.channel.delivered(ticket) => {}
+            error = earlier_life(session, &notice) => return Err(error),
             error = session.channel.await_health(|health| reuse(session, health)) => return Err(error),
         }
-        let notice = session.sign(Kind::Joined, blake3::hash(&join.body).as_bytes().to_vec());
         session.notices.announce(notice.clone());
         Ok(Self { session, input, secrets, join, notice })
     }
 
     /// Settles who joined, and reads their joins.
-    pub async fn await_admission(self) -> Result<Admission<'a>, Error> {
+    pub async fn await_admission(self, journal: Journal) -> Result<Admission<'a>, Error> {
         let Self { session, input, secrets, join, notice } = self;
-        let own = session.setup().own;
+        let Setup { own, terms, .. } = session.setup();
         let admit = async {
-            let everyone = session.setup().terms.everyone();
-            let members = decide(session, Decision::Joined, &everyone).await?;
+            let members = decide(session, &Question::who_joined(terms)).await?;
             // Never the servers' copy of its own: an earlier one would let an earlier sum pass.
-            let joined = gather::joins(session, &members, [(own, join.body)].into()).await?;
+            let joined = gather::joins(session, &members, [(*own, join.body)].into()).await?;
             Ok::<_, Error>((members, joined))
         };
         let (members, joined) = tokio::select! {
             biased;
-            // Signed by this client's own key, so it proves an earlier life whatever was acknowledged.
-            server = session.notices.wait_for(|board| board.rival_holder(own, &notice)) => {
-                return Err(Error::AlreadyJoined { server: session.channel.links.server_name(server) });
-            }
+            error = earlier_life(session, &notice) => return Err(error),
             admitted = admit => admitted?,
         };
         let channel = session.channel.clone();
         let (joined, masked) = compute::run(members.len() * CURVE_COST, move || {
-            let Setup { scheme, terms, geometry, .. } = &channel.setup;
-            let masked = secrets.conceal(terms, &joined).map(|(concealment, custody)| {
-                let (key, input) = (joined.check_key(terms), Arc::new(input));
-                (codec::encoder(*scheme, *geometry, &key, concealment, input), custody)
+            let Setup { scheme, geometry, .. } = channel.setup;
+            let masked = secrets.conceal(&joined).map(|(concealment, custody)| {
+                let input = Arc::new(input);
+                (codec::encoder(scheme, geometry, joined.keys(), concealment, input), custody)
             });
             (joined, masked)
         })
         .await;
-        Ok(match masked {
-            Some((encoder, custody)) => {
-                Admission::Member(Member { session, members, joined, encoder, custody })
-            }
-            None => Admission::LeftOut(Reader::new(session, members, joined)),
-        })
+        let Some((encoder, custody)) = masked else {
+            return Ok(Admission::LeftOut(Reader::new(session, joined)));
+        };
+        journal.mark().await?;
+        let who_uploaded = Question::who_uploaded(terms, &joined);
+        Ok(Admission::Member(Member { session, who_uploaded, joined, encoder, custody }))
     }
 }
 
 impl<'a> Member<'a> {
     /// Sends the shards. The input is freed afterwards, unless the paper's downlink needs it.
     pub async fn upload(self) -> Uploader<'a> {
-        let Self { session, members, joined, encoder, custody } = self;
+        let Self { session, who_uploaded, joined, encoder, custody } = self;
         tokio::select! {
             biased;
-            () = settle::left_out(session, Decision::Uploaded, &members) => {}
-            () = upload::upload(session, &encoder) => {
-                session.notices.announce(session.sign(Kind::Uploaded, Vec::new()));
-            }
+            () = settle::left_out(session, &who_uploaded) => {}
+            () = upload::upload(session, &encoder) => session.answer_roll(&who_uploaded.roll),
         }
         let own = (session.options.downlink == Downlink::Paper).then_some(encoder);
-        Uploader { session, members, joined, own, custody }
+        Uploader { session, who_uploaded, joined, own, custody }
     }
 }
 
 impl<'a> Uploader<'a> {
     /// Settles who uploaded and, if dropouts are allowed, posts the shares for that set.
     pub async fn settle_and_share(self) -> Result<MaskedSum<'a>, Error> {
-        let Self { session, members, joined, own, custody } = self;
-        let contributors = decide(session, Decision::Uploaded, &members).await?;
-        if session.setup().terms.allows_dropouts() {
-            let shares = session.sign(Kind::Shares, custody.reveal(&joined, &contributors));
+        let Self { session, who_uploaded, joined, own, custody } = self;
+        let (terms, contributors) = (&session.setup().terms, decide(session, &who_uploaded).await?);
+        if terms.allows_dropouts() {
+            let pledge = Pledge::new(custody, terms, &joined, &contributors);
+            if let Some(roll) = pledge.confirmations() {
+                session.answer_roll(roll);
+                session.await_roll(Stage::Unmasking, roll, terms.min_clients).await;
+            }
+            let backing = session.notices.wait_for(|board| pledge.backing(board)).await;
+            let shares = session.sign(Kind::Shares, pledge.reveal(backing, &joined));
             session.channel.post(vec![(shares, Servers::NONE)]);
         }
         Ok(MaskedSum { session, contributors, joined, own })
@@ -147,17 +151,27 @@ impl<'a> Uploader<'a> {
 }
 
 /// Settles a set, by this client's own ballots if nobody is quicker.
-async fn decide(
-    session: &Session,
-    decision: Decision,
-    eligible: &Members,
-) -> Result<Settled, Error> {
-    settle::settle(session, decision, eligible, ballots::run(session, decision, eligible)).await
+async fn decide(session: &Session, question: &Question) -> Result<Settled, Error> {
+    settle::settle(session, question, ballots::run(session, question)).await
 }
 
+/// Waits for another `joined` notice under this client's own key, which proves that the name was
+/// used whatever the servers have acknowledged.
+async fn earlier_life(session: &Session, notice: &Record) -> Error {
+    let own = session.setup().own;
+    let server = session.notices.wait_for(|board| board.rival_holder(own, notice)).await;
+    Error::AlreadyJoined { server: session.channel.links.server_name(server) }
+}
+
+/// Masks are used once, so servers that call the name used are not passed off as dead links.
 fn reuse(session: &Session, health: &Health) -> Option<Error> {
-    let claimant = |kind| Some(session.channel.links.server_name(health.refusal(kind)?.0));
-    let joined =
-        claimant(ProblemKind::AlreadyWritten).map(|server| Error::AlreadyJoined { server });
-    joined.or_else(|| Some(Error::Expired { servers: vec![claimant(ProblemKind::Expired)?] }))
+    let Setup { terms, scheme, .. } = session.setup();
+    let doubted = if terms.has(Defence::Corroboration) { scheme.stragglers() } else { 0 };
+    let claimants = |kind| {
+        let claimants: Servers = health.refusals_of(kind).map(|(server, _)| server).collect();
+        (claimants.count() > doubted).then(|| session.channel.links.server_names(claimants))
+    };
+    let joined = claimants(ProblemKind::AlreadyWritten)
+        .map(|mut servers| Error::AlreadyJoined { server: servers.swap_remove(0) });
+    joined.or_else(|| Some(Error::Expired { servers: claimants(ProblemKind::Expired)? }))
 }

@@ -3,10 +3,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::protocol::index::{ClientId, ServerId};
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets::{Members, Servers};
+use bytes::Bytes;
 
+use super::index::{ClientId, ServerId};
+use super::record::{Kind, Record};
+use super::sets::{Members, Servers};
+
+/// One client's knowledge of a round's notices.
 #[derive(Default)]
 pub struct Board {
     /// Each sender's notice of each kind, with any others it signed behind the first seen.
@@ -17,10 +20,37 @@ pub struct Board {
     shares: BTreeMap<ClientId, Servers>,
 }
 
+/// A notice, and the servers that list it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Listing {
     pub record: Record,
     pub holders: Servers,
+}
+
+/// The notices that a step waits for.
+#[derive(Clone, Debug)]
+pub struct Roll {
+    pub kind: Kind,
+    /// Whose count.
+    pub eligible: Members,
+    /// What they must have signed, if that matters. A notice that signs anything else is ignored.
+    pub body: Option<Bytes>,
+}
+
+impl Roll {
+    /// The eligible clients whose notice is in.
+    pub fn present(&self, board: &Board) -> Members {
+        let mut present = &self.eligible & &board.senders(self.kind);
+        present.retain(|&sender| self.body.is_none() || self.notice(board, sender).is_some());
+        present
+    }
+
+    /// The notice of `sender` that counts.
+    pub fn notice<'b>(&self, board: &'b Board, sender: ClientId) -> Option<&'b Listing> {
+        let fits =
+            |listing: &&Listing| self.body.as_ref().is_none_or(|b| *b == listing.record.body);
+        board.versions(self.kind, sender).find(fits)
+    }
 }
 
 impl Board {
@@ -49,7 +79,7 @@ impl Board {
         }
     }
 
-    /// The notice that this client acts on.
+    /// The first notice of this kind that `sender` was seen to sign.
     pub fn notice(&self, kind: Kind, sender: ClientId) -> Option<&Listing> {
         self.versions(kind, sender).next()
     }

@@ -1,0 +1,49 @@
+//! Which settings go with which format.
+
+use crate::protocol::MAX_COHORT;
+use crate::protocol::scheme::{Scheme, SchemeError};
+use crate::protocol::version::{Defence, Protocol, UnknownProtocol};
+
+/// Settings that do not fit together.
+#[derive(Debug, thiserror::Error)]
+pub enum FormatError {
+    #[error(transparent)]
+    Unknown(#[from] UnknownProtocol),
+    #[error(transparent)]
+    Scheme(#[from] SchemeError),
+    #[error("colluding_clients needs format 2; set the format to 2, or leave it out")]
+    ColludingClientsInFormat1,
+    #[error(
+        "colluding_clients is {declared}, and a sum must hide at least two other clients \
+         (t ≥ c + 2); among {clients} clients it can be at most {}",
+        clients.saturating_sub(2)
+    )]
+    TooManyColludingClients { declared: usize, clients: usize },
+}
+
+/// The protocol of a federation with these settings and this many clients.
+pub fn protocol_for(
+    format: u32,
+    scheme: Scheme,
+    colluding_clients: Option<usize>,
+    clients: usize,
+) -> Result<Protocol, FormatError> {
+    let (protocol, clients) = (Protocol::try_from(format)?, clients.min(MAX_COHORT));
+    scheme.check_for(protocol)?;
+    match colluding_clients {
+        Some(_) if !protocol.has(Defence::Confirmation) => {
+            Err(FormatError::ColludingClientsInFormat1)
+        }
+        Some(declared) if declared.saturating_add(2) > clients => {
+            Err(FormatError::TooManyColludingClients { declared, clients })
+        }
+        _ => Ok(protocol),
+    }
+}
+
+/// What a new federation speaks unless its format is given. A number of colluding servers asks
+/// for the paper's scheme as it is.
+#[cfg(feature = "server")]
+pub fn usual_protocol(scheme: Scheme) -> Protocol {
+    if scheme.trusts_no_server() { Protocol::NEWEST } else { Protocol::default() }
+}

@@ -1,0 +1,91 @@
+//! The keys that follow from the joined set.
+
+use zeroize::Zeroizing;
+
+use super::index::ClientId;
+use super::labels;
+use super::record::Context;
+use super::stream::Seed;
+use super::version::{Defence, Protocol};
+
+/// Stands for all that a client's masks depend on. It is public, and only the cohort can make it.
+pub type View = [u8; 32];
+
+/// What one join adds to the keys.
+pub struct Contribution {
+    /// BLAKE3 of the whole join.
+    pub join_hash: [u8; 32],
+    /// The fresh bytes in the reader's box.
+    pub secret: Seed,
+}
+
+/// The root of a round's shared keys.
+pub struct RoundKeys {
+    protocol: Protocol,
+    /// The view, or the context where there is none.
+    salt: [u8; 32],
+    /// The cohort key, or the contributions themselves.
+    secret: Zeroizing<Vec<u8>>,
+}
+
+impl RoundKeys {
+    /// `contributions` are those of the set `joined`, in cohort order. `steps` encodes the steps
+    /// that the values are rounded to.
+    pub fn new(
+        context: &Context,
+        joined: &[u8],
+        contributions: &[&Contribution],
+        steps: &[u8],
+    ) -> Self {
+        let protocol = context.protocol();
+        let mut secret = Zeroizing::new(Vec::with_capacity(32 * contributions.len()));
+        secret.extend(contributions.iter().flat_map(|each| each.secret.expose()));
+        if !protocol.has(Defence::View) {
+            return Self { protocol, salt: *context.as_bytes(), secret };
+        }
+        let label = |purpose| protocol.label(purpose).into_bytes();
+        let mut transcript = blake3::Hasher::new();
+        transcript.update(&label(labels::TRANSCRIPT)).update(context.as_bytes()).update(joined);
+        for contribution in contributions {
+            transcript.update(&contribution.join_hash);
+        }
+        let cohort_key =
+            Seed::derive(transcript.finalize().as_bytes(), &secret, &[&label(labels::COHORT_KEY)]);
+        // Keyed, because a server could guess the steps behind a plain hash.
+        let view_key = Seed::derive(&[], cohort_key.expose(), &[&label(labels::VIEW_KEY)]);
+        let view = blake3::keyed_hash(view_key.expose(), steps);
+        Self { protocol, salt: view.into(), secret: cohort_key.expose().to_vec().into() }
+    }
+
+    /// The view, in a protocol that has one.
+    pub fn view(&self) -> Option<View> {
+        self.protocol.has(Defence::View).then_some(self.salt)
+    }
+
+    /// The key behind the tags.
+    pub fn check_key(&self) -> Seed {
+        self.derive(&self.secret, labels::CHECK_KEY, &[])
+    }
+
+    /// The seed of the pad, in a protocol that has one.
+    pub fn pad(&self) -> Option<Seed> {
+        self.protocol.has(Defence::Pad).then(|| self.derive(&self.secret, labels::PAD, &[]))
+    }
+
+    /// The key of `sender`'s shares for the set `uploaded`, in a protocol that seals them.
+    pub fn sealing_key(&self, sender: ClientId, uploaded: &[u8]) -> Option<Seed> {
+        let detail = [&sender.to_be_bytes(), uploaded].concat();
+        let derive = || self.derive(&self.secret, labels::SEALING_KEY, &detail);
+        self.protocol.has(Defence::SealedShares).then(derive)
+    }
+
+    /// The seed of the mask between two clients whose X25519 secret is `shared`.
+    pub fn pairwise_seed(&self, shared: &[u8], a: ClientId, b: ClientId) -> Seed {
+        let pair = [a.min(b), a.max(b)].map(ClientId::to_be_bytes);
+        self.derive(shared, labels::PAIRWISE_MASK, pair.as_flattened())
+    }
+
+    fn derive(&self, secret: &[u8], purpose: &str, detail: &[u8]) -> Seed {
+        Seed::derive(&self.salt, secret, &[self.protocol.label(purpose).as_bytes(), detail])
+    }
+}

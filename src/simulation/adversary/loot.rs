@@ -1,0 +1,152 @@
+//! What the adversary can work out afterwards. It is given every sealing key, colluders or none.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Adversary, Joins, Process};
+use crate::protocol::field::Word;
+use crate::protocol::index::{ClientId, GroupId, Index};
+use crate::protocol::masks::{Mask, MaskKey};
+use crate::protocol::record::Kind;
+use crate::protocol::recovery::Recovery;
+use crate::protocol::shamir::{self, SHARE_BYTES, Share};
+use crate::protocol::stream::{Scratch, Seed, Sign};
+use crate::protocol::{coding, kernels};
+
+const SELF_SEED: usize = 0;
+const MASK_KEY: usize = 1;
+
+pub struct Loot<'a> {
+    adversary: &'a Adversary,
+    /// The secrets of honest clients that it has t shares of.
+    secrets: BTreeMap<(Process, usize), Seed>,
+}
+
+impl<'a> Loot<'a> {
+    pub fn gather(adversary: &'a Adversary) -> Self {
+        let terms = &adversary.setup.terms;
+        let mut shares: BTreeMap<(Process, usize), BTreeMap<ClientId, Share>> = BTreeMap::new();
+        for (&process, showing) in &adversary.plot {
+            for &colluder in &adversary.colluders {
+                let both =
+                    adversary.open_box(process, colluder).and_then(|peer| peer.both_shares());
+                for (secret, share) in both.into_iter().flatten().enumerate() {
+                    shares.entry((process, secret)).or_default().insert(colluder, share);
+                }
+            }
+            let Some(record) = adversary.record(process, Kind::Shares) else { continue };
+            let joins = adversary.joins_of(process);
+            let joined = adversary.open_afresh(process.0, &joins).unwrap();
+            let posted = Recovery::new(terms, joined, &showing.uploaded)
+                .open(process.0, &record.body)
+                .unwrap();
+            for (owner, share) in joins.into_iter().zip(posted.as_chunks::<SHARE_BYTES>().0) {
+                let both = adversary.open_box(owner, process.0).unwrap().both_shares().unwrap();
+                let secret = both.iter().position(|held| held == share).unwrap();
+                shares.entry((owner, secret)).or_default().insert(process.0, *share);
+            }
+        }
+        shares.retain(|((owner, _), _), held| {
+            held.len() >= terms.min_clients && !adversary.colluders.contains(owner)
+        });
+        let combine = |held: BTreeMap<ClientId, Share>| {
+            let held: Vec<_> = held.iter().map(|(&holder, share)| (holder, &share[..])).collect();
+            shamir::combine(&held, 1).unwrap().remove(0)
+        };
+        Self {
+            adversary,
+            secrets: shares.into_iter().map(|(whose, held)| (whose, combine(held))).collect(),
+        }
+    }
+
+    /// The honest runs whose self seed and mask key are both known.
+    pub fn both_secrets(&self) -> Vec<Process> {
+        let has_both = |&&process: &&Process| {
+            [SELF_SEED, MASK_KEY].iter().all(|&s| self.secrets.contains_key(&(process, s)))
+        };
+        self.adversary.plot.keys().filter(has_both).copied().collect()
+    }
+
+    /// Every set of honest inputs whose sum it can read. Each is unmasked and compared to be sure.
+    ///
+    /// Masks cancel only among clients with one view. Those whose mask keys are unknown are all
+    /// tied to each other, and the rest can be taken singly.
+    pub fn sums(&self) -> BTreeSet<Joins> {
+        let adversary = self.adversary;
+        let views: BTreeSet<Joins> =
+            adversary.plot.keys().map(|&p| adversary.joins_of(p)).collect();
+        let mut sums = BTreeSet::new();
+        for joins in &views {
+            let honest =
+                joins.clone().into_iter().filter(|(c, _)| !adversary.colluders.contains(c));
+            let (loose, tied): (Joins, Joins) = honest.partition(|&p| self.mask_key(p).is_some());
+            for summed in loose.into_iter().map(|process| Joins::from([process])).chain([tied]) {
+                let Some(mut masks) = self.unmasks(joins, &summed) else { continue };
+                let pad = adversary.open(ClientId::at(0), joins).unwrap().keys().pad();
+                masks.extend(pad.map(|pad| Mask::new(&pad, Sign::Minus).times(summed.len())));
+                let values = self.values(&summed, &masks).into_iter().map(|v| v.to_signed() as f64);
+                assert_eq!(values.collect::<Vec<_>>(), adversary.plain_sum(&summed));
+                sums.insert(summed);
+            }
+        }
+        sums
+    }
+
+    /// What cancels every mask but the pad in the sum of `summed`, if they all uploaded for `joins`
+    /// and enough is known.
+    pub fn unmasks(&self, joins: &Joins, summed: &Joins) -> Option<Vec<Mask>> {
+        let adversary = self.adversary;
+        let public = |process| adversary.record(process, Kind::Join)?.body.first_chunk().copied();
+        let has_uploaded = |process: Process| {
+            adversary.shards.lock().keys().any(|(owner, _)| *owner == process)
+                && adversary.joins_of(process) == *joins
+        };
+        if summed.is_empty() || !summed.clone().into_iter().all(has_uploaded) {
+            return None;
+        }
+        let (joined, mut masks) = (adversary.open(ClientId::at(0), joins)?, Vec::new());
+        for inside in summed.clone() {
+            if adversary.setup.terms.allows_dropouts() {
+                masks.push(Mask::new(self.secrets.get(&(inside, SELF_SEED))?, Sign::Minus));
+            }
+            for outside in
+                joins.clone().into_iter().filter(|(other, _)| !summed.contains_key(other))
+            {
+                let (key, other) = match self.mask_key(outside) {
+                    Some(key) => (key, public(inside)?),
+                    None => (self.mask_key(inside)?, public(outside)?),
+                };
+                masks.push(key.pairwise(joined.keys(), outside.0, inside.0, other));
+            }
+        }
+        Some(masks)
+    }
+
+    /// Adds up the shards of `summed`, decodes them and applies `masks`. Tags and padding are cut.
+    pub fn values(&self, summed: &Joins, masks: &[Mask]) -> Vec<u64> {
+        let (setup, shards) = (&self.adversary.setup, self.adversary.shards.lock());
+        let groups: Vec<_> = GroupId::first(setup.scheme.needed_groups()).collect();
+        let mut values = Vec::new();
+        for (block, weights) in
+            (0..).zip(coding::decoding_matrix(&setup.scheme, setup.geometry.field, &groups))
+        {
+            let mut row = vec![0_u64; setup.geometry.block_length];
+            for (&group, weight) in groups.iter().zip(weights) {
+                for process in summed.clone() {
+                    kernels::accumulate(&mut row, &shards[&(process, group)], weight);
+                }
+            }
+            masks.iter().for_each(|mask| mask.apply(block, &mut row, &mut Scratch::default()));
+            values.extend(&row[..setup.geometry.block_values()]);
+        }
+        values.truncate(self.adversary.scenario.length);
+        values
+    }
+
+    fn mask_key(&self, process: Process) -> Option<MaskKey> {
+        match self.adversary.colluders.contains(&process.0) {
+            // It is the first thing that a join draws.
+            true => Some(MaskKey::new(&Seed::random(&mut self.adversary.rng(process)))),
+            false => self.secrets.get(&(process, MASK_KEY)).map(MaskKey::new),
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! Protocol 2's real clients against one adversary that is all the servers and some clients.
+//!
+//! It follows a plot that says what each honest client is shown, and afterwards really unmasks
+//! whatever it can.
+
+mod loot;
+mod plot;
+mod servers;
+mod tests;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use super::inputs::Life;
+use super::{ROUND, Scenario, identity, in_virtual_time, state_dir};
+use crate::client::setup::Setup;
+use crate::protocol::geometry::Sizes;
+use crate::protocol::index::{ClientId, GroupId, Index, PerClient};
+use crate::protocol::join::{Joined, Joining, Peer};
+use crate::protocol::record::{Kind, Record};
+use crate::protocol::sets::Members;
+use crate::{Client, Error, Federation, Identity, Outcome};
+use plot::Plot;
+
+/// One run of one client.
+type Process = (ClientId, Life);
+/// A joined set, with the run that each member's join is from.
+type Joins = BTreeMap<ClientId, Life>;
+
+struct Adversary {
+    scenario: Scenario,
+    federation: Arc<Federation>,
+    setup: Setup,
+    colluders: Members,
+    /// It uses honest clients' keys only to take stock afterwards.
+    identities: PerClient<Identity>,
+    /// The runs of honest clients, all under one round name.
+    plot: Plot,
+    records: Mutex<BTreeMap<(Process, Kind), Record>>,
+    /// The colluders' records, kept because signing is slow.
+    signed: Mutex<BTreeMap<(ClientId, Kind, Bytes), Record>>,
+    /// Each has one part.
+    shards: Mutex<BTreeMap<(Process, GroupId), Bytes>>,
+    /// What each client makes of some joins, kept because opening them is slow.
+    opened: Mutex<BTreeMap<(ClientId, Joins), Arc<Joined>>>,
+    results: Mutex<BTreeMap<Process, Result<Outcome, Error>>>,
+}
+
+impl Adversary {
+    /// The last `colluders` of the cohort are on its side.
+    fn new(scenario: Scenario, colluders: usize, plot: Plot) -> Arc<Self> {
+        let timeout = Duration::from_secs(15);
+        let scenario = Scenario { sizes: Sizes::default(), timeout, ..scenario };
+        let (federation, setup) = scenario.federation();
+        Arc::new(Self {
+            colluders: scenario.fates.ids().skip(scenario.cohort() - colluders).collect(),
+            identities: scenario.fates.ids().map(identity).collect(),
+            records: Mutex::default(),
+            signed: Mutex::default(),
+            shards: Mutex::default(),
+            opened: Mutex::default(),
+            results: Mutex::default(),
+            scenario,
+            federation,
+            setup,
+            plot,
+        })
+    }
+
+    /// Runs the earlier round of the plot, if it has one, and then the other.
+    fn play(self: Arc<Self>) -> Arc<Self> {
+        let folder = state_dir();
+        in_virtual_time(async {
+            for life in [Life::Earlier, Life::First] {
+                let kept = if self.scenario.keeps_journals { Life::First } else { life };
+                let folder = folder.path().join(format!("{kept:?}"));
+                let processes = self.plot.keys().filter(|process| process.1 == life);
+                join_all(processes.map(|&process| self.run(process, &folder))).await;
+            }
+        });
+        self
+    }
+
+    async fn run(self: &Arc<Self>, process @ (client, life): Process, folder: &std::path::Path) {
+        let link = Arc::new(servers::Link { adversary: self.clone(), process });
+        let member = Client::with_transport(self.federation.clone(), identity(client), link);
+        let (scenario, member) = (&self.scenario, member.unwrap().with_state_dir(folder));
+        let (input, options) =
+            (scenario.input(client, life), scenario.options().grace(Duration::from_secs(3)));
+        let result =
+            member.contribute(ROUND, scenario.operation, input, &options, self.rng(process)).await;
+        self.results.lock().insert(process, result);
+    }
+
+    fn rng(&self, (client, life): Process) -> StdRng {
+        StdRng::seed_from_u64(
+            self.scenario.seed << 16 | (client.position() as u64) << 8 | life as u64,
+        )
+    }
+
+    /// The joins that `process` masks for. It uses its own as it made it, whatever it is shown.
+    fn joins_of(&self, process @ (client, life): Process) -> Joins {
+        let mut joins = self.plot[&process].joins.clone();
+        joins.entry(client).and_modify(|shown| *shown = life);
+        joins
+    }
+
+    /// A colluder's secrets and join, which are the same each time.
+    fn collude(&self, process: Process) -> (Joining, Vec<u8>) {
+        Joining::start(&self.setup.terms, process.0, &self.setup.keys, &mut self.rng(process))
+    }
+
+    fn sign(&self, colluder: ClientId, kind: Kind, body: impl Into<Bytes>) -> Record {
+        let (name, body) = (&self.setup.spec.clients[colluder.position()], body.into());
+        let (context, keys) = (&self.setup.terms.context, &self.identities[colluder].keys);
+        let sign = || Record::sign(context, keys, kind, name, body.clone());
+        self.signed.lock().entry((colluder, kind, body.clone())).or_insert_with(sign).clone()
+    }
+
+    fn record(&self, process: Process, kind: Kind) -> Option<Record> {
+        let mut records = self.records.lock();
+        if self.colluders.contains(&process.0) && !records.contains_key(&(process, Kind::Join)) {
+            let join = self.collude(process).1;
+            let hash = blake3::hash(&join).as_bytes().to_vec();
+            for (kind, body) in [(Kind::Join, join), (Kind::Joined, hash)] {
+                records.insert((process, kind), self.sign(process.0, kind, body));
+            }
+        }
+        records.get(&(process, kind)).cloned()
+    }
+
+    fn open_box(&self, process: Process, reader: ClientId) -> Option<Peer> {
+        let join = self.record(process, Kind::Join)?;
+        Peer::open(&self.setup.terms, process.0, &join.body, reader, &self.identities[reader].keys)
+    }
+
+    /// `None` until all of `joins` have been posted.
+    fn open_afresh(&self, reader: ClientId, joins: &Joins) -> Option<Joined> {
+        let open = |(&client, &life)| Some((client, self.open_box((client, life), reader)?));
+        let peers = joins.iter().map(open).collect::<Option<_>>()?;
+        Some(Joined::new(&self.setup.terms, peers, &self.setup.steps()))
+    }
+
+    fn open(&self, reader: ClientId, joins: &Joins) -> Option<Arc<Joined>> {
+        let (key, mut opened) = ((reader, joins.clone()), self.opened.lock());
+        if !opened.contains_key(&key) {
+            opened.insert(key.clone(), Arc::new(self.open_afresh(reader, joins)?));
+        }
+        opened.get(&key).cloned()
+    }
+
+    /// The plain sum of the honest inputs in `joins`. Colluders put in zeros.
+    fn plain_sum(&self, joins: &Joins) -> Vec<f64> {
+        let honest = joins.iter().filter(|(client, _)| !self.colluders.contains(client));
+        let inputs: Vec<_> =
+            honest.map(|(&client, &life)| self.scenario.values(client, life)).collect();
+        (0..self.scenario.length).map(|i| inputs.iter().map(|input| input[i]).sum()).collect()
+    }
+}

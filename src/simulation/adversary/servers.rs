@@ -1,0 +1,152 @@
+//! The adversary's answers. It acknowledges every write and grants every motion.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::{Request, Response};
+
+use super::{Adversary, Process};
+use crate::api::{self, AggregateRequest, Feed, Lookup, Records, Report, Vote};
+use crate::client::links::transport::{NoAnswer, Transport};
+use crate::protocol::agreement::Acceptor;
+use crate::protocol::index::{ClientId, GroupId, Index, ServerId};
+use crate::protocol::record::{Kind, Record};
+use crate::protocol::{codec, kernels, sealing, sets};
+use crate::simulation::lies::answer;
+
+/// One honest process's way to all the servers.
+pub struct Link {
+    pub adversary: Arc<Adversary>,
+    pub process: Process,
+}
+
+#[async_trait]
+impl Transport for Link {
+    async fn send(
+        &self,
+        server: ServerId,
+        request: Request<Bytes>,
+        _: usize,
+    ) -> Result<Response<Bytes>, NoAnswer> {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        let (Self { adversary, process }, path, body) =
+            (self, request.uri().path(), request.body());
+        let (setup, group) = (&adversary.setup, adversary.setup.scheme.group_of(server));
+        let reply = match path.rsplit('/').next().unwrap() {
+            "records" => {
+                for record in serde_json::from_slice::<Records>(body).unwrap().records {
+                    if setup.position(&record.sender) == Some(process.0) {
+                        adversary
+                            .records
+                            .lock()
+                            .entry((*process, record.kind))
+                            .or_insert(record.into());
+                    }
+                }
+                String::new()
+            }
+            "notices" => api::to_json(&Feed {
+                next: 0,
+                notices: Records::from_iter(adversary.feed(*process)).records,
+            }),
+            "lookup" => {
+                let Lookup { kind, senders } = serde_json::from_slice(body).unwrap();
+                let shown = |name: &String| adversary.shown(*process, kind, setup.position(name)?);
+                api::to_json(&senders.iter().filter_map(shown).collect::<Records>())
+            }
+            "prepare" | "accept" => {
+                api::to_json(&Vote { granted: true, state: Acceptor::default().into() })
+            }
+            "report" => api::to_json(&Report {
+                server: String::new(),
+                received: setup.spec.clients.clone(),
+            }),
+            "aggregates" => {
+                let sum =
+                    adversary.aggregate(*process, group, serde_json::from_slice(body).unwrap());
+                return Ok(answer(200, sum));
+            }
+            _ if path.contains("/shards/") => {
+                let held = adversary.shards.lock().insert((*process, group), body.clone());
+                assert!(held.is_none_or(|held| held == body), "two uploads under one mask");
+                String::new()
+            }
+            _ => String::new(),
+        };
+        Ok(answer(200, reply.into()))
+    }
+}
+
+impl Adversary {
+    fn feed(&self, process: Process) -> Vec<Record> {
+        let showing = &self.plot[&process];
+        let joined = showing.joins.keys().copied().collect();
+        let lists = [
+            (Kind::Joined, &joined),
+            (Kind::Uploaded, &showing.uploaded),
+            (Kind::Confirmed, &joined),
+            (Kind::Shares, &joined),
+        ];
+        let notices = lists.into_iter().flat_map(|(kind, senders)| {
+            senders.iter().filter_map(move |&sender| self.shown(process, kind, sender))
+        });
+        let decisions =
+            [(Kind::DecidedJoined, &joined), (Kind::DecidedUploaded, &showing.uploaded)];
+        let decision = |(kind, set)| {
+            let bitmap = sets::to_bitmap(set, self.setup.terms.cohort);
+            let signed =
+                self.records.lock().values().find(|r| r.kind == kind && r.body == bitmap).cloned();
+            signed.or_else(|| Some(self.sign(*self.colluders.first()?, kind, bitmap)))
+        };
+        notices.chain(decisions.into_iter().filter_map(decision)).collect()
+    }
+
+    /// The record of `sender` that `process` gets. A colluder signs whatever that one wants to see.
+    fn shown(&self, process: Process, kind: Kind, sender: ClientId) -> Option<Record> {
+        let (showing, joins) = (&self.plot[&process], self.joins_of(process));
+        let life =
+            *showing.joins.get(&sender).filter(|_| !showing.withheld.contains(&(kind, sender)))?;
+        if !self.colluders.contains(&sender) || matches!(kind, Kind::Join | Kind::Joined) {
+            return self.record((sender, life), kind);
+        }
+        let joined = self.open(sender, &joins)?;
+        let (view, uploaded) =
+            (joined.keys().view()?, sets::to_bitmap(&showing.uploaded, self.setup.terms.cohort));
+        let body = match kind {
+            Kind::Uploaded => view.to_vec(),
+            Kind::Confirmed => [&view[..], &uploaded].concat(),
+            _ => sealing::seal(
+                joined.keys().sealing_key(sender, &uploaded),
+                &joined.stolen_shares(&showing.uploaded),
+            ),
+        };
+        Some(self.sign(sender, kind, body))
+    }
+
+    fn aggregate(&self, process: Process, group: GroupId, request: AggregateRequest) -> Bytes {
+        let (setup, joins) = (&self.setup, self.joins_of(process));
+        let mut sum = vec![0_u64; setup.geometry.shard_length()];
+        for term in request.terms {
+            for client in term.clients.iter().filter_map(|name| setup.position(name)) {
+                let owner = (client, joins[&client]);
+                let shard = self.shards.lock().get(&(owner, group)).cloned().or_else(|| {
+                    let joined = self.open(*self.colluders.get(&client)?, &joins)?;
+                    let (concealment, _) = self.collude(owner).0.conceal(&joined)?;
+                    let zeros = Arc::new(Vec::<i64>::new());
+                    let encoder = codec::encoder(
+                        setup.scheme,
+                        setup.geometry,
+                        joined.keys(),
+                        concealment,
+                        zeros,
+                    );
+                    encoder.shards(0).into_iter().nth(group.position())
+                });
+                kernels::accumulate(&mut sum, &shard.unwrap_or_default(), term.weight.0);
+            }
+        }
+        kernels::into_bytes(sum)
+    }
+}
