@@ -30,7 +30,10 @@ for file in (ROOT / "tests/data/format-1").rglob("*"):
         shutil.copy(file, corpus("configuration"))
 
 vectors = json.loads((ROOT / "docs/test-vectors.json").read_text())[1]
+padded = json.loads((ROOT / "docs/test-vectors-2.json").read_text())[0]
+(corpus("configuration") / "format-2.toml").write_text(padded["federation_file"])
 messages = [
+    padded["spec"].encode(),
     vectors["spec"].encode(),
     bytes.fromhex(vectors["clients"][1]["join"]),
     b'{"part": 0, "terms": [{"clients": ["client-1"], "weight": "1"}]}',

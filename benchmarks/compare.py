@@ -20,7 +20,7 @@ CASES = {
 def measure(binary: str, flags: list[str], repeat: int) -> Times:
     """Medians by contender and measure. Contenders alternate, so that noise falls on all alike."""
     flower = [sys.executable, str(Path(__file__).with_name("flower_peer.py")), *flags]
-    ours = [binary, "bench", "--json", "--repeat=1", *flags]
+    ours = [binary, "bench", "--json", "--repeat=1", "--colluding-servers=2", *flags]
     commands = {"Flower": flower, "veilsum m61": ours, "veilsum m31": [*ours, "--field=m31"]}
     if "--dropped=5" in flags:
         commands["Flower, sparse graph of 21"] = [*flower, "--shares=21"]

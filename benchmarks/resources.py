@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 MIB = 2**20
+PAPER = ["--colluding-servers=2"]
 PYTHON_CLIENT = """
 import sys, numpy, veilsum
 _, key, name, out = sys.argv
@@ -100,7 +101,7 @@ def peaks(binary: str, scheme: list[str], length: int, dtype: str, in_python: bo
 
 
 def soak(binary: str) -> None:
-    with federation(binary, [], ["--storage-cap=20MiB", "--cache-size=16MiB"]) as parties:
+    with federation(binary, PAPER, ["--storage-cap=20MiB", "--cache-size=16MiB"]) as parties:
         np.save(parties.folder / "input.npy", np.ones(100_000, np.float32))
         server = parties.servers[0].pid
         for number in range(1, 301):
@@ -122,7 +123,7 @@ def main() -> None:
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
     arguments = parser.parse_args()
     if arguments.case in ("memory", "python-memory"):
-        peaks(arguments.binary, [], 100_000_000, "float32", arguments.case == "python-memory")
+        peaks(arguments.binary, PAPER, 100_000_000, "float32", arguments.case == "python-memory")
     elif arguments.case == "large-shard":
         # With one data piece, a shard is as long as the vector: 8 bytes a value.
         scheme = ["--servers=2", "--stragglers=0", "--colluding-servers=1"]

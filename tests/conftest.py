@@ -10,6 +10,12 @@ pytest.register_assert_rewrite("support")
 os.environ |= {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1"}
 
 
+@pytest.fixture(scope="session", autouse=True)
+def state_dir(tmp_path_factory):
+    """Keeps clients' journals out of the home folder."""
+    os.environ["VEILSUM_STATE_DIR"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture
 def cluster_of(tmp_path):
     """Makes federations whose processes end with the test."""

@@ -1,4 +1,4 @@
-"""The Dockerfile and both compose files, on the images that scripts/test-image builds."""
+"""The Dockerfile and the compose files, on the images that scripts/test-image builds."""
 
 import contextlib
 import json
@@ -82,6 +82,23 @@ def test_a_round_finishes_while_a_server_is_cut_off():
             assert call("docker", "logs", client) == "[10, 2]"
         call("docker", "stop", victim)
         assert inspect(victim, ".State.ExitCode") == "0"
+
+
+def test_the_single_container_serves_a_federation_and_keeps_its_rounds(cluster_of, tmp_path):
+    cluster = cluster_of(clients=2, servers=1, paper=False)
+    folder, port = shutil.copytree(ROOT / "deploy/single", tmp_path / "single"), free_port()
+    ca, _, _ = certificates.issue(folder / "config")
+    shutil.copy(cluster.file, folder / "config")
+    with project(folder / "compose.yaml", PUBLISH=f"127.0.0.1:{port}") as (_, compose):
+        compose("up", "-d")
+        cluster.wait_ready(url := f"https://127.0.0.1:{port}")
+        view = cluster.view(via={1: url}, ca=ca)
+        jobs = [cluster.start(client, "sum", "r", np.arange(3), file=view) for client in (1, 2)]
+        assert [job.value().tolist() for job in jobs] == [[0, 2, 4]] * 2
+
+        compose("up", "-d", "--force-recreate")
+        assert cluster.start(1, "fetch", "r", file=view).value().tolist() == [0, 2, 4]
+        eventually(lambda: inspect(compose("ps", "-q"), ".State.Health.Status") == "healthy")
 
 
 def test_the_replica_set_serves_a_round(cluster_of, tmp_path):

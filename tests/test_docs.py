@@ -38,8 +38,12 @@ def six_ports():
     )
 
 
-def test_the_curl_walk_through(tmp_path):
-    output = bash("\n".join(blocks("docs/curl.md", "bash")), tmp_path, PORT=str(six_ports()))
+@pytest.mark.parametrize("flags", ["", "--format 2"])
+def test_the_curl_walk_through(tmp_path, flags):
+    script = "\n".join(blocks("docs/curl.md", "bash")).replace(
+        "init byhand", f"init byhand {flags}"
+    )
+    output = bash(script, tmp_path, PORT=str(six_ports()))
     assert output.endswith("".join(blocks("docs/curl.md", "text")))
 
 

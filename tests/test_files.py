@@ -61,9 +61,16 @@ def test_json_integers_and_floats_mix(tmp_path):
     assert json.loads(out.read_text()) == {"w": [[1.25, 2]], "b": 3.5}
 
 
-def test_the_demo_draws_its_failure_table():
-    text = succeed("demo")
-    assert re.search(r"client-2 +● +· +● +● +● +● .*\(2\.5\) .*\(5\.0\) .*\(8\.0\)", text)
+@pytest.mark.parametrize(
+    ("flags", "loads"),
+    [
+        (["--colluding-servers", 2], r"\(2\.5\) .*\(5\.0\) .*\(8\.0\)"),
+        ([], r"\(1\.2\) .*\(4\.0\) .*\(4\.0\)"),
+    ],
+)
+def test_the_demo_draws_its_failure_table(flags, loads):
+    text = succeed("demo", *flags)
+    assert re.search(f"client-2 +● +· +● +● +● +● .*{loads}", text), text
     assert "5 of 5 clients got the same sum" in text
 
 

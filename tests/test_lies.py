@@ -10,8 +10,8 @@ import pytest
 from blake3 import blake3
 
 from support.cluster import assert_problem, eventually, round_id
+from support.primitives import long_term_keys
 from support.proxy import Message, Proxy, never
-from test_protocol_page import long_term_keys
 
 DROPOUTS = ("--min-clients", 2, "--grace", 2, "--timeout", 40)
 

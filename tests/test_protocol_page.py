@@ -1,47 +1,21 @@
 """A second client, written from docs/protocol.md with other libraries, must match the vectors."""
 
 import base64
-import hmac
+import functools
 import json
 import math
 from fractions import Fraction
 
 import pytest
 from blake3 import blake3
-from cryptography.hazmat.primitives import hpke
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
+from support import primitives
 from support.cluster import ROOT, round_id
+from support.primitives import BOXES, FIELDS, hkdf, interpolate, long_term_keys, words
 
 VECTORS = json.loads((ROOT / "docs/test-vectors.json").read_text())
 unhex = bytes.fromhex
-
-
-def hkdf(salt, key, info):
-    return hmac.digest(hmac.digest(salt, key, "sha256"), info + b"\1", "sha256")
-
-
-def long_term_keys(seed):
-    suite = b"HPKE-v1KEM\x00\x20"
-    box = hkdf(
-        b"", suite + b"dkp_prk" + hkdf(b"", seed, b"veilsum/1 box key"), b"\0\x20" + suite + b"sk"
-    )
-    signing = hkdf(b"", seed, b"veilsum/1 signing key")
-    return Ed25519PrivateKey.from_private_bytes(signing), X25519PrivateKey.from_private_bytes(box)
-
-
-def interpolate(points, values, x, p):
-    weights = [math.prod((x - b) * pow(a - b, -1, p) for b in points if b != a) for a in points]
-    return [
-        sum(w * v for w, v in zip(weights, column, strict=True)) % p
-        for column in zip(*values, strict=True)
-    ]
-
-
-def words(data, size):
-    return [int.from_bytes(data[i : i + size], "little") for i in range(0, len(data), size)]
 
 
 def context_of(vectors):
@@ -78,15 +52,12 @@ def test_keys_spec_and_signature(vectors):
 
 
 def test_boxes_and_shares():
-    vectors, suite = (
-        VECTORS[1],
-        hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305),
-    )
+    vectors = VECTORS[1]
 
     def box(sender, reader):
         sealed = unhex(vectors["clients"][sender]["join"])[32 + 160 * reader :][:160]
         info = b"veilsum/1 box" + context_of(vectors) + sender.to_bytes(4, "big")
-        return suite.decrypt(
+        return BOXES.decrypt(
             sealed, long_term_keys(unhex(vectors["clients"][reader]["key_seed"]))[1], info=info
         )
 
@@ -111,11 +82,8 @@ def test_masks_tags_and_shards(vectors):
         vectors["clients"],
         context_of(vectors),
     )
-    p, size, tags = {"m31": (2**31 - 1, 4, 2), "m61": (2**61 - 1, 8, 1)}[spec["field"]]
-
-    def stream(seed, index, count):
-        cipher = Cipher(algorithms.AES(seed), modes.CTR(index.to_bytes(8, "big") + bytes(8)))
-        return [word & p for word in words(cipher.encryptor().update(bytes(count * size)), size)]
+    p, size, tags = FIELDS[spec["field"]]
+    stream = functools.partial(primitives.stream, spec["field"])
 
     limit = Fraction(math.nextafter(8, 9))
     exponent = next(e for e in range(-99, 99) if round(limit / Fraction(2) ** e) <= p // 2 // 3)

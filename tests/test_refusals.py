@@ -148,7 +148,8 @@ def test_init_and_keygen_never_overwrite(cluster, tmp_path):
     assert "never overwritten" in run("keygen", "--out", key).stderr
     assert "never overwritten" in run("init", cluster.folder).stderr
     assert before == (key.read_bytes(), cluster.key(1).read_bytes())
-    assert "nearest that works is servers 5" in run("init", tmp_path / "x", "--servers", 4).stderr
+    impossible = run("init", tmp_path / "x", "--servers", 4, "--colluding-servers", 2)
+    assert "nearest that works is servers 5" in impossible.stderr
     assert not (tmp_path / "x").exists()
 
 

@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use insta::assert_snapshot;
 use tempfile::TempDir;
 
-/// A folder with a federation of four servers and three clients, and some input files.
+/// A folder with a federation of up to four servers, and some input files.
 struct Shell {
     folder: TempDir,
     servers: Vec<Child>,
@@ -19,6 +19,10 @@ struct Shell {
 
 impl Shell {
     fn new() -> Self {
+        Self::of("init . --servers 4 --colluding-servers 1 --clients 3")
+    }
+
+    fn of(init: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let inputs =
             [("a", "[1, 2.5]"), ("b", "[3, 4]"), ("long", "[1, 2, 3]"), ("huge", "[1, 1e9]")];
@@ -27,7 +31,7 @@ impl Shell {
         }
         let mut shell =
             Self { folder, servers: vec![], varying: vec![], transcript: String::new() };
-        shell.run(&["init . --servers 4 --colluding-servers 1 --clients 3"]);
+        shell.run(&[init]);
 
         let file = shell.folder.path().join("federation.toml");
         let mut text = fs::read_to_string(&file).unwrap();
@@ -50,17 +54,23 @@ impl Shell {
 
     fn serving() -> Self {
         let mut shell = Self::new();
-        shell.servers = (1..=4).map(|n| shell.start(&format!("serve --name server-{n}"))).collect();
-        let is_ready = |_| shell.start("check").wait().unwrap().success();
-        assert!((0..2000).any(is_ready));
+        shell.serve(4);
         shell.transcript.clear();
         shell
+    }
+
+    fn serve(&mut self, count: usize) {
+        let serve = |n| self.start(&format!("serve --name server-{n}"));
+        self.servers = (1..=count).map(serve).collect();
+        let is_ready = |_| self.start("check").wait().unwrap().success();
+        assert!((0..2000).any(is_ready));
     }
 
     fn start(&self, line: &str) -> Child {
         let mut command = Command::new(env!("CARGO_BIN_EXE_veilsum"));
         command.args(line.split(' ')).current_dir(&self.folder).env_clear();
         command.env("VEILSUM_FEDERATION", "federation.toml").env("VEILSUM_LOG", "off");
+        command.env("VEILSUM_STATE_DIR", "state");
         command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     }
 
@@ -92,7 +102,7 @@ fn setting_up() {
         "--help",
         "init .",
         "plan --servers 6 --clients 10",
-        "plan --servers 4 --stragglers 2",
+        "plan --servers 4 --stragglers 2 --colluding-servers 2",
         "serve --name server-9",
         "check",
     ]);
@@ -132,6 +142,29 @@ fn rounds() {
         "mean --key keys/client-2.key --round m --min-clients 2 --grace 1 --weight 3 b.json",
     ]);
     shell.run(&["fetch --key keys/client-3.key --round m --out mean.npy"]);
+    assert_snapshot!(shell.transcript);
+}
+
+#[test]
+fn format_2() {
+    let mut shell = Shell::of("init . --servers 1 --clients 4 --colluding-clients 1");
+    shell.serve(1);
+    for line in [
+        "check",
+        "plan --servers 1 --clients 10 --min-clients 5",
+        "plan --servers 6 --colluding-servers 1 --format 2 --min-clients 8",
+        "init other --format 1 --colluding-servers all",
+        "init other --servers 2 --stragglers 1",
+        "init other --colluding-clients 3",
+        "sum --key keys/client-1.key --round r --min-clients 2 a.json",
+        "sum --key keys/client-1.key --round r --cohort client-1,client-2 a.json",
+    ] {
+        shell.run(&[line]);
+    }
+    let sum =
+        |n| format!("sum --key keys/client-{n}.key --round r --min-clients 3 --grace 1 a.json");
+    shell.run(&[&sum(1), &sum(2), &sum(3)]);
+    shell.run(&["status --key keys/client-4.key --round r"]);
     assert_snapshot!(shell.transcript);
 }
 

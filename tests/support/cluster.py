@@ -19,6 +19,7 @@ import veilsum
 
 # The wheel's own command, unless another build is to be tested.
 BINARY = os.environ.get("VEILSUM_TEST_BINARY", str(Path(sys.executable).parent / "veilsum"))
+PAPERS_FORMAT = os.environ.get("VEILSUM_TEST_FORMAT", "1")
 ROOT = Path(__file__).parents[2]
 
 # Below the range that the kernel hands out, so that a restarted server finds its port free.
@@ -31,8 +32,8 @@ def free_port():
             return port
 
 
-def run(*arguments, **options):
-    command = [BINARY, *map(str, arguments)]
+def run(*arguments, binary=BINARY, **options):
+    command = [binary, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 
@@ -79,12 +80,19 @@ class Job:
 
 
 class Cluster(contextlib.ExitStack):
-    """Clients and servers are counted from 1 here, as in their names."""
+    """Clients and servers are counted from 1 here, as in their names.
 
-    def __init__(self, folder, clients=3, servers=6, flags=()):
+    The scheme is the paper's in format 1, or with `paper=False` whatever `init` makes of `flags`.
+    """
+
+    def __init__(self, folder, clients=3, servers=6, flags=(), paper=True, binary=BINARY):
         super().__init__()
+        self.binary = binary
+        if paper:
+            colluding = () if "--colluding-servers" in flags else ("--colluding-servers", 2)
+            flags = (*flags, *colluding, "--format", PAPERS_FORMAT)
         self.folder, self.file = folder, folder / "federation.toml"
-        succeed("init", folder, "--servers", servers, "--clients", clients, *flags)
+        succeed("init", folder, "--servers", servers, "--clients", clients, *flags, binary=binary)
         self.ports = {server: free_port() for server in range(1, servers + 1)}
         text = self.file.read_text()
         for server, port in self.ports.items():
@@ -105,7 +113,14 @@ class Cluster(contextlib.ExitStack):
 
     def launch(self, server, *flags, prefix=()):
         with (self.folder / f"server-{server}.log").open("a") as log:
-            command = [BINARY, "serve", "--federation", self.file, "--name", f"server-{server}"]
+            command = [
+                self.binary,
+                "serve",
+                "--federation",
+                self.file,
+                "--name",
+                f"server-{server}",
+            ]
             self.processes[server] = self.spawn(*prefix, *command, *flags, stderr=log)
         return self.processes[server]
 
@@ -158,7 +173,7 @@ class Cluster(contextlib.ExitStack):
             np.save(inputs[0], data)
         arguments = [command, *self.credentials(client, file), "--round", name, *inputs, *flags]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        return Job(self.spawn(BINARY, *arguments, "--out", out, "--json", **pipes), out)
+        return Job(self.spawn(self.binary, *arguments, "--out", out, "--json", **pipes), out)
 
     def token(self, client, server=1):
         return succeed("token", *self.credentials(client), "--server", f"server-{server}").strip()
