@@ -14,5 +14,6 @@ pub fn most_colluders(cohort: usize, min_clients: usize) -> Option<usize> {
 
 /// The least t that gives `colluders` in a cohort of E, if any does.
 pub fn least_min_clients(cohort: usize, colluders: usize) -> Option<usize> {
-    (2..=cohort).find(|&min_clients| most_colluders(cohort, min_clients) >= Some(colluders))
+    let by_crowd = colluders.checked_add(2).filter(|&least| least <= cohort)?;
+    Some(by_crowd.max(cohort.midpoint(colluders) + 1))
 }
