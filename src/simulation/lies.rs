@@ -1,6 +1,7 @@
 //! Servers that do not tell the truth. Each has a real server behind it, and no client's key.
 
 use std::collections::BTreeMap;
+use std::future::pending;
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
@@ -33,6 +34,8 @@ pub enum Lie {
     /// Changes any byte of any body, or cuts it short.
     Garbles,
     SpoilsSums,
+    /// Answers this many of a client's requests for sums and no more, whatever the rate.
+    StallsAfter(usize),
     /// Sends well-formed but false reports, specs and lookups.
     Misreports,
     /// Drops, repeats, reorders and alters notices.
@@ -88,6 +91,7 @@ pub struct Memory {
     /// The earlier round's last answers, by server, route and (for a sum) question.
     tape: BTreeMap<(ServerId, String, Bytes), Response<Bytes>>,
     decisions: BTreeMap<ClientId, SignedRecord>,
+    sums_asked: BTreeMap<(ServerId, ClientId), usize>,
 }
 
 pub struct Exchange<'a> {
@@ -103,6 +107,12 @@ impl Memory {
         self.tape.insert(Self::key(server, request), answer.clone());
     }
 
+    fn count_sum(&mut self, server: ServerId, client: ClientId) -> usize {
+        let asked = self.sums_asked.entry((server, client)).or_default();
+        *asked += 1;
+        *asked
+    }
+
     fn key(server: ServerId, request: &Request<Bytes>) -> (ServerId, String, Bytes) {
         let route = request.uri().path().splitn(5, '/').nth(4).unwrap_or_default();
         let question = if route == "aggregates" { request.body().clone() } else { Bytes::new() };
@@ -115,6 +125,7 @@ impl Liar {
         let count = rng.random_range(1..=3);
         let mut lies: Vec<_> = DRAWN.sample(rng, count).copied().collect();
         lies.extend(rng.random_bool(0.2).then_some(SpoilsSums));
+        lies.extend(rng.random_bool(0.2).then(|| StallsAfter(rng.random_range(0..8))));
         Self { server, lies, rate: *[0.05, 0.3, 1.0].choose(rng).unwrap() }
     }
 
@@ -127,6 +138,12 @@ impl Liar {
     }
 
     pub async fn answer(&self, honest: &Server, mut call: Exchange<'_>) -> Option<Response<Bytes>> {
+        if call.is("/aggregates") {
+            let asked = call.memory.lock().count_sum(self.server, call.client);
+            if self.lies.iter().any(|&lie| matches!(lie, StallsAfter(most) if asked > most)) {
+                return pending().await;
+            }
+        }
         let lies: Vec<_> =
             self.lies.iter().copied().filter(|_| call.rng.random_bool(self.rate)).collect();
         if lies.contains(&DropsQuery) || lies.contains(&SplitsViews) {

@@ -6,7 +6,7 @@ use super::lies::{DRAWN, Liar, Lie};
 use super::{Event, Scenario, play, simulate};
 use crate::Error;
 use crate::api::ProblemKind;
-use crate::protocol::index::{ClientId, Index};
+use crate::protocol::index::{ClientId, Index, ServerId};
 use crate::protocol::version::{Defence, without};
 
 const CLAIMS: [Lie; 2] =
@@ -60,6 +60,17 @@ fn a_server_that_spoils_sums_now_and_then_frames_nobody() {
         .flat_map(|seed| suspects(lying(seed, (4, 1), 1, Lie::SpoilsSums, 0.5)).concat())
         .collect();
     assert!(named.len() > 20 && named.iter().all(|name| name == "server-1"), "{named:?}");
+}
+
+/// Answering truly in the retries casts suspicion on the servers that those leave out.
+#[test]
+fn a_server_that_spoils_sums_and_then_stalls_does_not_stop_a_round() {
+    for seed in 0..24 {
+        let lies = vec![Lie::SpoilsSums, Lie::StallsAfter(4 + seed as usize % 6)];
+        let liars = vec![Liar { server: ServerId::at(3), lies, rate: 0.4 }];
+        let scenario = Scenario { liars, length: 200, ..Scenario::trusting_none(seed, 6, 1, 2) };
+        assert_eq!(suspects(scenario).len(), 2);
+    }
 }
 
 #[test]

@@ -12,13 +12,12 @@ use crate::protocol::sets::{Members, Servers};
 #[derive(Default)]
 pub struct Sources {
     reports: BTreeMap<ServerId, Members>,
-    /// Servers that failed or stalled, the most recent last.
+    /// Servers that failed, stalled or were left out to pass a check, the most recent last.
     shunned: Vec<ServerId>,
     /// How long each server has kept parts waiting, since it was last shunned.
     delays: BTreeMap<ServerId, Duration>,
+    /// A guess, which a liar can steer towards honest servers.
     suspects: Servers,
-    /// What the latest search did without to get a part through its check.
-    avoided: Servers,
 }
 
 impl Sources {
@@ -57,7 +56,8 @@ impl Sources {
     }
 
     pub fn blame(&mut self, finding: Finding) {
-        (self.suspects, self.avoided) = (self.suspects.or(finding.suspects), finding.avoided);
+        self.suspects = self.suspects.or(finding.suspects);
+        finding.avoided.iter().for_each(|server| self.shun(server));
     }
 
     /// The most cautious plan for `contributors` that does without `excluded`.
@@ -75,13 +75,13 @@ impl Sources {
     }
 
     /// Sets of servers to plan without, the most cautious first. The last is empty.
+    ///
+    /// Offences outrank suspicion, or a liar could frame the spare servers and then stall for ever.
     fn precautions(&self) -> Vec<Servers> {
-        let forgiving_the_oldest =
-            (0..=self.shunned.len()).map(|forgiven| &self.shunned[forgiven..]);
-        let mut sets: Vec<Servers> = forgiving_the_oldest
-            .map(|shunned| self.suspects.or(shunned.iter().copied().collect()))
-            .collect();
-        sets.extend([self.avoided, Servers::NONE]);
+        let forgiving_the_oldest = (0..=self.shunned.len())
+            .map(|forgiven| self.shunned[forgiven..].iter().copied().collect());
+        let mut sets: Vec<Servers> =
+            forgiving_the_oldest.flat_map(|shunned| [self.suspects.or(shunned), shunned]).collect();
         sets.dedup();
         sets
     }
@@ -108,12 +108,14 @@ mod tests {
     }
 
     #[test]
-    fn the_oldest_offence_is_forgiven_first_and_a_suspect_last() {
+    fn the_oldest_offence_is_forgiven_first_even_a_suspects() {
         let (mut sources, [a, b, c, ..]) = six();
         sources.blame(Finding { suspects: Servers::only(a), avoided: Servers::only(a) });
         sources.shun(c);
         assert_eq!(used(&sources).unwrap(), [1, 3, 4, 5]);
         sources.shun(b);
+        assert_eq!(used(&sources).unwrap(), [0, 3, 4, 5]);
+        sources.shun(a);
         assert_eq!(used(&sources).unwrap(), [2, 3, 4, 5]);
     }
 
