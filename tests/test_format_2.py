@@ -4,6 +4,7 @@ import asyncio
 import collections
 import json
 import pickle
+import shutil
 import threading
 
 import numpy as np
@@ -175,6 +176,33 @@ def test_a_used_name_is_refused_though_the_server_has_forgotten_it(cluster_of, t
     client = pickle.loads(pickle.dumps(veilsum.Client(cluster.file, cluster.key(1), state)))
     with pytest.raises(veilsum.AlreadyJoinedError, match="its journal"):
         client.sum(np.array([1]), round="r")
+
+
+def test_python_warns_of_an_unusable_state_folder_though_the_round_fails(cluster_of, tmp_path):
+    cluster = cluster_of(clients=2, servers=1, paper=False)
+    (unusable := tmp_path / "a file").touch()
+    client = veilsum.Client(cluster.file, cluster.key(1), unusable)
+    with (
+        pytest.warns(veilsum.RoundWarning, match="cannot keep a journal.*a file"),
+        pytest.raises(veilsum.RoundError),
+    ):
+        client.sum(np.array([1]), round="r", timeout=0.1)
+
+
+def test_a_state_folder_that_fails_after_the_join_stops_the_upload(cluster_of, tmp_path):
+    cluster, state = cluster_of(clients=2, servers=1, paper=False).serve(), tmp_path / "state"
+    paths = []
+
+    async def remove_the_folder(request, forward):
+        paths.append(request.path)
+        shutil.rmtree(state, ignore_errors=True)
+        return await forward(request)
+
+    view = cluster.view(via={1: cluster.enter_context(Proxy(cluster.ports[1], remove_the_folder))})
+    cluster.start(2, "sum", "r", np.array([2]))
+    job = cluster.start(1, "sum", "r", np.array([1]), "--state-dir", state, file=view)
+    assert f"cannot write the journal {state}" in job.failure()
+    assert not any("/shards/" in path for path in paths)
 
 
 def test_a_round_of_protocol_1_takes_no_confirmation(cluster):

@@ -89,6 +89,10 @@ impl Client {
         self.0.name()
     }
 
+    fn state_dir_warning(&self, py: Python<'_>) -> Option<String> {
+        py.detach(|| self.0.state_dir_warning())
+    }
+
     /// `interrupt` is called now and then, and ends the round by raising.
     fn run<'py>(
         &self,

@@ -194,6 +194,9 @@ class Client:
         cohort = settings["cohort"]
         if isinstance(cohort, str) or not all(isinstance(name, str) for name in cohort or ()):
             raise SetupError('cohort takes a list of names, such as ["client-1", "client-2"]')
+        # Before the round, since one that fails is the one that gets run again.
+        if operation != "fetch" and (warning := self._native().state_dir_warning()):
+            warnings.warn(warning, RoundWarning, stacklevel=3)
         tensors, text = self._native().run(
             operation,
             str(round),

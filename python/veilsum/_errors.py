@@ -39,4 +39,4 @@ class RoundTimeoutError(RoundError, TimeoutError):
 
 
 class RoundWarning(UserWarning):
-    """The result is right, but this client was left out of it or a server is suspect."""
+    """This client was left out or cannot keep a journal, or a server is suspect."""

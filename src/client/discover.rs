@@ -58,7 +58,7 @@ pub async fn discover(links: &Links, round: &str, patience: Duration) -> Result<
             silent: silent.collect(),
             stragglers,
             other_spec: None,
-            dissenting: Vec::new(),
+            dissenting: Box::default(),
         }
         .into())
     })

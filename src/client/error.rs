@@ -1,7 +1,8 @@
 //! Why a round fails. Each message ends with the next step.
 
-use std::fmt;
+use std::path::PathBuf;
 use std::time::Duration;
+use std::{fmt, io};
 
 use super::options::Stage;
 use crate::federation::{FederationError, KeyError};
@@ -36,6 +37,12 @@ pub enum Error {
          round's result with fetch"
     )]
     AlreadyJoined { server: String },
+    #[error(
+        "cannot write the journal {}: {cause}. This input was not sent. Make that folder writable, \
+         and use a new round name",
+        path.display()
+    )]
+    Journal { path: PathBuf, cause: io::Error },
     #[error(
         "this round name was used before and has expired at {}; use a new round name",
         list(servers)
@@ -131,7 +138,7 @@ pub struct Timeout {
     /// How the spec differs at a server that another client reached first.
     pub(super) other_spec: Option<String>,
     /// Those of `missing` that did sign the step's notice, but for other joins or another set.
-    pub(super) dissenting: Vec<String>,
+    pub(super) dissenting: Box<[String]>,
 }
 
 impl fmt::Display for Timeout {

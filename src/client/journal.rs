@@ -25,11 +25,21 @@ pub fn usual_state_dir() -> Option<PathBuf> {
     })
 }
 
-/// One client's file for one round name. That it exists is all it says.
-pub struct Journal {
-    is_kept: bool,
-    path: Option<PathBuf>,
+/// What to tell the user if `federation` needs journals and they cannot be kept in `state_dir`.
+pub fn warning(state_dir: Option<&Path>, federation: &Federation) -> Option<String> {
+    let cause = match state_dir {
+        _ if !federation.protocol.has(Defence::Journal) => return None,
+        Some(folder) => format!("{}: {}", folder.display(), prepare(folder, federation).err()?),
+        None => "there is no home folder".to_owned(),
+    };
+    Some(format!(
+        "cannot keep a journal ({cause}), so only the servers would refuse this round's name if it \
+         were used again; set {VARIABLE} to a writable folder"
+    ))
 }
+
+/// One client's file for one round name, if it keeps one. That the file exists is all it says.
+pub struct Journal(Option<PathBuf>);
 
 impl Journal {
     /// Fails if this client has uploaded under the round's name before.
@@ -38,64 +48,59 @@ impl Journal {
         federation: &Federation,
         setup: &Setup,
     ) -> Result<Self, Error> {
-        let is_kept = setup.terms.has(Defence::Journal);
         // By key and not by name, since the boxes of a round are sealed to the key.
         let client = blake3::hash(&setup.keys[setup.own].to_bytes()).to_hex();
         let file = format!("{}.{}", setup.id, &client[..16]);
         let path = state_dir.map(|folder| folder.join(federation.id()).join(file));
-        match path {
-            Some(path) if is_kept && path.exists() => Err(used(&path)),
-            path => Ok(Self { is_kept, path }),
+        // A folder that can no longer be written still tells which names were used.
+        let path = path.filter(|_| setup.terms.has(Defence::Journal));
+        if let Some(path) = path.as_ref().filter(|path| path.exists()) {
+            return Err(used(path));
         }
+        let warning = warning(state_dir, federation).inspect(|text| tracing::warn!("{text}"));
+        Ok(Self(path.filter(|_| warning.is_none())))
     }
 
     /// Marks the name as used, durably. Of two processes with one folder, only one succeeds.
     pub async fn mark(self) -> Result<(), Error> {
-        if !self.is_kept {
-            return Ok(());
-        }
-        let Some(path) = self.path else {
-            warn("there is no home folder");
-            return Ok(());
-        };
-        compute::run(compute::DISK_COST, move || match create(&path) {
-            Ok(true) => Ok(()),
-            Ok(false) => Err(used(&path)),
-            Err(cause) => {
-                warn(&format!("{}: {cause}", path.display()));
-                Ok(())
-            }
+        let Some(path) = self.0 else { return Ok(()) };
+        compute::run(compute::DISK_COST, move || {
+            create(&path).map_err(|cause| match cause.kind() {
+                io::ErrorKind::AlreadyExists => used(&path),
+                _ => Error::Journal { path, cause },
+            })
         })
         .await
     }
 }
 
-/// False if the file exists.
-fn create(path: &Path) -> io::Result<bool> {
-    let folder = path.parent().unwrap_or(path);
-    let (mut folders, mut options) = (DirBuilder::new(), File::options());
-    #[cfg(unix)]
-    {
+/// Makes the federation's folder, and tries a file in it.
+fn prepare(state_dir: &Path, federation: &Federation) -> io::Result<()> {
+    let folder = state_dir.join(federation.id());
+    if !folder.is_dir() {
+        let mut folders = DirBuilder::new();
+        #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        folders.recursive(true).create(&folder)?;
+        // Any of them may be new. One that cannot be opened is not ours, so it is old.
+        folder.ancestors().for_each(|ancestor| _ = sync(ancestor));
     }
-    folders.recursive(true).create(folder)?;
-    match options.write(true).create_new(true).open(path) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(false),
-        file => file?.sync_all()?,
-    }
+    tempfile::tempfile_in(folder).map(drop)
+}
+
+fn create(path: &Path) -> io::Result<()> {
+    let mut options = File::options();
     #[cfg(unix)]
-    File::open(folder)?.sync_all()?;
-    Ok(true)
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create_new(true).open(path)?.sync_all()?;
+    path.parent().map_or(Ok(()), sync)
+}
+
+/// Only Unix can open a folder.
+fn sync(folder: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
 
 fn used(path: &Path) -> Error {
     Error::AlreadyJoined { server: format!("its journal {}", path.display()) }
-}
-
-fn warn(cause: &str) {
-    tracing::warn!(
-        "cannot keep a journal ({cause}), so only the servers would refuse this round's name if it \
-         were used again; set {VARIABLE} to a writable folder"
-    );
 }

@@ -61,6 +61,12 @@ impl Client {
         Self { state_dir: Some(folder.into()), ..self }
     }
 
+    /// The warning that a round would log about the state folder, for bindings that show no log.
+    #[doc(hidden)]
+    pub fn state_dir_warning(&self) -> Option<String> {
+        journal::warning(self.state_dir.as_deref(), self.federation())
+    }
+
     /// This client's name in the federation file.
     pub fn name(&self) -> &str {
         &self.links.name

@@ -116,7 +116,7 @@ impl Session {
             silent: silent.into_iter().map(named).collect(),
             stragglers: setup.scheme.stragglers(),
             other_spec,
-            dissenting: setup.names(&dissenting),
+            dissenting: setup.names(&dissenting).into(),
         }
     }
 }

@@ -12,9 +12,9 @@ pub fn describe(
     min_clients: usize,
     declared: Option<usize>,
 ) -> io::Result<()> {
-    let clients = |min_clients| {
-        let most = most_colluders(cohort, min_clients).unwrap_or(0);
-        count(declared.unwrap_or(most).min(most), "colluding client")
+    let clients = |min_clients| match most_colluders(cohort, min_clients) {
+        Some(most) => count(declared.unwrap_or(most).min(most), "colluding client"),
+        None => "no holder of a client's key,".to_owned(),
     };
     writeln!(out, "All the servers together learn nothing. Beside them, inputs stay hidden from:")?;
     writeln!(out, "  {} with min_clients {cohort}", clients(cohort))?;

@@ -255,7 +255,9 @@ fn only_the_signed_view_protects_a_client_that_is_shown_a_small_set() {
         sums.is_empty() && failure.contains("another set were signed by client-1,"),
         "{failure}"
     );
-    assert_eq!(without(Defence::SignedView, isolated).0, [[0]]);
+    for defence in [Defence::View, Defence::SignedView] {
+        assert_eq!(without(defence, isolated).0, [[0]]);
+    }
 }
 
 /// The second run is shown client 0's old join, whose self seed is out, and takes it for a dropout.
