@@ -255,3 +255,8 @@ def test_both_refuse_a_bad_setting(tmp_path, options, words):
     assert words in run("init", tmp_path / "x", *flags).stderr and not (tmp_path / "x").exists()
     with pytest.raises(veilsum.SetupError, match=words):
         veilsum.LocalFederation(**options)
+
+
+def test_a_count_in_quotes_is_refused():
+    with pytest.raises(veilsum.SetupError, match="whole numbers"):
+        veilsum.LocalFederation(colluding_clients="1")

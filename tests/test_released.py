@@ -54,7 +54,11 @@ def test_releases_mix_as_clients_and_servers_in_format_1(old, released):
 def test_a_running_federation_moves_to_format_2(old, released):
     assert sums(old, "before", [released] * 4) == [[10, 2]] * 4
     restart(old, old.ports, BINARY)
-    bash(blocks("docs/deployment.md", "bash")[2], old.folder)
+    # As an editor may have saved it, with a byte-order mark right before the format.
+    text = old.file.read_text()
+    old.file.write_text(text[text.index("format = 1") :], "utf-8-sig", newline="\r\n")
+    for _ in range(2):
+        bash(blocks("docs/deployment.md", "bash")[2], old.folder)
     restart(old, old.ports, BINARY)
     report = succeed("check", *old.credentials(1))
     assert "colluding_servers all" in report and "Format 2" in report
@@ -62,6 +66,7 @@ def test_a_running_federation_moves_to_format_2(old, released):
     assert sums(old, "after", [BINARY] * 3, "--min-clients", 3, "--grace", 1) == [[6, 1.5]] * 3
     earlier = old.credentials(1, old.folder / "federation.toml.format-1")
     assert succeed("fetch", *earlier, "--round", "before") == "[10, 2]\n"
+    assert "is in format 1" in succeed("status", *old.credentials(1), "--round", "before")
     assert "new round name" in old.start(1, "sum", "before", np.array([1, 0.5])).failure()
 
 

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, SupportsIndex, TypeVar
 
 from . import _native
 from ._client import Client, abandoned
@@ -55,6 +55,8 @@ class LocalFederation:
             raise SetupError('colluding_servers must be "all" or a whole number')
         colluding = None if isinstance(colluding_servers, str) else colluding_servers
         counts = (clients, servers, stragglers, colluding, group_size, format, colluding_clients)
+        if not all(count is None or isinstance(count, SupportsIndex) for count in counts):
+            raise SetupError("the counts of clients and servers, and the format, are whole numbers")
         if any(count is not None and count < 0 for count in counts):
             raise SetupError(
                 "the counts of clients and servers, and the format, cannot be negative"

@@ -84,7 +84,11 @@ async fn demonstrate(
         true => "the servers learn nothing even if they all collude".to_owned(),
         false => format!("any {} servers together learn nothing", scheme.colluding_servers()),
     };
-    writeln!(out, "Each client has {} of its links cut, and {secrecy}.\n", scheme.stragglers())?;
+    let links = match scheme.stragglers() {
+        0 => "No link is cut".to_owned(),
+        cut => format!("Each client has {cut} of its links cut"),
+    };
+    writeln!(out, "{links}, and {secrecy}.\n")?;
 
     let bar = progress::bar();
     let (started, mut rounds) = (Instant::now(), Vec::new());

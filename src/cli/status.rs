@@ -68,7 +68,15 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         "contributors  {}\n",
         contributors.map_or("not settled yet".to_owned(), |names| list(&names))
     )?;
-    grid::draw(&mut out, client.federation(), &status, None)?;
+    if status.spec.protocol == client.federation().protocol {
+        grid::draw(&mut out, client.federation(), &status, None)?;
+    } else {
+        let format = status.spec.protocol.number();
+        writeln!(
+            out,
+            "The round is in format {format}; its own federation file shows its traffic."
+        )?;
+    }
     for (number, (name, report)) in (1..).zip(reports) {
         match report {
             Err(reason) => {

@@ -33,8 +33,9 @@ pub fn warning(state_dir: Option<&Path>, federation: &Federation) -> Option<Stri
         None => "there is no home folder".to_owned(),
     };
     Some(format!(
-        "cannot keep a journal ({cause}), so only the servers would refuse this round's name if it \
-         were used again; set {VARIABLE} to a writable folder"
+        "cannot keep a journal in the state folder ({cause}). If this round's name is used again \
+         with dropouts, servers that lie could expose an input; name a writable folder with \
+         --state-dir, state_dir= or {VARIABLE}"
     ))
 }
 

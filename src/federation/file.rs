@@ -33,7 +33,7 @@ enum Problem {
     Syntax { line: usize, message: String },
     #[error(transparent)]
     Format(#[from] FormatError),
-    #[error("colluding_servers must be \"all\" or a whole number")]
+    #[error("colluding_servers must be \"all\" or a whole number, such as 2 with no quotes")]
     ColludingServers,
     #[error(transparent)]
     Scheme(#[from] SchemeError),

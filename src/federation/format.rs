@@ -1,7 +1,7 @@
 //! Which settings go with which format.
 
 use crate::protocol::MAX_COHORT;
-use crate::protocol::scheme::{Scheme, SchemeError};
+use crate::protocol::scheme::Scheme;
 use crate::protocol::version::{Defence, Protocol, UnknownProtocol};
 
 /// Settings that do not fit together.
@@ -9,8 +9,11 @@ use crate::protocol::version::{Defence, Protocol, UnknownProtocol};
 pub enum FormatError {
     #[error(transparent)]
     Unknown(#[from] UnknownProtocol),
-    #[error(transparent)]
-    Scheme(#[from] SchemeError),
+    #[error(
+        "colluding_servers = \"all\" needs format 2, whose pad hides the sum; set the format to 2, \
+         or give a number of colluding servers"
+    )]
+    AllInFormat1,
     #[error("colluding_clients needs format 2; set the format to 2, or leave it out")]
     ColludingClientsInFormat1,
     #[error(
@@ -29,8 +32,10 @@ pub fn protocol_for(
     clients: usize,
 ) -> Result<Protocol, FormatError> {
     let (protocol, clients) = (Protocol::try_from(format)?, clients.min(MAX_COHORT));
-    scheme.check_for(protocol)?;
     match colluding_clients {
+        _ if scheme.trusts_no_server() && !protocol.has(Defence::Pad) => {
+            Err(FormatError::AllInFormat1)
+        }
         Some(_) if !protocol.has(Defence::Confirmation) => {
             Err(FormatError::ColludingClientsInFormat1)
         }

@@ -3,7 +3,6 @@
 use std::fmt;
 
 use super::index::{GroupId, Index, ServerId};
-use super::version::{Defence, Protocol};
 
 const MAX_SERVERS: usize = 64;
 
@@ -31,11 +30,6 @@ enum BrokenRule {
     TooManyServers,
     #[error("colluding_servers must be at least 1, or \"all\" in format 2")]
     NoPrivacy,
-    #[error(
-        "colluding_servers = \"all\" needs format 2, whose pad hides the sum; set the format to 2, \
-         or give a number"
-    )]
-    NoPad,
     #[error("group_size must be between 1 and the number of servers")]
     GroupSize,
     #[error("twice the stragglers must be fewer than the {0} servers that take part (2s < H)")]
@@ -93,15 +87,6 @@ impl Scheme {
     /// v: the servers that get the same shard.
     pub fn group_size(&self) -> usize {
         self.group_size
-    }
-
-    /// Fails if the scheme would leave the sum bare in `protocol`.
-    pub(crate) fn check_for(&self, protocol: Protocol) -> Result<(), SchemeError> {
-        if self.trusts_no_server() && !protocol.has(Defence::Pad) {
-            let nearest = Self { colluding_servers: Some(1), ..*self }.nearest();
-            return Err(SchemeError { rule: BrokenRule::NoPad, nearest });
-        }
-        Ok(())
     }
 
     /// `colluding_servers` as a federation file has it, without quotes.

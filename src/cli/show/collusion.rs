@@ -12,21 +12,31 @@ pub fn describe(
     min_clients: usize,
     declared: Option<usize>,
 ) -> io::Result<()> {
-    let clients = |min_clients| match most_colluders(cohort, min_clients) {
-        Some(most) => count(declared.unwrap_or(most).min(most), "colluding client"),
-        None => "no holder of a client's key,".to_owned(),
-    };
-    writeln!(out, "All the servers together learn nothing. Beside them, inputs stay hidden from:")?;
-    writeln!(out, "  {} with min_clients {cohort}", clients(cohort))?;
     // Rounds below what the declared number needs are refused. With none declared, the least
     // setting that withstands one client is worth knowing too.
     let least = least_min_clients(cohort, declared.unwrap_or(1)).unwrap_or(cohort).max(min_clients);
-    if least < cohort {
-        writeln!(out, "  {} with min_clients {least}", clients(least))?;
+    let mut settings = vec![cohort, least];
+    settings.extend(declared.is_none().then_some(min_clients));
+    settings.dedup();
+
+    writeln!(out, "All the servers together learn nothing. Beside them, inputs stay hidden from:")?;
+    for setting in settings {
+        match most_colluders(cohort, setting) {
+            Some(most) => {
+                let clients = count(declared.unwrap_or(most).min(most), "colluding client");
+                writeln!(out, "  {clients} with min_clients {setting}")?
+            }
+            None => writeln!(
+                out,
+                "With min_clients {setting}, the servers and any one client's key could open an input."
+            )?,
+        }
     }
-    match declared {
-        _ if least == min_clients => Ok(()),
-        Some(_) => writeln!(out, "A round of all {cohort} with a lower min_clients is refused."),
-        None => writeln!(out, "  {} with min_clients {min_clients}", clients(min_clients)),
+    if let Some(declared) = declared {
+        writeln!(out, "The file has colluding_clients = {declared}, so no more are promised.")?;
+        if least > min_clients {
+            writeln!(out, "A round of all {cohort} with a lower min_clients is refused.")?;
+        }
     }
+    Ok(())
 }

@@ -202,9 +202,6 @@ fn trusting_no_server_takes_any_h_above_2s_and_format_2() {
     {
         let scheme = scheme(h, s, 0, 1);
         assert_eq!((scheme.uplink_load(), scheme.downlink_loads()), (uplink, downlink));
-        assert!(
-            scheme.check_for(Protocol::Two).is_ok() && scheme.check_for(Protocol::One).is_err()
-        );
     }
     for ((h, s), nearest) in
         [((1, 1), "servers 1, stragglers 0"), ((2, 1), "servers 3, stragglers 1")]
