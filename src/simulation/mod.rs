@@ -17,6 +17,7 @@ mod verdict;
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use crate::Identity;
@@ -58,7 +59,8 @@ fn count_events<E: Ord + Debug + Send>(
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let run = |seed| {
         let report = |fault| eprintln!("VEILSUM_SEEDS={seed}..{}: {fault}", seed + 1);
-        run(seed).map_err(report).map_err(|()| seed)
+        let verdict = catch_unwind(AssertUnwindSafe(|| run(seed)));
+        verdict.unwrap_or(Err("it panicked".to_owned())).map_err(report).map_err(|()| seed)
     };
     let share = |thread| seeds.clone().skip(thread).step_by(threads).map(run).collect::<Vec<_>>();
     let (mut counts, mut failed) = (BTreeMap::new(), Vec::new());

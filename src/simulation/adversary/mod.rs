@@ -108,7 +108,10 @@ impl Adversary {
     /// The joins that `process` masks for. It uses its own as it made it, whatever it is shown.
     fn joins_of(&self, process @ (client, life): Process) -> Joins {
         let mut joins = self.plot[&process].joins.clone();
-        joins.entry(client).and_modify(|shown| *shown = life);
+        // Without dropouts no set is shown, and it counts itself in.
+        if joins.contains_key(&client) || !self.setup.terms.allows_dropouts() {
+            joins.insert(client, life);
+        }
         joins
     }
 
