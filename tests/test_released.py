@@ -1,19 +1,17 @@
 """The released binary beside this one. scripts/build-released makes it."""
 
-import os
+import subprocess
 
 import numpy as np
 import pytest
 
-from support.cluster import BINARY, run, succeed
+from support.cluster import BINARY, ROOT, run, succeed
 from test_docs import bash, blocks
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def released():
-    binary = os.environ.get("VEILSUM_RELEASED_BINARY")
-    assert binary, "set VEILSUM_RELEASED_BINARY to what scripts/build-released prints"
-    return binary
+    return subprocess.check_output([ROOT / "scripts/build-released"], text=True).strip()
 
 
 @pytest.fixture
