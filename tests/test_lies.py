@@ -53,10 +53,11 @@ def signed_decision(cluster, name, client, bitmap):
     identifier = round_id(cluster.id, name)
     spec = cluster.http(client).get(f"/v1/rounds/{identifier}").json()
     canonical = json.dumps(spec, sort_keys=True, separators=(",", ":")).encode()
-    context = blake3(b"veilsum/1 round" + identifier.bytes + canonical).digest()
+    prefix = f"veilsum/{spec.get('protocol', 1)}"
+    context = blake3(f"{prefix} round".encode() + identifier.bytes + canonical).digest()
     seed = cluster.key(client).read_text().split("VEILSUM-SECRET-KEY-1-")[1].split()[0]
     key, _ = long_term_keys(base64.urlsafe_b64decode(f"{seed}="))
-    heading, body = f"veilsum/1 decided-uploaded client-{client}\n".encode(), bytes([bitmap])
+    heading, body = f"{prefix} decided-uploaded client-{client}\n".encode(), bytes([bitmap])
     signature = key.sign(heading + context + blake3(body).digest())
     return {
         "kind": "decided-uploaded",

@@ -14,7 +14,7 @@ from support.cluster import assert_problem, eventually, new_round, round_id
 BINARY = {"Content-Type": "application/octet-stream"}
 
 
-def test_a_retry_after_expiry_gets_410_for_ever(cluster_of):
+def test_a_retry_after_expiry_gets_410_for_ever(cluster_of, tmp_path):
     cluster = cluster_of(clients=2).serve()
     for job in [cluster.start(client, "sum", "old", np.arange(3)) for client in (1, 2)]:
         job.summary()
@@ -28,7 +28,8 @@ def test_a_retry_after_expiry_gets_410_for_ever(cluster_of):
     cluster.kill(1)
     http = cluster.serve(only=[1]).http(1)
     assert_problem(http.put(f"{path}/shards/client-1/0", json=[1]), 410, "expired")
-    assert "has expired" in cluster.start(1, "sum", "old", np.arange(3)).failure()
+    forgetful = cluster.start(1, "sum", "old", np.arange(3), "--state-dir", tmp_path / "empty")
+    assert "has expired" in forgetful.failure()
     assert "has expired" in cluster.start(1, "fetch", "old").failure()
 
 
