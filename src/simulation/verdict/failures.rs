@@ -56,7 +56,11 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
         {
             Some(Event::RivalDecisionsRefused)
         }
-        Error::Timeout(_) if !has_links || is_misled => Some(Event::TooFewLinks),
+        // Clients that are led apart ignore each other's notices, and so wait in vain.
+        Error::Timeout(_) if !has_links || is_misled && run.has(Defence::SignedView) => {
+            Some(Event::TooFewLinks)
+        }
+        Error::AlreadyJoined { .. } if !run.has(Defence::Corroboration) => None,
         Error::Timeout(_) if !run.has_enough_clients() => Some(Event::TooFewClients),
         Error::SpecDiffers { .. }
         | Error::AlreadyJoined { .. }
@@ -119,11 +123,12 @@ impl Run {
     }
 
     /// The servers that a restarted client's first run sent a join to, and that refuse a second.
+    /// Where one server's word is believed, such a refusal is fatal and not a lost link.
     fn holding_an_earlier_join(&self, attempt: &Attempt) -> Servers {
         let (sent, first) = (self.network.sent.lock(), Actor::Contributor(Life::First));
-        let is_restarted = attempt.actor == Actor::Contributor(Life::Restarted);
-        let own =
-            sent.iter().filter(|s| is_restarted && (s.client, s.actor) == (attempt.client, first));
+        let counts = attempt.actor == Actor::Contributor(Life::Restarted)
+            && self.has(Defence::Corroboration);
+        let own = sent.iter().filter(|s| counts && (s.client, s.actor) == (attempt.client, first));
         let joins = own.filter(|sent| sent.records.iter().any(|record| record.kind == Kind::Join));
         joins.map(|sent| sent.server).collect()
     }
