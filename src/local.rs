@@ -10,7 +10,7 @@ use tokio::net::TcpSocket;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::federation::{Trial, protocol_for, usual_protocol};
+use crate::federation::{Trial, protocol_for};
 use crate::server::{self, App, Limits, store};
 use crate::{Client, Error, Federation, Identity, Scheme};
 
@@ -43,7 +43,6 @@ impl LocalFederation {
         if !(2..=crate::protocol::MAX_COHORT).contains(&clients) {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "use 2 to 1000 clients"));
         }
-        let format = format.unwrap_or(usual_protocol(scheme).number());
         let protocol = protocol_for(format, scheme, colluding_clients, clients)
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
         server::raise_file_limit();

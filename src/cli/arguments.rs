@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Failure;
-use crate::federation::{protocol_for, usual_protocol};
+use crate::federation::protocol_for;
 use crate::protocol::version::Protocol;
 use crate::units::parse_duration;
 use crate::{Client, Downlink, Error, LocalFederation, Options, Scheme, SchemeError};
@@ -83,8 +83,7 @@ impl Servers {
         clients: usize,
     ) -> Result<Settings, Failure> {
         let scheme = self.scheme(self.colluding(), group_size)?;
-        let format = self.format.unwrap_or(usual_protocol(scheme).number());
-        let protocol = protocol_for(format, scheme, colluding_clients, clients)?;
+        let protocol = protocol_for(self.format, scheme, colluding_clients, clients)?;
         Ok(Settings { protocol, scheme, colluding_clients, clients })
     }
 }
@@ -164,6 +163,11 @@ impl Retrieval {
 /// The number of clients in a cohort.
 pub fn cohort_size() -> clap::builder::RangedU64ValueParser<usize> {
     (2..=crate::protocol::MAX_COHORT as u64).into()
+}
+
+pub fn check_min_clients(min_clients: usize, clients: usize) -> Result<(), Failure> {
+    let refusal = Failure::Usage("--min-clients must be between 2 and --clients");
+    (2..=clients).contains(&min_clients).then_some(()).ok_or(refusal)
 }
 
 fn parse_colluding(text: &str) -> Result<Colluding, &'static str> {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::Failure;
-use super::arguments::{SchemeFlags, Settings, cohort_size};
+use super::arguments::{SchemeFlags, Settings, check_min_clients, cohort_size};
 use crate::Federation;
 use crate::federation::Trial;
 
@@ -38,9 +38,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let Settings { protocol, scheme, colluding_clients, clients } =
         arguments.scheme.settings(arguments.clients)?;
     let folder = &arguments.folder;
-    if !(2..=arguments.clients).contains(&arguments.min_clients) {
-        return Err(Failure::Usage("--min-clients must be between 2 and --clients"));
-    }
+    check_min_clients(arguments.min_clients, clients)?;
     let url = |offset: usize| match &arguments.url_pattern {
         Some(pattern) => (url::Url::parse(&pattern.replace("{}", &(offset + 1).to_string())).ok())
             .filter(|url| {

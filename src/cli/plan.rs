@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use plotters::prelude::*;
 
 use super::Failure;
-use super::arguments::{Colluding, PAPERS_COLLUDING_SERVERS, Servers};
+use super::arguments::{Colluding, PAPERS_COLLUDING_SERVERS, Servers, check_min_clients};
 use super::show::collusion;
 use crate::Scheme;
 use crate::protocol::version::Defence;
@@ -64,9 +64,7 @@ impl Row {
 pub fn run(Arguments { servers, clients, min_clients, svg }: Arguments) -> Result<(), Failure> {
     let clients = clients as usize;
     let min_clients = min_clients.unwrap_or(clients);
-    if !(2..=clients).contains(&min_clients) {
-        return Err(Failure::Usage("--min-clients must be between 2 and --clients"));
-    }
+    check_min_clients(min_clients, clients)?;
     // Groups of one allow the most collusion; if they fail, so does every other size.
     let settings = servers.settings(1, None, clients)?;
     let colluding = match servers.colluding() {

@@ -177,7 +177,8 @@ fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
         return Err(Problem::MinClients(clients.len()));
     }
     let Raw { id, colluding_clients, allow_plain_http, .. } = raw;
-    let protocol = protocol_for(raw.format.number(), scheme, colluding_clients, clients.len())?;
+    let protocol =
+        protocol_for(Some(raw.format.number()), scheme, colluding_clients, clients.len())?;
     Ok(Federation {
         id,
         protocol,

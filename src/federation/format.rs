@@ -24,14 +24,16 @@ pub enum FormatError {
     TooManyColludingClients { declared: usize, clients: usize },
 }
 
-/// The protocol of a federation with these settings and this many clients.
+/// The protocol of a federation with these settings and this many clients. With no `format` it is
+/// the usual one.
 pub fn protocol_for(
-    format: u32,
+    format: Option<u32>,
     scheme: Scheme,
     colluding_clients: Option<usize>,
     clients: usize,
 ) -> Result<Protocol, FormatError> {
-    let (protocol, clients) = (Protocol::try_from(format)?, clients.min(MAX_COHORT));
+    let protocol = format.map_or(Ok(usual_protocol(scheme)), Protocol::try_from)?;
+    let clients = clients.min(MAX_COHORT);
     match colluding_clients {
         _ if scheme.trusts_no_server() && !protocol.has(Defence::Pad) => {
             Err(FormatError::AllInFormat1)
@@ -48,7 +50,6 @@ pub fn protocol_for(
 
 /// What a new federation speaks unless its format is given. A number of colluding servers asks
 /// for the paper's scheme as it is.
-#[cfg(feature = "server")]
 pub fn usual_protocol(scheme: Scheme) -> Protocol {
     if scheme.trusts_no_server() { Protocol::NEWEST } else { Protocol::default() }
 }

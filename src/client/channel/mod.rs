@@ -275,12 +275,12 @@ impl Channel {
     fn give_up_on(&self, server: ServerId, refusal: Failure) {
         // A round survives s of these, and then nothing else would tell of a misconfigured link or
         // a server that is too old.
-        let is_links_fault = matches!(
+        let needs_an_operator = matches!(
             refusal.kind(),
             Some(ProblemKind::TooLarge | ProblemKind::MediaType | ProblemKind::Invalid)
         );
         let is_news = self.state.update(|state| state.health.give_up_on(server, refusal.clone()));
-        if is_news && is_links_fault {
+        if is_news && needs_an_operator {
             tracing::warn!("{} is out of this round: {refusal}", self.links.server_name(server));
         }
     }

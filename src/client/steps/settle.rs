@@ -31,6 +31,7 @@ pub async fn settle(
     };
     let answer = session.notices.wait_for(|board| question.answer(board, &setup.scheme));
     let answer = if setup.terms.allows_dropouts() {
+        // Waits for nothing, but makes this the step that a timeout reports.
         await_notices(session, question, 0).await;
         tokio::select! {
             biased;

@@ -196,7 +196,7 @@ fn an_impossible_scheme_names_its_rule_and_the_nearest_that_works() {
 }
 
 #[test]
-fn trusting_no_server_takes_any_h_above_2s_and_format_2() {
+fn trusting_no_server_takes_any_h_above_2s() {
     for ((h, s), uplink, downlink) in
         [((1, 0), 1.0, (1.0, 1.0)), ((4, 1), 2.0, (1.0, 3.0)), ((6, 1), 1.5, (1.0, 5.0))]
     {
