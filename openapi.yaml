@@ -32,7 +32,7 @@ paths:
       tags:
       - operations
       summary: Check that the server can take traffic
-      description: Fails while it is draining or cannot read its database.
+      description: Fails while it is draining, cannot read its database, or has a full disk under SQLite.
       operationId: readyz
       responses:
         '200':
@@ -375,6 +375,14 @@ paths:
       - name: wait
         in: query
         description: Seconds to wait if there is nothing yet. More than 30 counts as 30.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+      - name: want
+        in: query
+        description: Within that wait, hold notices back until there are this many, for about 100 ms.
         required: false
         schema:
           type: integer
@@ -823,6 +831,24 @@ components:
         type:
           type: string
           description: A stable URN for programs to match.
+    RangeLengths:
+      type: object
+      description: The shards of a range round.
+      required:
+      - shard_length
+      - part_length
+      properties:
+        part_length:
+          type: integer
+          format: int32
+          description: Symbols in each part but the last, up to 1 MiB of them.
+          minimum: 1
+        shard_length:
+          type: integer
+          format: int64
+          description: Symbols in one shard.
+          minimum: 1
+      additionalProperties: false
     Records:
       type: object
       description: Several records.
@@ -892,6 +918,11 @@ components:
             Default: 1. A server too old for protocol 2 refuses this key as unknown.
           maximum: 2
           minimum: 1
+        range:
+          $ref: '#/components/schemas/RangeLengths'
+          description: |-
+            In protocol 2: the lengths of a range round, which is created and removed with this one.
+            Its id is the UUIDv5 of `range` in this round's id.
         shard_length:
           type: integer
           format: int64

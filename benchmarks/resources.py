@@ -1,135 +1,98 @@
-"""Memory, open files and database size of real veilsum processes. Linux only."""
+"""Memory, open files and disk of real veilsum processes, and how a round's time grows."""
 
 import argparse
 import contextlib
 import json
 import os
-import subprocess
-import sys
-import tempfile
+import statistics
 import time
-from collections.abc import Iterator
-from pathlib import Path
 
-import numpy as np
-
-MIB = 2**20
-PAPER = ["--colluding-servers=2"]
-PYTHON_CLIENT = """
-import sys, numpy, veilsum
-_, key, name, out = sys.argv
-update = numpy.load("input.npy")
-numpy.save(out, veilsum.Client("federation.toml", key).mean(update, round=name).value)
-"""
+from parties import MIB, Federation, federation, memory
 
 
-class Federation:
-    """Server processes on loopback, and two clients."""
-
-    def __init__(
-        self,
-        binary: str,
-        folder: Path,
-        stack: contextlib.ExitStack,
-        scheme: list[str],
-        flags: list[str],
-    ):
-        self.binary, self.folder = binary, folder
-        subprocess.check_output(
-            [binary, "init", folder, "--clients=2", "--base-port=14101", *scheme]
-        )
-        self.file = f"--federation={folder}/federation.toml"
-        self.servers = []
-        for number in range((folder / "federation.toml").read_text().count("[[servers]]")):
-            command = [binary, "serve", self.file, f"--name=server-{number + 1}", *flags]
-            self.servers.append(
-                stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-            )
-            stack.callback(self.servers[-1].kill)
-        time.sleep(1)
-
-    def mean(self, name: str, in_python: bool = False) -> float:
-        """Both clients send input.npy. Returns the larger one's peak memory in MiB."""
-        clients = []
-        for number in (1, 2):
-            key, out = f"keys/client-{number}.key", f"out-{number}.npy"
-            if in_python:
-                command = [sys.executable, "-c", PYTHON_CLIENT, key, name, out]
-            else:
-                command = [self.binary, "mean", self.file, f"--key={key}", f"--round={name}"]
-                command += ["input.npy", f"--out={out}"]
-            clients.append(subprocess.Popen(command, cwd=self.folder, stdout=subprocess.DEVNULL))
-        # A child's own accounting would start from this process's size, so it is watched instead.
-        peak = 0.0
-        while any(client.poll() is None for client in clients):
-            peak = max(peak, *(memory(client.pid, "VmHWM") for client in clients))
-            time.sleep(0.01)
-        assert [client.returncode for client in clients] == [0, 0]
-        return peak
+def peak_of_clients(parties: Federation, in_python: bool) -> float:
+    parties.begin_round()
+    clients = [parties.start(client, in_python=in_python) for client in parties.clients]
+    # A child's own accounting would start from this process's size, so it is watched instead.
+    peak = 0.0
+    while any(client.poll() is None for client in clients):
+        peak = max(peak, *(memory(client.pid, "VmHWM") for client in clients))
+        time.sleep(0.01)
+    assert not any(client.returncode for client in clients) and parties.error() < 1e-6
+    return peak
 
 
-def memory(process: int, measure: str) -> float:
-    with contextlib.suppress(OSError, IndexError):
-        status = Path(f"/proc/{process}/status").read_text()
-        return round(int(status.split(f"{measure}:")[1].split()[0]) / 1024, 1)
-    return 0.0
+def disk(parties: Federation) -> float:
+    return round(sum(file.stat().st_size for file in parties.folder.glob("server-1.db*")) / MIB, 1)
 
 
-@contextlib.contextmanager
-def federation(binary: str, scheme: list[str], flags: list[str]) -> Iterator[Federation]:
-    with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        yield Federation(binary, folder, stack, scheme, flags)
-
-
-def peaks(binary: str, scheme: list[str], length: int, dtype: str, in_python: bool = False) -> None:
-    with federation(binary, scheme, []) as parties:
-        data = np.random.default_rng(0).integers(-100, 100, length, np.int8).astype(dtype)
-        np.save(parties.folder / "input.npy", data)
-        started = time.perf_counter()
-        client = parties.mean("large", in_python)
-        seconds = time.perf_counter() - started
-        assert np.array_equal(np.load(parties.folder / "out-1.npy"), data)
+def peaks(binary: str, clients: int, servers: int, in_python: bool) -> None:
+    with federation(binary, clients, servers) as parties:
+        parties.save_inputs(100_000_000)
         figures = {
-            "seconds": round(seconds, 1),
-            "input_mib": round(data.nbytes / MIB),
-            "client_peak_mib": client,
+            "input_mib": round(4e8 / MIB),
+            "client_peak_mib": peak_of_clients(parties, in_python),
             "server_peak_mib": max(memory(server.pid, "VmHWM") for server in parties.servers),
-            "database_mib": (parties.folder / "server-1.db").stat().st_size // MIB,
+            "server_disk_mib": disk(parties),
         }
         print(json.dumps(figures))
 
 
 def soak(binary: str) -> None:
-    with federation(binary, PAPER, ["--storage-cap=20MiB", "--cache-size=16MiB"]) as parties:
-        np.save(parties.folder / "input.npy", np.ones(100_000, np.float32))
+    with federation(binary, 2, 1, ["--storage-cap=20MiB", "--cache-size=16MiB"]) as parties:
+        parties.save_inputs(400_000)
         server = parties.servers[0].pid
         for number in range(1, 301):
-            parties.mean(str(number))
+            parties.time_round()
             if number % 50 == 0:
-                files = parties.folder.glob("server-1.db*")
                 figures = {
                     "round": number,
                     "memory_mib": memory(server, "VmRSS"),
                     "open_files": len(os.listdir(f"/proc/{server}/fd")),
-                    "database_mib": round(sum(file.stat().st_size for file in files) / MIB, 1),
+                    "disk_mib": disk(parties),
                 }
                 print(json.dumps(figures), flush=True)
 
 
+def lengths(binary: str, servers: int) -> None:
+    for length in (1_100_000, 11_000_000, 110_000_000):
+        with federation(binary, 10, servers) as parties:
+            parties.save_inputs(length)
+            seconds = [round(parties.time_round(), 2) for _ in range(3)]
+            print(json.dumps({"length": length, "seconds": seconds}), flush=True)
+
+
+def small_rounds(binaries: list[str]) -> None:
+    """Each build on its own defaults. They take turns, so that noise falls on all alike."""
+    with contextlib.ExitStack() as stack:
+        contenders = [
+            stack.enter_context(federation(binary, 10, base_port=14101 + 10 * turn))
+            for turn, binary in enumerate(binaries)
+        ]
+        for parties in contenders:
+            parties.save_inputs(1000)
+        runs = [[parties.time_round() for parties in contenders] for _ in range(31)]
+        medians = (round(statistics.median(each), 3) for each in zip(*runs, strict=True))
+        print(json.dumps(dict(zip(binaries, medians, strict=True))))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=["memory", "python-memory", "large-shard", "soak"])
+    parser.add_argument("case", choices=["memory", "python-memory", "soak", "lengths", "small"])
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
+    parser.add_argument("--clients", type=int, default=10, help="for memory")
+    parser.add_argument("--servers", type=int, default=6, help="for memory and lengths")
+    parser.add_argument("--beside", nargs="*", default=[], type=os.path.abspath, help="for small")
     arguments = parser.parse_args()
-    if arguments.case in ("memory", "python-memory"):
-        peaks(arguments.binary, PAPER, 100_000_000, "float32", arguments.case == "python-memory")
-    elif arguments.case == "large-shard":
-        # With one data piece, a shard is as long as the vector: 8 bytes a value.
-        scheme = ["--servers=2", "--stragglers=0", "--colluding-servers=1"]
-        peaks(arguments.binary, scheme, 275_000_000, "int8")
-    else:
+    if arguments.case == "soak":
         soak(arguments.binary)
+    elif arguments.case == "lengths":
+        lengths(arguments.binary, arguments.servers)
+    elif arguments.case == "small":
+        small_rounds([arguments.binary, *arguments.beside])
+    else:
+        in_python = arguments.case == "python-memory"
+        peaks(arguments.binary, arguments.clients, arguments.servers, in_python)
 
 
 if __name__ == "__main__":

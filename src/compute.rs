@@ -44,6 +44,12 @@ pub async fn run<T: Send + 'static>(cost: usize, work: impl FnOnce() -> T + Send
     task.await
 }
 
+/// Runs `work`, which waits for the disk and so takes no core's slot.
+#[cfg(feature = "server")]
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    joined(tokio::task::spawn_blocking(work)).await
+}
+
 /// Starts `future` at once, and stops it if the returned handle is dropped.
 pub fn spawn<F>(future: F) -> impl Future<Output = F::Output> + Send + use<F>
 where

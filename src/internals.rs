@@ -13,8 +13,8 @@ use crate::protocol::record::Context;
 use crate::protocol::version::Protocol;
 use crate::protocol::{sealing, sets, shamir};
 use crate::server::parse_json;
-use crate::tensor::{self, Operation, Quantised, Scale};
-use crate::{Federation, Field, Identity, Scheme, client};
+use crate::tensor::{self, Checked, Encoding, Numbers, Operation, Quantised};
+use crate::{Federation, Identity, Scheme, client};
 
 pub use crate::protocol::field::Word;
 pub use crate::protocol::stream::{Scratch, Seed, Sign, Stream};
@@ -36,10 +36,16 @@ pub fn read_tensor_file(bytes: &[u8]) {
         let Ok(tensors) = tensor::parse_as(Path::new(name), bytes.to_vec().into()) else {
             continue;
         };
-        let scale =
-            Scale::new(Field::M61, Operation::WeightedMean, None, None, 3).expect("the defaults");
-        if let Ok(input) = Quantised::new(tensors, &scale, 2.0, true) {
-            input.fill(0, &mut [0; 64]);
+        for protocol in [Protocol::One, Protocol::Two] {
+            let (operation, clip) = (Operation::WeightedMean, protocol == Protocol::One);
+            let (field, bound, max_weight) = (None, None, None);
+            let numbers =
+                Numbers { protocol, operation, field, bound, max_weight, clip, cohort: 3 };
+            let encoding =
+                Encoding::new(numbers, &tensor::layout_of(&tensors)).expect("the defaults");
+            if let Ok(input) = Checked::new(tensors.clone(), encoding, 2.0) {
+                Quantised::alone(input, &mut crate::system_rng()).fill(0, &mut [0; 64]);
+            }
         }
     }
 }

@@ -51,3 +51,11 @@ def postgres():
     database = f"test_{uuid.uuid4().hex}"
     subprocess.run(["psql", f"{server}/postgres", "-qc", f"CREATE DATABASE {database}"], check=True)
     return f"{server}/{database}"
+
+
+@pytest.fixture(scope="session")
+def released():
+    """The path of the released binary."""
+    from support.cluster import ROOT
+
+    return subprocess.check_output([ROOT / "scripts/build-released"], text=True).strip()

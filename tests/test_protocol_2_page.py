@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import tomllib
 
-from support.cluster import ROOT
-from support.page_client import Member, PageClient, digest, fingerprint
+from support.cluster import ROOT, round_id
+from support.page_client import PageClient
+from support.page_member import Member, digest, fingerprint
+from support.page_numbers import Window
 
 unhex = bytes.fromhex
 
@@ -16,19 +18,24 @@ unhex = bytes.fromhex
 def test_the_vectors(vectors):
     file, spec = tomllib.loads(vectors["federation_file"]), json.loads(vectors["spec"])
     secrets, own = vectors["clients"][1], vectors["client-2"]
-    member = Member(file, unhex(secrets["key_seed"]), 1, vectors["round_name"], spec)
+    details, round_ = spec["details"], round_id(file["id"], vectors["round_name"])
+    member = Member(file, unhex(secrets["key_seed"]), 1, round_, spec, details["block_length"])
     assert fingerprint(file) == spec["details"]["federation_file"]
     assert member.context.hex() == vectors["context"]
     notice = member.message("joined", 1, digest(unhex(secrets["join"])))
     assert member.signing_key.sign(notice).hex() == own["joined_signature"]
 
-    member.admit({i: unhex(client["join"]) for i, client in enumerate(vectors["clients"])})
+    exponents = [details["step_exponent"]] if "bound" in details else []
+    member.admit({i: unhex(each["join"]) for i, each in enumerate(vectors["clients"])}, exponents)
     keys = {"view": member.view, "pad_seed": member.pad, "check_key": member.check_key}
     assert {name: key.hex() for name, key in keys.items()} == vectors["keys"]
     assert member.sealed_shares({0, 1}).hex() == own["shares_if_client-3_drops"]
 
-    scale = 2 ** -spec["details"]["step_exponent"]
-    values = [own["input"]["steps"], *(round(x * scale) for x in own["input"]["weights"])]
+    floats, values = own["input"]["weights"], Window(0, 64, spec).split([own["input"]["steps"]])
+    if exponents:
+        values += [round(x * 2 ** -exponents[0]) for x in floats]
+    else:
+        values += Window(-160, 128, spec).split(floats)
     seeds = [secrets["mask_key"], secrets["self_seed"] or "", own["noise_seed"]]
     assert [shard.hex() for shard in member.shards(values, *map(unhex, seeds))] == own["shards"]
 
@@ -43,10 +50,39 @@ def test_the_vectors(vectors):
 )
 def test_a_round_beside_veilsums_clients(cluster_of, servers, flags, min_clients):
     cluster = cluster_of(clients=4, servers=servers, flags=flags, paper=False).serve()
-    inputs = {client: np.arange(5000) * (-3) ** client for client in range(1, min_clients + 1)}
+    inputs = {client: np.arange(2000) ** 5 * (-3) ** client for client in range(1, min_clients + 1)}
     options = ("--min-clients", min_clients, "--grace", 1)
     jobs = [cluster.start(c, "sum", "r", inputs[c], *options) for c in inputs if c != 2]
-    client = PageClient(cluster.file, cluster.key(2), "client-2", "r", 5000, min_clients)
+    client = PageClient(cluster.file, cluster.key(2), "client-2", min_clients)
     total = sum(inputs.values()).tolist()
-    assert client.sum(inputs[2].tolist()) == total
+    assert client.sum("r", inputs[2].tolist()) == total
     assert all(job.value().tolist() == total for job in jobs)
+
+
+def model(client):
+    """Runs of many sizes, one of them zeros, and a tail."""
+    sizes = np.resize(np.repeat([1, 0, 1e-30, 1e20], 1024), 17_000)
+    return (np.random.default_rng(client).normal(size=17_000) * sizes).astype("f4")
+
+
+@pytest.mark.parametrize(("servers", "min_clients"), [(1, 3), (4, 2)])
+def test_a_pair_of_rounds_beside_veilsums_clients(cluster_of, servers, min_clients):
+    cluster = cluster_of(servers=servers, paper=False).serve()
+    options = ("--min-clients", min_clients, "--grace", 60)
+    jobs = [cluster.start(c, "mean", "r", model(c), "--weight", c / 7, *options) for c in (1, 3)]
+    client = PageClient(cluster.file, cluster.key(2), "client-2", min_clients)
+    mean = np.array(client.mean("r", model(2).tolist(), 2 / 7), "f8")
+    plain = sum(client * model(client).astype("f8") for client in (1, 2, 3)) / 6
+    assert np.allclose(mean[2048:3072], plain[2048:3072], rtol=0, atol=1e-37)
+    for job in jobs:
+        assert np.allclose(job.value(), mean, rtol=2**-23, atol=1e-45)
+
+
+def test_a_member_whose_ranges_are_negative_gets_no_input_from_the_others(cluster_of):
+    cluster = cluster_of(servers=1, paper=False).serve()
+    jobs = [cluster.start(c, "mean", "r", model(c), "--weight", 1) for c in (1, 3)]
+    client = PageClient(cluster.file, cluster.key(2), "client-2", 3)
+    assert client.mean("r", model(2).tolist(), 1, forge=lambda figure: -9 * figure) is None
+    assert all("sent a false one" in job.failure() for job in jobs)
+    report = cluster.http(1).get(f"/v1/rounds/{round_id(cluster.id, 'r')}/report")
+    assert report.json()["received"] == []

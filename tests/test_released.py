@@ -1,17 +1,10 @@
 """The released binary beside this one. scripts/build-released makes it."""
 
-import subprocess
-
 import numpy as np
 import pytest
 
-from support.cluster import BINARY, ROOT, run, succeed
+from support.cluster import BINARY, run, succeed
 from test_docs import bash, blocks
-
-
-@pytest.fixture(scope="module")
-def released():
-    return subprocess.check_output([ROOT / "scripts/build-released"], text=True).strip()
 
 
 @pytest.fixture

@@ -50,7 +50,24 @@ fn store<T: bytemuck::Pod>(
     f64::from_bits(worst as u64)
 }
 
+/// Magnitudes order like their bits, with NaN on top, and an integer maximum vectorises.
+macro_rules! largest {
+    ($bytes:expr, $signed:ty) => {
+        read::<$signed>($bytes).fold(0, |largest, bits| largest.max(bits & <$signed>::MAX))
+    };
+}
+
 vectorised! {
+    /// The largest magnitude among elements of a float type, or NaN if there is one.
+    pub fn largest_float(element: Element, bytes: &[u8]) -> f64 {
+        match element {
+            F16 => f16::from_bits(largest!(bytes, i16) as u16).to_f64(),
+            BF16 => bf16::from_bits(largest!(bytes, i16) as u16).to_f64(),
+            F32 => f32::from_bits(largest!(bytes, i32) as u32).into(),
+            _ => f64::from_bits(largest!(bytes, i64) as u64),
+        }
+    }
+
     /// Reads elements of any type as float64.
     pub fn to_floats(element: Element, bytes: &[u8], values: &mut [f64]) {
         match element {
@@ -93,6 +110,22 @@ pub fn to_integers(element: Element, bytes: &[u8], values: &mut [i64]) {
         I16 => convert::<i16, _>(bytes, values, i64::from),
         I32 => convert::<i32, _>(bytes, values, i64::from),
         _ => convert(bytes, values, |x: i64| x),
+    }
+}
+
+/// Reads elements of an integer type whole, and cuts each magnitude down to `limit`.
+pub fn to_wide_integers(element: Element, bytes: &[u8], limit: i128, values: &mut [i128]) {
+    let cut = |value: i128| value.clamp(-limit, limit);
+    match element {
+        Bool => convert(bytes, values, |x: u8| cut(x.min(1).into())),
+        U8 => convert(bytes, values, |x: u8| cut(x.into())),
+        U16 => convert(bytes, values, |x: u16| cut(x.into())),
+        U32 => convert(bytes, values, |x: u32| cut(x.into())),
+        U64 => convert(bytes, values, |x: u64| cut(x.into())),
+        I8 => convert(bytes, values, |x: i8| cut(x.into())),
+        I16 => convert(bytes, values, |x: i16| cut(x.into())),
+        I32 => convert(bytes, values, |x: i32| cut(x.into())),
+        _ => convert(bytes, values, |x: i64| cut(x.into())),
     }
 }
 

@@ -1,5 +1,8 @@
 //! Scaling, rounding and range checks between real numbers and integers.
 
+/// Adding this leaves a rounded integer below 2^51 in the low bits. Casts would not vectorise.
+const SHIFT: f64 = (3_u64 << 51) as f64;
+
 vectorised! {
     /// The largest |value|, or NaN if there is one. Magnitudes order like their bits.
     pub fn largest_magnitude(values: &[f64]) -> f64 {
@@ -8,8 +11,6 @@ vectorised! {
 
     /// Replaces the bits of each float x by the integer nearest to `factor` × x.
     pub fn round_in_place(values: &mut [i64], limit: f64, factor: f64) {
-        // Adding this leaves a rounded integer below 2^51 in the low bits. Casts would not vectorise.
-        const SHIFT: f64 = (3_u64 << 51) as f64;
         const HALF: f64 = (1_u64 << 32) as f64;
         let integer = |shifted: f64| shifted.to_bits().wrapping_sub(SHIFT.to_bits()) as i64;
         let clipped = |bits: i64| f64::from_bits(bits as u64).clamp(-limit, limit);
@@ -33,6 +34,16 @@ vectorised! {
         for (value, sum) in values.iter_mut().zip(sums) {
             *value = *sum as f64 * step / divisor;
         }
+    }
+
+    /// `values = sums × factor`, for sums below 2^51. Returns the largest magnitude.
+    pub fn scale_small(values: &mut [f64], sums: &[i64], factor: f64) -> f64 {
+        let mut largest = 0_i64;
+        for (value, sum) in values.iter_mut().zip(sums) {
+            *value = (f64::from_bits(SHIFT.to_bits().wrapping_add(*sum as u64)) - SHIFT) * factor;
+            largest = largest.max(value.abs().to_bits() as i64);
+        }
+        f64::from_bits(largest as u64)
     }
 
     /// Whether every value is in `least..=most`.
@@ -69,4 +80,22 @@ pub fn nearest_quotients(sums: &[i64], divisor: i64) -> (Vec<i64>, f64) {
         floor + i64::from(2 * rest + (floor & 1) > divisor)
     };
     (sums.iter().map(nearest).collect(), worst as f64 / divisor as f64)
+}
+
+/// [`nearest_quotients`] for sums of any size.
+pub fn nearest_wide_quotients(sums: &mut [i128], divisor: i128) -> f64 {
+    let mut worst = 0;
+    for sum in sums.iter_mut().filter(|_| divisor > 1) {
+        let floor = sum.div_euclid(divisor);
+        let rest = *sum - floor * divisor;
+        worst = worst.max(rest.min(divisor - rest));
+        *sum = floor + i128::from(2 * rest + (floor & 1) > divisor);
+    }
+    if worst == 0 { 0.0 } else { (worst as f64 / divisor as f64).next_up() }
+}
+
+/// The least and the greatest of `values` and zero, and each value's low 64 bits.
+pub fn narrow(values: &[i128]) -> (i128, i128, Vec<i64>) {
+    let (least, most) = values.iter().fold((0, 0), |(a, b), &value| (value.min(a), value.max(b)));
+    (least, most, values.iter().map(|&value| value as i64).collect())
 }

@@ -52,6 +52,15 @@ loops! {
         }
     }
 
+    /// `sum += Σ weights[i] × others[i]`, with one reduction for the four where the word allows it.
+    pub fn add_four_scaled<W: Word>(sum: &mut [W], others: [&[u8]; 4], weights: [W; 4]) {
+        let [a, b, c, d] = others.map(|other| &other[..size_of_val(sum)]);
+        let columns = read::<W>(a).zip(read(b)).zip(read(c)).zip(read(d));
+        for (sum, (((a, b), c), d)) in sum.iter_mut().zip(columns) {
+            *sum = W::dot_add([a, b, c, d], weights, *sum);
+        }
+    }
+
     /// Adds or subtracts the low bits of each keystream word. True if some word was the modulus,
     /// which counts as zero here and which the caller must draw again.
     pub fn apply_keystream<W: Word>(sum: &mut [W], keystream: &[u8], subtract: bool) -> bool {

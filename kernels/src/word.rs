@@ -32,6 +32,12 @@ pub trait Word:
     /// `self × other + addend`.
     fn mul_add(self, other: Self, addend: Self) -> Self;
 
+    /// The inner product of `a` and `b`, plus `addend`.
+    #[inline(always)]
+    fn dot_add(a: [Self; 4], b: [Self; 4], addend: Self) -> Self {
+        a[0].mul_add(b[0], a[1].mul_add(b[1], a[2].mul_add(b[2], a[3].mul_add(b[3], addend))))
+    }
+
     /// The element for an integer whose magnitude is below the modulus.
     #[inline(always)]
     fn from_signed(value: i64) -> Self {
@@ -110,6 +116,16 @@ impl Word for u32 {
     fn mul_add(self, other: Self, addend: Self) -> Self {
         let wide = self.loose_product(other).wrapping_add(addend.into());
         ((wide >> 31) as u32).plus((wide as u32).low_bits())
+    }
+
+    #[inline(always)]
+    fn dot_add(a: [Self; 4], b: [Self; 4], addend: Self) -> Self {
+        // Four products of elements leave room in 64 bits for one more element.
+        let product = |i: usize| a[i].loose_product(b[i]);
+        let pair = |i: usize| product(i).wrapping_add(product(i + 1));
+        let wide = pair(0).wrapping_add(pair(2)).wrapping_add(addend.into());
+        let folded = (wide >> 31).wrapping_add(wide & u64::from(P31));
+        ((folded >> 31) as u32).plus((folded as u32).low_bits())
     }
 }
 

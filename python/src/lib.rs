@@ -30,7 +30,7 @@ type Finished<'py> = (Vec<Flat<Bound<'py, PyArray1<u8>>>>, String);
 #[pyo3(from_item_all)]
 struct Settings {
     weight: Option<f64>,
-    field: String,
+    field: Option<String>,
     bound: Option<f64>,
     max_weight: Option<f64>,
     clip: bool,
@@ -51,9 +51,11 @@ impl Settings {
             };
             Duration::try_from_secs_f64(value).map_err(refusal)
         };
-        Ok(Options::default()
+        let field = self.field.map(|name| name.parse()).transpose().map_err(setup_error)?;
+        Ok(field
+            .into_iter()
+            .fold(Options::default(), Options::field)
             .weight(self.weight)
-            .field(self.field.parse().map_err(setup_error)?)
             .bound(self.bound)
             .max_weight(self.max_weight)
             .clip(self.clip)
@@ -214,7 +216,9 @@ fn round_error(error: Error) -> PyErr {
     let message = error.to_string();
     match error {
         Error::Federation(_) | Error::Key(_) | Error::Setup(_) => SetupError::new_err(message),
-        Error::Input(_) | Error::ZeroWeight => InputError::new_err(message),
+        Error::Input(_) | Error::ZeroWeight | Error::Overflow { .. } => {
+            InputError::new_err(message)
+        }
         Error::AlreadyJoined { .. } => AlreadyJoinedError::new_err(message),
         Error::CheckFailed { .. } => CheckError::new_err(message),
         Error::Timeout(timeout) => {

@@ -22,7 +22,7 @@ abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=
 
 _NO_INPUT: dict[str, Any] = {
     "weight": None,
-    "field": "m61",
+    "field": None,
     "bound": None,
     "max_weight": None,
     "clip": False,
@@ -90,7 +90,7 @@ class Client:
         *,
         round: str | int,
         weight: float | None = None,
-        field: Field = "m61",
+        field: Field | None = None,
         bound: float | None = None,
         max_weight: float | None = None,
         clip: bool = False,
@@ -106,8 +106,8 @@ class Client:
             value: An array or tensor, or a list or dict of them.
             round: The round's name, the same at every client. A name works only once.
             weight: This client's weight, such as its sample count. All clients give one, or none.
-            field: "m61" needs no setting; "m31" halves the traffic and needs the next two.
-            bound: The largest |value| of any client.
+            field: "m31" (4 bytes a symbol) or "m61" (8); by default the smaller that will do.
+            bound: The largest |value| of any client. Format 2 measures the ranges without it.
             max_weight: The largest weight of any client.
             clip: Clip values that are out of range instead of refusing them.
             cohort: The clients of this round; the whole roster by default.
@@ -132,7 +132,7 @@ class Client:
         value: T,
         *,
         round: str | int,
-        field: Field = "m61",
+        field: Field | None = None,
         bound: float | None = None,
         clip: bool = False,
         cohort: Sequence[str] | None = None,
@@ -206,6 +206,8 @@ class Client:
         )
         summary = json.loads(text)
         traffic = summary.pop("traffic")
+        for message in summary.pop("warnings"):
+            warnings.warn(message, RoundWarning, stacklevel=3)
         result = Result(
             _arrays.rebuild(tensors, value),
             bytes_sent=traffic["sent"],

@@ -39,4 +39,4 @@ class RoundTimeoutError(RoundError, TimeoutError):
 
 
 class RoundWarning(UserWarning):
-    """This client was left out or cannot keep a journal, or a server is suspect."""
+    """This client was left out or keeps no journal, a server is suspect, or a step is coarse."""

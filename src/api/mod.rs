@@ -7,7 +7,7 @@ mod values;
 use serde::{Deserialize, Serialize};
 
 pub use problem::{Problem, ProblemKind};
-pub use spec::RoundSpec;
+pub use spec::{RangeLengths, RoundSpec, range_id};
 pub use values::{Base64, Symbol};
 
 use crate::protocol::agreement::{Acceptor, Ballot, Proposal};

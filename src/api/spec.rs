@@ -33,13 +33,50 @@ pub struct RoundSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(test, schema(minimum = 2))]
     pub min_clients: Option<u32>,
+    /// In protocol 2: the lengths of a range round, which is created and removed with this one.
+    /// Its id is the UUIDv5 of `range` in this round's id.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(test, schema(nullable = false))]
+    pub range: Option<RangeLengths>,
     /// Whatever else the clients must agree on. The server compares it and does not interpret it.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[cfg_attr(test, schema(value_type = Object))]
     pub details: Map<String, Value>,
 }
 
+/// The shards of a range round.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct RangeLengths {
+    /// Symbols in one shard.
+    #[cfg_attr(test, schema(minimum = 1))]
+    pub shard_length: u64,
+    /// Symbols in each part but the last, up to 1 MiB of them.
+    #[cfg_attr(test, schema(minimum = 1))]
+    pub part_length: u32,
+}
+
+/// The id of the range round of `round`, if that has one.
+pub fn range_id(round: Uuid) -> Uuid {
+    Uuid::new_v5(&round, b"range")
+}
+
 impl RoundSpec {
+    /// The spec of this round's range round. It is bound to this one by the context.
+    pub fn range_round(&self, context: &Context) -> Option<Self> {
+        let RangeLengths { shard_length, part_length } = self.range?;
+        let main = blake3::Hash::from_bytes(*context.as_bytes()).to_hex();
+        Some(Self {
+            clients: self.clients.clone(),
+            shard_length,
+            part_length: Some(part_length),
+            range: None,
+            details: Map::from_iter([("range_of".to_owned(), main.as_str().into())]),
+            ..*self
+        })
+    }
+
     /// JSON with sorted keys and no white space.
     pub fn canonical(&self) -> String {
         self.to_value().to_string()
@@ -56,8 +93,12 @@ impl RoundSpec {
         let mut found = Vec::new();
         differences("", &self.to_value(), &sent.to_value(), &mut found);
         // These follow from other settings, which are the ones to fix.
-        const DERIVED: [&str; 5] = [
+        const DERIVED: [&str; 9] = [
             "protocol",
+            "range",
+            "range.shard_length",
+            "range.part_length",
+            "details.range_block_length",
             "shard_length",
             "part_length",
             "details.block_length",

@@ -7,7 +7,7 @@ use std::time::Instant;
 use futures_util::future::try_join_all;
 
 use super::arguments::{SchemeFlags, Settings, cohort_size};
-use super::show::{grid, progress};
+use super::show::{grid, outcome, progress};
 use super::{Failure, sample};
 use crate::client::inspect;
 use crate::compute::spawn;
@@ -110,6 +110,7 @@ async fn demonstrate(
     let outcomes = try_join_all(rounds).await?;
     let elapsed = started.elapsed();
     drop(bar);
+    outcome::warn_of_numbers(&mut io::stderr(), &outcomes[0])?;
 
     let (observer, traffic) =
         (local.client(0)?, outcomes.iter().map(|outcome| outcome.traffic).collect::<Vec<_>>());

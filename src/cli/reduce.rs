@@ -6,7 +6,7 @@ use super::Failure;
 use super::arguments::{Credentials, Retrieval};
 use super::show::{outcome, progress};
 use crate::tensor::check_destination;
-use crate::{Field, read_tensors};
+use crate::{Field, Options, read_tensors};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -23,11 +23,11 @@ pub struct Arguments {
     #[arg(long, value_name = "W", allow_negative_numbers = true)]
     weight: Option<f64>,
 
-    /// m61 needs no setting; m31 halves the traffic and needs --bound (and --max-weight)
-    #[arg(long, env = "VEILSUM_FIELD", default_value = "m61")]
-    field: Field,
+    /// m31 (4 bytes a symbol) or m61 (8) [default: m31, or m61 for long float64 tensors, with --bound or --clip, and in format 1]
+    #[arg(long, env = "VEILSUM_FIELD")]
+    field: Option<Field>,
 
-    /// The largest |value| of any client
+    /// The largest |value| of any client. Format 2 measures the ranges without it
     #[arg(long, env = "VEILSUM_BOUND", value_name = "B", allow_negative_numbers = true)]
     bound: Option<f64>,
 
@@ -68,12 +68,12 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
         .options()
         .on_progress(progress::listener(&bar))
         .weight(arguments.weight)
-        .field(arguments.field)
         .bound(arguments.bound)
         .max_weight(arguments.max_weight)
         .clip(arguments.clip)
         .cohort(cohort)
         .min_clients(arguments.min_clients);
+    let options = Options { field: arguments.field, ..options };
     let result = if is_mean {
         client.mean(&retrieval.round, input, &options).await?
     } else {

@@ -7,7 +7,7 @@ use std::{fmt, io};
 use super::options::Stage;
 use crate::federation::{FederationError, KeyError};
 use crate::protocol::MAX_COHORT;
-use crate::tensor::{FileError, InputError};
+use crate::tensor::{FileError, InputError, NoResult};
 use crate::text::list;
 
 /// Why there is no result.
@@ -68,11 +68,30 @@ pub enum Error {
     )]
     ZeroWeight,
     #[error(
+        "the sum of tensor {tensor:?} does not fit in 64 bits; take its mean or send it as floats, \
+         under a new round name"
+    )]
+    Overflow { tensor: String },
+    #[error(
+        "the clients' ranges add up to less than they must, so one of them sent a false one. This \
+         input was not sent. Check that every client runs a sound veilsum, then use a new round name"
+    )]
+    FalseRange,
+    #[error(
         "{} signed {what} that cannot be used; check that every client runs a sound veilsum, \
          then use a new round name",
         list(clients)
     )]
     BadRecord { clients: Vec<String>, what: &'static str },
+}
+
+impl From<NoResult> for Error {
+    fn from(cause: NoResult) -> Self {
+        match cause {
+            NoResult::ZeroWeight => Self::ZeroWeight,
+            NoResult::Overflow { tensor } => Self::Overflow { tensor },
+        }
+    }
 }
 
 /// A client or a round that is set up wrongly. Nothing has been sent.

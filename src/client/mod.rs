@@ -25,12 +25,12 @@ pub use error::{Error, SetupError, Timeout};
 pub use options::{Options, Outcome, Progress, Stage, Traffic};
 
 use crate::federation::{Federation, Identity};
-use crate::tensor::{InputError, Operation, Quantised, Tensors};
+use crate::tensor::{Checked, InputError, Operation, Tensors};
 use crate::{compute, system_rng};
 use journal::Journal;
 use links::Links;
 use links::transport::{HttpTransport, Transport};
-use session::Session;
+use round::Sessions;
 use setup::Setup;
 
 /// One member of a federation. It is cheap to clone and can run several rounds at once.
@@ -132,11 +132,10 @@ impl Client {
         let setup =
             Setup::propose(self.federation(), self.name(), round, operation, &input, options)?;
         let journal = Journal::open(self.state_dir.as_deref(), self.federation(), &setup)?;
-        let (scale, weight, clip) = (setup.scale, options.weight.unwrap_or(1.0), options.clip);
+        let (encoding, weight) = (setup.encoding.clone(), options.weight.unwrap_or(1.0));
         let cost = input.values().map(|tensor| tensor.len()).sum();
-        let input = compute::run(cost, move || Quantised::new(input, &scale, weight, clip)).await?;
-        let session = Session::open(self.links.clone(), setup, options.clone(), rng);
-        round::contribute(session, input, journal).await
+        let input = compute::run(cost, move || Checked::new(input, encoding, weight)).await?;
+        Sessions::open(&self.links, setup, options, rng).contribute(input, journal).await
     }
 
     pub(crate) async fn fetch_with(
@@ -148,7 +147,7 @@ impl Client {
         let started = tokio::time::Instant::now();
         let setup = discover::discover(&self.links, round, options.timeout).await?;
         let options = options.clone().timeout(options.timeout.saturating_sub(started.elapsed()));
-        round::fetch(Session::open(self.links.clone(), setup, options, rng)).await
+        Sessions::open(&self.links, setup, &options, rng).fetch().await
     }
 }
 

@@ -13,12 +13,12 @@ use crate::protocol::plan::Downlink;
 use crate::tensor::Tensors;
 
 /// A round's settings. All clients must pass the same field, bound, max_weight, cohort and
-/// min_clients, and either all or none a weight.
+/// min_clients, and either all or none a weight. In format 2 with no bound, the same goes for clip.
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
     pub(crate) weight: Option<f64>,
-    pub(crate) field: Field,
+    pub(crate) field: Option<Field>,
     pub(crate) bound: Option<f64>,
     pub(crate) max_weight: Option<f64>,
     pub(crate) clip: bool,
@@ -35,7 +35,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             weight: None,
-            field: Field::default(),
+            field: None,
             bound: None,
             max_weight: None,
             clip: false,
@@ -56,12 +56,13 @@ impl Options {
         Self { weight: weight.into(), ..self }
     }
 
-    /// The field; [`Field::M61`] by default.
+    /// The field. Left unset, it is [`Field::M31`] in format 2, or [`Field::M61`] for long float64
+    /// tensors, with `bound` or `clip`, and in format 1.
     pub fn field(self, field: Field) -> Self {
-        Self { field, ..self }
+        Self { field: Some(field), ..self }
     }
 
-    /// The largest |value| of any client.
+    /// The largest |value| of any client. In format 2 it takes the place of the measured ranges.
     pub fn bound(self, bound: impl Into<Option<f64>>) -> Self {
         Self { bound: bound.into(), ..self }
     }
@@ -175,6 +176,8 @@ pub struct Outcome {
     pub total_weight: Option<f64>,
     /// How many of this client's values were clipped.
     pub clipped: u64,
+    /// What to know about the numbers, such as a tensor that the step wiped out.
+    pub warnings: Vec<String>,
     /// This client's shard traffic.
     pub traffic: Traffic,
 }
@@ -187,6 +190,6 @@ pub struct Traffic {
     pub sent: u64,
     /// Aggregate bytes received.
     pub received: u64,
-    /// The size of one vector in the round's field, which is the unit of the loads.
+    /// The size of one vector in the round's field, with its ranges, which is the unit of the loads.
     pub vector: u64,
 }

@@ -1,50 +1,186 @@
-//! The steps of a round, in order. Each consumes the state before it.
+//! The steps of a call, in order. Each consumes the state before it.
+//!
+//! Where ranges are measured, the same steps run twice: first for the range round, whose
+//! contributors become the joined set of the main round. Users see one round.
+//!
+//! The steps' futures are large, and are boxed so that they do not add up on a caller's stack.
 
-use tokio::time::timeout;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use futures_util::future::{join_all, try_join};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tokio::time::{sleep, timeout};
+
+use super::channel::Health;
 use super::error::Error;
 use super::journal::Journal;
-use super::options::Outcome;
+use super::links::Links;
+use super::options::{Options, Outcome, Traffic};
 use super::session::Session;
-use super::steps::{Admission, Candidate, MaskedSum, Reader};
+use super::setup::Setup;
+use super::steps::{Candidate, MaskedSum, Peers, Reader};
 use super::timers::LINK_GRACE;
+use crate::compute;
 use crate::protocol::record::Kind;
-use crate::protocol::sets::Servers;
-use crate::tensor::Quantised;
+use crate::protocol::sets::{Members, Servers};
+use crate::tensor::{Assembled, Assembler, Checked, Quantised, Ranges, Steps};
 
-/// Takes part in a round.
-pub async fn contribute(
-    session: Session,
-    input: Quantised,
-    journal: Journal,
-) -> Result<Outcome, Error> {
-    let clipped = input.clipped;
-    let steps = async {
-        let candidate = Candidate::join(&session, input).await?;
-        match candidate.await_admission(journal).await? {
-            Admission::Member(member) => member.upload().await.settle_and_share().await,
-            Admission::LeftOut(reader) => reader.await_contributors().await,
-        }
-    };
-    Ok(Outcome { clipped, ..finish(&session, steps).await? })
+/// The main round of one call, and its range round if it has one.
+pub struct Sessions {
+    main: Session,
+    range: Option<Session>,
+    /// The range round is the one that a timeout describes.
+    is_measuring: AtomicBool,
 }
 
-/// Only reads a round's result.
-pub async fn fetch(session: Session) -> Result<Outcome, Error> {
-    let steps = async { Reader::await_joined(&session).await?.await_contributors().await };
-    finish(&session, steps).await
-}
-
-async fn finish<'a>(
-    session: &'a Session,
-    first_steps: impl Future<Output = Result<MaskedSum<'a>, Error>>,
-) -> Result<Outcome, Error> {
-    let steps = async { first_steps.await?.unmask().await?.download().await };
-    let result = session.within_limits(steps).await;
-    if matches!(result, Ok(_) | Err(Error::ZeroWeight)) {
-        leave(session).await;
+impl Sessions {
+    pub fn open(links: &Arc<Links>, setup: Setup, options: &Options, mut rng: StdRng) -> Self {
+        let open = |setup, rng| Session::open(links.clone(), setup, options.clone(), rng);
+        let range = setup.range_round().map(|range| open(range, StdRng::from_rng(&mut rng)));
+        Self { main: open(setup, rng), range, is_measuring: AtomicBool::new(false) }
     }
-    result
+
+    /// Takes part.
+    pub async fn contribute(self, mut input: Checked, journal: Journal) -> Result<Outcome, Error> {
+        let (clipped, warnings) = (input.clipped, std::mem::take(&mut input.warnings));
+        let steps = async {
+            let (candidate, peers, steps, journal) = match &self.range {
+                Some(range) => {
+                    let measured = Box::pin(self.offer_ranges(range, &input, journal));
+                    let (candidate, peers, steps) = range.unless_refused(measured).await?;
+                    (candidate, peers, steps, None)
+                }
+                None => {
+                    let candidate = Candidate::join(&self.main).await?;
+                    let peers = candidate.settle_peers().await?;
+                    (candidate, peers, self.unmeasured(), Some(journal))
+                }
+            };
+            let source = Arc::new(Quantised::new(input, steps.clone()));
+            let admission = candidate.admit(peers, &steps, source, journal).await?;
+            Ok((admission.await_contributors(&[]).await?, steps))
+        };
+        let mut outcome = Outcome { clipped, ..self.finish(Box::pin(steps)).await? };
+        outcome.warnings.splice(..0, warnings);
+        Ok(outcome)
+    }
+
+    /// Only reads the result.
+    pub async fn fetch(self) -> Result<Outcome, Error> {
+        let steps = async {
+            let (peers, steps) = match &self.range {
+                Some(range) => range.unless_refused(Box::pin(self.read_ranges(range))).await?,
+                None => (Reader::await_peers(&self.main).await?, self.unmeasured()),
+            };
+            Ok((Reader::new(&self.main, peers, &steps).await_contributors().await?, steps))
+        };
+        self.finish(Box::pin(steps)).await
+    }
+
+    fn unmeasured(&self) -> Steps {
+        Steps::unmeasured(&self.main.setup().encoding)
+    }
+
+    async fn offer_ranges(
+        &self,
+        range: &Session,
+        input: &Checked,
+        journal: Journal,
+    ) -> Result<(Candidate<'_>, Peers, Steps), Error> {
+        let (main, candidate) =
+            try_join(Candidate::join(&self.main), Candidate::join(range)).await?;
+        self.is_measuring.store(true, Ordering::Relaxed);
+        let ranges = Arc::new(input.ranges(&mut range.channel.fork_rng()));
+        let peers = candidate.settle_peers().await?;
+        let admission =
+            candidate.admit(peers, &Steps::default(), ranges.clone(), Some(journal)).await?;
+        // H − s servers hold the main join by now, so whoever counts this notice can fetch it.
+        let sum = admission.await_contributors(main.join_hash()).await?;
+        let peers = main.named_peers(sum.named_joins());
+        let (peers, steps) = try_join(peers, self.steps_from(range, sum, Some(ranges))).await?;
+        Ok((main, peers, steps))
+    }
+
+    async fn read_ranges(&self, range: &Session) -> Result<(Peers, Steps), Error> {
+        self.is_measuring.store(true, Ordering::Relaxed);
+        let peers = Reader::await_peers(range).await?;
+        let sum = Reader::new(range, peers, &Steps::default()).await_contributors().await?;
+        let peers = Reader::named_peers(&self.main, sum.named_joins());
+        try_join(peers, self.steps_from(range, sum, None)).await
+    }
+
+    async fn steps_from(
+        &self,
+        range: &Session,
+        sum: MaskedSum<'_>,
+        own: Option<Arc<Ranges>>,
+    ) -> Result<Steps, Error> {
+        let (totals, contributors) = sum.unmask().await?.download(Vec::new()).await?;
+        let own = own.filter(|_| contributors.contains(&range.setup().own));
+        let encoding = range.setup().encoding.clone();
+        let steps = compute::run(32 * totals.len(), move || {
+            Steps::measured(&encoding, &totals, own.as_deref()).map_err(|_| Error::FalseRange)
+        });
+        let steps = steps.await?;
+        self.main.take_over_from(range);
+        self.is_measuring.store(false, Ordering::Relaxed);
+        Ok(steps)
+    }
+
+    async fn finish<'a>(
+        &'a self,
+        first_steps: impl Future<Output = Result<(MaskedSum<'a>, Steps), Error>>,
+    ) -> Result<Outcome, Error> {
+        let Setup { layout, encoding, own, .. } = self.main.setup();
+        let steps = async {
+            let (sum, steps) = first_steps.await?;
+            let contributors = sum.contributors();
+            let steps = if contributors.contains(own) { steps } else { steps.without_own() };
+            let assembler = Assembler::new(layout, encoding.clone(), steps, contributors.len());
+            let (assembler, contributors) = sum.unmask().await?.download(assembler).await?;
+            Ok(self.outcome(assembler.finish(), &contributors))
+        };
+        let result = tokio::select! {
+            biased;
+            result = self.main.unless_refused(Box::pin(steps)) => result,
+            () = sleep(self.main.options.timeout) => {
+                let range = self.range.as_ref().filter(|_| self.is_measuring.load(Ordering::Relaxed));
+                Err(range.unwrap_or(&self.main).timeout_error().into())
+            }
+        };
+        if matches!(result, Ok(_) | Err(Error::ZeroWeight | Error::Overflow { .. })) {
+            join_all(self.both().map(leave)).await;
+        }
+        result
+    }
+
+    fn outcome(&self, sum: Assembled, contributors: &Members) -> Outcome {
+        let (setup, channel) = (self.main.setup(), &self.main.channel);
+        let total = |bytes: fn(&Session) -> u64| self.both().map(bytes).sum();
+        Outcome {
+            value: sum.tensors,
+            contributors: setup.names(contributors),
+            dropped: setup.names(setup.terms.everyone().difference(contributors)),
+            contributed: contributors.contains(&setup.own),
+            suspects: channel.links.server_names(channel.health(Health::suspects)),
+            max_error: sum.max_error,
+            rounded: sum.rounded,
+            total_weight: sum.total_weight,
+            clipped: 0,
+            warnings: sum.warnings,
+            traffic: Traffic {
+                sent: total(|session| session.channel.sent.load(Ordering::Relaxed)),
+                received: total(|session| session.channel.received.load(Ordering::Relaxed)),
+                vector: total(|session| session.setup().geometry.vector_bytes()),
+            },
+        }
+    }
+
+    fn both(&self) -> impl Iterator<Item = &Session> {
+        self.range.iter().chain([&self.main])
+    }
 }
 
 /// Lets the servers know that they may evict the round. The result does not depend on it.

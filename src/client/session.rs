@@ -7,7 +7,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::channel::Channel;
 use super::error::{Error, Timeout};
@@ -54,14 +54,26 @@ impl Session {
 
     pub fn progress(&self, stage: Stage, done: usize, total: usize) {
         *self.stage.lock() = stage;
-        if let Some(listener) = &self.options.progress {
+        // All of a range round is the main round's wait for clients to join.
+        let is_shown = stage == Stage::Joining || !self.setup().is_range_round();
+        if let Some(listener) = self.options.progress.as_ref().filter(|_| is_shown) {
             listener(Progress { stage, done, total });
         }
     }
 
-    /// Posts this client's own notice for `roll`.
-    pub fn answer_roll(&self, roll: &Roll) {
-        self.notices.announce(self.sign(roll.kind, roll.body.clone().unwrap_or_default()));
+    /// Goes on from its range round, so that no server is waited for or trusted a second time.
+    pub fn take_over_from(&self, range: &Self) {
+        let (overdue, suspects) =
+            range.channel.health(|health| (health.overdue(), health.suspects()));
+        self.channel.mark_overdue(overdue);
+        self.channel.suspect(suspects);
+        *self.stage.lock() = Stage::Joining;
+    }
+
+    /// Posts this client's own notice for `roll`, which ends in `tail`.
+    pub fn answer_roll(&self, roll: &Roll, tail: &[u8]) {
+        let body = [roll.body.as_deref().unwrap_or_default(), tail].concat();
+        self.notices.announce(self.sign(roll.kind, body));
     }
 
     /// Waits until `wanted` clients on `roll` have posted, and reports each as progress.
@@ -78,8 +90,8 @@ impl Session {
         }
     }
 
-    /// Runs `steps` until they end, too many servers refuse the round, or its time is up.
-    pub async fn within_limits<T>(
+    /// Runs `steps` until they end, or too many servers refuse the round.
+    pub async fn unless_refused<T>(
         &self,
         steps: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
@@ -88,12 +100,11 @@ impl Session {
             biased;
             result = steps => result,
             error = self.channel.refused() => Err(error),
-            () = sleep(self.options.timeout) => Err(self.timeout_error().into()),
         }
     }
 
     /// Who and what the round is still waiting for.
-    fn timeout_error(&self) -> Timeout {
+    pub fn timeout_error(&self) -> Timeout {
         let (setup, stage, after) = (self.setup(), *self.stage.lock(), self.options.timeout);
         let is_waiting = matches!(stage, Stage::Joining | Stage::Waiting | Stage::Unmasking);
         let awaited = self.awaited.lock().take().filter(|_| is_waiting);
@@ -111,7 +122,7 @@ impl Session {
         let named = |(server, reason)| (self.channel.links.server_name(server), reason);
         Timeout {
             after,
-            stage,
+            stage: if setup.is_range_round() { Stage::Joining } else { stage },
             missing: setup.names(&missing),
             silent: silent.into_iter().map(named).collect(),
             stragglers: setup.scheme.stragglers(),

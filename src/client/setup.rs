@@ -6,15 +6,17 @@ use uuid::{Uuid, uuid};
 
 use super::error::{Error, SetupError};
 use super::options::Options;
-use crate::api::RoundSpec;
+use crate::api::{RangeLengths, RoundSpec, range_id};
 use crate::federation::{Federation, cohort_order};
+use crate::protocol::field::Field;
 use crate::protocol::geometry::{Geometry, MAX_PART_BYTES};
 use crate::protocol::index::{ClientId, Index, PerClient};
-use crate::protocol::join::Terms;
+use crate::protocol::join::{Joined, Terms};
 use crate::protocol::keys::PublicKeys;
 use crate::protocol::scheme::Scheme;
+use crate::protocol::settling::Question;
 use crate::protocol::{MAX_COHORT, collusion};
-use crate::tensor::{self, Layout, Operation, Scale, Tensors};
+use crate::tensor::{self, Encoding, Layout, Numbers, Operation, Tensors};
 use crate::text::printable;
 
 const ROUND_NAMESPACE: Uuid = uuid!("b1f0c3de-6a57-4e0b-9d3c-5e11a5c0de01");
@@ -36,8 +38,23 @@ pub struct Setup {
     pub own: ClientId,
     pub keys: PerClient<PublicKeys>,
     pub layout: Layout,
-    pub scale: Scale,
+    pub encoding: Encoding,
     pub geometry: Geometry,
+    role: Role,
+}
+
+enum Role {
+    /// With the cuts of its range round, if it has one.
+    Main { range: Option<Geometry> },
+    /// With the id and spec of its main round.
+    Range { main: Box<(Uuid, RoundSpec)> },
+}
+
+/// Which of a call's two rounds a vector is cut for.
+#[derive(Clone, Copy)]
+enum Vector {
+    Main,
+    Range,
 }
 
 /// The part of a spec that servers do not interpret.
@@ -51,8 +68,14 @@ struct Details {
     bound: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     max_weight: Option<String>,
-    step_exponent: i32,
+    /// Only where it alone rules out the range round.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    clip: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    step_exponent: Option<i32>,
     block_length: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    range_block_length: Option<usize>,
     tensors: Layout,
 }
 
@@ -68,8 +91,8 @@ impl Setup {
     ) -> Result<Self, Error> {
         let id = round_id(federation, round)?;
         let layout = tensor::layout_of(input);
-        let cut = |values| {
-            Some(Geometry::choose(options.field, federation.scheme.pieces(), values, options.sizes))
+        let cut = |_, field, values| {
+            Some(Geometry::choose(field, federation.scheme.pieces(), values, options.sizes))
         };
         Self::build(federation, client, id, operation, layout, options, cut)
     }
@@ -88,11 +111,15 @@ impl Setup {
             .field(spec.field)
             .bound(number(&details.bound)?)
             .max_weight(number(&details.max_weight)?)
+            .clip(details.clip)
             .cohort(spec.clients.clone())
             .min_clients(spec.min_clients.map(|count| count as usize));
-        let (pieces, part_length) = (federation.scheme.pieces(), spec.part_length? as usize);
-        let cut = |values| {
-            Geometry::from_lengths(spec.field, pieces, values, details.block_length, part_length)
+        let cut = |vector, field, values| {
+            let (block, part) = match vector {
+                Vector::Main => (details.block_length, spec.part_length?),
+                Vector::Range => (details.range_block_length?, spec.range?.part_length),
+            };
+            Geometry::from_lengths(field, federation.scheme.pieces(), values, block, part as usize)
         };
         let setup =
             Self::build(federation, client, id, details.operation, details.tensors, &options, cut);
@@ -107,9 +134,38 @@ impl Setup {
             .map(ClientId::at)
     }
 
-    /// The steps that values are rounded to, as the view covers them.
-    pub fn steps(&self) -> [u8; 4] {
-        self.scale.floats.exponent.to_be_bytes()
+    /// The round that measures this one's ranges, if it needs one.
+    pub fn range_round(&self) -> Option<Self> {
+        let Role::Main { range } = self.role else { return None };
+        let (id, spec) = (range_id(self.id), self.spec.range_round(&self.terms.context)?);
+        Some(Self {
+            id,
+            terms: Terms { context: spec.context(id), ..self.terms },
+            spec,
+            keys: self.keys.clone(),
+            layout: Layout::new(),
+            encoding: self.encoding.clone(),
+            geometry: range?,
+            role: Role::Range { main: Box::new((self.id, self.spec.clone())) },
+            ..*self
+        })
+    }
+
+    pub fn is_range_round(&self) -> bool {
+        matches!(self.role, Role::Range { .. })
+    }
+
+    /// What to send to a server that lacks this round. A range round comes with its main round.
+    pub fn creation(&self) -> (Uuid, &RoundSpec) {
+        match &self.role {
+            Role::Main { .. } => (self.id, &self.spec),
+            Role::Range { main } => (main.0, &main.1),
+        }
+    }
+
+    pub fn who_uploaded(&self, joined: &Joined) -> Question {
+        let question = Question::who_uploaded(&self.terms, joined);
+        if self.is_range_round() { question.naming_joins() } else { question }
     }
 
     pub fn names<'a>(&self, clients: impl IntoIterator<Item = &'a ClientId>) -> Vec<String> {
@@ -123,7 +179,7 @@ impl Setup {
         operation: Operation,
         layout: Layout,
         options: &Options,
-        cut: impl FnOnce(usize) -> Option<Geometry>,
+        cut: impl Fn(Vector, Field, usize) -> Option<Geometry>,
     ) -> Result<Self, Error> {
         let (clients, keys) = cohort(federation, options)?;
         let own = (clients.iter().position(|member| member == client).map(ClientId::at))
@@ -141,39 +197,51 @@ impl Setup {
                 SetupError::ColludingClients { declared, min_clients, cohort, least }.into()
             );
         }
-        let scale =
-            Scale::new(options.field, operation, options.bound, options.max_weight, cohort)?;
-        let geometry = (tensor::count_values(&layout).filter(|&values| (values as u64) < 1 << 40))
-            .and_then(|values| cut(scale.header_length() + values))
+        (tensor::count_values(&layout).filter(|&values| (values as u64) < 1 << 40))
             .ok_or(SetupError::ForeignRound)?;
+        let (protocol, Options { field, bound, max_weight, clip, .. }) =
+            (federation.protocol, options.clone());
+        let numbers = Numbers { protocol, operation, field, bound, max_weight, clip, cohort };
+        let encoding = Encoding::new(numbers, &layout)?;
+        let cut =
+            |vector, values| cut(vector, encoding.field, values).ok_or(SetupError::ForeignRound);
+        let geometry = cut(Vector::Main, encoding.symbols)?;
+        let range =
+            encoding.range_symbols().map(|values| cut(Vector::Range, values)).transpose()?;
         let details = Details {
             protocol: federation.format(),
             federation_file: federation.fingerprint(),
             operation,
-            bound: scale.bound.map(|bound| bound.to_string()),
-            max_weight: scale.max_weight.map(|weight| weight.to_string()),
-            step_exponent: scale.floats.exponent,
+            bound: bound.map(|bound| bound.to_string()),
+            max_weight: max_weight.map(|weight| weight.to_string()),
+            clip: clip && bound.is_none() && protocol.has_wide_values(),
+            step_exponent: encoding.step_exponent(),
             block_length: geometry.block_length,
+            range_block_length: range.map(|range| range.block_length),
             tensors: layout,
         };
         let Value::Object(fields) = serde_json::json!(details) else {
             unreachable!("Details is a struct")
         };
         let spec = RoundSpec {
-            protocol: federation.protocol,
-            field: options.field,
+            protocol,
+            field: encoding.field,
             clients,
             shard_length: geometry.shard_length() as u64,
             part_length: Some(geometry.part_length() as u32),
             min_clients: Some(min_clients as u32),
+            range: range.map(|range| RangeLengths {
+                shard_length: range.shard_length() as u64,
+                part_length: range.part_length() as u32,
+            }),
             details: fields,
         };
         if spec.canonical().len() > MAX_PART_BYTES {
             return Err(SetupError::SpecTooLarge.into());
         }
         let terms = Terms { context: spec.context(id), cohort, min_clients };
-        let (scheme, layout) = (federation.scheme, details.tensors);
-        Ok(Self { id, spec, scheme, terms, own, keys, layout, scale, geometry })
+        let (scheme, layout, role) = (federation.scheme, details.tensors, Role::Main { range });
+        Ok(Self { id, spec, scheme, terms, own, keys, layout, encoding, geometry, role })
     }
 }
 

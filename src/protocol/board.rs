@@ -35,21 +35,33 @@ pub struct Roll {
     pub eligible: Members,
     /// What they must have signed, if that matters. A notice that signs anything else is ignored.
     pub body: Option<Bytes>,
+    /// Bytes after that body, which are each sender's own.
+    pub tail: usize,
 }
 
 impl Roll {
+    /// Whether a notice says more than that it exists.
+    pub fn has_content(&self) -> bool {
+        self.body.is_some() || self.tail > 0
+    }
+
     /// The eligible clients whose notice is in.
     pub fn present(&self, board: &Board) -> Members {
         let mut present = &self.eligible & &board.senders(self.kind);
-        present.retain(|&sender| self.body.is_none() || self.notice(board, sender).is_some());
+        present.retain(|&sender| !self.has_content() || self.notice(board, sender).is_some());
         present
     }
 
     /// The notice of `sender` that counts.
     pub fn notice<'b>(&self, board: &'b Board, sender: ClientId) -> Option<&'b Listing> {
-        let fits =
-            |listing: &&Listing| self.body.as_ref().is_none_or(|b| *b == listing.record.body);
+        let fits = |listing: &&Listing| !self.has_content() || self.tail_of(listing).is_some();
         board.versions(self.kind, sender).find(fits)
+    }
+
+    /// The sender's own bytes in a notice that counts.
+    pub fn tail_of<'b>(&self, listing: &'b Listing) -> Option<&'b [u8]> {
+        let tail = listing.record.body.strip_prefix(self.body.as_deref().unwrap_or_default())?;
+        (tail.len() == self.tail).then_some(tail)
     }
 }
 

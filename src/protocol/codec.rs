@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::check::Tagger;
-use super::field::{Word, with_word};
+use super::field::{Field, Word, with_word};
 use super::geometry::Geometry;
 use super::index::PerGroup;
 use super::masks::Mask;
@@ -42,7 +42,41 @@ pub trait Decoder: Send + Sync {
         plan: &Plan,
         answers: &[Bytes],
         own: Option<&[u8]>,
-    ) -> Option<Vec<i64>>;
+    ) -> Option<Values>;
+}
+
+/// One part of a sum that has passed its check. It stays in symbols, which can be half the size.
+pub struct Values {
+    field: Field,
+    symbols: Bytes,
+}
+
+impl Values {
+    /// The size of the work of reading it.
+    pub fn bytes(&self) -> usize {
+        self.symbols.len()
+    }
+
+    /// Hands the integers to `take` in order, in pieces that fit the cache.
+    pub fn read<E>(&self, mut take: impl FnMut(&[i64]) -> Result<(), E>) -> Result<(), E> {
+        let mut integers = [0; 2048];
+        with_word!(self.field, W => {
+            bytemuck::cast_slice::<u8, W>(&self.symbols).chunks(integers.len()).try_for_each(|run| {
+                kernels::to_signed(&mut integers, run);
+                take(&integers[..run.len()])
+            })
+        })
+    }
+
+    #[cfg(test)]
+    pub fn to_vec(&self) -> Vec<i64> {
+        let mut all = Vec::new();
+        let Ok(()) = self.read(|run| {
+            all.extend(run);
+            Ok::<_, std::convert::Infallible>(())
+        });
+        all
+    }
 }
 
 /// What a client hides its input with. Building the encoder consumes it, so it is used once.
@@ -166,20 +200,23 @@ impl<W: Word> Decoder for WordDecoder<W> {
         plan: &Plan,
         answers: &[Bytes],
         own: Option<&[u8]>,
-    ) -> Option<Vec<i64>> {
+    ) -> Option<Values> {
         let geometry = &self.blocks.geometry;
         let stripes = geometry.stripes_of(part);
         let block_bytes = geometry.block_length * size_of::<W>();
-        let mut values = vec![0; stripes.len() * geometry.pieces * geometry.block_values()];
+        let blocks = stripes.len() * geometry.pieces;
+        let mut values = Vec::with_capacity(blocks * geometry.block_values());
         let mut row = vec![W::default(); geometry.block_length];
-        let mut scratch = Scratch::default();
-        for (index, values) in values.chunks_exact_mut(geometry.block_values()).enumerate() {
+        let (mut scratch, mut terms) = (Scratch::default(), Vec::new());
+        for index in 0..blocks {
             let (stripe, piece) = (index / geometry.pieces, index % geometry.pieces);
-            row.fill(W::default());
+            terms.clear();
             for (query, answer) in plan.queries.iter().zip(answers) {
                 let run = answer.get(stripe * block_bytes..(stripe + 1) * block_bytes)?;
-                kernels::accumulate(&mut row, run, query.piece_weights[piece]);
+                terms.extend(Some((run, query.piece_weights[piece])).filter(|term| term.1 != 0));
             }
+            row.fill(W::default());
+            kernels::accumulate_all(&mut row, &terms);
             if let Some(own) = own {
                 kernels::add(&mut row, own.get(index * block_bytes..(index + 1) * block_bytes)?);
             }
@@ -188,8 +225,8 @@ impl<W: Word> Decoder for WordDecoder<W> {
             if !self.blocks.tagger.verify(block as u64, &row, self.contributors) {
                 return None;
             }
-            kernels::to_signed(values, &row);
+            values.extend_from_slice(&row[..geometry.block_values()]);
         }
-        Some(values)
+        Some(Values { field: geometry.field, symbols: kernels::into_bytes(values) })
     }
 }

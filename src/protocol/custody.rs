@@ -26,7 +26,8 @@ impl Pledge {
         let view = joined.keys().view().filter(|_| terms.has(Defence::Confirmation));
         let confirmations = view.map(|view| {
             let pair = [&view[..], &sets::to_bitmap(uploaded, terms.cohort)].concat();
-            Roll { kind: Kind::Confirmed, eligible: joined.members(), body: Some(pair.into()) }
+            let (eligible, body) = (joined.members(), Some(pair.into()));
+            Roll { kind: Kind::Confirmed, eligible, body, tail: 0 }
         });
         Self { own: custody.owner(), terms: *terms, uploaded: (*uploaded).clone(), confirmations }
     }

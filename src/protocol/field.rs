@@ -11,9 +11,9 @@ pub use veilsum_kernels::Word;
 #[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Field {
-    /// 2^31 − 1, four bytes a symbol. Halves the traffic and needs a declared bound.
+    /// 2^31 − 1, four bytes a symbol. In format 1 it needs a declared bound.
     M31,
-    /// 2^61 − 1, eight bytes a symbol. Takes a real model with no setting.
+    /// 2^61 − 1, eight bytes a symbol.
     #[default]
     M61,
 }

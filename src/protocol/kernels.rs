@@ -14,6 +14,15 @@ pub fn accumulate<W: Word>(sum: &mut [W], other: &[u8], weight: u64) {
     }
 }
 
+/// `sum += Σ weight × other`, for runs at least as long as `sum`.
+pub fn accumulate_all<W: Word>(sum: &mut [W], terms: &[(&[u8], u64)]) {
+    let (fours, rest) = terms.as_chunks::<4>();
+    for four in fours {
+        add_four_scaled(sum, four.map(|term| term.0), four.map(|term| W::truncate(term.1)));
+    }
+    rest.iter().for_each(|&(other, weight)| accumulate(sum, other, weight));
+}
+
 /// Hands symbols to the network without copying them.
 pub fn into_bytes<W: Word>(symbols: Vec<W>) -> bytes::Bytes {
     struct Symbols<W>(Vec<W>);

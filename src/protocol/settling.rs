@@ -55,6 +55,12 @@ impl Question {
         Self::new(Decision::Uploaded, terms, joined.members(), view.map(Vec::from))
     }
 
+    /// The same in a range round, where each notice also names its sender's main join by its hash.
+    pub fn naming_joins(mut self) -> Self {
+        self.roll.tail = blake3::OUT_LEN;
+        self
+    }
+
     /// The set in `bitmap`, if the round could go on with it.
     pub fn usable_set(&self, bitmap: &[u8]) -> Option<Members> {
         let set = super::sets::from_bitmap(bitmap, self.terms.cohort)?;
@@ -79,7 +85,7 @@ impl Question {
             false => Ok(self.roll.eligible.clone()),
         };
         // A quorum's word is enough only where a notice would say nothing but that it exists.
-        let needs_notices = !self.terms.allows_dropouts() || self.roll.body.is_some();
+        let needs_notices = !self.terms.allows_dropouts() || self.roll.has_content();
         match set {
             Ok(set) if needs_notices && !set.is_subset(&self.roll.present(board)) => None,
             set => Some(set.map(Settled)),
@@ -87,7 +93,7 @@ impl Question {
     }
 
     fn new(decision: Decision, terms: &Terms, eligible: Members, body: Option<Vec<u8>>) -> Self {
-        let roll = Roll { kind: decision.notice(), eligible, body: body.map(Into::into) };
+        let roll = Roll { kind: decision.notice(), eligible, body: body.map(Into::into), tail: 0 };
         Self { decision, roll, terms: *terms }
     }
 

@@ -1,5 +1,5 @@
 //! Everything that differs between the two protocols. The rest of the code never compares
-//! versions: it asks for a label, or whether a [`Defence`] is in force.
+//! versions: it asks for a label, or whether a feature or a [`Defence`] is in force.
 
 use serde::{Deserialize, Serialize};
 
@@ -72,6 +72,16 @@ impl Protocol {
             (Self::One, _) => false,
             (Self::Two, _) => true,
         }
+    }
+
+    /// Whether integers, the weight and floats with no declared limit are sent whole or measured.
+    pub fn has_wide_values(self) -> bool {
+        self == Self::Two
+    }
+
+    /// Whether a client tells a feed how many notices it is waiting for.
+    pub fn has_batched_feeds(self) -> bool {
+        self == Self::Two
     }
 
     /// A spec leaves protocol 1 unnamed, since servers from before protocol 2 refuse the key.

@@ -80,8 +80,9 @@ async fn expire(network: Arc<Network>) {
 /// the others would then give up.
 async fn sign_a_rival(network: Arc<Network>) {
     let Some((rogue, delay)) = network.scenario.rogue else { return };
-    let (setup, cohort) = (&network.setup, network.setup.terms.cohort);
-    let decided = network.await_post(Kind::DecidedUploaded).await;
+    let setup = network.rounds().nth(delay.as_millis() as usize % 2).unwrap_or(&network.setup);
+    let cohort = setup.terms.cohort;
+    let decided = network.await_post(setup, Kind::DecidedUploaded).await;
     let mut members = sets::from_bitmap(&decided.body, cohort).unwrap();
     members.pop_last();
     sleep(delay).await;

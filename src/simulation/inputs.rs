@@ -1,9 +1,13 @@
 //! What each client puts in. Every run of a client has another input, and a result shows which.
 
 use super::scenario::Scenario;
+use crate::protocol::geometry::Sizes;
 use crate::protocol::index::{ClientId, Index};
 use crate::tensor::Operation;
 use crate::{DType, Options, Tensor, Tensors};
+
+/// The length of an input whose ranges are measured.
+const MEASURED: usize = 16_500;
 
 /// Which run of a client an input belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,32 +25,49 @@ impl Life {
 impl Scenario {
     /// The options of a client that agrees with the others.
     pub fn options(&self) -> Options {
-        let options = Options::default().field(self.field).bound(1000.0).timeout(self.timeout);
+        let options = Options::default().field(self.field).timeout(self.timeout);
+        let options = options.bound((!self.is_measured()).then_some(1000.0));
         let options =
             options.min_clients(self.min_clients).max_weight(self.is_mean().then_some(9.0));
         Options { sizes: self.sizes, ..options }
+    }
+
+    /// The same with floats enough for a range round, in two or more parts.
+    pub fn measured(self) -> Self {
+        let part_bytes = self.field.symbol_bytes() * 2048 * 4 / self.scheme.pieces();
+        Self { length: MEASURED, sizes: Sizes { block_length: 2048, part_bytes }, ..self }
+    }
+
+    pub fn is_measured(&self) -> bool {
+        self.length == MEASURED
     }
 
     pub fn weight(&self, client: ClientId) -> Option<f64> {
         self.is_mean().then_some(1.0 + client.position() as f64 / 3.0)
     }
 
-    /// A slot of its own for each client, so that a double count or a wrong set or life shows.
     pub fn values(&self, client: ClientId, life: Life) -> Vec<f64> {
-        let (client, life) = (client.position(), life as usize);
-        let value = |i: usize| match i < self.cohort() {
+        (0..self.length).map(|index| self.value(client, life, index)).collect()
+    }
+
+    /// A slot of its own for each client, so that a double count or a wrong set or life shows.
+    pub fn value(&self, client: ClientId, life: Life, i: usize) -> f64 {
+        let (client, life, cohort) = (client.position(), life as usize, self.cohort());
+        let value = match i < cohort {
             _ if self.is_blank => 0.0,
             true => f64::from(i == client) * [100.0, 300.0, 900.0][life],
             false => ((i * i * (client + 3) + 77 * life) % 1999) as f64 - 999.0,
         };
-        (0..self.length).map(|i| value(i) / if self.is_mean() { 7.0 } else { 1.0 }).collect()
+        // One client and life is loud in each later run, and would wrap at the others' steps.
+        let is_quiet = self.is_measured() && i >= 1024 && (i / 1024 + life) % cohort != client;
+        value / if is_quiet { 4096.0 } else { 1.0 } / if self.is_mean() { 7.0 } else { 1.0 }
     }
 
     pub fn input(&self, client: ClientId, life: Life) -> Tensors {
         let values = self.values(client, life).into_iter();
-        let (dtype, data): (_, Vec<u8>) = match self.is_mean() {
+        let (dtype, data): (_, Vec<u8>) = match self.is_mean() || self.is_measured() {
             true => (DType::F64, values.flat_map(f64::to_le_bytes).collect()),
-            false => (DType::I64, values.flat_map(|x| (x as i64).to_le_bytes()).collect()),
+            false => (DType::I16, values.flat_map(|x| (x as i16).to_le_bytes()).collect()),
         };
         [("x".to_owned(), Tensor::new(dtype, vec![self.length], data).unwrap())].into()
     }

@@ -9,6 +9,7 @@ mod lies;
 mod network;
 mod presets;
 mod process;
+mod ranges;
 mod scenario;
 mod servers;
 mod survival;

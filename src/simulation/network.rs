@@ -31,6 +31,7 @@ pub struct Network {
     pub federation: Arc<Federation>,
     /// The round as a client that agrees with the others sees it.
     pub setup: Setup,
+    pub range: Option<Setup>,
     pub state_dir: tempfile::TempDir,
     pub servers: PerServer<Server>,
     /// Every request since the round began.
@@ -80,6 +81,7 @@ impl Network {
         let mut rng = StdRng::seed_from_u64(!scenario.seed);
         let dead = scenario.fates.ids().map(|_| dead_links(&scenario, &mut rng)).collect();
         Arc::new(Self {
+            range: setup.range_round(),
             setup,
             state_dir: state_dir(),
             servers: scheme.server_ids().map(server).collect(),
@@ -98,6 +100,17 @@ impl Network {
         self.began.get_or_init(Instant::now);
     }
 
+    /// The range round, if there is one, and the main round.
+    pub fn rounds(&self) -> impl Iterator<Item = &Setup> {
+        self.range.iter().chain([&self.setup])
+    }
+
+    /// The requests for one of them.
+    pub fn sent_in(&self, round: &Setup) -> Vec<Sent> {
+        let id = round.id.to_string();
+        self.sent.lock().iter().filter(|sent| sent.path.contains(&id)).cloned().collect()
+    }
+
     pub fn elapsed(&self) -> Duration {
         self.began.get().map_or(Duration::ZERO, Instant::elapsed)
     }
@@ -108,12 +121,13 @@ impl Network {
         self.servers.ids().filter(|&id| is_meant(held(id).unwrap())).collect()
     }
 
-    pub async fn await_post(&self, kind: Kind) -> Record {
-        let mut seen = 0;
+    pub async fn await_post(&self, round: &Setup, kind: Kind) -> Record {
+        let (id, mut seen) = (round.id.to_string(), 0);
         loop {
             sleep(Duration::from_millis(5)).await;
             let sent = self.sent.lock();
-            let mut records = sent[seen..].iter().flat_map(|sent| &sent.records);
+            let news = sent[seen..].iter().filter(|sent| sent.path.contains(&id));
+            let mut records = news.flat_map(|sent| &sent.records);
             if let Some(record) = records.find(|record| record.kind == kind) {
                 return record.clone();
             }

@@ -156,7 +156,15 @@ impl Scenario {
         scenario.dead_links = if rng.random_bool(0.2) { s } else { s.saturating_sub(faulty) };
         let nothing_is_fetched_twice = scenario.fault_rate == 0.0 && faulty == 0;
         scenario.max_load = nothing_is_fetched_twice.then_some(scenario.scheme.quorum());
-        scenario
+        if !protocol.has_wide_values() || rng.random_bool(0.6) {
+            return scenario;
+        }
+        // Most steps come twice, and the second time is in the main round.
+        for client in scenario.fates.ids() {
+            let again = rng.random_range(0..=1) * scenario.scheme.active_servers();
+            scenario.fates[client].crash.iter_mut().for_each(|(_, nth)| *nth += again);
+        }
+        scenario.measured()
     }
 
     /// Its federation, and the round as a client that agrees with the others sees it.

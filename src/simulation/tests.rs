@@ -32,7 +32,7 @@ fn keeps_every_rule(protocol: Protocol, impossible: &[Event]) {
 
 #[test]
 fn every_seed_keeps_every_rule_in_protocol_1() {
-    keeps_every_rule(Protocol::One, &[]);
+    keeps_every_rule(Protocol::One, &Event::OF_RANGE_ROUNDS);
 }
 
 #[test]

@@ -1,24 +1,36 @@
 //! Turns the summed integers back into tensors, and bounds their error.
 
-use std::collections::VecDeque;
-
-use veilsum_kernels::elements;
+use num_bigint::Sign;
+use veilsum_kernels::digits::{Window, join_integers};
 use veilsum_kernels::fixed_point::{
-    all_within, dequantise, largest_magnitude, nearest_integers, nearest_quotients,
+    dequantise, largest_magnitude, nearest_integers, nearest_quotients, nearest_wide_quotients,
+    scale_small,
 };
 
-use super::scale::{Grid, Operation, Scale};
-use super::{DType, Form, Layout, Tensor, Tensors};
+use super::encoding::{Encoding, Place, Way};
+use super::exact::Exact;
+use super::growing::{Growing, TooLarge};
+use super::scale::{Grid, Operation, step};
+use super::{DType, Form, Layout, Steps, Tensors, warnings};
+use crate::protocol::field::Field;
+use crate::text::printable;
 
 const CHUNK: usize = 2048;
 /// Covers the few float64 roundings between the exact integer sum and the quotient.
 const FLOAT_SLACK: f64 = 2.0 * f64::EPSILON;
 /// Half a step, and the rounding inside the client's own multiplication.
 const ROUNDING_STEPS: f64 = 0.5 + 1e-6;
+/// A run whose result is this many times smaller than its step has room for is worth a warning.
+const FAR_COARSER: f64 = 65_536.0;
 
-/// The weights of a mean add up to zero.
+/// Why a sum that passed its check gives no tensors.
 #[derive(Debug)]
-pub struct ZeroWeight;
+pub enum NoResult {
+    /// The weights of a mean add up to zero.
+    ZeroWeight,
+    /// No dtype holds this integer tensor's sum.
+    Overflow { tensor: String },
+}
 
 /// A finished result.
 pub struct Assembled {
@@ -27,160 +39,239 @@ pub struct Assembled {
     pub max_error: f64,
     /// Integer tensors whose mean was not whole.
     pub rounded: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
-/// Builds the result from runs of the sum, which must arrive in order.
+/// Builds the result from pieces of the sum, which must arrive in order.
 pub struct Assembler {
-    scale: Scale,
+    terms: Terms,
+    /// The start of a wide value or of the weight, whose other digits are still to come.
+    begun: Vec<i64>,
+    outputs: Vec<Output>,
+    finished: usize,
+}
+
+/// What all tensors are worked out with.
+struct Terms {
+    encoding: Encoding,
+    steps: Steps,
     contributors: usize,
     total_weight: Option<f64>,
-    waiting: VecDeque<Growing>,
-    finished: Vec<Growing>,
+    /// What wide values are divided by.
+    exact_divisor: Exact,
 }
 
-struct Growing {
+struct Output {
     name: String,
-    form: Form,
-    grid: Option<Grid>,
-    missing: usize,
-    data: Vec<u8>,
+    place: Place,
+    tensor: Growing,
     magnitude: f64,
-    /// The most that storing a value in the tensor's dtype changed it.
-    rounding: f64,
+    coarsest_step: f64,
+    /// The largest magnitude so far in the current run.
+    run_magnitude: f64,
+    is_far_too_coarse: bool,
 }
 
 impl Assembler {
-    pub fn new(layout: &Layout, scale: Scale, contributors: usize) -> Self {
-        let growing = |(name, form): (&String, &Form)| Growing {
+    pub fn new(layout: &Layout, encoding: Encoding, steps: Steps, contributors: usize) -> Self {
+        let output = |((name, form), &place): ((&String, &Form), &Place)| Output {
             name: name.clone(),
-            form: form.clone(),
-            grid: scale.grid(form.dtype),
-            missing: form.shape.iter().product(),
-            data: Vec::new(),
+            place,
+            tensor: Growing::new(form.clone(), place.values),
             magnitude: 0.0,
-            rounding: 0.0,
+            coarsest_step: 0.0,
+            run_magnitude: 0.0,
+            is_far_too_coarse: false,
         };
-        let waiting = layout.iter().map(growing).collect();
-        Self { scale, contributors, total_weight: None, waiting, finished: Vec::new() }
+        let outputs = layout.iter().zip(&encoding.places).map(output).collect();
+        let is_sum = encoding.numbers.operation == Operation::Sum;
+        let exact_divisor = Exact::whole(if is_sum { 1 } else { contributors });
+        let terms = Terms { encoding, steps, contributors, total_weight: None, exact_divisor };
+        Self { terms, begun: Vec::new(), outputs, finished: 0 }
     }
 
-    /// Takes the next run of the sum. Padding past the last tensor is ignored.
-    pub fn push(&mut self, mut sums: &[i64]) -> Result<(), ZeroWeight> {
-        if self.scale.operation == Operation::WeightedMean && self.total_weight.is_none() {
-            let weight = *sums.split_off_first().filter(|&&steps| steps > 0).ok_or(ZeroWeight)?;
-            self.total_weight = Some(weight as f64 * self.scale.weights.step());
+    /// Takes the next piece of the sum. Padding past the last tensor is ignored.
+    pub fn push(&mut self, mut sums: &[i64]) -> Result<(), NoResult> {
+        if let Some(way) = self.terms.encoding.weight.filter(|_| self.terms.total_weight.is_none())
+        {
+            let Some(totals) = complete(&mut self.begun, &mut sums, way.width()) else {
+                return Ok(());
+            };
+            self.terms.take_weight(way, &totals)?;
         }
-        let divisor = self.divisor();
-        while let Some(tensor) = self.waiting.front_mut() {
-            let run;
-            (run, sums) = sums.split_at(tensor.missing.min(sums.len()));
-            tensor.data.reserve_exact(tensor.missing * tensor.form.dtype.size());
-            run.chunks(CHUNK).for_each(|chunk| tensor.push(chunk, divisor));
-            if tensor.missing > 0 {
+        while let Some(output) = self.outputs.get_mut(self.finished) {
+            let (width, missing) = (output.place.way.width(), output.tensor.missing());
+            if missing == 0 {
+                self.finished += 1;
+            } else if self.begun.is_empty() && sums.len() >= width {
+                let whole;
+                (whole, sums) = sums.split_at(missing.min(sums.len() / width).min(CHUNK) * width);
+                output.push(whole, &self.terms)?;
+            } else if let Some(totals) = complete(&mut self.begun, &mut sums, width) {
+                output.push(&totals, &self.terms)?;
+            } else {
                 break;
             }
-            self.finished.extend(self.waiting.pop_front());
         }
         Ok(())
     }
 
     pub fn finish(self) -> Assembled {
-        assert!(self.waiting.is_empty(), "every part is pushed before the result is taken");
-        let is_float = |tensor: &Growing| tensor.form.dtype.is_float();
-        let has_floats = self.finished.iter().any(|t| is_float(t) && !t.data.is_empty());
-        let error = |tensor: &Growing| match self.fixed_point_error(tensor) {
+        let Self { terms, outputs, finished, .. } = self;
+        assert!(finished == outputs.len(), "every part is pushed before the result is taken");
+        let is_float = |output: &Output| output.tensor.dtype().is_float();
+        let has_floats = outputs.iter().any(|output| is_float(output) && output.place.values > 0);
+        let error = |output: &Output| match output.error(&terms) {
             // A counter rounded to the nearest integer would hide the floats' far smaller error.
-            error if has_floats && !is_float(tensor) && error < 0.5 => 0.0,
-            error => error + tensor.rounding,
+            error if has_floats && !is_float(output) && error < 0.5 => 0.0,
+            error => error + output.tensor.rounding,
         };
-        let max_error = self.finished.iter().map(error).fold(0.0, f64::max);
-        let was_rounded = |t: &&Growing| !is_float(t) && t.rounding > self.fixed_point_error(t);
-        let rounded = self.finished.iter().filter(was_rounded).map(|t| t.name.clone()).collect();
-        let tensor = |t: Growing| (t.name, Tensor { form: t.form, data: t.data.into() });
-        let tensors = self.finished.into_iter().map(tensor).collect();
-        Assembled { tensors, total_weight: self.total_weight, max_error, rounded }
+        let names = |is_meant: &dyn Fn(&Output) -> bool| -> Vec<String> {
+            outputs.iter().filter(|o| is_meant(o)).map(|o| o.name.clone()).collect()
+        };
+        let movable = names(&|o| !is_float(o) && o.error(&terms) >= 0.5);
+        Assembled {
+            total_weight: terms.total_weight,
+            max_error: outputs.iter().map(error).fold(0.0, f64::max),
+            rounded: names(&|o| !is_float(o) && o.tensor.rounding > o.error(&terms)),
+            warnings: warnings::of_result(&movable, &names(&|o| o.is_far_too_coarse)),
+            tensors: outputs.into_iter().map(|o| (o.name, o.tensor.finish())).collect(),
+        }
+    }
+}
+
+/// Moves symbols from `sums` to `begun`, and takes them out once there are `width`.
+fn complete(begun: &mut Vec<i64>, sums: &mut &[i64], width: usize) -> Option<Vec<i64>> {
+    let (taken, rest) = sums.split_at(sums.len().min(width - begun.len()));
+    begun.extend(taken);
+    *sums = rest;
+    (begun.len() == width).then(|| std::mem::take(begun))
+}
+
+impl Terms {
+    fn take_weight(&mut self, way: Way, totals: &[i64]) -> Result<(), NoResult> {
+        let window = match way {
+            Way::Wide(window) => window,
+            Way::Fixed(Grid { exponent, .. }) => Window { low: exponent, top: exponent, bits: 0 },
+            Way::Whole { .. } | Way::Ranged { .. } => unreachable!("a weight is wide or fixed"),
+        };
+        self.exact_divisor = Exact::join(totals, window);
+        self.total_weight = Some(self.exact_divisor.to_f64());
+        (self.exact_divisor.sign() == Sign::Plus).then_some(()).ok_or(NoResult::ZeroWeight)
     }
 
     fn divisor(&self) -> f64 {
-        match self.scale.operation {
+        match self.encoding.numbers.operation {
             Operation::Sum => 1.0,
             _ => self.total_weight.unwrap_or(self.contributors as f64),
         }
     }
+}
+
+impl Output {
+    /// Takes the symbols of up to [`CHUNK`] whole values.
+    fn push(&mut self, sums: &[i64], terms: &Terms) -> Result<(), NoResult> {
+        self.tensor.reserve();
+        match self.place.way {
+            Way::Whole { .. } => {
+                let (quotients, rounding) = nearest_quotients(sums, terms.divisor() as i64);
+                self.tensor.push_integers(&quotients, rounding);
+            }
+            Way::Fixed(grid) => self.push_fixed(sums, grid, terms),
+            Way::Ranged { first_run } => self.push_ranged(sums, first_run, terms),
+            Way::Wide(window) if self.tensor.dtype().is_float() => {
+                let quotient = |totals| Exact::join(totals, window).over(&terms.exact_divisor);
+                let mut values: Vec<_> = sums.chunks_exact(window.digits()).map(quotient).collect();
+                let largest = largest_magnitude(&values);
+                self.push_measured(&mut values, largest, step(window.low), terms);
+            }
+            Way::Wide(window) => {
+                let (values, rounding) = wide_quotients(sums, window, terms);
+                let overflow = |TooLarge| NoResult::Overflow { tensor: printable(&self.name, 200) };
+                self.tensor.push_wide_integers(&values, rounding).map_err(overflow)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn push_fixed(&mut self, sums: &[i64], grid: Grid, terms: &Terms) {
+        let values = &mut [0.0; CHUNK][..sums.len()];
+        dequantise(values, sums, grid.step(), terms.divisor());
+        self.magnitude = self.magnitude.max(largest_magnitude(values));
+        self.coarsest_step = grid.step();
+        if self.tensor.dtype().is_float() {
+            return self.tensor.push_floats(values);
+        }
+        let (least, most) = self.tensor.dtype().integer_range().into_inner();
+        let (integers, rounding) = nearest_integers(values, least, most);
+        self.tensor.push_integers(&integers, rounding);
+    }
+
+    fn push_ranged(&mut self, mut sums: &[i64], first_run: usize, terms: &Terms) {
+        let (field, divisor, mut buffer) = (terms.encoding.field, terms.divisor(), [0.0; CHUNK]);
+        while !sums.is_empty() {
+            let offset = self.place.values - self.tensor.missing();
+            let own_run = self.place.run_at(offset);
+            let (run, left) = (first_run + own_run, self.place.span(own_run).end - offset);
+            let (piece, rest) = sums.split_at(left.min(sums.len()));
+            let (values, step) = (&mut buffer[..piece.len()], terms.steps.of(run));
+            // A division is slower, and its last bit shows only in a float64.
+            let largest = if field == Field::M31 && self.tensor.dtype() != DType::F64 {
+                scale_small(values, piece, step / divisor)
+            } else {
+                dequantise(values, piece, step, divisor);
+                largest_magnitude(values)
+            };
+            self.push_measured(values, largest, step, terms);
+            self.run_magnitude = self.run_magnitude.max(largest);
+            if piece.len() == left {
+                // Where this client's own values need the step, a small result is only cancellation.
+                let needed =
+                    (std::mem::take(&mut self.run_magnitude) * divisor).max(terms.steps.own(run));
+                let precise = if self.tensor.dtype() == DType::F64 { field } else { Field::M31 };
+                self.is_far_too_coarse |= needed * FAR_COARSER < step * precise.half() as f64;
+            }
+            sums = rest;
+        }
+    }
+
+    fn push_measured(&mut self, values: &mut [f64], largest: f64, step: f64, terms: &Terms) {
+        self.magnitude = self.magnitude.max(largest);
+        self.coarsest_step = self.coarsest_step.max(step);
+        let limit = self.tensor.dtype().largest_float();
+        // The true mean fits the dtype, so only rounding can have carried this one past it.
+        if largest > limit && terms.encoding.numbers.operation != Operation::Sum {
+            values.iter_mut().for_each(|value| *value = value.clamp(-limit, limit));
+        }
+        self.tensor.push_floats(values);
+    }
 
     /// The worst distance from the exact result before it is stored in its dtype.
-    fn fixed_point_error(&self, tensor: &Growing) -> f64 {
-        let Some(grid) = tensor.grid.filter(|_| !tensor.data.is_empty()) else { return 0.0 };
-        let steps = self.contributors as f64 * ROUNDING_STEPS;
-        let weight_error = self.total_weight.map_or(0.0, |_| steps * self.scale.weights.step());
+    fn error(&self, terms: &Terms) -> f64 {
+        if self.coarsest_step == 0.0 {
+            return 0.0;
+        }
+        let steps = terms.contributors as f64 * ROUNDING_STEPS;
+        let (weight_error, slack) = match terms.encoding.weight {
+            Some(Way::Fixed(grid)) => (steps * grid.step(), FLOAT_SLACK),
+            _ if terms.encoding.numbers.protocol.has_wide_values() => (0.0, 1.5 * FLOAT_SLACK),
+            _ => (0.0, FLOAT_SLACK),
+        };
         // No weight is rounded up to more than twice itself.
-        let least_divisor = (self.divisor() - weight_error).max(self.divisor() / 2.0);
-        (steps * grid.step() + tensor.magnitude * weight_error) / least_divisor
-            + tensor.magnitude * FLOAT_SLACK
+        let least_divisor = (terms.divisor() - weight_error).max(terms.divisor() / 2.0);
+        (steps * self.coarsest_step + self.magnitude * weight_error) / least_divisor
+            + self.magnitude * slack
     }
 }
 
-impl Growing {
-    fn push(&mut self, sums: &[i64], divisor: f64) {
-        let Some(grid) = self.grid else {
-            let (quotients, rounding) = nearest_quotients(sums, divisor as i64);
-            return self.push_integers(&quotients, rounding);
-        };
-        let values = &mut [0.0; CHUNK][..sums.len()];
-        dequantise(values, sums, grid.step(), divisor);
-        self.magnitude = self.magnitude.max(largest_magnitude(values));
-        if self.form.dtype.is_float() {
-            return self.push_floats(values);
-        }
-        let (least, most) = self.form.dtype.integer_range().into_inner();
-        let (integers, rounding) = nearest_integers(values, least, most);
-        self.push_integers(&integers, rounding);
+/// The nearest integers to wide integers' means, and how far off they are at most.
+fn wide_quotients(sums: &[i64], window: Window, terms: &Terms) -> (Vec<i128>, f64) {
+    if terms.total_weight.is_none() {
+        let mut values = join_integers(sums, window);
+        let rounding = nearest_wide_quotients(&mut values, terms.divisor() as i128);
+        return (values, rounding);
     }
-
-    fn push_integers(&mut self, values: &[i64], rounding: f64) {
-        let fits = |dtype: DType| {
-            let (least, most) = dtype.integer_range().into_inner();
-            all_within(values, least, most)
-        };
-        self.rounding = self.rounding.max(rounding);
-        while !fits(self.form.dtype) && self.widen() {}
-        elements::push_integers(self.form.dtype.element(), values, &mut self.data);
-        self.missing -= values.len();
-    }
-
-    fn push_floats(&mut self, values: &[f64]) {
-        let start = self.data.len();
-        self.data.resize(start + values.len() * self.form.dtype.size(), 0);
-        let rounding =
-            elements::from_floats(self.form.dtype.element(), values, &mut self.data[start..]);
-        if rounding.is_infinite() && self.form.dtype.wider().is_some() {
-            self.data.truncate(start);
-            self.widen();
-            return self.push_floats(values);
-        }
-        self.rounding = self.rounding.max(rounding);
-        self.missing -= values.len();
-    }
-
-    /// Moves what is stored so far to the next wider dtype, if there is one.
-    fn widen(&mut self) -> bool {
-        let narrow = self.form.dtype;
-        let Some(wide) = narrow.wider() else { return false };
-        let mut data =
-            Vec::with_capacity((self.data.len() / narrow.size() + self.missing) * wide.size());
-        for bytes in self.data.chunks(CHUNK * narrow.size()) {
-            let values = &mut [0_i64; CHUNK][..bytes.len() / narrow.size()];
-            if narrow.is_float() {
-                let (values, start) = (bytemuck::cast_slice_mut(values), data.len());
-                elements::to_floats(narrow.element(), bytes, values);
-                data.resize(start + values.len() * wide.size(), 0);
-                elements::from_floats(wide.element(), values, &mut data[start..]);
-            } else {
-                elements::to_integers(narrow.element(), bytes, values);
-                elements::push_integers(wide.element(), values, &mut data);
-            }
-        }
-        (self.form.dtype, self.data) = (wide, data);
-        true
-    }
+    let nearest = |totals| Exact::join(totals, window).nearest_integer_over(&terms.exact_divisor);
+    let (values, distances): (_, Vec<_>) = sums.chunks_exact(window.digits()).map(nearest).unzip();
+    (values, largest_magnitude(&distances))
 }

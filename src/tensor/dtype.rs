@@ -104,6 +104,16 @@ impl DType {
         }
     }
 
+    /// The largest finite value of a float type.
+    pub(super) fn largest_float(self) -> f64 {
+        match self {
+            F16 => half::f16::MAX.into(),
+            BF16 => half::bf16::MAX.into(),
+            F32 => f32::MAX.into(),
+            _ => f64::MAX,
+        }
+    }
+
     /// The values of an integer type, as far as an `i64` reaches.
     pub(super) fn integer_range(self) -> std::ops::RangeInclusive<i64> {
         let unused_bits = 64 - 8 * self.size();

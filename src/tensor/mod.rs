@@ -1,26 +1,35 @@
 //! Named tensors, their files, and their passage to integers and back.
 
 mod assemble;
+mod check;
 mod dtype;
+mod encoding;
+mod exact;
 mod format;
+mod growing;
 mod quantise;
+mod ranges;
 mod scale;
 #[cfg(all(test, feature = "server"))]
 mod tests;
+mod warnings;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use assemble::{Assembled, Assembler, ZeroWeight};
+pub(crate) use assemble::{Assembled, Assembler, NoResult};
+pub(crate) use check::Checked;
+pub use check::InputError;
 pub use dtype::DType;
+pub(crate) use encoding::{Encoding, Numbers};
 pub use format::{FileError, read_tensors, write_tensors};
 #[cfg(feature = "server")]
 pub(crate) use format::{check_destination, parse_as, write_json};
-pub use quantise::InputError;
 pub(crate) use quantise::Quantised;
-pub(crate) use scale::{Operation, Scale};
+pub(crate) use ranges::{Ranges, Steps};
+pub(crate) use scale::Operation;
 
 /// The name of a lone array, as in NumPy's `savez`. The arrays of a list are `arr_0`, `arr_1`…
 pub const UNNAMED: &str = "arr_0";

@@ -1,233 +1,135 @@
-//! Checks a client's tensors, then serves them as one vector of integers.
+//! Serves a checked input as one vector of integers.
 
+use std::ops::Range;
+
+use veilsum_kernels::digits::{Window, split_floats, split_integers};
 use veilsum_kernels::elements;
-use veilsum_kernels::fixed_point::{all_within, clip_in_place, largest_magnitude, round_in_place};
+use veilsum_kernels::fixed_point::{clip_in_place, round_in_place};
 
-use super::scale::{Operation, Scale};
-use super::{Tensor, Tensors};
+use super::check::{Checked, Segment};
+use super::encoding::Way;
+use super::ranges::Steps;
 use crate::protocol::codec::Source;
-use crate::text::printable;
 
-const CHUNK: usize = 2048;
-
-/// An input or a setting that a round cannot take. Nothing has been sent.
-/// Messages name positions and limits, never values.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs)]
-pub enum InputError {
-    #[error("the input holds no tensors; pass at least one")]
-    NoTensors,
-    #[error(
-        "tensor {tensor:?} has NaN or infinity at index {index:?}; \
-         fix the training step that made it, or replace it with a finite number"
-    )]
-    NotFinite { tensor: String, index: Vec<usize> },
-    #[error(
-        "tensor {tensor:?} is out of range at index {index:?}: {limit}. \
-         Have every client declare a larger bound{also}, or ask for clip"
-    )]
-    OutOfRange { tensor: String, index: Vec<usize>, limit: String, also: &'static str },
-    #[error(
-        "tensor {tensor:?} is out of range at index {index:?}: this field sums integers of \
-         magnitude up to {limit} for this cohort. Use field m61, send it as floats, or ask for clip"
-    )]
-    IntegerTooLarge { tensor: String, index: Vec<usize>, limit: i64 },
-    #[error("{setting} must be a number between 1e-30 and 1e30")]
-    BadLimit { setting: &'static str },
-    #[error("field m31 needs {setting}; declare it at every client, or use the default field m61")]
-    LimitNeeded { setting: &'static str },
-    #[error("the weight must be a finite number, zero or more")]
-    BadWeight,
-    #[error("the weight is above {limit}; have every client declare a larger max_weight")]
-    WeightTooLarge { limit: f64 },
-    #[error(
-        "the weight would round to zero at this round's step of {step:e}; \
-         scale all weights up, or have every client declare a smaller max_weight"
-    )]
-    WeightTooSmall { step: f64 },
-    #[error(
-        "max_weight is declared but this client has no weight; give it one, or drop max_weight"
-    )]
-    WeightMissing,
-    #[error("a sum takes no weight or max_weight; use mean, or scale the input yourself")]
-    WeightedSum,
-}
-
-/// An input that has passed its checks.
+/// An input and the steps that it is rounded to.
 pub struct Quantised {
-    weight: Option<i64>,
-    segments: Vec<Segment>,
-    /// Values that were out of range and will be clipped.
-    pub clipped: u64,
-}
-
-struct Segment {
-    start: usize,
-    tensor: Tensor,
-    rule: Rule,
-}
-
-#[derive(Clone, Copy)]
-enum Rule {
-    Exact { limit: i64 },
-    Scaled { limit: f64, factor: f64 },
+    input: Checked,
+    steps: Steps,
 }
 
 impl Quantised {
-    /// Checks every value. `weight` counts only in a weighted mean.
-    pub fn new(
-        tensors: Tensors,
-        scale: &Scale,
-        weight: f64,
-        clip: bool,
-    ) -> Result<Self, InputError> {
-        if tensors.is_empty() {
-            return Err(InputError::NoTensors);
+    /// `steps` must hold this input's ranges, if it has any.
+    pub fn new(input: Checked, steps: Steps) -> Self {
+        Self { input, steps }
+    }
+
+    /// At the steps that its own ranges give, for work that has no cohort.
+    #[cfg(feature = "server")]
+    pub fn alone(input: Checked, rng: &mut impl rand::CryptoRng) -> Self {
+        let mut totals = vec![0; input.encoding.range_symbols().unwrap_or(0)];
+        input.ranges(rng).fill(0, &mut totals);
+        let steps = Steps::measured(&input.encoding, &totals, None).expect("no figure is negative");
+        Self { input, steps }
+    }
+
+    fn fill_weight(&self, way: Way, offset: usize, symbols: &mut [i64]) {
+        let weight = self.input.weight;
+        match way {
+            Way::Wide(window) => fill_wide(window, offset, symbols, |_, digits| {
+                split_floats(&[weight], 1.0, window, digits);
+            }),
+            Way::Fixed(grid) => symbols.fill((weight / grid.step()).round_ties_even() as i64),
+            Way::Whole { .. } | Way::Ranged { .. } => unreachable!("a weight is wide or fixed"),
         }
-        let weighted = scale.operation == Operation::WeightedMean;
-        let mut input = Self {
-            weight: weighted.then(|| quantise_weight(scale, weight)).transpose()?,
-            segments: Vec::new(),
-            clipped: 0,
+    }
+
+    /// Writes a tensor's symbols from `offset` on.
+    fn fill_segment(&self, segment: &Segment, mut offset: usize, mut symbols: &mut [i64]) {
+        let (Segment { place, limit, .. }, weight) = (segment, self.input.weight);
+        let (dtype, element) = (segment.tensor.dtype(), segment.tensor.dtype().element());
+        let round = |offset: usize, symbols: &mut [i64], limit: f64, factor: f64| {
+            let bytes = segment.bytes(offset..offset + symbols.len());
+            elements::to_floats(element, bytes, bytemuck::cast_slice_mut(symbols));
+            round_in_place(symbols, limit, factor);
         };
-        let weight = if weighted { weight.abs() } else { 1.0 };
-        let mut start = scale.header_length();
-        for (name, tensor) in tensors {
-            let rule = match scale.grid(tensor.dtype()) {
-                None => Rule::Exact { limit: scale.integer_limit() },
-                Some(grid) => Rule::Scaled {
-                    limit: scale.value_limit(tensor.dtype(), grid, weight),
-                    factor: weight / grid.step(),
-                },
-            };
-            let segment = Segment { start, tensor, rule };
-            input.clipped +=
-                segment.check(clip).map_err(|fault| segment.error(&name, fault, scale))?;
-            start += segment.tensor.len();
-            input.segments.push(segment);
+        match place.way {
+            Way::Whole { limit } => {
+                let bytes = segment.bytes(offset..offset + symbols.len());
+                elements::to_integers(element, bytes, symbols);
+                clip_in_place(symbols, limit);
+            }
+            Way::Fixed(grid) => round(offset, symbols, *limit, weight / grid.step()),
+            Way::Wide(window) if dtype.is_float() => {
+                fill_wide(window, offset, symbols, |span, digits| {
+                    let mut values = vec![0.0; span.len()];
+                    elements::to_floats(element, segment.bytes(span), &mut values);
+                    split_floats(&values, weight, window, digits);
+                });
+            }
+            Way::Wide(window) => fill_wide(window, offset, symbols, |span, digits| {
+                let mut values = vec![0; span.len()];
+                elements::to_wide_integers(
+                    element,
+                    segment.bytes(span),
+                    *limit as i128,
+                    &mut values,
+                );
+                split_integers(&values, weight, window, digits);
+            }),
+            Way::Ranged { first_run } => {
+                while !symbols.is_empty() {
+                    let (own_run, piece) = (place.run_at(offset), std::mem::take(&mut symbols));
+                    let (run, length) = (first_run + own_run, place.span(own_run).end - offset);
+                    let (piece, rest) = piece.split_at_mut(length.min(piece.len()));
+                    match self.steps.of(run) {
+                        0.0 => piece.fill(0),
+                        step => round(offset, piece, self.input.largest[run], weight / step),
+                    }
+                    (offset, symbols) = (offset + piece.len(), rest);
+                }
+            }
         }
-        Ok(input)
     }
 }
 
 impl Source for Quantised {
     fn fill(&self, mut start: usize, mut values: &mut [i64]) {
-        if let (0, Some(weight)) = (start, self.weight) {
-            values[0] = weight;
-            (start, values) = (1, &mut values[1..]);
+        let Checked { encoding, segments, .. } = &self.input;
+        let header = encoding.header_length();
+        if let Some(way) = encoding.weight.filter(|_| start < header) {
+            let piece;
+            (piece, values) = values.split_at_mut(values.len().min(header - start));
+            self.fill_weight(way, start, piece);
+            start += piece.len();
         }
-        let first = self.segments.partition_point(|s| s.start + s.tensor.len() <= start);
-        for segment in &self.segments[first..] {
+        let first = segments.partition_point(|segment| segment.place.end() <= start);
+        for segment in &segments[first..] {
             if values.is_empty() {
                 return;
             }
-            let (dtype, offset) = (segment.tensor.dtype(), start - segment.start);
-            let run;
-            (run, values) = values.split_at_mut(values.len().min(segment.tensor.len() - offset));
-            let bytes = &segment.tensor.data()[offset * dtype.size()..];
-            match segment.rule {
-                Rule::Exact { limit } => {
-                    elements::to_integers(dtype.element(), bytes, run);
-                    clip_in_place(run, limit);
-                }
-                Rule::Scaled { limit, factor } => {
-                    elements::to_floats(dtype.element(), bytes, bytemuck::cast_slice_mut(run));
-                    round_in_place(run, limit, factor);
-                }
-            }
-            start += run.len();
+            let piece;
+            (piece, values) = values.split_at_mut(values.len().min(segment.place.end() - start));
+            self.fill_segment(segment, start - segment.place.start, piece);
+            start += piece.len();
         }
         values.fill(0);
     }
 }
 
-struct Fault {
-    position: usize,
-    finite: bool,
-}
-
-impl Segment {
-    /// Counts the values to clip, or finds the first that is not allowed.
-    fn check(&self, clip: bool) -> Result<u64, Fault> {
-        let dtype = self.tensor.dtype();
-        let mut clipped = 0;
-        let mut buffer = vec![0_i64; CHUNK.min(self.tensor.len())];
-        for (chunk, bytes) in self.tensor.data().chunks(CHUNK * dtype.size()).enumerate() {
-            let buffer = &mut buffer[..bytes.len() / dtype.size()];
-            let mut outlier = |offset: usize, finite: bool| {
-                clipped += 1;
-                let fault = Fault { position: chunk * CHUNK + offset, finite };
-                if clip && finite { Ok(()) } else { Err(fault) }
-            };
-            match self.rule {
-                Rule::Exact { limit } => {
-                    elements::to_integers(dtype.element(), bytes, buffer);
-                    if all_within(buffer, -limit, limit) {
-                        continue;
-                    }
-                    (buffer.iter().enumerate())
-                        .filter(|(_, value)| !(-limit..=limit).contains(value))
-                        .try_for_each(|(offset, _)| outlier(offset, true))?;
-                }
-                Rule::Scaled { limit, .. } => {
-                    let values = bytemuck::cast_slice_mut(buffer);
-                    elements::to_floats(dtype.element(), bytes, values);
-                    if largest_magnitude(values) <= limit {
-                        continue;
-                    }
-                    (values.iter().enumerate())
-                        .filter(|(_, value)| !(-limit..=limit).contains(value))
-                        .try_for_each(|(offset, value)| outlier(offset, value.is_finite()))?;
-                }
-            }
-        }
-        Ok(clipped)
+/// Writes the digits from `offset` on, which may begin and end inside a value. `split` is given
+/// the values that are needed, and room for all their digits.
+pub(super) fn fill_wide(
+    window: Window,
+    offset: usize,
+    symbols: &mut [i64],
+    split: impl FnOnce(Range<usize>, &mut [i64]),
+) {
+    if symbols.is_empty() {
+        return;
     }
-
-    fn error(&self, name: &str, fault: Fault, scale: &Scale) -> InputError {
-        let tensor = printable(name, 200);
-        let mut index = self.tensor.shape().to_vec();
-        index.iter_mut().rev().fold(fault.position, |rest, length| {
-            let outer = rest / *length;
-            *length = rest % *length;
-            outer
-        });
-        if !fault.finite {
-            return InputError::NotFinite { tensor, index };
-        }
-        let weighted = scale.operation == Operation::WeightedMean;
-        // The limit on one value depends on the weight, which is secret; name the public limits.
-        let limit = match (scale.grid(self.tensor.dtype()), scale.bound) {
-            (None, _) if scale.integer_limit() == scale.capacity => {
-                return InputError::IntegerTooLarge { tensor, index, limit: scale.capacity };
-            }
-            (Some(grid), None) if weighted => {
-                format!("|weight × value| may be at most {}", grid.limit)
-            }
-            (Some(grid), Some(bound)) if weighted && scale.max_weight.is_none() => {
-                format!(
-                    "|value| may be at most {bound}, and |weight × value| at most {}",
-                    grid.limit
-                )
-            }
-            (_, bound) => format!("|value| may be at most {}", bound.unwrap_or(scale.floats.limit)),
-        };
-        let also = if weighted && scale.max_weight.is_none() { " or max_weight" } else { "" };
-        InputError::OutOfRange { tensor, index, limit, also }
-    }
-}
-
-fn quantise_weight(scale: &Scale, weight: f64) -> Result<i64, InputError> {
-    let grid = scale.weights;
-    let steps = (weight / grid.step()).round_ties_even() as i64;
-    if !weight.is_finite() || weight < 0.0 {
-        Err(InputError::BadWeight)
-    } else if weight > grid.limit {
-        Err(InputError::WeightTooLarge { limit: grid.limit })
-    } else if steps == 0 && weight > 0.0 {
-        Err(InputError::WeightTooSmall { step: grid.step() })
-    } else {
-        Ok(steps)
-    }
+    let width = window.digits();
+    let span = offset / width..(offset + symbols.len()).div_ceil(width);
+    let mut digits = vec![0; span.len() * width];
+    split(span, &mut digits);
+    symbols.copy_from_slice(&digits[offset % width..][..symbols.len()]);
 }

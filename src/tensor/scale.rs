@@ -1,4 +1,4 @@
-//! Limits and fixed-point steps, chosen so that a whole cohort at the limit cannot wrap.
+//! Declared limits and their fixed-point steps, at which a whole cohort at the limit cannot wrap.
 
 use serde::{Deserialize, Serialize};
 
@@ -44,11 +44,11 @@ impl Grid {
 }
 
 /// 2^exponent, from its bits: `powi` is not promised to be exact.
-fn step(exponent: i32) -> f64 {
+pub(super) fn step(exponent: i32) -> f64 {
     f64::from_bits(((1023 + exponent) as u64) << 52)
 }
 
-/// How every client of a round turns values into integers.
+/// The steps of protocol 1, which protocol 2 keeps for floats under `bound` or `clip`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Scale {
     pub operation: Operation,
@@ -73,14 +73,9 @@ impl Scale {
         for (setting, value, needed) in
             [("bound", bound, true), ("max_weight", max_weight, weighted)]
         {
-            match value {
-                Some(value) if !(1e-30..=1e30).contains(&value) => {
-                    return Err(InputError::BadLimit { setting });
-                }
-                None if needed && field == Field::M31 => {
-                    return Err(InputError::LimitNeeded { setting });
-                }
-                _ => {}
+            check_limit(setting, value)?;
+            if needed && value.is_none() && field == Field::M31 {
+                return Err(InputError::LimitNeeded { setting });
             }
         }
         let limit = match (weighted, bound.map(as_float32_holds_it), max_weight) {
@@ -90,7 +85,7 @@ impl Scale {
                 DEFAULT_PRODUCT_LIMIT * (bound.unwrap_or(0.0) / DEFAULT_BOUND).max(1.0)
             }
         };
-        let capacity = (field.half() / cohort as u64) as i64;
+        let capacity = capacity(field, cohort);
         let headroom = if bound.is_some() { 1.0 } else { INTEGER_HEADROOM };
         Ok(Self {
             operation,
@@ -101,11 +96,6 @@ impl Scale {
             weighted_integers: Grid::fitting(limit * headroom, capacity),
             weights: Grid::fitting(max_weight.unwrap_or(DEFAULT_MAX_WEIGHT), capacity),
         })
-    }
-
-    /// Symbols ahead of the values: a weighted mean starts with the weight.
-    pub fn header_length(&self) -> usize {
-        usize::from(self.operation == Operation::WeightedMean)
     }
 
     /// The grid of a tensor, or `None` if it is summed exactly with step 1.
@@ -134,6 +124,16 @@ impl Scale {
         };
         limit.min(declared).min(if dtype.is_float() { f64::MAX } else { EXACT_INTEGERS })
     }
+}
+
+/// The largest magnitude that one of `cohort` clients may add to a symbol.
+pub(super) fn capacity(field: Field, cohort: usize) -> i64 {
+    (field.half() / cohort as u64) as i64
+}
+
+pub(super) fn check_limit(setting: &'static str, value: Option<f64>) -> Result<(), InputError> {
+    let is_usable = value.is_none_or(|value| (1e-30..=1e30).contains(&value));
+    is_usable.then_some(()).ok_or(InputError::BadLimit { setting })
 }
 
 /// A float32 tensor clipped to 0.1 holds 0.10000000149, and its owner means it to be in range.

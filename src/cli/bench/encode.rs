@@ -11,7 +11,7 @@ use crate::client::setup::Setup;
 use crate::protocol::codec;
 use crate::protocol::index::{ClientId, Index};
 use crate::protocol::join::{Joined, Joining, Peer};
-use crate::tensor::{Operation, Quantised};
+use crate::tensor::{Checked, Operation, Quantised};
 
 pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Failure> {
     let (client, input) = (local.client(0)?, sample::input(0, case.length));
@@ -33,12 +33,12 @@ pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Fai
                 .expect("the join was just sealed"),
         )
     };
-    let joined =
-        Joined::new(terms, setup.keys.ids().zip(&joins).map(open).collect(), &setup.steps());
+    let joined = Joined::new(terms, setup.keys.ids().zip(&joins).map(open).collect(), &[]);
     let (joining, _) = joins.swap_remove(setup.own.position());
 
     let started = Instant::now();
-    let source = Arc::new(Quantised::new(input, &setup.scale, 1.0, false)?);
+    let input = Checked::new(input, setup.encoding.clone(), 1.0)?;
+    let source = Arc::new(Quantised::alone(input, &mut rng));
     let encoder = codec::encoder(
         case.scheme,
         setup.geometry,

@@ -25,9 +25,9 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 1_000_000)]
     length: usize,
 
-    /// m61 or m31
-    #[arg(long, default_value = "m61")]
-    field: Field,
+    /// m31 or m61 [default: m31, or m61 in format 1]
+    #[arg(long)]
+    field: Option<Field>,
 
     /// Clients that vanish after joining, which is the costliest moment
     #[arg(long, value_name = "N", default_value_t = 0)]
@@ -68,6 +68,7 @@ enum Measure {
 /// The round that is measured.
 struct Case {
     scheme: Scheme,
+    field: Field,
     clients: usize,
     length: usize,
     dropped: usize,
@@ -80,13 +81,16 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     if dropped > clients - 2 {
         return Err(Failure::Usage("--dropped must leave at least 2 clients"));
     }
+    let settings = arguments.scheme.settings(clients)?;
+    let is_measured = settings.protocol.has_wide_values();
+    let field = field.unwrap_or(if is_measured { Field::M31 } else { Field::M61 });
     let options = Options::default()
         .field(field)
-        .bound(1.0)
+        .bound((!is_measured).then_some(1.0))
         .min_clients(clients - dropped)
         .timeout(Duration::from_secs(3600));
-    let settings = arguments.scheme.settings(clients)?;
-    let case = Case { scheme: settings.scheme, clients, length, dropped, dead_links, options };
+    let case =
+        Case { scheme: settings.scheme, field, clients, length, dropped, dead_links, options };
     let (mut out, mut medians) = (io::stdout(), serde_json::Map::new());
     if !arguments.json {
         writeln!(
@@ -132,7 +136,7 @@ impl Measure {
             Self::Disk => {
                 let symbols = (case.length * (case.clients - case.dropped)) as f64
                     * case.scheme.uplink_load();
-                let bytes = symbols as usize * case.options.field.symbol_bytes();
+                let bytes = symbols as usize * case.field.symbol_bytes();
                 time_writes(local, bytes, 1).map_err(Failure::Local)
             }
             Self::Fsync => time_writes(local, 4096, 200).map_err(Failure::Local),

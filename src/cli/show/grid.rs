@@ -32,7 +32,8 @@ pub fn draw(
         holding(*client).count() + 2 * scheme.stragglers() >= scheme.active_servers()
     };
     let uploaders: Members = cohort().filter(is_decodable).collect();
-    let shard = spec.shard_length.saturating_mul(spec.field.symbol_bytes() as u64);
+    let symbols = spec.shard_length.saturating_add(spec.range.map_or(0, |r| r.shard_length));
+    let shard = symbols.saturating_mul(spec.field.symbol_bytes() as u64);
     let vector = shard as f64 * scheme.pieces() as f64;
     let amount = |bytes: Option<u64>| {
         bytes.map_or("-".to_owned(), |bytes| {

@@ -64,7 +64,11 @@ fn warn(out: &mut impl Write, client: &Client, outcome: &Outcome) -> io::Result<
             list(&outcome.suspects)
         )?;
     }
-    Ok(())
+    warn_of_numbers(out, outcome)
+}
+
+pub fn warn_of_numbers(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
+    outcome.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))
 }
 
 fn describe(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {

@@ -71,6 +71,10 @@ impl Health {
         self.0.ids().filter(|&server| self.0[server].is_suspect).collect()
     }
 
+    pub fn overdue(&self) -> Servers {
+        self.0.ids().filter(|&server| self.0[server].is_overdue).collect()
+    }
+
     pub fn is_out(&self, server: ServerId) -> bool {
         self.0[server].refusal.is_some()
     }

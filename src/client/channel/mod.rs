@@ -263,7 +263,8 @@ impl Channel {
         match failure {
             None => _ = self.state.note(record),
             Some(failure) => {
-                if self.state.update(record) {
+                // The main round has the same links, and says it once for both.
+                if self.state.update(record) && !self.setup.is_range_round() {
                     let name = self.links.server_name(server);
                     tracing::warn!("{name} does not answer ({failure}); retrying");
                 }
@@ -280,7 +281,7 @@ impl Channel {
             Some(ProblemKind::TooLarge | ProblemKind::MediaType | ProblemKind::Invalid)
         );
         let is_news = self.state.update(|state| state.health.give_up_on(server, refusal.clone()));
-        if is_news && needs_an_operator {
+        if is_news && needs_an_operator && !self.setup.is_range_round() {
             tracing::warn!("{} is out of this round: {refusal}", self.links.server_name(server));
         }
     }

@@ -33,7 +33,8 @@ pub struct Call<A> {
 
 impl Call<Stored> {
     pub fn create(setup: &Setup) -> Self {
-        Self::new(path(setup.id, ""), Stored).json(Method::PUT, &setup.spec)
+        let (round, spec) = setup.creation();
+        Self::new(path(round, ""), Stored).json(Method::PUT, spec)
     }
 
     pub fn post(round: Uuid, records: Vec<Record>) -> Self {
@@ -69,9 +70,10 @@ impl Call<Json<Feed>> {
         Self::get(path(round, "/notices"))
     }
 
-    pub fn notices_after(round: Uuid, after: u32) -> Self {
+    pub fn notices_after(round: Uuid, after: u32, want: usize) -> Self {
         let wait = timers::LONG_POLL_WAIT.as_secs();
-        let call = Self::get(path(round, &format!("/notices?after={after}&wait={wait}")));
+        let want = if want > 1 { format!("&want={want}") } else { String::new() };
+        let call = Self::get(path(round, &format!("/notices?after={after}&wait={wait}{want}")));
         Self { timeout: timers::LONG_POLL_CALL, is_long_poll: true, ..call }
     }
 }

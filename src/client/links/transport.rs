@@ -73,7 +73,9 @@ impl Transport for HttpTransport {
     ) -> Result<http::Response<Bytes>, NoAnswer> {
         let (base, client) = &self.0[server];
         let (head, body) = request.into_parts();
-        let url = format!("{}{}", base.as_str().trim_end_matches('/'), head.uri);
+        let mut url = base.clone();
+        url.set_path(&format!("{}{}", base.path().trim_end_matches('/'), head.uri.path()));
+        url.set_query(head.uri.query());
         let request = client.request(head.method, url).headers(head.headers).body(body);
         let mut answer = request.send().await?;
         let mut body =

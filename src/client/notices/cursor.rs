@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::api::Feed;
 use crate::client::timers;
 use crate::protocol::index::ClientId;
+use crate::protocol::join::Terms;
 use crate::protocol::record::{Kind, Record};
 
 #[derive(Default)]
@@ -19,6 +20,18 @@ pub struct Cursor {
 impl Cursor {
     pub fn after(&self) -> u32 {
         self.after
+    }
+
+    /// How many more entries it takes for a round with nobody missing to go on.
+    pub fn wanted(&self, terms: &Terms) -> usize {
+        let count = |kind: Kind| self.seen.iter().filter(|(seen, _)| *seen == kind).count();
+        let lacking = |kind| terms.cohort - count(kind);
+        match self.seen.last().map_or(Kind::Joined, |&(furthest, _)| furthest) {
+            _ if !terms.context.protocol().has_batched_feeds() => 1,
+            Kind::Joined if lacking(Kind::Joined) == 0 && !terms.allows_dropouts() => terms.cohort,
+            kind @ (Kind::Joined | Kind::Uploaded) => lacking(kind),
+            _ => 1,
+        }
     }
 
     /// The entries of `feed` that this server has not shown before, with their senders. It has

@@ -78,7 +78,8 @@ async fn follow(channel: Arc<Channel>, board: Arc<Watched<Board>>, server: Serve
         if current != epoch {
             (epoch, cursor) = (current, Cursor::default());
         }
-        let (started, call) = (Instant::now(), Call::notices_after(setup.id, cursor.after()));
+        let call = Call::notices_after(setup.id, cursor.after(), cursor.wanted(&setup.terms));
+        let started = Instant::now();
         let feed = channel.attempt(server, &call).await;
         let news = feed.map_or(Vec::new(), |f| cursor.advance(f, |name| setup.position(name)));
         if news.is_empty() {

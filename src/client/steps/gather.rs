@@ -18,7 +18,7 @@ use crate::client::timers::LINK_GRACE;
 use crate::compute::{self, CURVE_COST};
 use crate::protocol::board::{Board, Roll};
 use crate::protocol::index::{ClientId, Index, PerServer, ServerId};
-use crate::protocol::join::{Joined, Peer};
+use crate::protocol::join::Peer;
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::recovery::Recovery;
 use crate::protocol::sets::{Members, Servers};
@@ -31,23 +31,33 @@ enum Rejection {
     Forged,
 }
 
-/// Opens this client's box in the join of each of `members`. Those in `known` are not fetched.
-pub async fn joins(
+/// What this client gets out of the joins of the joined set.
+pub type Peers = BTreeMap<ClientId, Peer>;
+/// The members of the joined set, each with the hash of the join that it has signed for.
+pub type NamedJoins = BTreeMap<ClientId, Bytes>;
+
+/// The joins that the `joined` notices of `members` name.
+pub async fn named_joins(session: &Session, members: &Settled) -> NamedJoins {
+    let all_hashes = |board: &Board| {
+        let hash =
+            |&sender| Some((sender, board.notice(Kind::Joined, sender)?.record.body.clone()));
+        members.iter().map(hash).collect()
+    };
+    session.notices.wait_for(all_hashes).await
+}
+
+/// Opens this client's box in each join. If its `own` is given, that stands in for the one named.
+pub async fn peers(
     session: &Session,
-    members: &Settled,
-    known: BTreeMap<ClientId, Bytes>,
-) -> Result<Joined, Error> {
+    hashes: NamedJoins,
+    own: Option<&Bytes>,
+) -> Result<Peers, Error> {
     let open = |channel: &Channel, sender: ClientId, join: &[u8]| {
         let (setup, keys) = (&channel.setup, &channel.links.identity.keys);
         Peer::open(&setup.terms, sender, join, setup.own, keys)
     };
-    let others: Members = members.iter().filter(|m| !known.contains_key(m)).copied().collect();
-    let all_hashes = |board: &Board| {
-        let hash =
-            |&sender| Some((sender, board.notice(Kind::Joined, sender)?.record.body.clone()));
-        others.iter().map(hash).collect::<Option<BTreeMap<_, _>>>()
-    };
-    let hashes = session.notices.wait_for(all_hashes).await;
+    let (reader, mut others) = (session.setup().own, hashes.keys().copied().collect::<Members>());
+    let own = own.filter(|_| others.remove(&reader));
     // The signed notice names the join by its hash. Any other is from an earlier life.
     let accept = move |channel: &Channel, sender: ClientId, join: Record| {
         let peer = open(channel, sender, &join.body);
@@ -59,15 +69,12 @@ pub async fn joins(
         authenticate(channel, sender, &join).and(Err(Rejection::Stale))
     };
     let mut peers = gather(session, Kind::Join, others.len(), |_, _| others.clone(), accept).await;
-    for (sender, join) in known.into_iter().filter(|(sender, _)| members.contains(sender)) {
-        peers.insert(sender, open(&session.channel, sender, &join));
-    }
+    peers.extend(own.map(|join| (reader, open(&session.channel, reader, join))));
     let unopened =
         |sender| Error::BadRecord { clients: session.setup().names([&sender]), what: "a join" };
     let opened =
         |(sender, peer): (_, Option<_>)| Ok((sender, peer.ok_or_else(|| unopened(sender))?));
-    let peers = peers.into_iter().map(opened).collect::<Result<_, Error>>()?;
-    Ok(Joined::new(&session.setup().terms, peers, &session.setup().steps()))
+    peers.into_iter().map(opened).collect()
 }
 
 /// The opened shares of any t clients.
@@ -76,7 +83,7 @@ pub async fn shares(
     recovery: Arc<Recovery>,
 ) -> BTreeMap<ClientId, Zeroizing<Vec<u8>>> {
     let terms = &session.setup().terms;
-    let roll = Roll { kind: Kind::Shares, eligible: terms.everyone(), body: None };
+    let roll = Roll { kind: Kind::Shares, eligible: terms.everyone(), body: None, tail: 0 };
     session.await_roll(Stage::Unmasking, &roll, terms.min_clients).await;
     let accept = move |channel: &Channel, sender: ClientId, record: Record| {
         authenticate(channel, sender, &record)?;

@@ -9,6 +9,7 @@ mod reader;
 mod settle;
 mod sum;
 
-pub use participant::{Admission, Candidate};
+pub use gather::Peers;
+pub use participant::Candidate;
 pub use reader::Reader;
 pub use sum::MaskedSum;

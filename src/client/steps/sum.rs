@@ -1,13 +1,12 @@
 //! The end of a round, the same for everyone: unmasking the sum and downloading it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use super::download::download;
-use super::gather;
-use crate::client::channel::Health;
+use bytes::Bytes;
+
+use super::download::{Sink, download};
+use super::gather::{self, NamedJoins};
 use crate::client::error::Error;
-use crate::client::options::{Outcome, Traffic};
 use crate::client::session::Session;
 use crate::compute::{self, CURVE_COST};
 use crate::protocol::codec::{self, Decoder, Encoder};
@@ -34,6 +33,25 @@ pub struct UnmaskedSum<'a> {
 }
 
 impl<'a> MaskedSum<'a> {
+    pub fn contributors(&self) -> &Settled {
+        &self.contributors
+    }
+
+    /// In a range round: the main joins that the contributors' `uploaded` notices name.
+    pub fn named_joins(&self) -> NamedJoins {
+        let roll = self.session.setup().who_uploaded(&self.joined).roll;
+        self.session.notices.read(|board| {
+            let named = |&sender| {
+                let hash = roll.notice(board, sender).and_then(|notice| roll.tail_of(notice));
+                (
+                    sender,
+                    Bytes::copy_from_slice(hash.expect("a set is settled only with its notices")),
+                )
+            };
+            self.contributors.iter().map(named).collect()
+        })
+    }
+
     pub async fn unmask(self) -> Result<UnmaskedSum<'a>, Error> {
         let Self { session, contributors, joined, own } = self;
         let setup = session.setup();
@@ -49,26 +67,10 @@ impl<'a> MaskedSum<'a> {
 }
 
 impl UnmaskedSum<'_> {
-    pub async fn download(self) -> Result<Outcome, Error> {
+    /// Hands the checked sum to `sink`, and returns that with the contributors.
+    pub async fn download<S: Sink>(self, sink: S) -> Result<(S, Settled), Error> {
         let Self { session, contributors, decoder, own } = self;
-        let (setup, channel) = (session.setup(), &session.channel);
-        let sum = download(session, &contributors, decoder, own).await?;
-        Ok(Outcome {
-            value: sum.tensors,
-            contributors: setup.names(&*contributors),
-            dropped: setup.names(setup.terms.everyone().difference(&contributors)),
-            contributed: contributors.contains(&setup.own),
-            suspects: channel.links.server_names(channel.health(Health::suspects)),
-            max_error: sum.max_error,
-            rounded: sum.rounded,
-            total_weight: sum.total_weight,
-            clipped: 0,
-            traffic: Traffic {
-                sent: channel.sent.load(Ordering::Relaxed),
-                received: channel.received.load(Ordering::Relaxed),
-                vector: setup.geometry.vector_bytes(),
-            },
-        })
+        Ok((download(session, &contributors, decoder, own, sink).await?, contributors))
     }
 }
 

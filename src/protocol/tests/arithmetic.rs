@@ -39,6 +39,12 @@ fn kernels_match_big_integers<W: Word + std::fmt::Debug>() {
             run(&|t| kernels::add_scaled(t, bytes, weight)),
             expect(&|a, b| a + b * u128::from(weight.into()))
         );
+        let (top, scaled) = (W::P.into() - 1, u128::from(weight.into()));
+        let terms = [top, weight.into(), top, top, 1].map(|weight| (bytes, weight));
+        assert_eq!(
+            run(&|t| kernels::accumulate_all(t, &terms)),
+            expect(&|a, b| a + b * (scaled + 3 * u128::from(top) + 1))
+        );
         assert_eq!(
             run(&|t| assert!(!kernels::apply_keystream(t, bytes, false))),
             expect(&|a, b| a + b)

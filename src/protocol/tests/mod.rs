@@ -145,7 +145,9 @@ impl Cohort {
         let mut sum = Vec::new();
         for part in 0..self.geometry.parts() {
             let own = plan.omits_reader.then(|| self.encoders[0].masked(part));
-            sum.extend(decoder.decode(part, plan, &self.answers(plan, part), own.as_deref())?);
+            sum.extend(
+                decoder.decode(part, plan, &self.answers(plan, part), own.as_deref())?.to_vec(),
+            );
         }
         sum.truncate(self.inputs[0].len());
         Some(sum)

@@ -8,7 +8,7 @@ use crate::client::setup::Setup;
 use crate::federation::Trial;
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sealing;
-use crate::tensor::{Operation, Quantised};
+use crate::tensor::{Checked, Operation, Quantised, Steps};
 use crate::{DType, Federation, Identity, Options, Tensor};
 
 /// Yields 32 bytes of n, then of n + 1, and so on, so that each secret is easy to name.
@@ -59,7 +59,8 @@ fn round(
         ("weights".to_owned(), Tensor::from_f32(vec![3], &weights).unwrap()),
     ]
     .into();
-    let options = Options::default().field(field).bound(8.0).min_clients(min_clients);
+    let bound = (!protocol.has_wide_values() || min_clients == 2).then_some(8.0);
+    let options = Options::default().field(field).bound(bound).min_clients(min_clients);
     let setup =
         Setup::propose(&federation, "client-2", "round-1", Operation::Sum, &input, &options)
             .unwrap();
@@ -72,10 +73,12 @@ fn round(
     let peers = ClientId::first(3)
         .map(|i| (i, Peer::open(terms, i, &joins[i.position()], ClientId::at(1), keys).unwrap()))
         .collect();
-    let joined = Joined::new(terms, peers, &setup.steps());
+    let rounding = Steps::unmeasured(&setup.encoding);
+    let joined = Joined::new(terms, peers, &rounding.to_bytes());
     let (concealment, _) = secrets.remove(1).conceal(&joined).unwrap();
     let noise = hex(concealment.noise.expose());
-    let source = Arc::new(Quantised::new(input, &setup.scale, 1.0, false).unwrap());
+    let input = Checked::new(input, setup.encoding.clone(), 1.0).unwrap();
+    let source = Arc::new(Quantised::new(input, rounding));
     let encoder = codec::encoder(setup.scheme, setup.geometry, joined.keys(), concealment, source);
     let notice = Record::sign(
         &terms.context,

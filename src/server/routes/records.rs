@@ -25,6 +25,9 @@ pub struct FeedQuery {
     /// Seconds to wait if there is nothing yet. More than 30 counts as 30.
     #[serde(default)]
     wait: u32,
+    /// Within that wait, hold notices back until there are this many, for about 100 ms.
+    #[serde(default)]
+    want: u32,
 }
 
 /// Post records
@@ -74,5 +77,5 @@ pub async fn get_notices(
     query: Result<Query<FeedQuery>, QueryRejection>,
 ) -> Result<Json<Feed>, Problem> {
     let Query(query) = query.map_err(|error| ProblemKind::Invalid.because(error))?;
-    records::feed(&app, &member.round, query.after, query.wait).await.map(Json)
+    records::feed(&app, &member.round, query.after, query.wait, query.want).await.map(Json)
 }

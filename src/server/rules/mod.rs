@@ -7,14 +7,12 @@ pub mod rounds;
 pub mod shards;
 pub mod sums;
 
-use super::App;
-use super::store::{StoreError, Write, Written};
+use super::store::{StoreError, Written};
 use crate::api::{Problem, ProblemKind};
-use rounds::Round;
 
-/// Stores something write-once. True if it is new, false if the same bytes were there.
-async fn write_once(app: &App, round: &Round, write: Write, what: &str) -> Result<bool, Problem> {
-    match app.store.write(round.id, write).await? {
+/// For something write-once: true if it is new, false if the same bytes were there.
+fn is_new(written: Written, what: &str) -> Result<bool, Problem> {
+    match written {
         Written::New => Ok(true),
         Written::Same => Ok(false),
         Written::NoRound => Err(rounds::expired()),
@@ -34,7 +32,7 @@ impl From<StoreError> for Problem {
         match error {
             StoreError::Full => ProblemKind::StorageFull.because(
                 "this server's disk is full and nothing was stored; \
-                 its operator must free space or lower --storage-cap, then retry",
+                 retry once rounds have expired, or its operator has freed space or lowered --storage-cap",
             ),
             _ => ProblemKind::Unavailable
                 .because("this server cannot use its database; retry shortly"),

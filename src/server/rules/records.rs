@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::rounds::Round;
-use super::{invalid, write_once};
+use super::{invalid, is_new};
 use crate::api::{Feed, Lookup, MAX_LOOKUP, Problem, ProblemKind, Records};
 use crate::compute::{self, CURVE_COST};
 use crate::federation::token::unix_time;
@@ -14,6 +14,10 @@ use crate::protocol::record::{Kind, Record};
 use crate::server::App;
 use crate::server::limits::{MAX_RECORDS, MAX_WAIT_SECONDS};
 use crate::server::store::Write;
+
+/// How long an entry waits for others that the caller wants with it. Answering each by itself
+/// would take half of all requests.
+const LINGER: Duration = Duration::from_millis(100);
 
 /// Stores the caller's records, and notices that it passes on. True if any is new.
 pub async fn post(
@@ -45,7 +49,7 @@ pub async fn post(
     let records = records.await?;
     let decides = records.iter().any(|record| record.kind.is_decision());
     let what = if decides { "such a record, or that decision," } else { "such a record" };
-    write_once(app, round, Write::Records { records, now: unix_time() }, what).await
+    is_new(app.store.write(round.id, Write::Records { records, now: unix_time() }).await?, what)
 }
 
 pub async fn look_up(app: &App, round: &Round, lookup: Lookup) -> Result<Records, Problem> {
@@ -57,27 +61,41 @@ pub async fn look_up(app: &App, round: &Round, lookup: Lookup) -> Result<Records
     Ok(app.store.records(round.id, lookup.kind, &lookup.senders).await?.into_iter().collect())
 }
 
-/// Answers as soon as there is something past `after`, or empty after `wait` seconds.
-pub async fn feed(app: &App, round: &Round, after: u32, wait: u32) -> Result<Feed, Problem> {
+/// Answers once `want` entries are past `after`, or [`LINGER`] after the first, or with what there
+/// is after `wait` seconds.
+pub async fn feed(
+    app: &App,
+    round: &Round,
+    after: u32,
+    wait: u32,
+    want: u32,
+) -> Result<Feed, Problem> {
     let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
+    let (bell, want) = (app.store.bells().of(round.id), u64::from(want.max(1)));
+    let mut enough = if wait == 0 { 0 } else { want };
     loop {
-        // Listening starts before the read, so nothing can slip in between.
-        let rung = app.store.bells().of(round.id).notified();
+        // Counted before the read, so nothing can slip in between.
+        let heard = bell.count();
         let entries = app.store.feed(round.id, after).await?;
-        if let Some(&(next, _)) = entries.last() {
+        let found = entries.len() as u64;
+        if found >= enough {
+            let next = entries.last().map_or(after, |&(position, _)| position);
             return Ok(Feed {
                 next,
                 notices: entries.into_iter().map(|(_, r)| r.into()).collect(),
             });
         }
-        tokio::select! {
+        let the_rest = async {
+            bell.reach(heard + u64::from(found == 0)).await;
+            timeout(LINGER, bell.reach(heard + want - found)).await
+        };
+        enough = tokio::select! {
             biased;
-            () = app.closing.cancelled() => break,
-            () = sleep_until(deadline) => break,
-            () = rung => {}
-        }
+            () = app.closing.cancelled() => 0,
+            () = sleep_until(deadline) => 0,
+            has_come = the_rest => if has_come.is_ok() { want } else { 1 },
+        };
     }
-    Ok(Feed { next: after, notices: Vec::new() })
 }
 
 fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {

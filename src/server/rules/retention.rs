@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
 
+use crate::api::range_id;
 use crate::federation::token::unix_time;
 use crate::server::App;
-use crate::server::store::{Holding, Result};
+use crate::server::store::{Holding, Result, StoreError};
 
 /// Expires old rounds for as long as it is polled.
 pub async fn sweep(app: Arc<App>) {
@@ -54,11 +55,18 @@ fn reserved(rounds: &[Holding]) -> u64 {
 
 async fn remove(app: &App, rounds: &[Holding], counter: &Counter) -> Result<()> {
     for round in rounds {
-        if app.store.expire(round.id).await? {
+        let mut expired = app.store.expire(round.id).await;
+        // Something else has taken the last of the disk, so the shards make room for the tombstone.
+        if matches!(expired, Err(StoreError::Full)) {
+            app.store.shards().remove(round.id).await?;
+            expired = app.store.expire(round.id).await;
+        }
+        if expired? {
             counter.inc();
             tracing::info!(round = %round.id, "round removed");
         }
         app.rounds.forget(round.id);
+        app.rounds.forget(range_id(round.id));
     }
     app.store.purge().await
 }

@@ -9,14 +9,15 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::{invalid, retention};
-use crate::api::{Problem, ProblemKind, RoundSpec};
+use crate::api::{Problem, ProblemKind, RoundSpec, range_id};
 use crate::federation::{Federation, cohort_order, token};
 use crate::protocol::MAX_COHORT;
+use crate::protocol::field::Field;
 use crate::protocol::geometry::{MAX_PART_BYTES, Sizes};
 use crate::protocol::record::{Context, Kind};
 use crate::server::App;
 use crate::server::limits::{MAX_PARTS, MAX_SHARD_LENGTH};
-use crate::server::store::{Admission, NewRound, Quota, Stored};
+use crate::server::store::{Admission, Extent, NewRange, NewRound, Quota, Stored};
 use crate::text::printable;
 use crate::units::show_bytes;
 
@@ -57,6 +58,11 @@ impl Round {
         self.spec.shard_length.div_ceil(self.part_length())
     }
 
+    pub fn extent(&self) -> Extent {
+        let bytes = self.spec.clients.len() as u64 * self.shard_bytes();
+        Extent { id: self.id, parts: self.parts() as u32, bytes }
+    }
+
     /// Symbols in `part`.
     pub fn length_of(&self, part: u32) -> Result<usize, Problem> {
         match self.spec.shard_length.saturating_sub(u64::from(part) * self.part_length()) {
@@ -70,6 +76,14 @@ impl Round {
         if kind.is_notice() { 256 } else { 256 + 192 * self.spec.clients.len() }
     }
 
+    fn range_round(&self) -> Option<Self> {
+        Some(Self::new(range_id(self.id), self.spec.range_round(&self.context)?))
+    }
+
+    fn shard_bytes(&self) -> u64 {
+        self.spec.shard_length * self.spec.field.symbol_bytes() as u64
+    }
+
     fn part_length(&self) -> u64 {
         let default = Sizes::default().part_bytes / self.spec.field.symbol_bytes();
         self.spec.part_length.map_or(default as u64, u64::from)
@@ -79,10 +93,11 @@ impl Round {
     /// cap never stops a round halfway.
     fn reserved_bytes(&self) -> u64 {
         const ROW_BYTES: u64 = 256;
-        let shard = self.spec.shard_length * self.spec.field.symbol_bytes() as u64;
         let kinds = Kind::ALL.into_iter().filter(|kind| kind.is_in(self.spec.protocol));
         let records: u64 = kinds.map(|kind| self.record_limit(kind) as u64 + ROW_BYTES).sum();
-        self.spec.clients.len() as u64 * (shard + self.parts() * ROW_BYTES + records)
+        let each = self.shard_bytes() + self.parts() * ROW_BYTES + records;
+        let range = self.range_round().map_or(0, |range| range.reserved_bytes());
+        self.spec.clients.len() as u64 * each + self.spec.canonical().len() as u64 + range
     }
 
     fn admit(&self, caller: &str) -> Result<(), Problem> {
@@ -163,20 +178,23 @@ fn revive(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
 async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored>, Problem> {
     let quota =
         Quota { open_rounds: app.limits.max_open_rounds, storage_cap: app.limits.storage_cap };
-    let spec = round.spec.canonical();
+    let range =
+        |range: Round| NewRange { parts: range.parts() as u32, spec: range.spec.canonical() };
     let new = NewRound {
         id: round.id,
         creator: creator.to_owned(),
         now: token::unix_time(),
         parts: round.parts() as u32,
-        reserved_bytes: round.reserved_bytes() + spec.len() as u64,
-        spec,
+        reserved_bytes: round.reserved_bytes(),
+        spec: round.spec.canonical(),
+        range: round.range_round().map(range),
     };
     let needs = format!("the round needs {}", show_bytes(new.reserved_bytes));
     if let Some(cap) = quota.storage_cap.filter(|&cap| new.reserved_bytes > cap) {
         return Err(ProblemKind::RoundTooLarge.because(format!(
-            "{needs} and --storage-cap is {}; ask the operator to raise it, or use field m31",
-            show_bytes(cap)
+            "{needs} and --storage-cap is {}; ask the operator to raise it{}",
+            show_bytes(cap),
+            if round.spec.field == Field::M31 { "" } else { ", or use field m31" }
         )));
     }
     loop {
@@ -187,6 +205,11 @@ async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored
                 return Ok(None);
             }
             Admission::Exists(stored) => return Ok(Some(stored)),
+            Admission::RangeIdTaken => {
+                return Err(invalid(
+                    "another round has the id of this one's range round; use a new name",
+                ));
+            }
             Admission::TooManyOpen => {
                 return Err(ProblemKind::TooManyRounds.because(format!(
                     "{creator} has created {} rounds that are still open (--max-open-rounds); \
@@ -229,7 +252,11 @@ fn check_spec(round: &Round, federation: &Federation) -> Result<(), Problem> {
             federation.min_clients
         )));
     }
-    check_lengths(round)
+    if round.spec.range.is_some() && !round.spec.protocol.has_wide_values() {
+        return Err(invalid("only a round of protocol 2 may have a range"));
+    }
+    check_lengths(round)?;
+    round.range_round().as_ref().map_or(Ok(()), check_lengths)
 }
 
 fn check_lengths(round: &Round) -> Result<(), Problem> {

@@ -3,13 +3,13 @@
 use bytes::Bytes;
 
 use super::rounds::Round;
-use super::{invalid, write_once};
+use super::{invalid, is_new};
 use crate::api::{Problem, Report, Symbol};
 use crate::federation::cohort_order;
 use crate::protocol::field::{Field, with_word};
 use crate::protocol::kernels;
 use crate::server::App;
-use crate::server::store::Write;
+use crate::server::store::Part;
 
 /// Stores one part of `client`'s shard. True if it is new.
 pub async fn store_part(
@@ -29,14 +29,14 @@ pub async fn store_part(
     if !with_word!(field, W => kernels::all_in_field::<W>(&data)) {
         return Err(outside(field));
     }
-    let write = Write::Part { client: client.to_owned(), part, data };
-    let is_new = write_once(app, round, write, "this part").await?;
+    let part = Part { client: client.to_owned(), number: part, data };
+    let is_new = is_new(app.store.shards().put(round.extent(), part).await?, "this part")?;
     app.metrics.shard_bytes.inc_by(if is_new { bytes as u64 } else { 0 });
     Ok(is_new)
 }
 
 pub async fn report(app: &App, round: &Round) -> Result<Report, Problem> {
-    let mut received = app.store.whole_shards(round.id).await?;
+    let mut received = app.store.shards().whole(round.id).await?;
     received.sort_by(|a, b| cohort_order(a, b));
     Ok(Report { server: app.name.clone(), received })
 }

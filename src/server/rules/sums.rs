@@ -14,6 +14,7 @@ use crate::protocol::field::{Word, with_word};
 use crate::protocol::kernels;
 use crate::server::App;
 use crate::server::limits::{MAX_SUMMANDS, MAX_TERMS};
+use crate::server::store::PartSum;
 use crate::{compute, text};
 
 /// What a cache entry costs beside its data.
@@ -136,22 +137,14 @@ async fn sum<W: Word>(
     let key = blake3::hash(format!("{} {part} {}", round.id, clients.join(" ")).as_bytes());
     let add_up = || async {
         app.metrics.sums_computed.inc();
-        let (mut total, mut absent) = (vec![W::default(); length], vec![true; clients.len()]);
-        let mut add = |client: &str, data: &[u8]| {
-            if let Ok(index) = clients.binary_search_by(|name| name.as_str().cmp(client)) {
-                absent[index] = data.len() != length * size_of::<W>();
-                kernels::add(&mut total, data);
-            }
-        };
-        app.store.visit_parts(round.id, part, clients, &mut add).await?;
-        let missing: Vec<_> =
-            clients.iter().zip(absent).filter(|(_, a)| *a).map(|(c, _)| c).collect();
-        if missing.is_empty() {
-            return Ok(kernels::into_bytes(total));
+        let sum = PartSum::new(round.spec.field, length, clients);
+        let sum = app.store.shards().add_up(round.id, part, sum).await?;
+        if sum.missing().is_empty() {
+            return Ok(sum.into_bytes());
         }
         Err(ProblemKind::MissingShard.because(format!(
             "this server does not hold part {part} from {}; ask only for clients in its report",
-            text::list(&missing)
+            text::list(sum.missing())
         )))
     };
     app.sums.cell(key, length * size_of::<W>()).get_or_try_init(add_up).await.cloned()

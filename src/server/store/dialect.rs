@@ -1,6 +1,6 @@
 //! The few statements in which SQLite and PostgreSQL differ.
 
-use sqlx::{Database, Postgres, Sqlite};
+use sqlx::{AssertSqlSafe, Database, Postgres, Sqlite};
 
 /// Where [`Dialect::ANNOUNCE`] speaks, and other replicas listen.
 pub const CHANNEL: &str = "veilsum_feed";
@@ -13,6 +13,8 @@ pub trait Dialect: Database {
     const LOCK_ADMISSION: &str;
     /// Tells other replicas, on commit, that the feed of round `$1` has grown.
     const ANNOUNCE: Option<&str>;
+    /// Parts that one transaction deletes.
+    const PARTS_AT_ONCE: i64;
 
     fn rows_affected(result: &Self::QueryResult) -> u64;
 }
@@ -23,6 +25,8 @@ impl Dialect for Sqlite {
     const LOCK_ROUND: &str = "SELECT parts FROM rounds WHERE id = $1";
     const LOCK_ADMISSION: &str = "SELECT id FROM owner";
     const ANNOUNCE: Option<&str> = None;
+    // Few enough for the log to hold on a disk that is nearly full.
+    const PARTS_AT_ONCE: i64 = 8;
 
     fn rows_affected(result: &Self::QueryResult) -> u64 {
         result.rows_affected()
@@ -34,8 +38,16 @@ impl Dialect for Postgres {
     const LOCK_ROUND: &str = "SELECT parts FROM rounds WHERE id = $1 FOR UPDATE";
     const LOCK_ADMISSION: &str = "SELECT id FROM owner FOR UPDATE";
     const ANNOUNCE: Option<&str> = Some("SELECT pg_notify('veilsum_feed', $1)");
+    const PARTS_AT_ONCE: i64 = 128;
 
     fn rows_affected(result: &Self::QueryResult) -> u64 {
         result.rows_affected()
     }
+}
+
+/// `sql` followed by a list of `count` placeholders from `$3` on. No caller's text enters it.
+pub fn with_list(sql: &'static str, count: usize) -> AssertSqlSafe<String> {
+    let placeholders: String = (3..3 + count).map(|number| format!("${number}, ")).collect();
+    // No name is empty, and PostgreSQL refuses an empty list.
+    AssertSqlSafe(format!("{sql} ({placeholders}'')"))
 }

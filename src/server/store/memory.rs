@@ -4,9 +4,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::*;
+use crate::api::range_id;
+
+/// The time a disk takes, in which requests race and servers crash.
+const WRITE: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct MemoryStore {
@@ -84,38 +89,31 @@ impl Store for MemoryStore {
         };
         let open = rounds.values().flatten().filter(is_open).count() as u64;
         let reserved: u64 = rounds.values().flatten().map(|c| c.round.reserved_bytes).sum();
-        Ok(quota.refusal(open, reserved + round.reserved_bytes).unwrap_or_else(|| {
-            let (parts, records, acceptors) = Default::default();
-            rounds.insert(
-                round.id,
-                Some(Contents {
-                    round: round.clone(),
-                    finished_at: None,
-                    parts,
-                    records,
-                    acceptors,
-                }),
-            );
-            Admission::Created
-        }))
+        if let Some(refusal) = quota.refusal(open, reserved + round.reserved_bytes) {
+            return Ok(refusal);
+        }
+        let range = round.range.clone().map(|NewRange { parts, spec }| {
+            let (id, creator) = (range_id(round.id), String::new());
+            NewRound { id, creator, now: round.now, parts, reserved_bytes: 0, spec, range: None }
+        });
+        if range.as_ref().is_some_and(|range| rounds.contains_key(&range.id)) {
+            return Ok(Admission::RangeIdTaken);
+        }
+        for round in range.into_iter().chain([round.clone()]) {
+            let (finished_at, parts, records, acceptors) = Default::default();
+            rounds
+                .insert(round.id, Some(Contents { round, finished_at, parts, records, acceptors }));
+        }
+        Ok(Admission::Created)
     }
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
-        // The time a disk takes, in which requests race and servers crash.
-        tokio::time::sleep(Duration::from_millis(2)).await;
+        tokio::time::sleep(WRITE).await;
         let mut rounds = self.rounds.lock();
         let Some(Some(contents)) = rounds.get_mut(&round) else { return Ok(Written::NoRound) };
         Ok(match write {
-            Write::Part { client, part, data } => match contents.parts.get(&(client.clone(), part))
-            {
-                Some(held) => repeated(held, &data),
-                None => contents
-                    .parts
-                    .insert((client, part), data)
-                    .map_or(Written::New, |_| unreachable!()),
-            },
             Write::Records { records, now } => {
-                self.bells.of(round).notify_waiters();
+                self.bells.of(round).ring(records.len() as u64);
                 records
                     .into_iter()
                     .map(|record| contents.add_record(record, now))
@@ -132,26 +130,6 @@ impl Store for MemoryStore {
                 Written::New
             }
         })
-    }
-
-    async fn visit_parts(
-        &self,
-        round: Uuid,
-        part: u32,
-        clients: &[String],
-        visit: Visitor<'_>,
-    ) -> Result<()> {
-        self.with(round, |contents| {
-            let wanted = contents
-                .parts
-                .iter()
-                .filter(|((client, number), _)| *number == part && clients.contains(client));
-            wanted.for_each(|((client, _), data)| visit(client, data));
-        })
-    }
-
-    async fn whole_shards(&self, round: Uuid) -> Result<Vec<String>> {
-        self.with(round, Contents::whole_shards)
     }
 
     async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>> {
@@ -184,17 +162,26 @@ impl Store for MemoryStore {
             finished_at: *finished_at,
             reserved_bytes: round.reserved_bytes,
         };
-        let mut holdings: Vec<_> = self.rounds.lock().values().flatten().map(holding).collect();
+        let rounds = self.rounds.lock();
+        let mains = rounds.values().flatten().filter(|held| !held.round.creator.is_empty());
+        let mut holdings: Vec<_> = mains.map(holding).collect();
         holdings.sort_by_key(|holding| holding.created_at);
         Ok(holdings)
     }
 
     async fn expire(&self, round: Uuid) -> Result<bool> {
-        Ok(self.rounds.lock().get_mut(&round).and_then(Option::take).is_some())
+        let mut rounds = self.rounds.lock();
+        let Some(removed) = rounds.get_mut(&round).and_then(Option::take) else { return Ok(false) };
+        rounds.extend(removed.round.range.map(|_| (range_id(round), None)));
+        Ok(true)
     }
 
     async fn purge(&self) -> Result<()> {
         Ok(())
+    }
+
+    fn shards(&self) -> &dyn Shards {
+        self
     }
 
     fn bells(&self) -> &Bells {
@@ -202,4 +189,33 @@ impl Store for MemoryStore {
     }
 
     async fn close(&self) {}
+}
+
+#[async_trait]
+impl Shards for MemoryStore {
+    async fn put(&self, round: Extent, Part { client, number, data }: Part) -> Result<Written> {
+        tokio::time::sleep(WRITE).await;
+        let mut rounds = self.rounds.lock();
+        let Some(Some(contents)) = rounds.get_mut(&round.id) else { return Ok(Written::NoRound) };
+        let held = contents.parts.get(&(client.clone(), number)).map(|held| repeated(held, &data));
+        contents.parts.entry((client, number)).or_insert(data);
+        Ok(held.unwrap_or(Written::New))
+    }
+
+    async fn add_up(&self, round: Uuid, part: u32, mut sum: PartSum) -> Result<PartSum> {
+        self.with(round, |contents| {
+            let wanted = contents.parts.iter().filter(|((_, number), _)| *number == part);
+            wanted.for_each(|((client, _), data)| sum.add(client, data));
+        })?;
+        Ok(sum)
+    }
+
+    async fn whole(&self, round: Uuid) -> Result<Vec<String>> {
+        self.with(round, Contents::whole_shards)
+    }
+
+    /// Its parts went with the round.
+    async fn remove(&self, _: Uuid) -> Result<()> {
+        Ok(())
+    }
 }

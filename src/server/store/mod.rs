@@ -2,23 +2,27 @@
 //!
 //! A write that returns has reached the disk.
 
+mod bells;
 mod dialect;
 #[cfg(test)]
 pub mod memory;
 mod open;
+mod shards;
 mod sql;
 #[cfg(test)]
 mod tests;
+mod volume;
 mod writer;
 
+use std::io;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bytes::Bytes;
-use tokio::sync::Notify;
 use uuid::Uuid;
 
+pub use bells::Bells;
 pub use open::{OpenError, open, open_file};
+pub use shards::{Extent, Part, PartSum, Shards};
 
 use crate::protocol::agreement::Decision;
 use crate::protocol::record::{Kind, Record};
@@ -34,7 +38,7 @@ pub enum StoreError {
     #[error("the disk is full")]
     Full,
     #[error(transparent)]
-    Database(Arc<sqlx::Error>),
+    Database(Arc<dyn std::error::Error + Send + Sync>),
     #[error("the store has been closed")]
     Closed,
 }
@@ -43,22 +47,10 @@ pub enum StoreError {
 pub trait Store: Send + Sync {
     async fn round(&self, round: Uuid) -> Result<Option<Stored>>;
 
-    /// Creates the round unless it exists, has existed, or would break `quota`.
+    /// Creates the round and its range round, unless it exists, has existed, or would break `quota`.
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission>;
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written>;
-
-    /// Calls `visit` with the name and data of each of `clients` that has this part.
-    async fn visit_parts(
-        &self,
-        round: Uuid,
-        part: u32,
-        clients: &[String],
-        visit: Visitor<'_>,
-    ) -> Result<()>;
-
-    /// The clients that have sent every part.
-    async fn whole_shards(&self, round: Uuid) -> Result<Vec<String>>;
 
     async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>>;
 
@@ -67,22 +59,22 @@ pub trait Store: Send + Sync {
 
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>>;
 
-    /// Every round that has not expired, oldest first.
+    /// Every round that has not expired, oldest first. A range round is part of its main round.
     async fn inventory(&self) -> Result<Vec<Holding>>;
 
-    /// Replaces a round by its tombstone. False if it was already gone.
+    /// Replaces a round, and its range round, by a tombstone. False if it was already gone.
     async fn expire(&self, round: Uuid) -> Result<bool>;
 
     /// Frees the space of expired rounds, a little at a time so that writers can go on.
     async fn purge(&self) -> Result<()>;
+
+    fn shards(&self) -> &dyn Shards;
 
     /// Rung after a round's feed grows, on any replica.
     fn bells(&self) -> &Bells;
 
     async fn close(&self);
 }
-
-pub type Visitor<'a> = &'a mut (dyn FnMut(&str, &[u8]) + Send);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Stored {
@@ -97,7 +89,15 @@ pub struct NewRound {
     pub creator: String,
     pub now: u64,
     pub parts: u32,
+    /// With its range round's.
     pub reserved_bytes: u64,
+    pub spec: String,
+    pub range: Option<NewRange>,
+}
+
+#[derive(Clone, Debug)]
+pub struct NewRange {
+    pub parts: u32,
     pub spec: String,
 }
 
@@ -121,6 +121,8 @@ impl Quota {
 pub enum Admission {
     Created,
     Exists(Stored),
+    /// Another round has the id that its range round needs.
+    RangeIdTaken,
     TooManyOpen,
     /// This many bytes must be freed first.
     Short(u64),
@@ -128,22 +130,10 @@ pub enum Admission {
 
 #[derive(Clone, Debug)]
 pub enum Write {
-    Part {
-        client: String,
-        part: u32,
-        data: Bytes,
-    },
     /// A decision whose body differs from the first of its kind is a `Conflict`, whoever signed.
-    Records {
-        records: Vec<Record>,
-        now: u64,
-    },
+    Records { records: Vec<Record>, now: u64 },
     /// Replaces an acceptor's state if it is still `old`; otherwise the outcome is `Conflict`.
-    Acceptor {
-        decision: Decision,
-        old: Option<String>,
-        new: String,
-    },
+    Acceptor { decision: Decision, old: Option<String>, new: String },
 }
 
 /// For several records, the greatest outcome among them.
@@ -164,25 +154,6 @@ pub struct Holding {
     pub reserved_bytes: u64,
 }
 
-/// Wakes long polls. Rounds share bells, and a needless wake costs one query.
-pub struct Bells([Notify; 256]);
-
-impl Bells {
-    pub fn of(&self, round: Uuid) -> &Notify {
-        &self.0[usize::from(round.as_bytes()[15])]
-    }
-
-    fn ring_all(&self) {
-        self.0.iter().for_each(Notify::notify_waiters);
-    }
-}
-
-impl Default for Bells {
-    fn default() -> Self {
-        Self([const { Notify::const_new() }; 256])
-    }
-}
-
 fn is_in_feed(kind: Kind) -> bool {
     !matches!(kind, Kind::Join | Kind::Done)
 }
@@ -192,6 +163,24 @@ impl From<sqlx::Error> for StoreError {
         // SQLITE_FULL, SQLITE_IOERR_SHMSIZE, and PostgreSQL's disk_full.
         match error.as_database_error().and_then(|error| error.code()).as_deref() {
             Some("13" | "4874" | "53100") => Self::Full,
+            _ => Self::Database(Arc::new(error)),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(rusqlite::ErrorCode::DiskFull) => Self::Full,
+            _ => Self::Database(Arc::new(error)),
+        }
+    }
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
             _ => Self::Database(Arc::new(error)),
         }
     }

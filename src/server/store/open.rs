@@ -7,12 +7,18 @@ use std::time::Duration;
 
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{ConnectOptions, Connection, Executor, Postgres, SqlStr};
+use sqlx::sqlite::{
+    SqliteAutoVacuum, SqliteConnectOptions, SqliteConnection, SqliteJournalMode, SqlitePoolOptions,
+    SqliteSynchronous,
+};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, Postgres, SqlStr};
 
+use super::bells::Bell;
 use super::dialect::CHANNEL;
+use super::shards::{ShardFiles, ShardTable};
 use super::sql::SqlStore;
-use super::{Bells, Store};
+use super::volume::{LOG_BYTES, Volume};
+use super::{Bells, Store, StoreError};
 
 /// One dialect's migrations, compiled in. A released file is never edited; a change is a new one.
 /// They are listed by hand because sqlx's own macro compiles both drivers and TLS a second time.
@@ -51,6 +57,10 @@ pub enum OpenError {
          give each server a --database of its own"
     )]
     OtherOwner { federation: String, server: String },
+    #[error(
+        "cannot tidy the shard files beside the database: {0}. Let this user list and write that folder"
+    )]
+    Strays(StoreError),
 }
 
 /// Opens, creates or migrates the database of one server of one federation.
@@ -86,20 +96,35 @@ pub async fn open_file(
     let options = SqliteConnectOptions::new()
         .filename(file)
         .create_if_missing(true)
-        // Large pages write blobs about twice as fast as the default 4 KiB.
-        .page_size(65_536)
         .journal_mode(SqliteJournalMode::Wal)
         .synchronous(SqliteSynchronous::Full)
         .pragma("fullfsync", "ON")
-        .pragma("journal_size_limit", "134217728")
+        .pragma("journal_size_limit", (4 * LOG_BYTES).to_string())
         .row_buffer_size(16)
         .disable_statement_logging();
+    // On a database that exists, this setting would be a write, which a full disk refuses.
+    if !file.exists() {
+        options.clone().auto_vacuum(SqliteAutoVacuum::Incremental).connect().await?.close().await?;
+    }
     let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
-    let writers = pool(1).connect_with(options.clone()).await?;
+    let writers = pool(1).after_connect(|db, _| Box::pin(limit_log(db)));
+    let writers = writers.connect_with(options.clone()).await?;
     migrations!("sqlite").run(&writers).await?;
-    let store = SqlStore::new(pool(4).connect_lazy_with(options), writers, Arc::default(), None);
+    let (readers, volume) =
+        (pool(4).connect_lazy_with(options), Volume::new(file, writers.clone()));
+    let (table, volume) = (ShardTable::new(readers.clone(), writers.clone()), Arc::new(volume));
+    let shards = Arc::new(ShardFiles::new(file, table, volume.clone()));
+    let store = SqlStore::new(readers, writers, shards.clone(), Some(volume), Arc::default(), None);
     check_owner(store.claim(federation, server).await?, federation, server)?;
+    shards.remove_strays().await.map_err(OpenError::Strays)?;
     Ok(Arc::new(store))
+}
+
+/// The setting counts pages, and the first release's are 16 times as large.
+async fn limit_log(db: &mut SqliteConnection) -> sqlx::Result<()> {
+    let page: u64 = sqlx::query_scalar("PRAGMA page_size").fetch_one(&mut *db).await?;
+    let sql = format!("PRAGMA wal_autocheckpoint = {}", (LOG_BYTES / page).max(16));
+    db.execute(AssertSqlSafe(sql)).await.map(drop)
 }
 
 fn check_owner(owner: (String, String), federation: &str, server: &str) -> Result<(), OpenError> {
@@ -135,7 +160,9 @@ async fn open_postgres(url: &str) -> Result<SqlStore<Postgres>, OpenError> {
     listener.listen(CHANNEL).await?;
     let relay = tokio::spawn(relay_announcements(listener, bells.clone()));
     let readers = pool(8).connect_lazy_with(options.clone());
-    Ok(SqlStore::new(readers, writers.connect_lazy_with(options), bells, Some(relay)))
+    let writers = writers.connect_lazy_with(options);
+    let shards = Arc::new(ShardTable::new(readers.clone(), writers.clone()));
+    Ok(SqlStore::new(readers, writers, shards, None, bells, Some(relay)))
 }
 
 async fn relay_announcements(mut listener: PgListener, bells: Arc<Bells>) {
@@ -143,7 +170,7 @@ async fn relay_announcements(mut listener: PgListener, bells: Arc<Bells>) {
         match listener.try_recv().await {
             Ok(Some(announcement)) => {
                 if let Ok(round) = announcement.payload().parse() {
-                    bells.of(round).notify_waiters();
+                    bells.of(round).ring(Bell::UNKNOWN);
                 }
             }
             // Reconnected; announcements may have been missed meanwhile.

@@ -1,29 +1,34 @@
 //! The store's statements, written once for SQLite and PostgreSQL.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures_util::TryStreamExt;
 use sqlx::{
-    AssertSqlSafe, ColumnIndex, Decode, Encode, Executor, IntoArguments, Pool, Row, Type, query,
-    query_as, query_scalar,
+    ColumnIndex, Decode, Encode, Executor, IntoArguments, Pool, Type, query, query_as, query_scalar,
 };
 use tokio::task::JoinHandle;
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
-use super::dialect::Dialect;
+use super::dialect::{Dialect, with_list};
+use super::volume::Volume;
 use super::writer::Writer;
 use super::{
     Admission, Bells, Decision, Holding, Kind, NewRound, Quota, Record, Result, SETTLE_SECONDS,
-    Store, StoreError, Stored, Visitor, Write, Written, is_in_feed,
+    Shards, Store, StoreError, Stored, Write, Written, is_in_feed,
 };
+use crate::api::range_id;
+
+/// The creator of a range round, whose main round answers for both. No client has this name.
+const NOBODY: &str = "";
 
 pub struct SqlStore<DB: Dialect> {
     readers: Pool<DB>,
     writers: Pool<DB>,
-    writer: Writer,
+    writer: Writer<Write>,
+    shards: Arc<dyn Shards>,
+    volume: Option<Arc<Volume>>,
     bells: Arc<Bells>,
     _relay: Option<AbortOnDropHandle<()>>,
 }
@@ -42,13 +47,16 @@ where
     pub fn new(
         readers: Pool<DB>,
         writers: Pool<DB>,
+        shards: Arc<dyn Shards>,
+        volume: Option<Arc<Volume>>,
         bells: Arc<Bells>,
         relay: Option<JoinHandle<()>>,
     ) -> Self {
         let (pool, ringer) = (writers.clone(), bells.clone());
         let writer =
             Writer::start(move |writes| Self::commit(pool.clone(), ringer.clone(), writes));
-        Self { readers, writers, writer, bells, _relay: relay.map(AbortOnDropHandle::new) }
+        let _relay = relay.map(AbortOnDropHandle::new);
+        Self { readers, writers, writer, shards, volume, bells, _relay }
     }
 
     /// Marks a new database as this server's. Returns the federation and server it belongs to.
@@ -59,6 +67,10 @@ where
             .execute(&self.writers)
             .await?;
         query_as("SELECT federation, server FROM owner").fetch_one(&self.writers).await
+    }
+
+    fn admit_small_write(&self) -> Result<()> {
+        self.volume.as_deref().map_or(Ok(()), Volume::admit_small_write)
     }
 
     async fn find_round(db: &mut DB::Connection, round: Uuid) -> Result<Option<Stored>> {
@@ -74,7 +86,7 @@ where
         writes: Vec<(Uuid, Write)>,
     ) -> Result<Vec<Written>> {
         let mut db = pool.begin_with(DB::BEGIN).await?;
-        let (mut outcomes, mut grown) = (Vec::new(), BTreeSet::new());
+        let (mut outcomes, mut grown) = (Vec::new(), BTreeMap::new());
         let mut locked = None;
         for (id, write) in writes {
             let round = &id.to_string();
@@ -86,9 +98,6 @@ where
                 locked = Some(id);
             }
             outcomes.push(match write {
-                Write::Part { client, part, data } => {
-                    Self::write_part(&mut db, round, &client, part, &data).await?
-                }
                 Write::Acceptor { decision, old, new } => {
                     Self::swap_acceptor(&mut db, round, decision, old, new).await?
                 }
@@ -99,7 +108,7 @@ where
                         if written == Written::New && record.kind == Kind::Done {
                             Self::schedule_finish(&mut db, round, now).await?;
                         } else if written == Written::New && is_in_feed(record.kind) {
-                            grown.insert(id);
+                            *grown.entry(id).or_default() += 1;
                         }
                         outcome = outcome.max(written);
                     }
@@ -108,40 +117,13 @@ where
             });
         }
         if let Some(announce) = DB::ANNOUNCE {
-            for round in &grown {
+            for round in grown.keys() {
                 query(announce).bind(round.to_string()).execute(&mut *db).await?;
             }
         }
         db.commit().await?;
-        grown.into_iter().for_each(|round| bells.of(round).notify_waiters());
+        grown.into_iter().for_each(|(round, entries)| bells.of(round).ring(entries));
         Ok(outcomes)
-    }
-
-    async fn write_part(
-        db: &mut DB::Connection,
-        round: &str,
-        client: &str,
-        part: u32,
-        data: &[u8],
-    ) -> Result<Written> {
-        let bound = |sql: &'static str| {
-            query(sql).bind(round).bind(i64::from(part)).bind(client).bind(data)
-        };
-        let inserted = bound("INSERT INTO parts VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
-            .execute(&mut *db)
-            .await?;
-        if DB::rows_affected(&inserted) == 0 {
-            let sql =
-                "SELECT 1 FROM parts WHERE round = $1 AND part = $2 AND client = $3 AND data = $4";
-            return Ok(bound(sql)
-                .fetch_optional(db)
-                .await?
-                .map_or(Written::Conflict, |_| Written::Same));
-        }
-        let sql = "INSERT INTO shards VALUES ($1, $2, 1) \
-                   ON CONFLICT (round, client) DO UPDATE SET parts = shards.parts + 1";
-        query(sql).bind(round).bind(client).execute(db).await?;
-        Ok(Written::New)
     }
 
     async fn write_record(
@@ -224,6 +206,7 @@ where
     }
 
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission> {
+        self.admit_small_write()?;
         let mut db = self.writers.begin_with(DB::BEGIN).await?;
         query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
         if let Some(stored) = Self::find_round(&mut db, round.id).await? {
@@ -236,44 +219,28 @@ where
         if let Some(refusal) = quota.refusal(open as u64, reserved as u64 + round.reserved_bytes) {
             return Ok(refusal);
         }
-        query("INSERT INTO rounds VALUES ($1, $2, $3, NULL, $4, $5, $6)")
-            .bind(round.id.to_string())
-            .bind(&*round.creator)
-            .bind(round.now as i64)
-            .bind(i64::from(round.parts))
-            .bind(round.reserved_bytes as i64)
-            .bind(&*round.spec)
-            .execute(&mut *db)
-            .await?;
+        let insert = |id: Uuid, creator: &str, parts: u32, reserved: u64, spec: &str| {
+            let row = query("INSERT INTO rounds VALUES ($1, $2, $3, NULL, $4, $5, $6)");
+            let row = row.bind(id.to_string()).bind(creator.to_owned()).bind(round.now as i64);
+            row.bind(i64::from(parts)).bind(reserved as i64).bind(spec.to_owned())
+        };
+        if let Some(range) = &round.range {
+            if Self::find_round(&mut db, range_id(round.id)).await?.is_some() {
+                return Ok(Admission::RangeIdTaken);
+            }
+            insert(range_id(round.id), NOBODY, range.parts, 0, &range.spec)
+                .execute(&mut *db)
+                .await?;
+        }
+        let NewRound { id, creator, parts, reserved_bytes, spec, .. } = round;
+        insert(*id, creator, *parts, *reserved_bytes, spec).execute(&mut *db).await?;
         db.commit().await?;
         Ok(Admission::Created)
     }
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
+        self.admit_small_write()?;
         self.writer.write(round, write).await
-    }
-
-    async fn visit_parts(
-        &self,
-        round: Uuid,
-        part: u32,
-        clients: &[String],
-        visit: Visitor<'_>,
-    ) -> Result<()> {
-        let sql = "SELECT client, data FROM parts WHERE round = $1 AND part = $2 AND client IN";
-        let select =
-            query(with_list(sql, clients.len())).bind(round.to_string()).bind(i64::from(part));
-        let mut rows =
-            clients.iter().fold(select, |select, name| select.bind(&**name)).fetch(&self.readers);
-        while let Some(row) = rows.try_next().await? {
-            visit(&row.try_get::<String, _>(0)?, row.try_get(1)?);
-        }
-        Ok(())
-    }
-
-    async fn whole_shards(&self, round: Uuid) -> Result<Vec<String>> {
-        let sql = "SELECT client FROM shards JOIN rounds ON id = round AND rounds.parts = shards.parts WHERE id = $1";
-        Ok(query_scalar(sql).bind(round.to_string()).fetch_all(&self.readers).await?)
     }
 
     async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>> {
@@ -314,7 +281,8 @@ where
     }
 
     async fn inventory(&self) -> Result<Vec<Holding>> {
-        let sql = "SELECT id, created_at, finished_at, reserved_bytes FROM rounds ORDER BY created_at, finished_at";
+        let sql = "SELECT id, created_at, finished_at, reserved_bytes FROM rounds \
+                   WHERE creator <> $1 ORDER BY created_at, finished_at";
         let holding = |(id, created_at, finished_at, reserved): (String, i64, Option<i64>, i64)| {
             Ok(Holding {
                 id: id.parse().map_err(|_| corrupt("a round's id"))?,
@@ -323,19 +291,28 @@ where
                 reserved_bytes: reserved as u64,
             })
         };
-        query_as(sql).fetch_all(&self.readers).await?.into_iter().map(holding).collect()
+        query_as(sql)
+            .bind(NOBODY)
+            .fetch_all(&self.readers)
+            .await?
+            .into_iter()
+            .map(holding)
+            .collect()
     }
 
     async fn expire(&self, round: Uuid) -> Result<bool> {
         let mut db = self.writers.begin_with(DB::BEGIN).await?;
         query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
-        let bound = |sql: &'static str| query(sql).bind(round.to_string());
-        if DB::rows_affected(&bound("DELETE FROM rounds WHERE id = $1").execute(&mut *db).await?)
-            == 0
-        {
+        let sql = "DELETE FROM rounds WHERE id = $1 OR (id = $2 AND creator = $3) RETURNING id";
+        let delete = query_scalar::<_, String>(sql).bind(round.to_string());
+        let removed =
+            delete.bind(range_id(round).to_string()).bind(NOBODY).fetch_all(&mut *db).await?;
+        if removed.is_empty() {
             return Ok(false);
         }
-        bound("INSERT INTO tombstones (id) VALUES ($1)").execute(&mut *db).await?;
+        for id in removed {
+            query("INSERT INTO tombstones (id) VALUES ($1)").bind(id).execute(&mut *db).await?;
+        }
         db.commit().await?;
         Ok(true)
     }
@@ -344,9 +321,7 @@ where
         let sql = "SELECT id FROM tombstones WHERE purged = 0";
         for round in query_scalar::<_, String>(sql).fetch_all(&self.readers).await? {
             let bound = |sql: &'static str| query(sql).bind(&*round);
-            let some_parts = "DELETE FROM parts WHERE (round, part, client) IN \
-                              (SELECT round, part, client FROM parts WHERE round = $1 LIMIT 128)";
-            while DB::rows_affected(&bound(some_parts).execute(&self.writers).await?) > 0 {}
+            self.shards.remove(round.parse().map_err(|_| corrupt("a round's id"))?).await?;
             let mut db = self.writers.begin_with(DB::BEGIN).await?;
             for sql in [
                 "UPDATE tombstones SET purged = 1 WHERE id = $1",
@@ -358,7 +333,12 @@ where
             }
             db.commit().await?;
         }
-        Ok(())
+        let Some(volume) = &self.volume else { return Ok(()) };
+        volume.reclaim().await
+    }
+
+    fn shards(&self) -> &dyn Shards {
+        &*self.shards
     }
 
     fn bells(&self) -> &Bells {
@@ -369,13 +349,6 @@ where
         self.readers.close().await;
         self.writers.close().await;
     }
-}
-
-/// `sql` followed by a list of `count` placeholders from `$3` on. No caller's text enters it.
-fn with_list(sql: &'static str, count: usize) -> AssertSqlSafe<String> {
-    let placeholders: String = (3..3 + count).map(|number| format!("${number}, ")).collect();
-    // No name is empty, and PostgreSQL refuses an empty list.
-    AssertSqlSafe(format!("{sql} ({placeholders}'')"))
 }
 
 fn corrupt(what: &str) -> StoreError {

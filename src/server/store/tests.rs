@@ -2,12 +2,18 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
 use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection};
 
 use super::memory::MemoryStore;
 use super::*;
+use crate::Field;
+use crate::api::range_id;
 
+/// What a round's shards come to, which decides where SQLite keeps them.
+const SMALL: u64 = 1000;
+const LARGE: u64 = 1 << 30;
 const OPEN: Quota = Quota { open_rounds: 1000, storage_cap: None };
 /// Would break a statement that took it for SQL.
 const CLIENT: &str = "x'); DROP TABLE parts; --";
@@ -66,12 +72,15 @@ async fn reopens_for_its_owner_only(url: &str) {
 
 async fn suite(a: &dyn Store, b: &dyn Store) {
     quotas_hold_under_races(a, b).await;
-    parts_are_write_once(a, b).await;
+    for bytes in [SMALL, LARGE] {
+        parts_are_write_once(a, b, bytes).await;
+        a_round_finishes_when_its_uploaders_are_done(a, bytes).await;
+        expiry_leaves_only_a_tombstone(a, b, bytes).await;
+    }
     the_feed_keeps_order_and_rings(a, b).await;
     one_swap_wins(a, b).await;
     one_decision_wins(a, b).await;
-    a_round_finishes_when_its_uploaders_are_done(a).await;
-    expiry_leaves_only_a_tombstone(a, b).await;
+    a_range_round_comes_and_goes_with_its_main_round(a, b).await;
 }
 
 fn new_round(creator: &str) -> NewRound {
@@ -82,6 +91,7 @@ fn new_round(creator: &str) -> NewRound {
         parts: 2,
         reserved_bytes: 100,
         spec: "{}".into(),
+        range: None,
     }
 }
 
@@ -91,8 +101,13 @@ async fn create(store: &dyn Store) -> Uuid {
     round.id
 }
 
-fn part(client: &str, part: u32, byte: u8) -> Write {
-    Write::Part { client: client.into(), part, data: vec![byte; 70_000].into() }
+async fn put(store: &dyn Store, round: Extent, client: &str, number: u32, byte: u8) -> Written {
+    let part = Part { client: client.into(), number, data: vec![byte; 70_000].into() };
+    store.shards().put(round, part).await.unwrap()
+}
+
+async fn create_for_shards(store: &dyn Store, bytes: u64) -> Extent {
+    Extent { id: create(store).await, parts: 2, bytes }
 }
 
 fn record(kind: Kind, sender: &str, body: &'static [u8]) -> Record {
@@ -108,11 +123,11 @@ fn post(records: &[Record]) -> Write {
     Write::Records { records: records.to_vec(), now: 2000 }
 }
 
-async fn parts(store: &dyn Store, round: Uuid, part: u32) -> Vec<(String, u8)> {
-    let mut found = Vec::new();
-    let mut visit = |client: &str, data: &[u8]| found.push((client.to_owned(), data[69_999]));
-    store.visit_parts(round, part, &[CLIENT.into(), "absent".into()], &mut visit).await.unwrap();
-    found
+/// The last byte of `CLIENT`'s part, if it is there.
+async fn held(store: &dyn Store, round: Uuid, part: u32) -> Option<u8> {
+    let sum = PartSum::new(Field::M31, 17_500, &[CLIENT.into(), "absent".into()]);
+    let sum = store.shards().add_up(round, part, sum).await.unwrap();
+    (sum.missing() == ["absent"]).then(|| sum.into_bytes()[69_999])
 }
 
 async fn quotas_hold_under_races(a: &dyn Store, b: &dyn Store) {
@@ -138,21 +153,19 @@ async fn quotas_hold_under_races(a: &dyn Store, b: &dyn Store) {
     assert_eq!(race("second", Quota { open_rounds: 7, ..OPEN }).await, [Admission::TooManyOpen]);
 }
 
-async fn parts_are_write_once(a: &dyn Store, b: &dyn Store) {
-    let round = create(a).await;
-    assert_eq!(b.round(round).await.unwrap(), Some(Stored::Live("{}".into())));
-    let racing = join_all([a, b, a].map(|store| store.write(round, part(CLIENT, 1, 7)))).await;
-    assert_eq!(
-        racing.into_iter().filter(|outcome| matches!(outcome, Ok(Written::Same))).count(),
-        2
-    );
-    assert_eq!(b.write(round, part(CLIENT, 1, 8)).await.unwrap(), Written::Conflict);
-    assert_eq!(b.write(round, part("other", 1, 9)).await.unwrap(), Written::New);
-    assert_eq!(parts(b, round, 1).await, [(CLIENT.to_owned(), 7)]);
-    assert!(a.whole_shards(round).await.unwrap().is_empty());
-    b.write(round, part(CLIENT, 0, 6)).await.unwrap();
-    assert_eq!(a.whole_shards(round).await.unwrap(), [CLIENT]);
-    assert_eq!(a.write(Uuid::new_v4(), part(CLIENT, 0, 6)).await.unwrap(), Written::NoRound);
+async fn parts_are_write_once(a: &dyn Store, b: &dyn Store, bytes: u64) {
+    let round = create_for_shards(a, bytes).await;
+    assert_eq!(b.round(round.id).await.unwrap(), Some(Stored::Live("{}".into())));
+    let racing = join_all([a, b, a].map(|store| put(store, round, CLIENT, 1, 7))).await;
+    assert_eq!(racing.into_iter().filter(|outcome| *outcome == Written::Same).count(), 2);
+    assert_eq!(put(b, round, CLIENT, 1, 8).await, Written::Conflict);
+    assert_eq!(put(b, round, "other", 1, 9).await, Written::New);
+    assert_eq!(held(b, round.id, 1).await, Some(7));
+    assert!(a.shards().whole(round.id).await.unwrap().is_empty());
+    put(b, round, CLIENT, 0, 6).await;
+    assert_eq!(a.shards().whole(round.id).await.unwrap(), [CLIENT]);
+    let unknown = Extent { id: Uuid::new_v4(), ..round };
+    assert_eq!(put(a, unknown, CLIENT, 0, 6).await, Written::NoRound);
 }
 
 async fn the_feed_keeps_order_and_rings(a: &dyn Store, b: &dyn Store) {
@@ -162,7 +175,7 @@ async fn the_feed_keeps_order_and_rings(a: &dyn Store, b: &dyn Store) {
         record(Kind::Uploaded, CLIENT, b""),
         record(Kind::Shares, CLIENT, b"shares"),
     ];
-    let rung = b.bells().of(round).notified();
+    let rung = b.bells().of(round).reach(b.bells().of(round).count() + 2);
     assert_eq!(a.write(round, post(&records)).await.unwrap(), Written::New);
     tokio::time::timeout(Duration::from_secs(30), rung).await.expect("the other replica is woken");
     assert_eq!(b.write(round, post(&records)).await.unwrap(), Written::Same);
@@ -223,8 +236,8 @@ async fn one_decision_wins(a: &dyn Store, b: &dyn Store) {
     assert_eq!(a.feed(round, 0).await.unwrap().len(), 6);
 }
 
-async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store) {
-    let round = create(store).await;
+async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store, bytes: u64) {
+    let extent @ Extent { id: round, .. } = create_for_shards(store, bytes).await;
     let finished_at = async || {
         store
             .inventory()
@@ -235,10 +248,8 @@ async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store) {
             .unwrap()
             .finished_at
     };
-    for write in
-        [part("a", 0, 1), part("a", 1, 1), part("b", 0, 1), part("b", 1, 1), part("partial", 0, 1)]
-    {
-        store.write(round, write).await.unwrap();
+    for (client, part) in [("a", 0), ("a", 1), ("b", 0), ("b", 1), ("partial", 0)] {
+        put(store, extent, client, part, 1).await;
     }
     assert_eq!(finished_at().await, None);
     store.write(round, post(&[record(Kind::Done, "a", b"")])).await.unwrap();
@@ -247,17 +258,73 @@ async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store) {
     assert_eq!(finished_at().await, Some(2000));
 }
 
-async fn expiry_leaves_only_a_tombstone(a: &dyn Store, b: &dyn Store) {
-    let (round, kept) = (create(a).await, create(a).await);
-    for id in [round, kept] {
-        a.write(id, part(CLIENT, 0, 1)).await.unwrap();
-        a.write(id, post(&[record(Kind::Joined, CLIENT, b"")])).await.unwrap();
+async fn expiry_leaves_only_a_tombstone(a: &dyn Store, b: &dyn Store, bytes: u64) {
+    let (round, kept) = (create_for_shards(a, bytes).await, create_for_shards(a, bytes).await);
+    for each in [round, kept] {
+        put(a, each, CLIENT, 0, 1).await;
+        a.write(each.id, post(&[record(Kind::Joined, CLIENT, b"")])).await.unwrap();
     }
-    assert!(a.expire(round).await.unwrap() && !b.expire(round).await.unwrap());
+    assert!(a.expire(round.id).await.unwrap() && !b.expire(round.id).await.unwrap());
     b.purge().await.unwrap();
-    assert_eq!((parts(a, round, 0).await.len(), a.feed(round, 0).await.unwrap().len()), (0, 0));
-    assert_eq!((parts(a, kept, 0).await.len(), a.feed(kept, 0).await.unwrap().len()), (1, 1));
-    assert_eq!(b.write(round, part(CLIENT, 1, 1)).await.unwrap(), Written::NoRound);
-    let again = NewRound { id: round, ..new_round("anyone") };
+    let contents = async |id| (held(a, id, 0).await, a.feed(id, 0).await.unwrap().len());
+    assert_eq!((contents(round.id).await, contents(kept.id).await), ((None, 0), (Some(1), 1)));
+    assert_eq!(put(b, round, CLIENT, 1, 1).await, Written::NoRound);
+    let again = NewRound { id: round.id, ..new_round("anyone") };
     assert_eq!(b.create_round(&again, OPEN).await.unwrap(), Admission::Exists(Stored::Expired));
+}
+
+async fn a_range_round_comes_and_goes_with_its_main_round(a: &dyn Store, b: &dyn Store) {
+    let range = Some(NewRange { parts: 1, spec: "[]".into() });
+    let pair = || NewRound { range: range.clone(), ..new_round("measurer") };
+    let (first, second, two) = (pair(), pair(), Quota { open_rounds: 2, ..OPEN });
+    let listed = a.inventory().await.unwrap().len();
+    for round in [&first, &second] {
+        assert_eq!(a.create_round(round, two).await.unwrap(), Admission::Created);
+    }
+    assert_eq!(b.create_round(&pair(), two).await.unwrap(), Admission::TooManyOpen);
+    assert_eq!(b.inventory().await.unwrap().len(), listed + 2);
+    assert!(b.expire(first.id).await.unwrap());
+    assert_eq!(a.round(range_id(first.id)).await.unwrap(), Some(Stored::Expired));
+    assert_eq!(a.round(range_id(second.id)).await.unwrap(), Some(Stored::Live("[]".into())));
+
+    let (late, plain) = (pair(), create(a).await);
+    for id in [late.id, plain] {
+        a.create_round(&NewRound { id: range_id(id), ..new_round("anyone") }, OPEN).await.unwrap();
+    }
+    assert_eq!(b.create_round(&late, OPEN).await.unwrap(), Admission::RangeIdTaken);
+    assert!(a.expire(plain).await.unwrap() && b.round(late.id).await.unwrap().is_none());
+    assert_eq!(b.round(range_id(plain)).await.unwrap(), Some(Stored::Live("{}".into())));
+}
+
+#[tokio::test]
+async fn only_a_live_large_round_that_began_in_a_file_has_one() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = async || open_file(&folder.path().join("a.db"), "f", "s").await.unwrap();
+    let files = || {
+        let names = folder.path().read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+        let id = |name: String| name.strip_prefix("a.db-shards-")?.get(..36)?.parse::<Uuid>().ok();
+        let mut ids: Vec<_> = names.filter_map(|name| id(name.into_string().unwrap())).collect();
+        ids.sort();
+        ids.dedup();
+        ids
+    };
+    let store = open().await;
+    let mut rounds = Vec::new();
+    for bytes in [LARGE, LARGE, LARGE, SMALL] {
+        rounds.push(create_for_shards(&*store, bytes).await);
+        put(&*store, rounds[rounds.len() - 1], CLIENT, 0, 5).await;
+    }
+    let [kept, purged, crashed, begun_in_table] = rounds[..] else { unreachable!() };
+    put(&*store, Extent { bytes: LARGE, ..begun_in_table }, CLIENT, 1, 6).await;
+    store.expire(purged.id).await.unwrap();
+    store.purge().await.unwrap();
+    put(&*store, purged, CLIENT, 1, 6).await;
+    store.expire(crashed.id).await.unwrap();
+    assert_eq!(files().len(), 2);
+    store.close().await;
+
+    let store = open().await;
+    assert_eq!((files(), held(&*store, kept.id, 0).await), (vec![kept.id], Some(5)));
+    assert_eq!(held(&*store, begun_in_table.id, 0).await, Some(5));
+    assert_eq!(store.shards().whole(begun_in_table.id).await.unwrap(), [CLIENT]);
 }

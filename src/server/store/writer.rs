@@ -3,21 +3,21 @@
 use tokio::sync::{mpsc, oneshot};
 use uuid::Uuid;
 
-use super::{Result, StoreError, Write, Written};
+use super::{Result, StoreError, Written};
 
 const MAX_BATCH: usize = 64;
 
-type Job = ((Uuid, Write), oneshot::Sender<Result<Written>>);
+type Job<W> = ((Uuid, W), oneshot::Sender<Result<Written>>);
 
-pub struct Writer(mpsc::Sender<Job>);
+pub struct Writer<W>(mpsc::Sender<Job<W>>);
 
-impl Writer {
+impl<W: Send + 'static> Writer<W> {
     /// Starts a task that hands batches, ordered by round, to `commit`. It ends with the `Writer`.
-    pub fn start<F>(commit: impl Fn(Vec<(Uuid, Write)>) -> F + Send + 'static) -> Self
+    pub fn start<F>(commit: impl Fn(Vec<(Uuid, W)>) -> F + Send + 'static) -> Self
     where
         F: Future<Output = Result<Vec<Written>>> + Send,
     {
-        let (sender, mut queue) = mpsc::channel::<Job>(MAX_BATCH);
+        let (sender, mut queue) = mpsc::channel::<Job<W>>(MAX_BATCH);
         tokio::spawn(async move {
             let mut jobs = Vec::new();
             while queue.recv_many(&mut jobs, MAX_BATCH).await > 0 {
@@ -34,7 +34,7 @@ impl Writer {
         Self(sender)
     }
 
-    pub async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
+    pub async fn write(&self, round: Uuid, write: W) -> Result<Written> {
         let (reply, outcome) = oneshot::channel();
         self.0.send(((round, write), reply)).await.map_err(|_| StoreError::Closed)?;
         outcome.await.map_err(|_| StoreError::Closed)?

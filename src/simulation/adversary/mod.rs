@@ -26,6 +26,7 @@ use crate::protocol::index::{ClientId, GroupId, Index, PerClient};
 use crate::protocol::join::{Joined, Joining, Peer};
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::Members;
+use crate::tensor::Steps;
 use crate::{Client, Error, Federation, Identity, Outcome};
 use plot::Plot;
 
@@ -148,7 +149,11 @@ impl Adversary {
     fn open_afresh(&self, reader: ClientId, joins: &Joins) -> Option<Joined> {
         let open = |(&client, &life)| Some((client, self.open_box((client, life), reader)?));
         let peers = joins.iter().map(open).collect::<Option<_>>()?;
-        Some(Joined::new(&self.setup.terms, peers, &self.setup.steps()))
+        Some(Joined::new(
+            &self.setup.terms,
+            peers,
+            &Steps::unmeasured(&self.setup.encoding).to_bytes(),
+        ))
     }
 
     fn open(&self, reader: ClientId, joins: &Joins) -> Option<Arc<Joined>> {

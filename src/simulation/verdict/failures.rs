@@ -6,6 +6,7 @@ use futures_util::FutureExt;
 
 use super::{Event, Run, secrecy};
 use crate::Error;
+use crate::client::setup::Setup;
 use crate::protocol::index::ClientId;
 use crate::protocol::record::Kind;
 use crate::protocol::sets::Servers;
@@ -100,8 +101,7 @@ impl Run {
                 && !scenario.fates[client].has_other_spec
                 && self.has_links(client, Servers::NONE)
         };
-        let let_in = secrecy::announced(self, Kind::DecidedJoined).pop_first();
-        let let_in = let_in.unwrap_or_else(|| self.network.setup.terms.everyone());
+        let let_in = secrecy::let_in(self).unwrap_or_else(|| self.network.setup.terms.everyone());
         let_in.into_iter().filter(stays).count() >= scenario.min_clients
     }
 
@@ -142,9 +142,12 @@ impl Run {
 
     /// The servers that the rogue's notice reached before the real one.
     fn outvoted(&self) -> Servers {
-        let Some(rival) = secrecy::rival(self) else { return Servers::NONE };
+        let rival = |round: &Setup| Some((round.id, secrecy::rival(self, round)?));
+        let Some((round, rival)) = self.network.rounds().find_map(rival) else {
+            return Servers::NONE;
+        };
         let holds_it = |server: &_| {
-            let (disk, round) = (self.network.servers[*server].disk(), self.network.setup.id);
+            let disk = self.network.servers[*server].disk();
             let feed = disk.feed(round, 0).now_or_never().unwrap().unwrap();
             feed.iter()
                 .find(|(_, r)| r.kind == rival.kind)

@@ -25,6 +25,11 @@ pub enum Event {
     SumWithoutAClientThatJoined,
     SumForAClientLeftOut,
     SumForAReader,
+    MeasuredSum,
+    MeasuredSumDespiteALiar,
+    MeasuredSumForAReader,
+    DropoutDuringTheRangeRound,
+    DropoutAfterTheRangeRound,
     WrongServerNamed,
     WrongSumRefused,
     SecondJoinRefused,
@@ -39,6 +44,13 @@ pub enum Event {
 
 impl Event {
     pub const COUNT: usize = Self::TooFewClients as usize + 1;
+    pub const OF_RANGE_ROUNDS: [Self; 5] = [
+        Self::MeasuredSum,
+        Self::MeasuredSumDespiteALiar,
+        Self::MeasuredSumForAReader,
+        Self::DropoutDuringTheRangeRound,
+        Self::DropoutAfterTheRangeRound,
+    ];
 }
 
 pub fn judge(run: &Run) -> Result<Vec<Event>, String> {
@@ -48,9 +60,11 @@ pub fn judge(run: &Run) -> Result<Vec<Event>, String> {
         secrecy::one_announcement(run)?;
     }
     if run.has(Defence::Confirmation) {
-        let pairs = secrecy::shared_pairs(run)?;
-        if pairs.len() > 1 && run.must_agree() {
-            return Err(format!("shares were posted for {pairs:?}"));
+        for round in run.network.rounds() {
+            let pairs = secrecy::shared_pairs(run, round)?;
+            if pairs.len() > 1 && run.must_agree() {
+                return Err(format!("shares were posted for {pairs:?}"));
+            }
         }
     } else if run.quorums_meet() {
         secrecy::one_secret_each(run)?;

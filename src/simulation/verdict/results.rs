@@ -21,7 +21,7 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
     let total: Option<f64> = contributors.iter().map(|&client| scenario.weight(client)).sum();
     let term = |client, life, index: usize| {
         let share = scenario.weight(client).unwrap_or(1.0) / total.unwrap_or(1.0);
-        share * scenario.values(client, life)[index]
+        share * scenario.value(client, life, index)
     };
     let life_of = |client: ClientId| {
         let miss = |life| (term(client, life, client.position()) - values[client.position()]).abs();
@@ -32,13 +32,17 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
         let exact: f64 = inputs.iter().map(|(&client, &life)| term(client, life, index)).sum();
         (value - exact).abs() <= outcome.max_error + total.map_or(0.0, |_| 1e-12)
     };
+    let stride = if scenario.is_measured() { 41 } else { 1 };
     let own = inputs.get(&attempt.client).map(|&life| Actor::Contributor(life));
     let mut liars =
         scenario.untrue().iter().map(|server| run.network.federation.server_name(server));
     let load = outcome.traffic.received as f64 / outcome.traffic.vector as f64;
     let is_merged = scenario.fates[attempt.client].downlink == Downlink::Merged;
     let rules = [
-        ("a wrong value", values.iter().enumerate().all(is_exact) && outcome.max_error < 0.1),
+        (
+            "a wrong value",
+            values.iter().enumerate().step_by(stride).all(is_exact) && outcome.max_error < 0.1,
+        ),
         ("too few contributors", inputs.len() >= scenario.min_clients),
         ("a wrong `contributed`", outcome.contributed == own.is_some()),
         (
@@ -57,7 +61,10 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
         ("too high a load", !is_merged || scenario.max_load.is_none_or(|most| load <= most as f64)),
     ];
     match rules.into_iter().find(|(_, holds)| !holds) {
-        Some((fault, _)) => Err(format!("has {fault}: {outcome:?}, {values:?} from {inputs:?}")),
+        Some((fault, _)) => {
+            let values = &values[..values.len().min(50)];
+            Err(format!("has {fault}: {outcome:?}, {values:?} from {inputs:?}"))
+        }
         None => Ok(inputs),
     }
 }
@@ -65,7 +72,10 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
 pub fn events(run: &Run, attempt: &Attempt, outcome: &Outcome, inputs: &Inputs) -> Vec<Event> {
     let scenario = &run.network.scenario;
     let was_before = |at| at < attempt.ended;
-    let joined = secrecy::announced(run, Kind::DecidedJoined).pop_first().unwrap_or_default();
+    let joined = secrecy::let_in(run).unwrap_or_default();
+    let range = run.network.range.as_ref();
+    let began =
+        range.and_then(|range| secrecy::announced(run, range, Kind::DecidedJoined).pop_first());
     let events = [
         (Event::Sum, outcome.total_weight.is_none()),
         (Event::WeightedMean, outcome.total_weight.is_some()),
@@ -74,11 +84,19 @@ pub fn events(run: &Run, attempt: &Attempt, outcome: &Outcome, inputs: &Inputs) 
         (Event::SumDespiteTwoLiars, scenario.liars.len() == 2),
         (Event::SumDespiteALostDisk, scenario.lost_disk.is_some_and(|(_, at)| was_before(at))),
         (Event::SumDespiteAnExpiry, scenario.expiry.is_some_and(|(_, at)| was_before(at))),
-        (Event::SumDespiteARivalDecision, secrecy::rival(run).is_some()),
+        (
+            Event::SumDespiteARivalDecision,
+            run.network.rounds().any(|round| secrecy::rival(run, round).is_some()),
+        ),
         (Event::SumWithARestartedInput, inputs.values().any(|&life| life == Life::Restarted)),
         (Event::SumWithoutAClientThatJoined, joined.len() > inputs.len()),
         (Event::SumForAClientLeftOut, !outcome.contributed),
         (Event::SumForAReader, attempt.actor == Actor::Reader),
+        (Event::MeasuredSum, range.is_some()),
+        (Event::MeasuredSumDespiteALiar, range.is_some() && !scenario.liars.is_empty()),
+        (Event::MeasuredSumForAReader, range.is_some() && attempt.actor == Actor::Reader),
+        (Event::DropoutDuringTheRangeRound, began.is_some_and(|began| began.len() > joined.len())),
+        (Event::DropoutAfterTheRangeRound, range.is_some() && joined.len() > inputs.len()),
         (Event::WrongServerNamed, !outcome.suspects.is_empty()),
     ];
     events.into_iter().filter_map(|(event, happened)| happened.then_some(event)).collect()

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 
 use super::Run;
+use crate::client::setup::Setup;
 use crate::protocol::index::ClientId;
 use crate::protocol::join::Peer;
 use crate::protocol::record::{Kind, Record};
@@ -14,24 +15,36 @@ use crate::simulation::identity;
 use crate::simulation::network::Actor;
 
 /// The notice that the rogue member signed.
-pub fn rival(run: &Run) -> Option<Record> {
-    let sent = run.network.sent.lock();
+pub fn rival(run: &Run, round: &Setup) -> Option<Record> {
+    let sent = run.network.sent_in(round);
     sent.iter().find(|sent| sent.actor == Actor::Rogue)?.records.first().cloned()
 }
 
 /// The sets that ballots came to.
-pub fn announced(run: &Run, kind: Kind) -> BTreeSet<Members> {
-    let (rival, sent) = (rival(run), run.network.sent.lock());
+pub fn announced(run: &Run, round: &Setup, kind: Kind) -> BTreeSet<Members> {
+    let (rival, sent) = (rival(run, round), run.network.sent_in(round));
     let records = sent.iter().flat_map(|sent| &sent.records);
     let records = records.filter(|record| record.kind == kind && Some(*record) != rival.as_ref());
     records.map(|r| sets::from_bitmap(&r.body, run.network.setup.terms.cohort).unwrap()).collect()
 }
 
+/// The main round's joined set, once a ballot has come to one.
+pub fn let_in(run: &Run) -> Option<Members> {
+    let Some(range) = &run.network.range else {
+        return announced(run, &run.network.setup, Kind::DecidedJoined).pop_first();
+    };
+    let first = |kind| announced(run, range, kind).pop_first();
+    first(Kind::DecidedUploaded).or_else(|| first(Kind::DecidedJoined))
+}
+
 pub fn one_announcement(run: &Run) -> Result<(), String> {
-    for kind in [Kind::DecidedJoined, Kind::DecidedUploaded] {
-        let sets = announced(run, kind);
-        if sets.len() > 1 {
-            return Err(format!("two outcomes of {kind:?}: {sets:?}"));
+    for round in run.network.rounds() {
+        for kind in [Kind::DecidedJoined, Kind::DecidedUploaded] {
+            let sets = announced(run, round, kind);
+            let is_settled_by_ranges = kind == Kind::DecidedJoined && round.spec.range.is_some();
+            if sets.len() > usize::from(!is_settled_by_ranges) {
+                return Err(format!("too many outcomes of {kind:?}: {sets:?}"));
+            }
         }
     }
     Ok(())
@@ -61,7 +74,8 @@ pub fn only_participants_act(run: &Run) -> Result<(), String> {
             return Err(format!("{:?} ran a ballot, confirmed or posted shares", sent.actor));
         }
         if let Some(Record { body, .. }) = posted
-            && *shares.entry((sent.client, sent.actor)).or_insert(body.clone()) != body
+            && *shares.entry((sent.client, sent.actor, sent.path.clone())).or_insert(body.clone())
+                != body
         {
             return Err(format!("{:?} posted shares for two sets", sent.client));
         }
@@ -71,9 +85,9 @@ pub fn only_participants_act(run: &Run) -> Result<(), String> {
 
 /// The views and uploaded sets that shares were posted for. Each process confirms one pair, and
 /// posts shares only after t clients have confirmed it.
-pub fn shared_pairs(run: &Run) -> Result<BTreeSet<Bytes>, String> {
+pub fn shared_pairs(run: &Run, round: &Setup) -> Result<BTreeSet<Bytes>, String> {
     let (mut confirmed, mut pairs) = (BTreeMap::new(), BTreeSet::new());
-    for sent in run.network.sent.lock().iter() {
+    for sent in &run.network.sent_in(round) {
         let process = (sent.client, sent.actor);
         for Record { kind, body, .. } in &sent.records {
             if *kind == Kind::Confirmed && confirmed.entry(process).or_insert(body.clone()) != body

@@ -1,7 +1,69 @@
 mod files;
+mod measured;
 mod numbers;
+mod rational;
+
+use rand::SeedableRng;
+use rand::rngs::StdRng;
 
 use super::*;
+use crate::protocol::codec::Source;
+use crate::protocol::field::Field;
+use crate::protocol::version::Protocol;
+
+/// Protocol 2 with no setting.
+fn defaults(operation: Operation, cohort: usize) -> Numbers {
+    let (field, bound, max_weight) = (None, None, None);
+    Numbers { protocol: Protocol::Two, operation, field, bound, max_weight, clip: false, cohort }
+}
+
+fn check(tensors: Tensors, numbers: Numbers, weight: f64) -> Result<Checked, InputError> {
+    let encoding = Encoding::new(numbers, &layout_of(&tensors))?;
+    Checked::new(tensors, encoding, weight)
+}
+
+/// The sum modulo the field's prime, with padding, read in pieces of an awkward length.
+fn add_up(field: Field, length: usize, sources: &[impl Source]) -> Vec<i64> {
+    let (p, piece) = (field.modulus() as i64, if length < 1000 { 5 } else { 701 });
+    let (mut sums, mut values) = (vec![0; length + 3], vec![9; length + 3]);
+    for source in sources {
+        values.chunks_mut(piece).enumerate().for_each(|(n, values)| source.fill(n * piece, values));
+        for (sum, value) in sums.iter_mut().zip(&values) {
+            *sum = (*sum + value + p / 2).rem_euclid(p) - p / 2;
+        }
+    }
+    sums
+}
+
+fn reduce(numbers: Numbers, inputs: &[(Tensors, f64)]) -> Result<Assembled, NoResult> {
+    reduce_first(inputs.len(), numbers, inputs)
+}
+
+/// All of `inputs` set the steps, and the first `summed` are in the result, as the first one gets it.
+fn reduce_first(
+    summed: usize,
+    numbers: Numbers,
+    inputs: &[(Tensors, f64)],
+) -> Result<Assembled, NoResult> {
+    let (layout, rng) = (layout_of(&inputs[0].0), &mut StdRng::seed_from_u64(summed as u64));
+    let encoding = Encoding::new(numbers, &layout).unwrap();
+    let checked: Vec<_> = inputs
+        .iter()
+        .map(|(input, weight)| check(input.clone(), numbers, *weight).unwrap())
+        .collect();
+    let steps = encoding.range_symbols().map_or(Steps::unmeasured(&encoding), |length| {
+        let ranges: Vec<_> = checked.iter().map(|input| input.ranges(rng)).collect();
+        let totals = add_up(encoding.field, length, &ranges);
+        Steps::measured(&encoding, &totals, ranges.first()).unwrap()
+    });
+    let quantise = |input| Quantised::new(input, steps.clone());
+    let sources: Vec<_> = checked.into_iter().take(summed).map(quantise).collect();
+    let sums = add_up(encoding.field, encoding.symbols, &sources);
+    let mut assembler = Assembler::new(&layout, encoding, steps, summed);
+    sums.chunks(if sums.len() < 1000 { 3 } else { 2503 })
+        .try_for_each(|run| assembler.push(run))?;
+    Ok(assembler.finish())
+}
 
 fn tensor<T: bytemuck::Pod>(dtype: DType, values: &[T]) -> Tensor {
     Tensor::new(dtype, vec![values.len()], bytemuck::cast_slice(values).to_vec()).unwrap()

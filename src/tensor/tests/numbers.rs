@@ -1,55 +1,42 @@
+//! Declared limits and their steps, which are all that protocol 1 has.
+
 use half::f16;
 use proptest::collection::vec;
 use proptest::prelude::*;
-use rand::rngs::StdRng;
-use rand::{RngExt, SeedableRng};
+use rand::RngExt;
 
 use super::Operation::{Mean, Sum, WeightedMean};
 use super::*;
-use crate::protocol::codec::Source;
-use crate::protocol::field::Field::{self, M31, M61};
+use crate::protocol::field::Field::{M31, M61};
+use crate::tensor::scale::Scale;
 
+/// The settings of a round of protocol 1.
 fn scale(
     field: Field,
     operation: Operation,
     bound: impl Into<Option<f64>>,
     max_weight: impl Into<Option<f64>>,
     cohort: usize,
-) -> Scale {
-    Scale::new(field, operation, bound.into(), max_weight.into(), cohort).unwrap()
+) -> Numbers {
+    let (field, bound, max_weight) = (Some(field), bound.into(), max_weight.into());
+    Numbers { protocol: Protocol::One, field, bound, max_weight, ..defaults(operation, cohort) }
 }
 
-/// Quantises, adds modulo the field's prime, and assembles in runs of an awkward length.
-fn reduce(field: Field, scale: Scale, inputs: &[(Tensors, f64)]) -> Result<Assembled, ZeroWeight> {
-    let layout = layout_of(&inputs[0].0);
-    let (p, length) =
-        (i128::from(field.modulus()), scale.header_length() + count_values(&layout).unwrap() + 3);
-    let mut sums = vec![0_i128; length];
-    for (tensors, weight) in inputs {
-        let (input, mut values) =
-            (Quantised::new(tensors.clone(), &scale, *weight, false).unwrap(), vec![9; length]);
-        values.chunks_mut(5).enumerate().for_each(|(run, values)| input.fill(run * 5, values));
-        sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += i128::from(value));
-    }
-    let wrapped: Vec<i64> =
-        sums.iter().map(|sum| ((sum + p / 2).rem_euclid(p) - p / 2) as i64).collect();
-    let mut assembler = Assembler::new(&layout, scale, inputs.len());
-    wrapped.chunks(3).try_for_each(|run| assembler.push(run))?;
-    Ok(assembler.finish())
+fn exponent(numbers: Numbers) -> i32 {
+    Encoding::new(numbers, &Layout::new()).unwrap().step_exponent().unwrap()
 }
 
 fn twice(operation: Operation, a: Tensor, b: Tensor) -> Assembled {
-    reduce(M61, scale(M61, operation, None, None, 2), &[(single(a), 1.0), (single(b), 1.0)])
-        .unwrap()
+    reduce(scale(M61, operation, None, None, 2), &[(single(a), 1.0), (single(b), 1.0)]).unwrap()
 }
 
 #[test]
 fn the_default_steps_are_the_stated_ones() {
-    assert_eq!(scale(M61, Sum, None, None, 10).floats.exponent, -36);
-    assert_eq!(scale(M61, WeightedMean, None, None, 10).floats.exponent, -20);
-    assert_eq!(scale(M61, Sum, None, None, 15).floats.exponent, -36);
-    assert_eq!(scale(M61, Sum, None, None, 16).floats.exponent, -35);
-    assert_eq!(scale(M31, Sum, 1.0, None, 10).floats.exponent, -26);
+    assert_eq!(exponent(scale(M61, Sum, None, None, 10)), -36);
+    assert_eq!(exponent(scale(M61, WeightedMean, None, None, 10)), -20);
+    assert_eq!(exponent(scale(M61, Sum, None, None, 15)), -36);
+    assert_eq!(exponent(scale(M61, Sum, None, None, 16)), -35);
+    assert_eq!(exponent(scale(M31, Sum, 1.0, None, 10)), -26);
 }
 
 #[test]
@@ -67,7 +54,7 @@ fn a_whole_cohort_at_the_limit_does_not_wrap() {
         for cohort in (2..=16).chain([1000]) {
             let inputs = vec![(single(tensor(DType::F64, &[limit, -limit])), weight); cohort];
             let result =
-                reduce(field, scale(field, operation, bound, max_weight, cohort), &inputs).unwrap();
+                reduce(scale(field, operation, bound, max_weight, cohort), &inputs).unwrap();
             let exact = if operation == Sum { limit * cohort as f64 } else { limit };
             let values = result.tensors["x"].to_f64();
             assert!(
@@ -85,7 +72,7 @@ fn integers_at_the_fields_capacity_sum_exactly() {
         let most = ((1_i64 << 60) - 1) / cohort as i64;
         let scale = scale(M61, Sum, None, None, cohort);
         let result =
-            reduce(M61, scale, &vec![(single(tensor(DType::I64, &[most, -most])), 1.0); cohort])
+            reduce(scale, &vec![(single(tensor(DType::I64, &[most, -most])), 1.0); cohort])
                 .unwrap();
         assert_eq!(
             result.tensors["x"],
@@ -98,7 +85,7 @@ fn integers_at_the_fields_capacity_sum_exactly() {
             tensor(DType::U64, &[u64::MAX]),
         ] {
             assert!(matches!(
-                Quantised::new(single(beyond), &scale, 1.0, false),
+                check(single(beyond), scale, 1.0),
                 Err(InputError::IntegerTooLarge { .. })
             ));
         }
@@ -122,7 +109,7 @@ fn random_weighted_means_are_within_the_reported_error() {
         };
         let inputs: Vec<_> = (0..cohort).map(&mut draw).collect();
         let result =
-            reduce(field, scale(field, WeightedMean, bound, max_weight, cohort), &inputs).unwrap();
+            reduce(scale(field, WeightedMean, bound, max_weight, cohort), &inputs).unwrap();
         let total: f64 = inputs.iter().map(|(_, weight)| weight).sum();
         for (index, value) in result.tensors["x"].to_f64().into_iter().enumerate() {
             let exact = inputs
@@ -174,7 +161,6 @@ fn a_large_weight_takes_large_values_and_counters() {
     ]
     .into();
     let result = reduce(
-        M61,
         scale(M61, WeightedMean, None, None, 3),
         &[5e6, 1.0, 0.0].map(|w| (input.clone(), w)),
     )
@@ -186,18 +172,18 @@ fn a_large_weight_takes_large_values_and_counters() {
 #[test]
 fn weights_that_are_all_zero_have_no_mean() {
     let inputs = vec![(single(tensor(DType::F32, &[1.0_f32])), 0.0); 2];
-    assert!(reduce(M61, scale(M61, WeightedMean, None, None, 2), &inputs).is_err());
+    assert!(reduce(scale(M61, WeightedMean, None, None, 2), &inputs).is_err());
 }
 
 #[test]
 fn a_bad_value_is_named_by_position_and_never_quoted() {
-    let check = |value: f64, scale: Scale, clip| {
+    let check = |value: f64, scale: Numbers, clip| {
         let mut values = vec![0.0; 6000];
         values[4321] = value;
         let tensor =
             Tensor::new(DType::F64, vec![6, 10, 100], bytemuck::cast_slice(&values).to_vec())
                 .unwrap();
-        Quantised::new(single(tensor), &scale, 77777.0, clip)
+        check(single(tensor), Numbers { clip, ..scale }, 77777.0)
     };
     let (plain, bounded) = (scale(M61, Sum, None, None, 2), scale(M31, Sum, 2.0, None, 2));
     for (value, scale, clip, words) in [
@@ -215,31 +201,43 @@ fn a_bad_value_is_named_by_position_and_never_quoted() {
         assert!(!message.contains("234") && !message.contains("777"), "{message}");
     }
     let (clipped, mut value) = (check(-50.0, bounded, true).unwrap(), [0]);
-    clipped.fill(4321, &mut value);
-    assert_eq!((clipped.clipped, value[0] as f64 * bounded.floats.step()), (1, -2.0));
+    let count = clipped.clipped;
+    Quantised::new(clipped, Steps::default()).fill(4321, &mut value);
+    assert_eq!((count, value[0] as f64 * 2_f64.powi(exponent(bounded))), (1, -2.0));
 }
 
 #[test]
 fn float32_clipped_to_the_bound_is_in_range() {
     let check = |value: f32| {
-        Quantised::new(
-            single(tensor(DType::F32, &[value])),
-            &scale(M31, Sum, 0.1, None, 3),
-            1.0,
-            false,
-        )
+        check(single(tensor(DType::F32, &[value])), scale(M31, Sum, 0.1, None, 3), 1.0)
     };
     assert!(check(0.1).is_ok() && check(0.1_f32.next_up()).is_err());
+}
+
+#[test]
+fn a_step_that_wipes_out_a_tensor_or_moves_an_integer_is_warned_of() {
+    let weighted = scale(M61, WeightedMean, None, None, 3);
+    let of_input = |value: f32, numbers| {
+        check(single(tensor(DType::F32, &[0.0, value])), numbers, 1.0).unwrap().warnings
+    };
+    let of_result = |value: i64| {
+        let inputs = vec![(single(tensor(DType::I64, &[value])), 1.0 / 3.0); 3];
+        reduce(weighted, &inputs).unwrap().warnings
+    };
+    for warnings in [of_input(1e-8, weighted), of_result(1_000_000_000)] {
+        let names = |words| warnings[0].contains(words);
+        assert!(["\"x\"", "bound", "format 2"].into_iter().all(names), "{warnings:?}");
+    }
+    let bounded = scale(M61, WeightedMean, 1.0, 1.0, 3);
+    let quiet = [of_input(0.0, weighted), of_input(1e-3, weighted), of_input(1e-8, bounded)];
+    assert!(quiet.concat().is_empty() && of_result(1000).is_empty());
 }
 
 #[test]
 fn bad_settings_are_refused() {
     let weighted = scale(M61, WeightedMean, None, None, 2);
     for weight in [-1.0, f64::NAN, f64::INFINITY, 1e10, 1e-12] {
-        assert!(
-            Quantised::new(single(tensor(DType::F32, &[0_f32])), &weighted, weight, false).is_err(),
-            "{weight}"
-        );
+        assert!(check(single(tensor(DType::F32, &[0_f32])), weighted, weight).is_err(), "{weight}");
     }
     for bound in [0.0, -1.0, f64::NAN, f64::INFINITY] {
         assert!(matches!(
@@ -270,7 +268,7 @@ proptest! {
         let (bound, unit) = (2_f64.powi(exponent), 2_f64.powi(exponent - 40));
         let floats = |input: &Vec<i64>| input.iter().map(|&x| x as f64 * unit).collect::<Vec<_>>();
         let tensors: Vec<_> = inputs.iter().map(|x| (single(tensor(DType::F64, &floats(x))), 1.0)).collect();
-        let result = reduce(field, scale(field, Sum, bound, None, inputs.len()), &tensors).unwrap();
+        let result = reduce(scale(field, Sum, bound, None, inputs.len()), &tensors).unwrap();
         for (index, value) in result.tensors["x"].to_f64().into_iter().enumerate() {
             let exact = inputs.iter().map(|input| input[index]).sum::<i64>() as f64 * unit;
             prop_assert!((value - exact).abs() <= result.max_error);
@@ -291,7 +289,7 @@ proptest! {
             (single(Tensor::new(dtype, vec![7], bytes.collect::<Vec<_>>()).unwrap()), 1.0)
         };
         let tensors: Vec<_> = inputs.iter().map(stored).collect();
-        let result = reduce(M61, scale(M61, Sum, None, None, inputs.len()), &tensors).unwrap();
+        let result = reduce(scale(M61, Sum, None, None, inputs.len()), &tensors).unwrap();
         let exact = (0..7).map(|i| inputs.iter().map(|input| value(input, i)).sum::<i64>() as f64);
         prop_assert_eq!((result.tensors["x"].to_f64(), result.max_error), (exact.collect(), 0.0));
     }

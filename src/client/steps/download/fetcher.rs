@@ -13,7 +13,7 @@ use crate::client::channel::{Channel, Health, Ticket};
 use crate::client::links::Call;
 use crate::client::watched::Watched;
 use crate::compute;
-use crate::protocol::codec::{Decoder, Encoder};
+use crate::protocol::codec::{Decoder, Encoder, Values};
 use crate::protocol::field::with_word;
 use crate::protocol::index::{PerServer, ServerId};
 use crate::protocol::isolation::Finding;
@@ -39,7 +39,7 @@ pub struct Trial {
     pub plan: Plan,
     pub answers: Vec<Bytes>,
     /// The sum, if it passed its check.
-    pub values: Option<Vec<i64>>,
+    pub values: Option<Values>,
 }
 
 impl Fetcher {

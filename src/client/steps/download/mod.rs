@@ -10,26 +10,45 @@ use futures_util::stream::{self, StreamExt};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::pace::paced;
+use super::pace::{Window, paced};
 use crate::client::error::Error;
 use crate::client::options::Stage;
 use crate::client::session::Session;
 use crate::client::timers::{self, LINK_GRACE};
 use crate::compute;
 use crate::protocol::blame::Evidence;
-use crate::protocol::codec::{Decoder, Encoder};
+use crate::protocol::codec::{Decoder, Encoder, Values};
 use crate::protocol::isolation::{Search, Step};
 use crate::protocol::sets::{Members, Servers};
-use crate::tensor::{Assembled, Assembler, ZeroWeight};
+use crate::tensor::Assembler;
 use fetcher::{Fetcher, Trial};
 
-/// The checked sum. Servers that may have spoilt a part of it become the channel's suspects.
-pub async fn download(
+/// Takes a sum's values in order, once they have passed their check.
+pub trait Sink: Send + 'static {
+    fn take(&mut self, values: &[i64]) -> Result<(), Error>;
+}
+
+impl Sink for Assembler {
+    fn take(&mut self, values: &[i64]) -> Result<(), Error> {
+        Ok(self.push(values)?)
+    }
+}
+
+impl Sink for Vec<i64> {
+    fn take(&mut self, values: &[i64]) -> Result<(), Error> {
+        self.extend(values);
+        Ok(())
+    }
+}
+
+/// Fills `sink` with the sum. Servers that may have spoilt a part of it become the channel's suspects.
+pub async fn download<S: Sink>(
     session: &Session,
     contributors: &Members,
     decoder: Arc<dyn Decoder>,
     own: Option<Arc<dyn Encoder>>,
-) -> Result<Assembled, Error> {
+    mut sink: S,
+) -> Result<S, Error> {
     let (setup, channel) = (session.setup(), &session.channel);
     let parts = setup.geometry.parts();
     session.progress(Stage::Downloading, 0, parts);
@@ -41,22 +60,23 @@ pub async fn download(
         channel.links.servers().map(|server| fetcher.clone().keep_report(server)).collect();
     channel.quorum_then_grace(|| LINK_GRACE, |server| fetcher.has_reported(server)).await;
 
-    let mut assembler = Assembler::new(&setup.layout, setup.scale, contributors.len());
     let fetches =
         stream::iter(0..parts).map(|part| compute::spawn(checked_part(fetcher.clone(), part)));
-    let mut sums = paced(fetches, compute::parallel_parts() + 1).enumerate();
+    let part_bytes = setup.geometry.part_bytes(0) * setup.scheme.needed_groups();
+    let window = Window::new(compute::parallel_parts() + 1, part_bytes);
+    let mut sums = paced(fetches, window).enumerate();
     while let Some((part, sum)) = sums.next().await {
         let sum =
             sum.map_err(|used| Error::CheckFailed { servers: channel.links.server_names(used) })?;
-        let pushed = compute::run(sum.len(), move || assembler.push(&sum).map(|()| assembler));
-        assembler = pushed.await.map_err(|ZeroWeight| Error::ZeroWeight)?;
+        let cost = sum.bytes();
+        sink = compute::run(cost, move || sum.read(|run| sink.take(run)).map(|()| sink)).await?;
         session.progress(Stage::Downloading, part + 1, parts);
     }
-    Ok(assembler.finish())
+    Ok(sink)
 }
 
 /// The values of `part`, which have passed the check, or else the servers of a plan that failed.
-async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Vec<i64>, Servers> {
+async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Values, Servers> {
     let mut patience = LINK_GRACE;
     loop {
         let Ok(plan) = timeout(timers::STALE_REPORTS, fetcher.await_plan(Servers::NONE)).await
@@ -75,7 +95,7 @@ async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Vec<i64>, Se
 }
 
 /// After a plan has failed its check, looks for one that passes and for the culprits.
-async fn isolate(fetcher: &Fetcher, part: usize, failed: Trial) -> Option<Vec<i64>> {
+async fn isolate(fetcher: &Fetcher, part: usize, failed: Trial) -> Option<Values> {
     let (scheme, mut evidence) = (fetcher.scheme(), Evidence::default());
     let (mut search, mut values) = (Search::new(failed.plan.servers(), scheme.stragglers()), None);
     let mut hear = |trial: Trial| {

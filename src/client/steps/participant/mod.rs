@@ -5,7 +5,7 @@ mod upload;
 
 use std::sync::Arc;
 
-use super::gather;
+use super::gather::{self, NamedJoins, Peers};
 use super::reader::Reader;
 use super::settle;
 use super::sum::MaskedSum;
@@ -17,7 +17,7 @@ use crate::client::options::Stage;
 use crate::client::session::Session;
 use crate::client::setup::Setup;
 use crate::compute::{self, CURVE_COST};
-use crate::protocol::codec::{self, Encoder};
+use crate::protocol::codec::{self, Encoder, Source};
 use crate::protocol::custody::Pledge;
 use crate::protocol::join::{Custody, Joined, Joining};
 use crate::protocol::plan::Downlink;
@@ -25,12 +25,11 @@ use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::Servers;
 use crate::protocol::settling::{Question, Settled};
 use crate::protocol::version::Defence;
-use crate::tensor::Quantised;
+use crate::tensor::Steps;
 
 /// H − s servers hold its join.
 pub struct Candidate<'a> {
     session: &'a Session,
-    input: Quantised,
     secrets: Joining,
     join: Record,
     notice: Record,
@@ -52,7 +51,7 @@ pub struct Member<'a> {
 }
 
 /// It has sent its shards, or the others have gone on without them.
-pub struct Uploader<'a> {
+struct Uploader<'a> {
     session: &'a Session,
     who_uploaded: Question,
     joined: Joined,
@@ -62,7 +61,7 @@ pub struct Uploader<'a> {
 
 impl<'a> Candidate<'a> {
     /// Posts the join, and once H − s servers hold it, the notice that says so.
-    pub async fn join(session: &'a Session, input: Quantised) -> Result<Self, Error> {
+    pub async fn join(session: &'a Session) -> Result<Self, Error> {
         let (channel, mut rng) = (session.channel.clone(), session.channel.fork_rng());
         let cost = 2 * session.setup().terms.cohort * CURVE_COST;
         let (secrets, body) = compute::run(cost, move || {
@@ -80,51 +79,90 @@ impl<'a> Candidate<'a> {
             error = session.channel.await_health(|health| reuse(session, health)) => return Err(error),
         }
         session.notices.announce(notice.clone());
-        Ok(Self { session, input, secrets, join, notice })
+        Ok(Self { session, secrets, join, notice })
+    }
+
+    pub fn join_hash(&self) -> &[u8] {
+        &self.notice.body
     }
 
     /// Settles who joined, and reads their joins.
-    pub async fn await_admission(self, journal: Journal) -> Result<Admission<'a>, Error> {
-        let Self { session, input, secrets, join, notice } = self;
-        let Setup { own, terms, .. } = session.setup();
-        let admit = async {
-            let members = decide(session, &Question::who_joined(terms)).await?;
-            // Never the servers' copy of its own: an earlier one would let an earlier sum pass.
-            let joined = gather::joins(session, &members, [(*own, join.body)].into()).await?;
-            Ok::<_, Error>((members, joined))
+    pub async fn settle_peers(&self) -> Result<Peers, Error> {
+        let session = self.session;
+        let named = async {
+            let members = decide(session, &Question::who_joined(&session.setup().terms)).await?;
+            Ok(gather::named_joins(session, &members).await)
         };
-        let (members, joined) = tokio::select! {
-            biased;
-            error = earlier_life(session, &notice) => return Err(error),
-            admitted = admit => admitted?,
-        };
-        let channel = session.channel.clone();
-        let (joined, masked) = compute::run(members.len() * CURVE_COST, move || {
+        self.read_joins(named).await
+    }
+
+    /// Reads the joins of a set that is settled already.
+    pub async fn named_peers(&self, joins: NamedJoins) -> Result<Peers, Error> {
+        self.read_joins(async { Ok(joins) }).await
+    }
+
+    /// Masks `input` for `peers`, if this client is one of them. `journal` is for a call's first upload.
+    pub async fn admit(
+        self,
+        peers: Peers,
+        steps: &Steps,
+        input: Arc<dyn Source>,
+        journal: Option<Journal>,
+    ) -> Result<Admission<'a>, Error> {
+        let Self { session, secrets, .. } = self;
+        let (channel, cost) = (session.channel.clone(), peers.len() * CURVE_COST);
+        let joined = Joined::new(&session.setup().terms, peers, &steps.to_bytes());
+        let (joined, masked) = compute::run(cost, move || {
             let Setup { scheme, geometry, .. } = channel.setup;
             let masked = secrets.conceal(&joined).map(|(concealment, custody)| {
-                let input = Arc::new(input);
                 (codec::encoder(scheme, geometry, joined.keys(), concealment, input), custody)
             });
             (joined, masked)
         })
         .await;
         let Some((encoder, custody)) = masked else {
-            return Ok(Admission::LeftOut(Reader::new(session, joined)));
+            return Ok(Admission::LeftOut(Reader { session, joined }));
         };
-        journal.mark().await?;
-        let who_uploaded = Question::who_uploaded(terms, &joined);
+        if let Some(journal) = journal {
+            journal.mark().await?;
+        }
+        let who_uploaded = session.setup().who_uploaded(&joined);
         Ok(Admission::Member(Member { session, who_uploaded, joined, encoder, custody }))
+    }
+
+    async fn read_joins(
+        &self,
+        named: impl Future<Output = Result<NamedJoins, Error>>,
+    ) -> Result<Peers, Error> {
+        // Never the servers' copy of its own: an earlier one would let an earlier sum pass.
+        let peers =
+            async { gather::peers(self.session, named.await?, Some(&self.join.body)).await };
+        tokio::select! {
+            biased;
+            error = earlier_life(self.session, &self.notice) => Err(error),
+            peers = peers => peers,
+        }
+    }
+}
+
+impl<'a> Admission<'a> {
+    /// Does its part until the contributors are settled. Its `uploaded` notice ends in `tail`.
+    pub async fn await_contributors(self, tail: &[u8]) -> Result<MaskedSum<'a>, Error> {
+        match self {
+            Self::Member(member) => member.upload(tail).await.settle_and_share().await,
+            Self::LeftOut(reader) => reader.await_contributors().await,
+        }
     }
 }
 
 impl<'a> Member<'a> {
     /// Sends the shards. The input is freed afterwards, unless the paper's downlink needs it.
-    pub async fn upload(self) -> Uploader<'a> {
+    async fn upload(self, tail: &[u8]) -> Uploader<'a> {
         let Self { session, who_uploaded, joined, encoder, custody } = self;
         tokio::select! {
             biased;
             () = settle::left_out(session, &who_uploaded) => {}
-            () = upload::upload(session, &encoder) => session.answer_roll(&who_uploaded.roll),
+            () = upload::upload(session, &encoder) => session.answer_roll(&who_uploaded.roll, tail),
         }
         let own = (session.options.downlink == Downlink::Paper).then_some(encoder);
         Uploader { session, who_uploaded, joined, own, custody }
@@ -133,13 +171,13 @@ impl<'a> Member<'a> {
 
 impl<'a> Uploader<'a> {
     /// Settles who uploaded and, if dropouts are allowed, posts the shares for that set.
-    pub async fn settle_and_share(self) -> Result<MaskedSum<'a>, Error> {
+    async fn settle_and_share(self) -> Result<MaskedSum<'a>, Error> {
         let Self { session, who_uploaded, joined, own, custody } = self;
         let (terms, contributors) = (&session.setup().terms, decide(session, &who_uploaded).await?);
         if terms.allows_dropouts() {
             let pledge = Pledge::new(custody, terms, &joined, &contributors);
             if let Some(roll) = pledge.confirmations() {
-                session.answer_roll(roll);
+                session.answer_roll(roll, &[]);
                 session.await_roll(Stage::Unmasking, roll, terms.min_clients).await;
             }
             let backing = session.notices.wait_for(|board| pledge.backing(board)).await;

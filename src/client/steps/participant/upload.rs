@@ -16,7 +16,7 @@ use crate::client::channel::{Channel, Epoch, Ticket};
 use crate::client::links::Call;
 use crate::client::options::Stage;
 use crate::client::session::Session;
-use crate::client::steps::pace::paced;
+use crate::client::steps::pace::{Window, paced};
 use crate::client::timers::{self, LINK_GRACE};
 use crate::compute;
 use crate::protocol::codec::Encoder;
@@ -24,7 +24,7 @@ use crate::protocol::index::{PerGroup, PerServer, ServerId};
 
 /// Parts that wait in one server's queue.
 const QUEUED: usize = 2;
-/// The most parts on their way to one server, so that its disk and the link are both kept busy.
+/// Parts on their way to a server that is near, so that its disk and the link are both kept busy.
 const IN_FLIGHT: usize = 4;
 
 /// Returns once H − s servers hold the whole shard and the rest have had their grace.
@@ -105,7 +105,10 @@ impl Uplink {
         parts: impl Stream<Item = (usize, Bytes)>,
         stored: &mut [Option<Epoch>],
     ) -> Option<()> {
-        let mut puts = paced(parts.map(|(part, data)| self.put(part, data)), IN_FLIGHT);
+        let setup = &self.channel.setup;
+        let part_bytes = setup.geometry.part_bytes(0) * setup.scheme.active_servers();
+        let puts = parts.map(|(part, data)| self.put(part, data));
+        let mut puts = paced(puts, Window::new(IN_FLIGHT, part_bytes));
         while let Some(put) = puts.next().await {
             let (part, epoch) = put?;
             stored[part] = Some(epoch);

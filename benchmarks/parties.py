@@ -1,0 +1,115 @@
+"""Real veilsum processes on loopback, run as users run them. Linux only."""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+MIB = 2**20
+BASE_PORT = 14101
+PYTHON_CLIENT = """
+import sys, numpy, veilsum
+_, file, key, name, source, out, weight = sys.argv
+result = veilsum.Client(file, key).mean(numpy.load(source), round=name, weight=float(weight))
+numpy.save(out, result.value)
+"""
+
+
+@dataclass
+class Federation:
+    """Running servers, and clients that each take a weighted mean of their own file."""
+
+    binary: str
+    folder: Path
+    clients: range
+    servers: list["subprocess.Popen[bytes]"]
+    rounds: int = 0
+
+    def save_inputs(self, length: int) -> None:
+        for client in self.clients:
+            values = np.random.default_rng(client).standard_normal(length, np.float32)
+            np.save(self.folder / f"input-{client}.npy", values / 10)
+        subprocess.run(["sync"], check=True)
+
+    def start(
+        self, client: int, file: str = "federation.toml", in_python: bool = False
+    ) -> "subprocess.Popen[bytes]":
+        key, name, weight = f"keys/client-{client}.key", str(self.rounds), str(100 * client)
+        source, out = f"input-{client}.npy", f"out-{client}.npy"
+        if in_python:
+            command = [sys.executable, "-c", PYTHON_CLIENT, file, key, name, source, out, weight]
+        else:
+            command = [self.binary, "mean", source, f"--federation={file}", f"--key={key}"]
+            command += [f"--round={name}", f"--weight={weight}", f"--out={out}"]
+        state = {"VEILSUM_STATE_DIR": str(self.folder / "state")}
+        return subprocess.Popen(command, cwd=self.folder, env=state, stdout=subprocess.DEVNULL)
+
+    def begin_round(self) -> None:
+        self.rounds += 1
+        for out in self.folder.glob("out-*.npy"):
+            out.unlink()
+
+    def time_round(self, first_clients_file: str = "federation.toml") -> float:
+        """Seconds from the first client's start until the last has written its result."""
+        self.begin_round()
+        started = time.perf_counter()
+        running = [self.start(1, first_clients_file), *map(self.start, self.clients[1:])]
+        assert [client.wait() for client in running] == [0] * len(running)
+        return time.perf_counter() - started
+
+    def error(self) -> float:
+        """The furthest that the last round's result is from the float64 mean."""
+        plain = sum(
+            np.load(self.folder / f"input-{client}.npy").astype(np.float64) * client
+            for client in self.clients
+        ) / sum(self.clients)
+        assert len({(self.folder / f"out-{c}.npy").read_bytes() for c in self.clients}) == 1
+        return float(np.abs(np.load(self.folder / "out-1.npy") - plain).max())
+
+
+@contextlib.contextmanager
+def federation(
+    binary: str,
+    clients: int,
+    servers: int = 6,
+    server_flags: Sequence[str] = (),
+    base_port: int = BASE_PORT,
+) -> Iterator[Federation]:
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        sizes = [f"--clients={clients}", f"--servers={servers}", f"--base-port={base_port}"]
+        subprocess.run([binary, "init", str(folder), *sizes], check=True, capture_output=True)
+        parties = Federation(binary, folder, range(1, clients + 1), [])
+        for number in range(servers):
+            command = [binary, "serve", "--federation=federation.toml", *server_flags]
+            command += [f"--name=server-{number + 1}"]
+            server = subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+            parties.servers.append(stack.enter_context(server))
+            stack.callback(server.kill)
+        for number in range(servers):
+            wait_ready(base_port + number)
+        yield parties
+
+
+def wait_ready(port: int) -> None:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for _ in range(500):
+        with contextlib.suppress(OSError), direct.open(f"http://127.0.0.1:{port}/readyz"):
+            return
+        time.sleep(0.02)
+    raise TimeoutError(f"no server is ready on port {port}")
+
+
+def memory(process: int, measure: str) -> float:
+    """A line of the process's status, in MiB."""
+    with contextlib.suppress(OSError, IndexError):
+        status = Path(f"/proc/{process}/status").read_text()
+        return round(int(status.split(f"{measure}:")[1].split()[0]) / 1024, 1)
+    return 0.0

@@ -1,0 +1,135 @@
+//! SQLite's shards: a file for each large round, beside the database that has the small ones.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use sqlx::{Sqlite, query};
+use uuid::Uuid;
+
+use super::file::{JOURNAL, ShardFile};
+use super::{Extent, Part, PartSum, ShardTable, Shards};
+use crate::server::store::volume::Volume;
+use crate::server::store::{Result, Written};
+
+/// Below this, a file's extra syncs cost more than writing the shards twice.
+const LARGE_ROUND_BYTES: u64 = 2 << 20;
+
+pub struct ShardFiles {
+    table: ShardTable<Sqlite>,
+    volume: Arc<Volume>,
+    /// A file's name is this and its round's id.
+    prefix: OsString,
+    in_use: Mutex<HashMap<Uuid, Weak<ShardFile>>>,
+}
+
+impl ShardFiles {
+    pub fn new(database: &Path, table: ShardTable<Sqlite>, volume: Arc<Volume>) -> Self {
+        let mut prefix = database.file_name().unwrap_or_default().to_owned();
+        prefix.push("-shards-");
+        Self { table, volume, prefix, in_use: Mutex::default() }
+    }
+
+    /// Removes the files of rounds that are gone, which a crash or an older veilsum may have left.
+    pub async fn remove_strays(&self) -> Result<()> {
+        for entry in std::fs::read_dir(self.volume.folder())? {
+            let name = entry?.file_name();
+            let id = (name.as_encoded_bytes().strip_prefix(self.prefix.as_encoded_bytes()))
+                .map(|rest| rest.strip_suffix(JOURNAL.as_bytes()).unwrap_or(rest))
+                .and_then(|id| Uuid::try_parse_ascii(id).ok());
+            if let Some(round) = id
+                && !self.is_live(round).await?
+            {
+                self.file(round).remove().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// All requests for one round get the same, and so take turns.
+    fn file(&self, round: Uuid) -> Arc<ShardFile> {
+        let mut in_use = self.in_use.lock();
+        in_use.get(&round).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let mut name = self.prefix.clone();
+            name.push(round.to_string());
+            let file = Arc::new(ShardFile::new(self.volume.folder().join(name)));
+            in_use.retain(|_, file| file.strong_count() > 0);
+            in_use.insert(round, Arc::downgrade(&file));
+            file
+        })
+    }
+
+    async fn is_live(&self, round: Uuid) -> Result<bool> {
+        self.finds("SELECT 1 FROM rounds WHERE id = $1", round).await
+    }
+
+    /// A large round stays in the table if an older veilsum began it there.
+    async fn belongs_in_table(&self, round: Extent) -> Result<bool> {
+        let is_begun = "SELECT 1 FROM parts WHERE round = $1 LIMIT 1";
+        Ok(round.bytes < LARGE_ROUND_BYTES || self.finds(is_begun, round.id).await?)
+    }
+
+    async fn finds(&self, sql: &'static str, round: Uuid) -> Result<bool> {
+        Ok(query(sql).bind(round.to_string()).fetch_optional(&self.table.readers).await?.is_some())
+    }
+
+    /// Reports, and whether a round is finished, go by the main database. If a crash comes before
+    /// this, the last part was not acknowledged and is sent again.
+    async fn note_whole(&self, round: Uuid, client: &str) -> Result<()> {
+        let sql = "INSERT INTO shards SELECT id, $2, parts FROM rounds WHERE id = $1 \
+                   ON CONFLICT DO NOTHING";
+        query(sql).bind(round.to_string()).bind(client).execute(&self.table.writers).await?;
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Shards for ShardFiles {
+    async fn put(&self, round: Extent, part: Part) -> Result<Written> {
+        let (file, bytes) = (self.file(round.id), part.data.len() as u64);
+        let is_new = !file.exists()?;
+        if is_new && self.belongs_in_table(round).await? {
+            // Once in the log and once in the database.
+            let _room = self.volume.claim(2 * bytes)?;
+            return self.table.put(round, part).await;
+        }
+        let _room = self.volume.claim(bytes)?;
+        if is_new {
+            file.clone().create().await?;
+            // In this order, whichever of this and an expiry comes second removes the file.
+            if !self.is_live(round.id).await? {
+                return file.remove().await.map(|()| Written::NoRound);
+            }
+        }
+        let client = part.client.clone();
+        let (written, held) = file.write(part).await?;
+        if held == round.parts {
+            self.note_whole(round.id, &client).await?;
+        }
+        Ok(written)
+    }
+
+    async fn add_up(&self, round: Uuid, part: u32, sum: PartSum) -> Result<PartSum> {
+        let file = self.file(round);
+        match file.exists()? {
+            true => file.add_up(part, sum).await,
+            false => self.table.add_up(round, part, sum).await,
+        }
+    }
+
+    async fn whole(&self, round: Uuid) -> Result<Vec<String>> {
+        self.table.whole(round).await
+    }
+
+    async fn remove(&self, round: Uuid) -> Result<()> {
+        self.file(round).remove().await?;
+        self.table.remove(round).await
+    }
+
+    fn has_room(&self) -> bool {
+        self.volume.has_room()
+    }
+}

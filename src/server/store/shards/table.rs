@@ -1,0 +1,116 @@
+//! Shards in the main database, written once for SQLite and PostgreSQL.
+
+use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use sqlx::{
+    ColumnIndex, Decode, Encode, Executor, IntoArguments, Pool, Row, Type, query, query_scalar,
+};
+use uuid::Uuid;
+
+use super::{Extent, Part, PartSum, Shards};
+use crate::server::store::dialect::{Dialect, with_list};
+use crate::server::store::writer::Writer;
+use crate::server::store::{Result, Written};
+
+pub struct ShardTable<DB: Dialect> {
+    pub(super) readers: Pool<DB>,
+    pub(super) writers: Pool<DB>,
+    writer: Writer<Part>,
+}
+
+impl<DB: Dialect> ShardTable<DB>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    DB::Arguments: IntoArguments<DB>,
+    usize: ColumnIndex<DB::Row>,
+    for<'a> i64: Encode<'a, DB> + Type<DB>,
+    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
+    for<'a> &'a [u8]: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+{
+    pub fn new(readers: Pool<DB>, writers: Pool<DB>) -> Self {
+        let pool = writers.clone();
+        Self {
+            readers,
+            writers,
+            writer: Writer::start(move |parts| Self::commit(pool.clone(), parts)),
+        }
+    }
+
+    async fn commit(pool: Pool<DB>, parts: Vec<(Uuid, Part)>) -> Result<Vec<Written>> {
+        let mut db = pool.begin_with(DB::BEGIN).await?;
+        let (mut outcomes, mut locked) = (Vec::new(), None);
+        for (id, part) in parts {
+            let round = &id.to_string();
+            let lock = query(DB::LOCK_ROUND).bind(&**round);
+            if locked != Some(id) && lock.fetch_optional(&mut *db).await?.is_none() {
+                outcomes.push(Written::NoRound);
+                continue;
+            }
+            locked = Some(id);
+            outcomes.push(Self::insert(&mut db, round, &part).await?);
+        }
+        db.commit().await?;
+        Ok(outcomes)
+    }
+
+    async fn insert(db: &mut DB::Connection, round: &str, part: &Part) -> Result<Written> {
+        let bound = |sql: &'static str| {
+            let key = query(sql).bind(round).bind(i64::from(part.number)).bind(&*part.client);
+            key.bind(&*part.data)
+        };
+        let insert = bound("INSERT INTO parts VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING");
+        if DB::rows_affected(&insert.execute(&mut *db).await?) == 0 {
+            let sql =
+                "SELECT 1 FROM parts WHERE round = $1 AND part = $2 AND client = $3 AND data = $4";
+            let same = bound(sql).fetch_optional(db).await?;
+            return Ok(same.map_or(Written::Conflict, |_| Written::Same));
+        }
+        let sql = "INSERT INTO shards VALUES ($1, $2, 1) \
+                   ON CONFLICT (round, client) DO UPDATE SET parts = shards.parts + 1";
+        query(sql).bind(round).bind(&*part.client).execute(db).await?;
+        Ok(Written::New)
+    }
+}
+
+#[async_trait]
+impl<DB: Dialect> Shards for ShardTable<DB>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    DB::Arguments: IntoArguments<DB>,
+    usize: ColumnIndex<DB::Row>,
+    for<'a> i64: Encode<'a, DB> + Type<DB>,
+    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
+    for<'a> &'a [u8]: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
+{
+    async fn put(&self, round: Extent, part: Part) -> Result<Written> {
+        self.writer.write(round.id, part).await
+    }
+
+    async fn add_up(&self, round: Uuid, part: u32, mut sum: PartSum) -> Result<PartSum> {
+        let sql = "SELECT client, data FROM parts WHERE round = $1 AND part = $2 AND client IN";
+        let clients = sum.missing().to_vec();
+        let select =
+            query(with_list(sql, clients.len())).bind(round.to_string()).bind(i64::from(part));
+        let mut rows =
+            clients.into_iter().fold(select, |all, name| all.bind(name)).fetch(&self.readers);
+        while let Some(row) = rows.try_next().await? {
+            sum.add(&row.try_get::<String, _>(0)?, row.try_get(1)?);
+        }
+        Ok(sum)
+    }
+
+    async fn whole(&self, round: Uuid) -> Result<Vec<String>> {
+        let sql = "SELECT client FROM shards JOIN rounds ON id = round AND rounds.parts = shards.parts WHERE id = $1";
+        Ok(query_scalar(sql).bind(round.to_string()).fetch_all(&self.readers).await?)
+    }
+
+    async fn remove(&self, round: Uuid) -> Result<()> {
+        let sql = "DELETE FROM parts WHERE (round, part, client) IN \
+                   (SELECT round, part, client FROM parts WHERE round = $1 LIMIT $2)";
+        let some_parts = || query(sql).bind(round.to_string()).bind(DB::PARTS_AT_ONCE);
+        while DB::rows_affected(&some_parts().execute(&self.writers).await?) > 0 {}
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! The range round's vector, and the steps that follow from its sum.
+//!
+//! Neither has a `Debug`: ranges and steps say something of the inputs, and must reach no log.
+
+use num_bigint::Sign;
+use rand::{CryptoRng, RngExt};
+use veilsum_kernels::digits::{Window, split_floats};
+
+use super::Encoding;
+use super::exact::Exact;
+use super::quantise::fill_wide;
+use super::scale::step;
+use crate::protocol::codec::Source;
+
+/// What the view covers for a run whose total is zero.
+const NO_STEP: i32 = i32::MIN;
+
+/// One client's figure for each run: at least weight × its largest magnitude, and at most twice that.
+pub struct Ranges {
+    figures: Vec<f64>,
+    window: Window,
+}
+
+/// The step of each run. Only one that every client has reached alike gives masks that cancel.
+#[derive(Clone, Default)]
+pub struct Steps {
+    /// The one step of a round with declared limits.
+    declared: Option<i32>,
+    /// `None` where every client has only zeros.
+    exponents: Vec<Option<i32>>,
+    /// This client's figures, if they are in the totals.
+    own: Vec<f64>,
+}
+
+/// Some member put in a figure below zero.
+#[derive(Debug)]
+pub struct FalseTotal;
+
+impl Ranges {
+    pub(super) fn blur(
+        largest: &[f64],
+        weight: f64,
+        window: Window,
+        rng: &mut impl CryptoRng,
+    ) -> Self {
+        let unit = step(window.low);
+        let figure = |&largest: &f64| {
+            // Every rounding is upwards, or the sum could wrap.
+            let blurred = (weight * largest).next_up() * rng.random_range(1.0..2.0);
+            if weight == 0.0 || largest == 0.0 { 0.0 } else { (blurred / unit).ceil() * unit }
+        };
+        Self { figures: largest.iter().map(figure).collect(), window }
+    }
+}
+
+impl Source for Ranges {
+    fn fill(&self, start: usize, values: &mut [i64]) {
+        let length = self.figures.len() * self.window.digits();
+        let (digits, padding) = values.split_at_mut(length.saturating_sub(start).min(values.len()));
+        fill_wide(self.window, start, digits, |span, digits| {
+            split_floats(&self.figures[span], 1.0, self.window, digits);
+        });
+        padding.fill(0);
+    }
+}
+
+impl Steps {
+    /// Those of a round that has no range round.
+    pub fn unmeasured(encoding: &Encoding) -> Self {
+        Self { declared: encoding.step_exponent(), ..Self::default() }
+    }
+
+    /// From the range round's sum, which holds `own` if that is given.
+    pub fn measured(
+        encoding: &Encoding,
+        sum: &[i64],
+        own: Option<&Ranges>,
+    ) -> Result<Self, FalseTotal> {
+        let own = own.map_or(Vec::new(), |own| own.figures.clone());
+        let window = encoding.range_window();
+        // total / step + E / 2 ≤ p / 2, counted in half steps.
+        let half_steps = encoding.field.modulus() - encoding.numbers.cohort as u64;
+        let exponent = |(run, totals): (usize, &[i64])| {
+            let total = Exact::join(totals, window);
+            match total.sign() {
+                _ if own.get(run).is_some_and(|&figure| figure > total.to_f64()) => Err(FalseTotal),
+                Sign::Minus => Err(FalseTotal),
+                Sign::NoSign => Ok(None),
+                Sign::Plus => Ok(Some(total.least_exponent(half_steps) + 1)),
+            }
+        };
+        let totals = sum.chunks_exact(window.digits()).take(encoding.runs).enumerate();
+        let exponents = totals.map(exponent).collect::<Result<_, _>>()?;
+        Ok(Self { declared: None, exponents, own })
+    }
+
+    /// As the view covers them.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let measured = self.exponents.iter().map(|exponent| exponent.unwrap_or(NO_STEP));
+        self.declared.into_iter().chain(measured).flat_map(i32::to_be_bytes).collect()
+    }
+
+    /// For a client whose input did not make it into the sum.
+    pub fn without_own(self) -> Self {
+        Self { own: Vec::new(), ..self }
+    }
+
+    /// The step of `run`, or zero if it has only zeros.
+    pub(super) fn of(&self, run: usize) -> f64 {
+        self.exponents[run].map_or(0.0, step)
+    }
+
+    /// This client's figure for `run`, or zero if it has none.
+    pub(super) fn own(&self, run: usize) -> f64 {
+        self.own.get(run).copied().unwrap_or(0.0)
+    }
+}

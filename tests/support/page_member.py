@@ -1,0 +1,179 @@
+"""One member's arithmetic in protocol 2, from docs/protocol.md and with no code of veilsum's."""
+
+import json
+import secrets
+
+from blake3 import blake3
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from .primitives import BOXES, FIELDS, hkdf, interpolate, long_term_keys, stream, words
+
+LIMBS = [(0, 7), (7, 7), (14, 7), (21, 7), (28, 4)]
+M61 = 2**61 - 1
+
+
+def be32(number):
+    return number.to_bytes(4, "big", signed=True)
+
+
+def digest(*parts):
+    return blake3(b"".join(parts)).digest()
+
+
+def pack(symbols, size):
+    return b"".join(symbol.to_bytes(size, "little") for symbol in symbols)
+
+
+def fingerprint(file):
+    scheme = {"group_size": 1} | file["scheme"]
+    settings = (f"{key} {scheme[key]}" for key in ("stragglers", "colluding_servers", "group_size"))
+    lines = [f"veilsum/2 federation {file['id']}"]
+    lines += [", ".join([f"servers {len(file['servers'])}", *settings])]
+    lines += [f"{key} {file[key]}" for key in ("min_clients", "colluding_clients") if key in file]
+    lines += [f"server {server['name']}" for server in file["servers"]]
+    lines += sorted(f"client {c['name']} {c['public_key']}" for c in file["clients"])
+    return digest("\n".join([*lines, ""]).encode()).hex()[:32]
+
+
+def shape_of(file):
+    """R and k, for groups of one."""
+    needed, noise = (
+        len(file["servers"]) - 2 * file["scheme"]["stragglers"],
+        file["scheme"]["colluding_servers"],
+    )
+    return needed, needed - (0 if noise == "all" else noise)
+
+
+def split(secret, threshold, cohort):
+    limbs = [int.from_bytes(secret[start:][:length], "little") for start, length in LIMBS]
+    points = [limbs, *([secrets.randbelow(M61) for _ in limbs] for _ in range(threshold - 1))]
+    return [pack(interpolate(range(threshold), points, i + 1, M61), 8) for i in range(cohort)]
+
+
+def combine(shares):
+    limbs = interpolate(
+        [holder + 1 for holder in shares], [words(s, 8) for s in shares.values()], 0, M61
+    )
+    return b"".join(limb.to_bytes(n, "little") for limb, (_, n) in zip(limbs, LIMBS, strict=True))
+
+
+class Member:
+    """One client's arithmetic in one round, with no network."""
+
+    def __init__(self, file, key_seed, own, round_id, spec, block_length):
+        self.file, self.own, self.spec = file, own, spec
+        self.signing_key, self.box_key = long_term_keys(key_seed)
+        self.names, self.threshold = spec["clients"], spec["min_clients"]
+        self.id = round_id
+        canonical = json.dumps(spec, sort_keys=True, separators=(",", ":")).encode()
+        self.context = digest(b"veilsum/2 round", self.id.bytes, canonical)
+        self.p, self.size, self.tags = FIELDS[spec["field"]]
+        self.length, (self.needed, self.pieces) = block_length, shape_of(file)
+
+    def message(self, kind, sender, body):
+        return f"veilsum/2 {kind} {self.names[sender]}\n".encode() + self.context + digest(body)
+
+    def bitmap(self, members):
+        return sum(1 << member for member in members).to_bytes(-(-len(self.names) // 8), "little")
+
+    def box_info(self, sender):
+        return b"veilsum/2 box" + self.context + be32(sender)
+
+    def admit(self, joins, exponents):
+        """Takes the joins of the joined set, by position in the cohort, and the steps."""
+        self.joins, self.boxes = dict(sorted(joins.items())), {}
+        for sender, join in self.joins.items():
+            size = (len(join) - 32) // len(self.names)
+            sealed = join[32 + size * self.own :][:size]
+            self.boxes[sender] = BOXES.decrypt(sealed, self.box_key, info=self.box_info(sender))
+        hashes = map(digest, self.joins.values())
+        transcript = digest(b"veilsum/2 transcript", self.context, self.bitmap(joins), *hashes)
+        contributions = b"".join(box[:32] for box in self.boxes.values())
+        self.cohort_key = hkdf(transcript, contributions, b"veilsum/2 cohort key")
+        view_key = hkdf(b"", self.cohort_key, b"veilsum/2 view key")
+        self.view = blake3(b"".join(map(be32, exponents)), key=view_key).digest()
+        self.check_key = hkdf(self.view, self.cohort_key, b"veilsum/2 check key")
+        self.pad = hkdf(self.view, self.cohort_key, b"veilsum/2 pad")
+
+    def pairwise(self, owner, mask_key, others):
+        """The masks that `owner` applies, as (times, seed)."""
+
+        def mask(other):
+            theirs = X25519PublicKey.from_public_bytes(self.joins[other][:32])
+            shared = X25519PrivateKey.from_private_bytes(mask_key).exchange(theirs)
+            info = b"veilsum/2 pairwise mask" + be32(min(owner, other)) + be32(max(owner, other))
+            return (1 if owner < other else -1), hkdf(self.view, shared, info)
+
+        return [mask(other) for other in others if other != owner]
+
+    def stream(self, seed, index, count):
+        return stream(self.spec["field"], seed, index, count)
+
+    def tags_of(self, block, values, contributors):
+        def tag(j, constant):
+            weights = self.stream(self.check_key, 2**64 - 1 - j, len(values))
+            return (sum(map(int.__mul__, weights, values)) + contributors * constant) % self.p
+
+        return [tag(*each) for each in enumerate(self.stream(self.check_key, block, self.tags))]
+
+    def masked(self, block, row, masks):
+        for times, seed in masks:
+            mask = self.stream(seed, block, self.length)
+            row = [(x + times * m) % self.p for x, m in zip(row, mask, strict=True)]
+        return row
+
+    def shards(self, values, mask_key, self_seed, noise_seed):
+        masks = [*self.pairwise(self.own, mask_key, self.joins), (1, self.pad)]
+        masks += [(1, self_seed)] if self.threshold < len(self.names) else []
+        shards, width = [b"" for _ in self.file["servers"]], self.length - self.tags
+        for stripe in range(self.spec["shard_length"] // self.length):
+            rows = []
+            for block in range(stripe * self.pieces, (stripe + 1) * self.pieces):
+                data = (values[block * width :][:width] + [0] * width)[:width]
+                rows.append(self.masked(block, data + self.tags_of(block, data, 1), masks))
+            noise = self.stream(noise_seed, stripe, (self.needed - self.pieces) * self.length)
+            rows += [noise[start:][: self.length] for start in range(0, len(noise), self.length)]
+            for group in range(len(shards)):
+                shard = interpolate(
+                    range(1, self.needed + 1), rows, self.needed + group + 1, self.p
+                )
+                shards[group] += pack(shard, self.size)
+        return shards
+
+    def sealer(self, sender, uploaded):
+        info = b"veilsum/2 sealing key" + be32(sender) + self.bitmap(uploaded)
+        return ChaCha20Poly1305(hkdf(self.view, self.cohort_key, info))
+
+    def sealed_shares(self, uploaded):
+        shares = (
+            box[32:72] if owner in uploaded else box[72:] for owner, box in self.boxes.items()
+        )
+        return self.sealer(self.own, uploaded).encrypt(bytes(12), b"".join(shares), None)
+
+    def unmasks(self, records, uploaded):
+        """From t clients' shares records."""
+        opened = {
+            s: self.sealer(s, uploaded).decrypt(bytes(12), body, None)
+            for s, body in records.items()
+        }
+        masks = []
+        for slot, owner in enumerate(self.joins):
+            secret = combine(
+                {holder: shares[40 * slot :][:40] for holder, shares in opened.items()}
+            )
+            masks += [(-1, secret)] if owner in uploaded else self.pairwise(owner, secret, uploaded)
+        return masks
+
+    def decode(self, sums, masks, contributors):
+        """From the first R groups' sums."""
+        points, values = range(self.needed + 1, 2 * self.needed + 1), []
+        for block in range(self.spec["shard_length"] // self.length * self.pieces):
+            stripe, piece = divmod(block, self.pieces)
+            rows = [each[stripe * self.length :][: self.length] for each in sums]
+            row = interpolate(points, rows, piece + 1, self.p)
+            row = self.masked(block, row, [*masks, (-contributors, self.pad)])
+            data = row[: -self.tags]
+            assert row[-self.tags :] == self.tags_of(block, data, contributors), "the check failed"
+            values += [x - self.p if x > self.p // 2 else x for x in data]
+        return values

@@ -1,0 +1,49 @@
+"""Protocol 2's numbers and specs, written from docs/protocol.md in exact arithmetic."""
+
+import math
+from fractions import Fraction
+
+from .primitives import FIELDS
+
+NO_STEP = -(2**31)
+RUN = 1024
+
+
+class Window:
+    def __init__(self, low, top, spec):
+        p = FIELDS[spec["field"]][0]
+        self.bits = (p // 2 // len(spec["clients"]) + 1).bit_length() - 1
+        self.unit, self.digits = Fraction(2) ** low, -((low - top) // self.bits)
+
+    def split(self, values):
+        def digits(value):
+            whole, sign = round(abs(Fraction(value)) / self.unit), -1 if value < 0 else 1
+            return (sign * (whole >> n * self.bits & 2**self.bits - 1) for n in range(self.digits))
+
+        return [digit for value in values for digit in digits(value)]
+
+    def join(self, totals):
+        groups = (totals[at:][: self.digits] for at in range(0, len(totals), self.digits))
+        return [self.unit * sum(t << n * self.bits for n, t in enumerate(each)) for each in groups]
+
+
+def runs_of(values):
+    starts = range(0, len(values) // RUN * RUN, RUN)
+    return [values[start:] if start == starts[-1] else values[start:][:RUN] for start in starts]
+
+
+def step_exponent(total, spec):
+    if total == 0:
+        return NO_STEP
+    room = Fraction(FIELDS[spec["field"]][0] - len(spec["clients"]), 2)
+    near = math.floor(math.log2(total / room))
+    return next(e for e in range(near - 1, near + 3) if total <= room * Fraction(2) ** e)
+
+
+def lengths(field, pieces, count):
+    """A block's length, and those of a shard and a part."""
+    _, size, tags = FIELDS[field]
+    stripes = -(-count // (pieces * (2048 - tags)))
+    block = -(-count // (pieces * stripes)) + tags
+    part = min(stripes, 2**19 // (size * block)) * block
+    return block, {"shard_length": stripes * block, "part_length": part}
