@@ -2,32 +2,76 @@
 
 import argparse
 import json
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-Times = dict[str, dict[str, float]]
+from parties import federation
 
-CASES = {
-    "10 clients x 11M values": ["--clients=10", "--length=11000000"],
-    "50 x 1M, 5 dropped": ["--clients=50", "--length=1000000", "--dropped=5"],
-}
+Figures = dict[str, float]
+Contenders = dict[str, Callable[[], Figures]]
+
+LENGTH = 11_000_000
 
 
-def measure(binary: str, flags: list[str], repeat: int) -> Times:
+def report_of(*command: str) -> Figures:
+    figures: Figures = json.loads(subprocess.check_output(command))
+    return figures
+
+
+def in_processes(binary: str, servers: int) -> Figures:
+    with federation(binary, 10, servers) as parties:
+        parties.save_inputs(LENGTH)
+        seconds = parties.time_round()
+        written = [*parties.folder.glob("*.db*"), *parties.folder.glob("out-*")]
+        disk = time_disk(sum(file.stat().st_size for file in written))
+        return {"round": seconds, "error": parties.error(), "disk": disk}
+
+
+def time_disk(size: int) -> float:
+    """Seconds to write that many bytes to one plain file, with one sync."""
+    block, started = os.urandom(1 << 20), time.perf_counter()
+    with tempfile.TemporaryFile(buffering=0) as file:
+        for _ in range(size // len(block)):
+            file.write(block)
+        os.fsync(file.fileno())
+        return time.perf_counter() - started
+
+
+def cases(binary: str) -> dict[str, Contenders]:
+    flower = partial(report_of, sys.executable, str(Path(__file__).with_name("flower_peer.py")))
+    bench = partial(report_of, binary, "bench", "--json", "--repeat=1")
+    large = ["--clients=10", f"--length={LENGTH}"]
+    many = ["--clients=50", "--length=1000000", "--dropped=5"]
+    return {
+        "10 clients x 11M values": {
+            "Flower": partial(flower, *large),
+            "veilsum, 6 servers": partial(in_processes, binary, 6),
+            "veilsum, 1 server": partial(in_processes, binary, 1),
+            "one veilsum client": partial(bench, *large, "--measure=encode"),
+        },
+        "50 x 1M, 5 dropped": {
+            "Flower": partial(flower, *many),
+            "Flower, sparse graph of 21": partial(flower, *many, "--shares=21"),
+            "veilsum, in one process": partial(bench, *many, "--measure=round"),
+        },
+    }
+
+
+def measure(contenders: Contenders, repeat: int) -> dict[str, Figures]:
     """Medians by contender and measure. Contenders alternate, so that noise falls on all alike."""
-    flower = [sys.executable, str(Path(__file__).with_name("flower_peer.py")), *flags]
-    ours = [binary, "bench", "--json", "--repeat=1", "--colluding-servers=2", *flags]
-    commands = {"Flower": flower, "veilsum m61": ours, "veilsum m31": [*ours, "--field=m31"]}
-    if "--dropped=5" in flags:
-        commands["Flower, sparse graph of 21"] = [*flower, "--shares=21"]
-    runs: dict[str, list[dict[str, float]]] = {name: [] for name in commands}
+    runs: dict[str, list[Figures]] = {name: [] for name in contenders}
     for _ in range(repeat):
-        for name, command in commands.items():
-            runs[name].append(json.loads(subprocess.check_output(command)))
+        for name, run in contenders.items():
+            runs[name].append(run())
             print(name, runs[name][-1], file=sys.stderr, flush=True)
     return {
         name: {key: statistics.median(run[key] for run in each) for key in each[0]}
@@ -35,12 +79,12 @@ def measure(binary: str, flags: list[str], repeat: int) -> Times:
     }
 
 
-def draw(results: dict[str, Times], path: str) -> None:
-    figure = Figure(figsize=(9, 2.6), layout="constrained")
+def draw(results: dict[str, dict[str, Figures]], path: str) -> None:
+    figure = Figure(figsize=(9, 2.2), layout="constrained")
     for axes, (case, times) in zip(
         figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True
     ):
-        names = sorted(times, reverse=True)
+        names = [name for name in reversed(times) if "round" in times[name]]
         colours = ["#0072b2" if name.startswith("veilsum") else "#999999" for name in names]
         axes.bar_label(
             axes.barh(names, [times[name]["round"] for name in names], color=colours), fmt=" %.1f"
@@ -52,12 +96,12 @@ def draw(results: dict[str, Times], path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--binary", default="target/release/veilsum")
-    parser.add_argument("--repeat", type=int, nargs=2, default=[3, 3], help="runs of each case")
+    parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
+    parser.add_argument("--repeat", type=int, nargs=2, default=[3, 1], help="runs of each case")
     parser.add_argument("--plot", default="docs/benchmarks.svg")
     arguments = parser.parse_args()
-    cases = zip(CASES.items(), arguments.repeat, strict=True)
-    results = {case: measure(arguments.binary, flags, repeat) for (case, flags), repeat in cases}
+    chosen = zip(cases(arguments.binary).items(), arguments.repeat, strict=True)
+    results = {case: measure(contenders, repeat) for (case, contenders), repeat in chosen if repeat}
     print(json.dumps(results, indent=1))
     draw(results, arguments.plot)
 

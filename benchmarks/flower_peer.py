@@ -29,9 +29,9 @@ MASKING = "collect_masked_vectors"
 class Node:
     def __init__(self, node_id: int, length: int, vanishes: bool) -> None:
         self.node_id, self.vanishes = node_id, vanishes
-        self.update = np.random.default_rng(node_id).uniform(-1, 1, length).astype(np.float32)
+        self.update = np.random.default_rng(node_id).standard_normal(length, np.float32) / 10
         self.context = Context(1, node_id, {}, RecordDict(), {})
-        self.masking_seconds = 0.0
+        self.masking_seconds, self.sent = 0.0, 0
 
     def receive(self, message: Message) -> Message | None:
         # The mod consumes the config it is sent, and over a network each node has its own copy.
@@ -45,6 +45,9 @@ class Node:
         started = time.process_time()
         reply = secaggplus_mod(message, self.context, self.fit)
         self.masking_seconds += is_masking * (time.process_time() - started)
+        if is_masking:
+            sent = reply.content.config_records["secaggplus_configs"]["masked_params"]
+            self.sent = sum(map(len, cast(list[bytes], sent)))
         return reply
 
     def fit(self, message: Message, _: Context) -> Message:
@@ -81,9 +84,13 @@ def run(nodes: dict[int, Node], shares: float) -> dict[str, float]:
 
     survivors = [node for node in nodes.values() if not node.vanishes]
     plain = sum(node.update.astype(np.float64) for node in survivors) / len(survivors)
-    assert np.abs(means[0] - plain).max() < 1e-3
+    error = float(np.abs(means[0] - plain).max())
+    assert error < 1e-3
     return {
         "round": seconds,
+        "error": error,
+        "bytes_a_value_up": survivors[0].sent / plain.size,
+        "bytes_a_value_down": means[0].itemsize,
         "encode": float(np.median([node.masking_seconds for node in survivors])),
     }
 

@@ -1,4 +1,4 @@
-"""One client behind a long, narrow link, in a round with nine on loopback. Also counts its bytes.
+"""One client behind a long, narrow link, in a round with others on loopback. Also counts its bytes.
 
 The link is a relay. It delays and paces all of that client's connections, and adds a round trip
 to each new one; it loses nothing and has no slow start.
@@ -68,6 +68,7 @@ async def time_round(parties: Federation, up: Direction, down: Direction) -> flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
+    parser.add_argument("--clients", type=int, default=10)
     parser.add_argument("--servers", type=int, default=6)
     parser.add_argument("--length", type=int, default=11_000_000)
     parser.add_argument("--megabits", type=float, default=100, help="a second, each way")
@@ -75,7 +76,7 @@ def main() -> None:
     parser.add_argument("--repeat", type=int, default=3)
     arguments = parser.parse_args()
     rate = arguments.megabits * 1e6 / 8
-    with federation(arguments.binary, 10, arguments.servers) as parties:
+    with federation(arguments.binary, arguments.clients, arguments.servers) as parties:
         parties.save_inputs(arguments.length)
         for _ in range(arguments.repeat):
             up, down = (Direction(rate, arguments.round_trip / 2) for _ in range(2))

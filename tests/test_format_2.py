@@ -112,7 +112,7 @@ def test_six_servers_take_one_and_a_half_vectors_up_and_one_down(cluster_of):
     via = {
         server: cluster.enter_context(Proxy(port, count)) for server, port in cluster.ports.items()
     }
-    data = np.arange(500_000)
+    data = np.arange(2_000_000, dtype="f4")
     jobs = [cluster.start(c, "sum", "r", data, file=cluster.view(via=via)) for c in (1, 2)]
     assert all(np.array_equal(job.value(), 2 * data) for job in jobs)
     loads = [[way[f"client-{c}"] / data.nbytes for c in (1, 2)] for way in (up, down)]

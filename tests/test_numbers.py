@@ -88,7 +88,7 @@ def test_a_call_is_one_round_to_limits_status_and_logs(cluster_of):
     assert (status["joined"], status["uploaded"]) == (["client-1"], [])
     new_round(http, status=429)
     assert (cluster.start(2, "sum", "r", data).value() == first.value()).all()
-    assert [line["fields"]["message"] for line in cluster.log(1)].count("round created") == 1
+    assert [line["message"] for line in cluster.log(1)].count("round created") == 1
     assert http.get(path).json()["details"].keys() == {
         *("protocol", "federation_file", "operation"),
         *("block_length", "range_block_length", "tensors"),

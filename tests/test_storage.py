@@ -2,9 +2,13 @@
 
 import contextlib
 import itertools
+import os
 import random
+import subprocess
+import sys
 import threading
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -88,12 +92,12 @@ def test_fifty_kills_lose_no_part_and_leave_no_file(cluster_of):
 
 
 class SmallDisk:
-    """A 24 MiB volume in a mount namespace of its own, which outlives the servers that use it."""
+    """A volume in a mount namespace of its own, which outlives the servers that use it."""
 
-    def __init__(self, cluster):
+    def __init__(self, cluster, mebibytes=24):
         self.cluster, self.folder = cluster, cluster.folder / "disk"
         self.folder.mkdir()
-        mount = f"mount -t tmpfs -o size=24m none {self.folder} && touch {self.folder}/ready"
+        mount = f"mount -t tmpfs -o size={mebibytes}m none {self.folder} && touch {self.folder}/ready"
         holder = cluster.spawn(
             "unshare", "--map-root-user", "--mount", "sh", "-c", f"{mount} && exec sleep 600"
         )
@@ -124,6 +128,9 @@ def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neig
     disk = SmallDisk(cluster := cluster_of(servers=1, paper=False))
     disk.serve(BINARY)
     http = cluster.http(1)
+    # The first to expire has no file to give up.
+    new_round(http)
+    time.sleep(has_a_neighbour)
     paths = (round_of(http, parts) for _ in range(100))
     answers = ((path, put(http, path, part)) for path in paths for part in range(parts))
     path, refusal = next(each for each in answers if not each[1].is_success)
@@ -131,6 +138,7 @@ def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neig
     assert_problem(http.get("/readyz"), 503, "disk is full")
     if has_a_neighbour:
         disk.fill_up()
+        assert_problem(http.put(f"/v1/rounds/{uuid.uuid4()}", json=http.get(path).json()), 507)
         assert get(http, path, 0) == symbols(0)
 
     disk.serve(BINARY, "--retention", "1s")
@@ -158,3 +166,29 @@ def test_a_released_database_keeps_its_live_round_and_then_gives_its_room_back(
     disk.serve(BINARY, "--retention", "1s")
     eventually(lambda: sum(f.stat().st_size for f in disk.outside.glob("server.db*")) < 4 << 20)
     assert_problem(http.get(path), 410)
+
+
+def test_a_released_database_that_cannot_shrink_yet_takes_rounds_in_its_free_pages(
+    cluster_of, released
+):
+    disk = SmallDisk(cluster := cluster_of(), 48)
+    disk.serve(released)
+    http = cluster.http(1)
+    old, kept = round_of(http, 26), round_of(http, 12)
+    for path, parts in [(old, 26), (kept, 12)]:
+        assert all(put(http, path, part).status_code == 201 for part in range(parts))
+    cluster.kill(1)
+    age = "UPDATE rounds SET created_at = 0 WHERE parts = 26"
+    script = f"import sqlite3; db = sqlite3.connect('{disk.folder}/server.db')"
+    script += f"; db.execute('{age}'); db.commit(); db.close()"
+    subprocess.run([*map(str, disk.enter), sys.executable, "-c", script], check=True)
+    # Too little room is left to rewrite the database, or for the next round's file.
+    disk.fill_up()
+    os.truncate(disk.outside / "ballast", (disk.outside / "ballast").stat().st_size - (4 << 20))
+
+    disk.serve(BINARY)
+    eventually(lambda: http.get(old).status_code == 410 and http.get("/readyz").is_success)
+    path = round_of(http, 20)
+    assert [put(http, path, part).status_code for part in range(20)] == [201] * 20
+    assert get(http, path, 19) == symbols(19) and get(http, kept, 11) == symbols(11)
+    assert http.get(f"{path}/report").json()["received"] == ["client-1"]

@@ -176,6 +176,23 @@ fn a_feed_without_its_query_is_asked_about_once_a_second() {
 }
 
 #[test]
+fn notices_that_come_close_together_share_an_answer_but_none_is_held_for_long() {
+    let polls = |protocol, gap: u64| {
+        let mut scenario = Scenario { protocol, ..Scenario::on_six(0, 10) };
+        for client in ClientId::first(10) {
+            scenario.fates[client].start =
+                Some(Duration::from_millis(gap * client.position() as u64));
+        }
+        let network = play(scenario).network;
+        let sent = network.sent_in(&network.setup).into_iter();
+        let first = sent.filter(|sent| sent.client.position() + sent.server.position() == 0);
+        first.filter(|sent| sent.path.ends_with("/notices")).count()
+    };
+    assert!(polls(Protocol::One, 8) > 10 && polls(Protocol::Two, 8) <= 3);
+    assert!(polls(Protocol::Two, 80) >= 6);
+}
+
+#[test]
 fn any_two_servers_may_spoil_sums_at_s_2() {
     for (a, b) in (0..4).flat_map(|a| (a + 1..8).map(move |b| (a, b))) {
         let liars = vec![Liar::always(a, Lie::SpoilsSums), Liar::always(b, Lie::SpoilsSums)];

@@ -124,6 +124,14 @@ impl Encoding {
         self.numbers.operation == Operation::WeightedMean
     }
 
+    /// Whether the digits of weighted integers are many, and most of the vector.
+    pub(super) fn is_mostly_weighted_integers(&self) -> bool {
+        let is_meant =
+            |place: &&Place| matches!(place.way, Way::Wide(w) if w != self.float_window());
+        let digits: usize = self.places.iter().filter(is_meant).map(|p| p.end() - p.start).sum();
+        self.is_weighted() && digits > (self.symbols / 2).max(1 << 20)
+    }
+
     /// Symbols ahead of the tensors.
     pub(super) fn header_length(&self) -> usize {
         self.weight.map_or(0, Way::width)

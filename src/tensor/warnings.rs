@@ -25,7 +25,12 @@ pub fn of_input(encoding: &Encoding, wiped_out: &[String]) -> Vec<String> {
             encoding.float_window().digits()
         )
     });
-    zeros.into_iter().chain(traffic).collect()
+    let integers = encoding.is_mostly_weighted_integers().then(|| {
+        "most of the traffic is for integer or bool tensors, whose exact weighted mean takes many \
+         symbols a value; send them as floats, or leave them out"
+            .to_owned()
+    });
+    zeros.into_iter().chain(traffic).chain(integers).collect()
 }
 
 /// `movable` are integer tensors that may be off by a whole number, and `coarse` those with a run

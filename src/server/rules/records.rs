@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::rounds::Round;
 use super::{invalid, is_new};
@@ -72,7 +72,7 @@ pub async fn feed(
 ) -> Result<Feed, Problem> {
     let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
     let (bell, want) = (app.store.bells().of(round.id), u64::from(want.max(1)));
-    let mut enough = if wait == 0 { 0 } else { want };
+    let (mut enough, mut held_until) = (if wait == 0 { 0 } else { want }, None);
     loop {
         // Counted before the read, so nothing can slip in between.
         let heard = bell.count();
@@ -85,15 +85,19 @@ pub async fn feed(
                 notices: entries.into_iter().map(|(_, r)| r.into()).collect(),
             });
         }
+        // A ring may have been another round's.
+        held_until = held_until.filter(|_| found > 0);
         let the_rest = async {
             bell.reach(heard + u64::from(found == 0)).await;
-            timeout(LINGER, bell.reach(heard + want - found)).await
+            let until = *held_until.get_or_insert(Instant::now() + LINGER);
+            timeout_at(until, bell.reach(heard + want - found)).await.is_ok()
+                && Instant::now() < until
         };
         enough = tokio::select! {
             biased;
             () = app.closing.cancelled() => 0,
             () = sleep_until(deadline) => 0,
-            has_come = the_rest => if has_come.is_ok() { want } else { 1 },
+            has_come = the_rest => if has_come { want } else { 1 },
         };
     }
 }

@@ -56,9 +56,13 @@ fn reserved(rounds: &[Holding]) -> u64 {
 async fn remove(app: &App, rounds: &[Holding], counter: &Counter) -> Result<()> {
     for round in rounds {
         let mut expired = app.store.expire(round.id).await;
-        // Something else has taken the last of the disk, so the shards make room for the tombstone.
+        // Something else has taken the last of the disk, so shards make room for the tombstones.
         if matches!(expired, Err(StoreError::Full)) {
-            app.store.shards().remove(round.id).await?;
+            for id in rounds.iter().flat_map(|round| [round.id, range_id(round.id)]) {
+                app.store.shards().discard(id).await?;
+            }
+            // It frees what earlier tombstones have left, even if it then fails too.
+            let _ = app.store.purge().await;
             expired = app.store.expire(round.id).await;
         }
         if expired? {

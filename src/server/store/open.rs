@@ -17,7 +17,7 @@ use super::bells::Bell;
 use super::dialect::CHANNEL;
 use super::shards::{ShardFiles, ShardTable};
 use super::sql::SqlStore;
-use super::volume::{LOG_BYTES, Volume};
+use super::volume::{LOG_BYTES, LONGEST_LOG, Volume};
 use super::{Bells, Store, StoreError};
 
 /// One dialect's migrations, compiled in. A released file is never edited; a change is a new one.
@@ -99,7 +99,7 @@ pub async fn open_file(
         .journal_mode(SqliteJournalMode::Wal)
         .synchronous(SqliteSynchronous::Full)
         .pragma("fullfsync", "ON")
-        .pragma("journal_size_limit", (4 * LOG_BYTES).to_string())
+        .pragma("journal_size_limit", LONGEST_LOG.to_string())
         .row_buffer_size(16)
         .disable_statement_logging();
     // On a database that exists, this setting would be a write, which a full disk refuses.

@@ -319,9 +319,15 @@ where
 
     async fn purge(&self) -> Result<()> {
         let sql = "SELECT id FROM tombstones WHERE purged = 0";
-        for round in query_scalar::<_, String>(sql).fetch_all(&self.readers).await? {
+        let rounds = query_scalar::<_, String>(sql).fetch_all(&self.readers).await?;
+        let id = |round: &str| round.parse().map_err(|_| corrupt("a round's id"));
+        // First what needs no write, which makes room for the rest.
+        for round in &rounds {
+            self.shards.discard(id(round)?).await?;
+        }
+        for round in rounds {
             let bound = |sql: &'static str| query(sql).bind(&*round);
-            self.shards.remove(round.parse().map_err(|_| corrupt("a round's id"))?).await?;
+            self.shards.remove(id(&round)?).await?;
             let mut db = self.writers.begin_with(DB::BEGIN).await?;
             for sql in [
                 "UPDATE tombstones SET purged = 1 WHERE id = $1",
@@ -333,8 +339,12 @@ where
             }
             db.commit().await?;
         }
-        let Some(volume) = &self.volume else { return Ok(()) };
-        volume.reclaim().await
+        if let Some(volume) = &self.volume
+            && let Err(error) = volume.reclaim().await
+        {
+            tracing::warn!(%error, "cannot give the database's free space back; trying again later");
+        }
+        Ok(())
     }
 
     fn shards(&self) -> &dyn Shards {

@@ -316,6 +316,8 @@ async fn only_a_live_large_round_that_began_in_a_file_has_one() {
     }
     let [kept, purged, crashed, begun_in_table] = rounds[..] else { unreachable!() };
     put(&*store, Extent { bytes: LARGE, ..begun_in_table }, CLIENT, 1, 6).await;
+    store.shards().discard(purged.id).await.unwrap();
+    assert_eq!(put(&*store, purged, CLIENT, 0, 6).await, Written::NoRound);
     store.expire(purged.id).await.unwrap();
     store.purge().await.unwrap();
     put(&*store, purged, CLIENT, 1, 6).await;

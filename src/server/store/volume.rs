@@ -15,6 +15,8 @@ use crate::protocol::geometry::MAX_PART_BYTES;
 const HEADROOM: u64 = 1 << 20;
 /// The log is copied into the database at this size, so that the headroom always holds it.
 pub const LOG_BYTES: u64 = HEADROOM / 2;
+/// A log that has grown past this is cut back. Up to here it keeps its room for expiry.
+pub const LONGEST_LOG: u64 = 4 * LOG_BYTES;
 /// Fewer free bytes than this stay in the database for the next round.
 const SPARE_BYTES: u64 = 4 << 20;
 /// An older database is rewritten, which holds up writers, only if it holds no more than this.
@@ -22,9 +24,12 @@ const REWRITTEN_BYTES: u64 = 32 << 20;
 
 pub struct Volume {
     folder: PathBuf,
+    log: PathBuf,
     writers: Pool<Sqlite>,
     /// Bytes that are on their way to the disk.
     claimed: AtomicU64,
+    /// Free bytes that only the main database can use, because it cannot shrink.
+    trapped: AtomicU64,
 }
 
 pub struct Claim<'a>(&'a AtomicU64, u64);
@@ -38,18 +43,33 @@ impl Drop for Claim<'_> {
 impl Volume {
     pub fn new(database: &Path, writers: Pool<Sqlite>) -> Self {
         let folder = database.parent().filter(|folder| !folder.as_os_str().is_empty());
-        Self { folder: folder.unwrap_or(Path::new(".")).to_owned(), writers, claimed: 0.into() }
+        let (folder, mut log) = (folder.unwrap_or(Path::new(".")), database.as_os_str().to_owned());
+        log.push("-wal");
+        let (claimed, trapped) = Default::default();
+        Self { folder: folder.to_owned(), log: log.into(), writers, claimed, trapped }
     }
 
     pub fn folder(&self) -> &Path {
         &self.folder
     }
 
-    /// Sets room aside for a part, until the claim is dropped.
+    /// Sets room aside for a part in a shard file, until the claim is dropped.
     pub fn claim(&self, bytes: u64) -> Result<Claim<'_>> {
-        let claimed = self.claimed.fetch_add(bytes, Ordering::Relaxed) + bytes;
-        let claim = Claim(&self.claimed, bytes);
-        (self.available() >= 2 * HEADROOM + claimed).then_some(claim).ok_or(StoreError::Full)
+        self.claim_beyond(2 * HEADROOM, bytes)
+    }
+
+    /// The same for a part in the main database, which is also written to the log.
+    pub fn claim_in_table(&self, bytes: u64) -> Result<Claim<'_>> {
+        match self.has_trapped_room() {
+            true => self.claim_beyond(HEADROOM, bytes),
+            false => self.claim(2 * bytes),
+        }
+    }
+
+    /// Whether a round of `bytes` fits better in the main database's free pages than beside it.
+    pub fn prefers_table(&self, bytes: u64) -> bool {
+        let available = self.available();
+        available / 4 < bytes && available < self.trapped.load(Ordering::Relaxed)
     }
 
     /// For a spec, a record or a vote.
@@ -59,7 +79,8 @@ impl Volume {
 
     /// Whether any one part would be taken.
     pub fn has_room(&self) -> bool {
-        self.available() >= 2 * (HEADROOM + MAX_PART_BYTES as u64)
+        let copies = if self.has_trapped_room() { 1 } else { 2 };
+        self.available() >= copies * (HEADROOM + MAX_PART_BYTES as u64)
     }
 
     /// Gives the database's free pages back to the disk, where shard files can use them.
@@ -68,22 +89,54 @@ impl Volume {
                    pragma_page_count, pragma_freelist_count, pragma_auto_vacuum";
         let (page, pages, free, can_shrink): (u64, u64, u64, bool) =
             query_as(sql).fetch_one(&self.writers).await?;
+        self.trapped.store(if can_shrink { 0 } else { free * page }, Ordering::Relaxed);
         if free * page < SPARE_BYTES && self.has_room() {
             return Ok(());
         }
-        if can_shrink {
-            let at_once = (LOG_BYTES / page).max(1);
-            for _ in 0..free.div_ceil(at_once) {
-                let sql = AssertSqlSafe(format!("PRAGMA incremental_vacuum({at_once})"));
-                self.writers.execute(sql).await?;
-            }
-        } else if 2 * free >= pages && (pages - free) * page <= REWRITTEN_BYTES {
-            // Databases from the first release can shrink only after this.
-            let sql = "PRAGMA temp_store = MEMORY; PRAGMA auto_vacuum = INCREMENTAL; VACUUM";
+        // What is in the log must leave it first, and so must whatever shrinking puts there.
+        let _ = self.checkpoint().await;
+        let shrunk = match can_shrink {
+            true => self.shrink(free, page).await,
+            false => self.rewrite((pages - free) * page, free * page).await,
+        };
+        self.checkpoint().await.and(shrunk)
+    }
+
+    async fn shrink(&self, free_pages: u64, page: u64) -> Result<()> {
+        let at_once = (LOG_BYTES / page).max(1);
+        for _ in 0..free_pages.div_ceil(at_once) {
+            let sql = AssertSqlSafe(format!("PRAGMA incremental_vacuum({at_once})"));
             self.writers.execute(sql).await?;
         }
-        self.writers.execute("PRAGMA wal_checkpoint(TRUNCATE)").await?;
         Ok(())
+    }
+
+    /// A database from the first release can shrink only after all it holds has gone through the log.
+    async fn rewrite(&self, used: u64, free: u64) -> Result<()> {
+        if used <= REWRITTEN_BYTES.min(free) && self.available() >= used + HEADROOM {
+            let sql = "PRAGMA temp_store = MEMORY; PRAGMA auto_vacuum = INCREMENTAL; VACUUM";
+            self.writers.execute(sql).await?;
+            self.trapped.store(0, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    async fn checkpoint(&self) -> Result<()> {
+        let sql = match self.log.metadata().is_ok_and(|log| log.len() > LONGEST_LOG) {
+            true => "PRAGMA wal_checkpoint(TRUNCATE)",
+            false => "PRAGMA wal_checkpoint(RESTART)",
+        };
+        Ok(self.writers.execute(sql).await.map(drop)?)
+    }
+
+    fn claim_beyond(&self, kept: u64, bytes: u64) -> Result<Claim<'_>> {
+        let claimed = self.claimed.fetch_add(bytes, Ordering::Relaxed) + bytes;
+        let claim = Claim(&self.claimed, bytes);
+        (self.available() >= kept + claimed).then_some(claim).ok_or(StoreError::Full)
+    }
+
+    fn has_trapped_room(&self) -> bool {
+        self.trapped.load(Ordering::Relaxed) >= SPARE_BYTES
     }
 
     /// Where the file system does not say, the write itself finds out.

@@ -115,6 +115,16 @@ fn a_model_of_short_tensors_is_told_of_bound() {
 }
 
 #[test]
+fn a_large_mask_in_a_weighted_mean_is_told_of_its_cost() {
+    let warnings = |length, operation| {
+        let mask = single(tensor(DType::Bool, &vec![1_u8; length]));
+        check(mask, defaults(operation, 2), 1.0).unwrap().warnings
+    };
+    assert!(warnings(200_000, WeightedMean)[0].contains("send them as floats"));
+    assert!(warnings(1000, WeightedMean).is_empty() && warnings(2_000_000, Mean).is_empty());
+}
+
+#[test]
 fn what_is_outside_the_window_is_refused_or_warned_of() {
     for length in [1, 17_000] {
         let check = |value: f64, weight| {

@@ -1,6 +1,6 @@
 //! SQLite's shards: a file for each large round, beside the database that has the small ones.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::path::Path;
 use std::sync::{Arc, Weak};
@@ -24,13 +24,22 @@ pub struct ShardFiles {
     /// A file's name is this and its round's id.
     prefix: OsString,
     in_use: Mutex<HashMap<Uuid, Weak<ShardFile>>>,
+    /// Held while a round is given its place, so that it gets only one.
+    placing: tokio::sync::Mutex<()>,
+    discarded: Mutex<HashSet<Uuid>>,
+}
+
+enum Place {
+    Table,
+    File,
 }
 
 impl ShardFiles {
     pub fn new(database: &Path, table: ShardTable<Sqlite>, volume: Arc<Volume>) -> Self {
         let mut prefix = database.file_name().unwrap_or_default().to_owned();
         prefix.push("-shards-");
-        Self { table, volume, prefix, in_use: Mutex::default() }
+        let (in_use, placing, discarded) = Default::default();
+        Self { table, volume, prefix, in_use, placing, discarded }
     }
 
     /// Removes the files of rounds that are gone, which a crash or an older veilsum may have left.
@@ -66,10 +75,30 @@ impl ShardFiles {
         self.finds("SELECT 1 FROM rounds WHERE id = $1", round).await
     }
 
-    /// A large round stays in the table if an older veilsum began it there.
-    async fn belongs_in_table(&self, round: Extent) -> Result<bool> {
-        let is_begun = "SELECT 1 FROM parts WHERE round = $1 LIMIT 1";
-        Ok(round.bytes < LARGE_ROUND_BYTES || self.finds(is_begun, round.id).await?)
+    /// Gives a round its place with its first part. `None` if the round is gone.
+    async fn place(&self, round: Extent, file: &Arc<ShardFile>) -> Result<Option<Place>> {
+        if round.bytes < LARGE_ROUND_BYTES {
+            return Ok(Some(Place::Table));
+        }
+        let _turn = self.placing.lock().await;
+        if file.exists()? {
+            return Ok(Some(Place::File));
+        } else if self.discarded.lock().contains(&round.id) {
+            return Ok(None);
+        } else if self.finds("SELECT 1 FROM shards WHERE round = $1 LIMIT 1", round.id).await? {
+            return Ok(Some(Place::Table));
+        } else if self.volume.prefers_table(round.bytes) {
+            // A row for nobody marks the round as begun there, like those of an older veilsum.
+            let sql = "INSERT INTO shards SELECT id, '', 0 FROM rounds WHERE id = $1";
+            query(sql).bind(round.id.to_string()).execute(&self.table.writers).await?;
+            return Ok(Some(Place::Table));
+        }
+        file.clone().create().await?;
+        // In this order, whichever of this and an expiry comes second removes the file.
+        if self.is_live(round.id).await? {
+            return Ok(Some(Place::File));
+        }
+        file.clone().remove().await.map(|()| None)
     }
 
     async fn finds(&self, sql: &'static str, round: Uuid) -> Result<bool> {
@@ -90,20 +119,14 @@ impl ShardFiles {
 impl Shards for ShardFiles {
     async fn put(&self, round: Extent, part: Part) -> Result<Written> {
         let (file, bytes) = (self.file(round.id), part.data.len() as u64);
-        let is_new = !file.exists()?;
-        if is_new && self.belongs_in_table(round).await? {
-            // Once in the log and once in the database.
-            let _room = self.volume.claim(2 * bytes)?;
-            return self.table.put(round, part).await;
-        }
-        let _room = self.volume.claim(bytes)?;
-        if is_new {
-            file.clone().create().await?;
-            // In this order, whichever of this and an expiry comes second removes the file.
-            if !self.is_live(round.id).await? {
-                return file.remove().await.map(|()| Written::NoRound);
+        let _room = match self.place(round, &file).await? {
+            None => return Ok(Written::NoRound),
+            Some(Place::File) => self.volume.claim(bytes)?,
+            Some(Place::Table) => {
+                let _room = self.volume.claim_in_table(bytes)?;
+                return self.table.put(round, part).await;
             }
-        }
+        };
         let client = part.client.clone();
         let (written, held) = file.write(part).await?;
         if held == round.parts {
@@ -126,7 +149,16 @@ impl Shards for ShardFiles {
 
     async fn remove(&self, round: Uuid) -> Result<()> {
         self.file(round).remove().await?;
+        self.discarded.lock().remove(&round);
         self.table.remove(round).await
+    }
+
+    async fn discard(&self, round: Uuid) -> Result<()> {
+        let file = self.file(round);
+        if file.exists()? {
+            self.discarded.lock().insert(round);
+        }
+        file.remove().await
     }
 
     fn has_room(&self) -> bool {

@@ -29,6 +29,11 @@ pub trait Shards: Send + Sync {
     /// Frees the space of a round's parts, without holding up writers for long.
     async fn remove(&self, round: Uuid) -> Result<()>;
 
+    /// Frees as much of that as takes no write. The round takes no more parts, and is removed later.
+    async fn discard(&self, _round: Uuid) -> Result<()> {
+        Ok(())
+    }
+
     /// False while it is known that a part could be refused for lack of space.
     fn has_room(&self) -> bool {
         true
