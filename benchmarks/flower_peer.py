@@ -89,7 +89,7 @@ def run(nodes: dict[int, Node], shares: float) -> dict[str, float]:
     return {
         "round": seconds,
         "error": error,
-        "bytes_a_value_up": survivors[0].sent / plain.size,
+        "bytes_a_value_up": survivors[0].sent / means[0].size,
         "bytes_a_value_down": means[0].itemsize,
         "encode": float(np.median([node.masking_seconds for node in survivors])),
     }

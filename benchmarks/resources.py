@@ -55,10 +55,10 @@ def soak(binary: str) -> None:
 
 
 def lengths(binary: str, servers: int) -> None:
-    for length in (1_100_000, 11_000_000, 110_000_000):
+    for length, repeat in [(1_100_000, 3), (11_000_000, 3), (110_000_000, 1)]:
         with federation(binary, 10, servers) as parties:
             parties.save_inputs(length)
-            seconds = [round(parties.time_round(), 2) for _ in range(3)]
+            seconds = [round(parties.time_round(), 2) for _ in range(repeat)]
             print(json.dumps({"length": length, "seconds": seconds}), flush=True)
 
 

@@ -97,7 +97,8 @@ class SmallDisk:
     def __init__(self, cluster, mebibytes=24):
         self.cluster, self.folder = cluster, cluster.folder / "disk"
         self.folder.mkdir()
-        mount = f"mount -t tmpfs -o size={mebibytes}m none {self.folder} && touch {self.folder}/ready"
+        mount = f"mount -t tmpfs -o size={mebibytes}m none {self.folder}"
+        mount += f" && touch {self.folder}/ready"
         holder = cluster.spawn(
             "unshare", "--map-root-user", "--mount", "sh", "-c", f"{mount} && exec sleep 600"
         )

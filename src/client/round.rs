@@ -22,10 +22,9 @@ use super::session::Session;
 use super::setup::Setup;
 use super::steps::{Candidate, MaskedSum, Peers, Reader};
 use super::timers::LINK_GRACE;
-use crate::compute;
 use crate::protocol::record::Kind;
 use crate::protocol::sets::{Members, Servers};
-use crate::tensor::{Assembled, Assembler, Checked, Quantised, Ranges, Steps};
+use crate::tensor::{Assembled, Assembler, Checked, Quantised, Ranges, Steps, Totals};
 
 /// The main round of one call, and its range round if it has one.
 pub struct Sessions {
@@ -99,7 +98,7 @@ impl Sessions {
         // H − s servers hold the main join by now, so whoever counts this notice can fetch it.
         let sum = admission.await_contributors(main.join_hash()).await?;
         let peers = main.named_peers(sum.named_joins());
-        let (peers, steps) = try_join(peers, self.steps_from(range, sum, Some(ranges))).await?;
+        let (peers, steps) = try_join(peers, self.steps_from(range, sum, Some(&ranges))).await?;
         Ok((main, peers, steps))
     }
 
@@ -115,18 +114,14 @@ impl Sessions {
         &self,
         range: &Session,
         sum: MaskedSum<'_>,
-        own: Option<Arc<Ranges>>,
+        own: Option<&Ranges>,
     ) -> Result<Steps, Error> {
-        let (totals, contributors) = sum.unmask().await?.download(Vec::new()).await?;
-        let own = own.filter(|_| contributors.contains(&range.setup().own));
-        let encoding = range.setup().encoding.clone();
-        let steps = compute::run(32 * totals.len(), move || {
-            Steps::measured(&encoding, &totals, own.as_deref()).map_err(|_| Error::FalseRange)
-        });
-        let steps = steps.await?;
+        let own = own.filter(|_| sum.contributors().contains(&range.setup().own));
+        let totals = Totals::new(&range.setup().encoding, own);
+        let (totals, _) = sum.unmask().await?.download(totals).await?;
         self.main.take_over_from(range);
         self.is_measuring.store(false, Ordering::Relaxed);
-        Ok(steps)
+        Ok(totals.finish())
     }
 
     async fn finish<'a>(

@@ -1,6 +1,5 @@
 //! Turns the summed integers back into tensors, and bounds their error.
 
-use num_bigint::Sign;
 use veilsum_kernels::digits::{Window, join_integers};
 use veilsum_kernels::fixed_point::{
     dequantise, largest_magnitude, nearest_integers, nearest_quotients, nearest_wide_quotients,
@@ -8,7 +7,7 @@ use veilsum_kernels::fixed_point::{
 };
 
 use super::encoding::{Encoding, Place, Way};
-use super::exact::Exact;
+use super::exact::{Exact, complete};
 use super::growing::{Growing, TooLarge};
 use super::scale::{Grid, Operation, step};
 use super::{DType, Form, Layout, Steps, Tensors, warnings};
@@ -140,14 +139,6 @@ impl Assembler {
     }
 }
 
-/// Moves symbols from `sums` to `begun`, and takes them out once there are `width`.
-fn complete(begun: &mut Vec<i64>, sums: &mut &[i64], width: usize) -> Option<Vec<i64>> {
-    let (taken, rest) = sums.split_at(sums.len().min(width - begun.len()));
-    begun.extend(taken);
-    *sums = rest;
-    (begun.len() == width).then(|| std::mem::take(begun))
-}
-
 impl Terms {
     fn take_weight(&mut self, way: Way, totals: &[i64]) -> Result<(), NoResult> {
         let window = match way {
@@ -157,7 +148,7 @@ impl Terms {
         };
         self.exact_divisor = Exact::join(totals, window);
         self.total_weight = Some(self.exact_divisor.to_f64());
-        (self.exact_divisor.sign() == Sign::Plus).then_some(()).ok_or(NoResult::ZeroWeight)
+        self.exact_divisor.is_positive().then_some(()).ok_or(NoResult::ZeroWeight)
     }
 
     fn divisor(&self) -> f64 {

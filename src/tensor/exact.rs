@@ -1,6 +1,6 @@
 //! The numbers that digits' totals stand for, and their quotients.
 
-use num_bigint::{BigInt, BigUint, Sign};
+use num_bigint::{BigInt, BigUint};
 use num_integer::Integer;
 use num_traits::{Signed, ToPrimitive, Zero};
 use veilsum_kernels::digits::Window;
@@ -29,8 +29,8 @@ impl Exact {
         Self { mantissa: number.into(), exponent: 0 }
     }
 
-    pub fn sign(&self) -> Sign {
-        self.mantissa.sign()
+    pub fn is_positive(&self) -> bool {
+        self.mantissa.is_positive()
     }
 
     /// The nearest float64.
@@ -73,6 +73,14 @@ impl Exact {
         let (limit, own) = aligned(&count, &self.mantissa, shift);
         self.exponent + shift + i32::from(own > limit)
     }
+}
+
+/// Moves symbols from `sums` to `begun`, and takes them out once there are `width`.
+pub fn complete(begun: &mut Vec<i64>, sums: &mut &[i64], width: usize) -> Option<Vec<i64>> {
+    let (taken, rest) = sums.split_at(sums.len().min(width - begun.len()));
+    begun.extend(taken);
+    *sums = rest;
+    (begun.len() == width).then(|| std::mem::take(begun))
 }
 
 /// Integers in the ratio |a| × 2^shift to |b|.

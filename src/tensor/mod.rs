@@ -28,7 +28,7 @@ pub use format::{FileError, read_tensors, write_tensors};
 #[cfg(feature = "server")]
 pub(crate) use format::{check_destination, parse_as, write_json};
 pub(crate) use quantise::Quantised;
-pub(crate) use ranges::{Ranges, Steps};
+pub(crate) use ranges::{Ranges, Steps, Totals};
 pub(crate) use scale::Operation;
 
 /// The name of a lone array, as in NumPy's `savez`. The arrays of a list are `arr_0`, `arr_1`…

@@ -2,12 +2,11 @@
 //!
 //! Neither has a `Debug`: ranges and steps say something of the inputs, and must reach no log.
 
-use num_bigint::Sign;
 use rand::{CryptoRng, RngExt};
 use veilsum_kernels::digits::{Window, split_floats};
 
 use super::Encoding;
-use super::exact::Exact;
+use super::exact::{Exact, complete};
 use super::quantise::fill_wide;
 use super::scale::step;
 use crate::protocol::codec::Source;
@@ -30,6 +29,17 @@ pub struct Steps {
     exponents: Vec<Option<i32>>,
     /// This client's figures, if they are in the totals.
     own: Vec<f64>,
+}
+
+/// Works out the steps from pieces of the range round's sum, which must arrive in order.
+pub struct Totals {
+    steps: Steps,
+    runs: usize,
+    window: Window,
+    /// What a total may come to: total / step + E / 2 ≤ p / 2.
+    half_steps: u64,
+    /// The digits so far of the next total.
+    begun: Vec<i64>,
 }
 
 /// Some member put in a figure below zero.
@@ -64,34 +74,55 @@ impl Source for Ranges {
     }
 }
 
+impl Totals {
+    /// For a sum that holds `own`, if that is given.
+    pub fn new(encoding: &Encoding, own: Option<&Ranges>) -> Self {
+        let own = own.map_or(Vec::new(), |own| own.figures.clone());
+        Self {
+            steps: Steps { own, ..Steps::default() },
+            runs: encoding.runs,
+            window: encoding.range_window(),
+            half_steps: encoding.field.modulus() - encoding.numbers.cohort as u64,
+            begun: Vec::new(),
+        }
+    }
+
+    /// Padding past the last total is ignored.
+    pub fn push(&mut self, mut sums: &[i64]) -> Result<(), FalseTotal> {
+        while self.steps.exponents.len() < self.runs
+            && let Some(digits) = complete(&mut self.begun, &mut sums, self.window.digits())
+        {
+            let total = Exact::join(&digits, self.window);
+            // Without a figure of its own, a client still knows that none is below zero.
+            if total.to_f64() < self.steps.own(self.steps.exponents.len()) {
+                return Err(FalseTotal);
+            }
+            let exponent = || total.least_exponent(self.half_steps) + 1;
+            self.steps.exponents.push(total.is_positive().then(exponent));
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Steps {
+        self.steps
+    }
+}
+
 impl Steps {
     /// Those of a round that has no range round.
     pub fn unmeasured(encoding: &Encoding) -> Self {
         Self { declared: encoding.step_exponent(), ..Self::default() }
     }
 
-    /// From the range round's sum, which holds `own` if that is given.
+    /// From the whole of a range round's sum, which holds `own` if that is given.
+    #[cfg(feature = "server")]
     pub fn measured(
         encoding: &Encoding,
         sum: &[i64],
         own: Option<&Ranges>,
     ) -> Result<Self, FalseTotal> {
-        let own = own.map_or(Vec::new(), |own| own.figures.clone());
-        let window = encoding.range_window();
-        // total / step + E / 2 ≤ p / 2, counted in half steps.
-        let half_steps = encoding.field.modulus() - encoding.numbers.cohort as u64;
-        let exponent = |(run, totals): (usize, &[i64])| {
-            let total = Exact::join(totals, window);
-            match total.sign() {
-                _ if own.get(run).is_some_and(|&figure| figure > total.to_f64()) => Err(FalseTotal),
-                Sign::Minus => Err(FalseTotal),
-                Sign::NoSign => Ok(None),
-                Sign::Plus => Ok(Some(total.least_exponent(half_steps) + 1)),
-            }
-        };
-        let totals = sum.chunks_exact(window.digits()).take(encoding.runs).enumerate();
-        let exponents = totals.map(exponent).collect::<Result<_, _>>()?;
-        Ok(Self { declared: None, exponents, own })
+        let mut totals = Totals::new(encoding, own);
+        totals.push(sum).map(|()| totals.finish())
     }
 
     /// As the view covers them.

@@ -27,7 +27,8 @@ fn exact(value: f64) -> BigRational {
 
 fn units(value: f64) -> BigInt {
     let (mantissa, exponent, sign) = num_traits::Float::integer_decode(value);
-    BigInt::from(mantissa) * sign << (i32::from(exponent) + UNIT as i32 + 1) as usize >> 1_u8
+    // A denormal comes with its mantissa doubled, and an exponent one below the unit's.
+    ((BigInt::from(mantissa) * sign) << (i32::from(exponent) + UNIT as i32 + 1)) >> 1_u8
 }
 
 /// An element in units, read with none of the code under test.

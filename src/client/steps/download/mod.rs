@@ -20,7 +20,7 @@ use crate::protocol::blame::Evidence;
 use crate::protocol::codec::{Decoder, Encoder, Values};
 use crate::protocol::isolation::{Search, Step};
 use crate::protocol::sets::{Members, Servers};
-use crate::tensor::Assembler;
+use crate::tensor::{Assembler, Totals};
 use fetcher::{Fetcher, Trial};
 
 /// Takes a sum's values in order, once they have passed their check.
@@ -34,10 +34,9 @@ impl Sink for Assembler {
     }
 }
 
-impl Sink for Vec<i64> {
+impl Sink for Totals {
     fn take(&mut self, values: &[i64]) -> Result<(), Error> {
-        self.extend(values);
-        Ok(())
+        self.push(values).map_err(|_| Error::FalseRange)
     }
 }
 

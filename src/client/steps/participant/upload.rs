@@ -3,6 +3,7 @@
 //! Each part is encoded once and offered to every server's queue. The H − s fastest set the pace.
 //! A server whose queue stays full misses parts, and gets them encoded again afterwards.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -25,7 +26,9 @@ use crate::protocol::index::{PerGroup, PerServer, ServerId};
 /// Parts that wait in one server's queue.
 const QUEUED: usize = 2;
 /// Parts on their way to a server that is near, so that its disk and the link are both kept busy.
-const IN_FLIGHT: usize = 4;
+const IN_FLIGHT: RangeInclusive<usize> = 2..=4;
+/// What those may come to over all servers. More only costs memory.
+const IN_FLIGHT_BYTES: usize = 8 << 20;
 
 /// Returns once H − s servers hold the whole shard and the rest have had their grace.
 pub async fn upload(session: &Session, encoder: &Arc<dyn Encoder>) {
@@ -108,7 +111,8 @@ impl Uplink {
         let setup = &self.channel.setup;
         let part_bytes = setup.geometry.part_bytes(0) * setup.scheme.active_servers();
         let puts = parts.map(|(part, data)| self.put(part, data));
-        let mut puts = paced(puts, Window::new(IN_FLIGHT, part_bytes));
+        let usual = (IN_FLIGHT_BYTES / part_bytes).clamp(*IN_FLIGHT.start(), *IN_FLIGHT.end());
+        let mut puts = paced(puts, Window::new(usual, part_bytes));
         while let Some(put) = puts.next().await {
             let (part, epoch) = put?;
             stored[part] = Some(epoch);
