@@ -206,7 +206,7 @@ class Client:
         )
         summary = json.loads(text)
         traffic = summary.pop("traffic")
-        for message in summary.pop("warnings"):
+        for message in summary.pop("warnings", ()):
             warnings.warn(message, RoundWarning, stacklevel=3)
         result = Result(
             _arrays.rebuild(tensors, value),

@@ -177,6 +177,7 @@ pub struct Outcome {
     /// How many of this client's values were clipped.
     pub clipped: u64,
     /// What to know about the numbers, such as a tensor that the step wiped out.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
     /// This client's shard traffic.
     pub traffic: Traffic,
