@@ -48,6 +48,76 @@ paths:
                 time: 1800000000
         '503':
           $ref: '#/components/responses/unavailable'
+  /v1/names/{name}/declarations:
+    get:
+      tags:
+      - records
+      summary: Wait for declarations
+      description: |-
+        A long poll over each client's latest `declared` record under one name, which leads from the
+        name to its rounds. It lists only those for rounds whose cohort the caller is in.
+      operationId: get_declarations
+      parameters:
+      - name: name
+        in: path
+        description: The `name` in the specs.
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 6b583e2c-60d6-5f44-b7ba-a5e78566fe38
+      - name: after
+        in: query
+        description: The `next` of the previous answer, or 0 for the start.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+      - name: wait
+        in: query
+        description: Seconds to wait if there is nothing yet. More than 30 counts as 30.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+      - name: want
+        in: query
+        description: Within that wait, hold notices back until there are this many, for about 100 ms.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+      responses:
+        '200':
+          description: What is new; nothing if the wait ran out.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Feed'
+              example:
+                next: 1
+                notices:
+                - body: AAAAAX1ESECdwBHRskVf/c50+tI=
+                  kind: declared
+                  sender: client-1
+                  signature: c2lnbmF0dXJl
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '410':
+          $ref: '#/components/responses/expired'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
   /v1/rounds/{round}:
     get:
       tags:
@@ -353,7 +423,7 @@ paths:
       tags:
       - records
       summary: Wait for notices
-      description: A long poll over every record but `join` and `done`.
+      description: A long poll over every record but `declared`, `join` and `done`.
       operationId: get_notices
       parameters:
       - name: round
@@ -422,9 +492,10 @@ paths:
       - records
       summary: Post records
       description: |-
-        Records are write-once. Any cohort member may pass on another's notice; `join` and `shares`
-        come only from their sender. A `decided-` notice must have the body of the first of its kind.
-        Only rounds of protocol 2 have `confirmed`.
+        Records are write-once. Any cohort member may pass on another's notice; `declared`, `join` and
+        `shares` come only from their sender. A `decided-` notice must have the body of the first of its
+        kind. Only rounds of protocol 2 have `confirmed` and `declared`, and the latter replaces its
+        sender's last under the round's name, unless that has a higher number.
       operationId: post_records
       parameters:
       - name: round
@@ -770,6 +841,7 @@ components:
       type: string
       description: What a record says.
       enum:
+      - declared
       - join
       - joined
       - decided-joined
@@ -903,6 +975,12 @@ components:
           format: int32
           description: 'The fewest contributors the round may finish with. Default: the whole cohort.'
           minimum: 2
+        name:
+          type: string
+          format: uuid
+          description: |-
+            In protocol 2: the id of the round's name, under which `declared` records are filed. The
+            round's own id is then the UUIDv5, in this one, of the canonical spec's BLAKE3 in hex.
         part_length:
           type:
           - integer

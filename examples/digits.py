@@ -1,6 +1,7 @@
 """What the examples share: scikit-learn's digits split unevenly, and FedAvg run two ways."""
 
 import argparse
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -43,6 +44,8 @@ def compare(
     secure, plain = start, start
     history: tuple[list[float], list[float]] = ([], [])
     dead_links = {client: [client % 6] for client in range(CLIENTS)}
+    # Each client would report its dead link in every round.
+    logging.getLogger("veilsum").setLevel(logging.ERROR)
     with veilsum.LocalFederation(CLIENTS, dead_links=dead_links) as federation:
         for number in range(1, rounds + 1):
 

@@ -1,6 +1,6 @@
 //! Keeps long computations off the async runtime, with one running for each core.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 use std::thread::available_parallelism;
 
 use tokio::sync::Semaphore;
@@ -13,11 +13,27 @@ const INLINE_COST: usize = 1 << 16;
 /// The cost of one X25519 or Ed25519 operation, in symbol operations.
 pub const CURVE_COST: usize = 1 << 12;
 
-/// A write that waits for the disk, which must never be done inline.
-pub const DISK_COST: usize = INLINE_COST;
-
 static CORES: LazyLock<usize> = LazyLock::new(|| available_parallelism().map_or(1, usize::from));
-static SLOTS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*CORES));
+
+/// One process's slots. A forked child inherits its parent's, with those taken that no thread is
+/// left to return, so it adds its own to the chain. A lock could be inherited in the same way.
+struct Slots {
+    process: u32,
+    free: Semaphore,
+    child: OnceLock<Box<Slots>>,
+}
+
+fn slots() -> &'static Semaphore {
+    static FIRST: OnceLock<Box<Slots>> = OnceLock::new();
+    let (process, mut link) = (std::process::id(), &FIRST);
+    let new = || Box::new(Slots { process, free: Semaphore::new(*CORES), child: OnceLock::new() });
+    loop {
+        match link.get_or_init(new) {
+            slots if slots.process == process && slots.child.get().is_none() => return &slots.free,
+            inherited => link = &inherited.child,
+        }
+    }
+}
 
 /// How many parts to work on at once: enough to fill the cores, few enough to bound memory.
 pub fn parallel_parts() -> usize {
@@ -34,7 +50,7 @@ pub async fn run<T: Send + 'static>(cost: usize, work: impl FnOnce() -> T + Send
     // A task of its own queues for the slot. A caller that stopped polling for a while could
     // otherwise sit on a slot that everyone else is waiting for.
     let task = spawn(async move {
-        let slot = SLOTS.acquire().await;
+        let slot = slots().acquire().await;
         let work = tokio::task::spawn_blocking(move || {
             let _slot = slot;
             work()
@@ -45,7 +61,6 @@ pub async fn run<T: Send + 'static>(cost: usize, work: impl FnOnce() -> T + Send
 }
 
 /// Runs `work`, which waits for the disk and so takes no core's slot.
-#[cfg(feature = "server")]
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     joined(tokio::task::spawn_blocking(work)).await
 }

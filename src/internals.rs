@@ -7,8 +7,10 @@ use std::sync::LazyLock;
 
 use crate::api::{AggregateRequest, Lookup, Records, RoundSpec, SignedProposal, Symbol};
 use crate::federation::{Trial, token};
+use crate::protocol::declaration::Declaration;
 use crate::protocol::index::{ClientId, Index};
 use crate::protocol::join::{Peer, Terms};
+use crate::protocol::ledger::Ledger;
 use crate::protocol::record::Context;
 use crate::protocol::version::Protocol;
 use crate::protocol::{sealing, sets, shamir};
@@ -19,6 +21,7 @@ use crate::{Federation, Identity, Scheme, client};
 pub use crate::protocol::field::Word;
 pub use crate::protocol::stream::{Scratch, Seed, Sign, Stream};
 pub use crate::protocol::{coding, kernels};
+pub use crate::tensor::excluded;
 
 static FEDERATION: LazyLock<(Federation, Identity)> = LazyLock::new(|| {
     let urls = (1..=6).map(|n| format!("https://server-{n}.example")).collect();
@@ -50,10 +53,11 @@ pub fn read_tensor_file(bytes: &[u8]) {
     }
 }
 
-/// Reads `bytes` as a federation file and as a key file.
+/// Reads `bytes` as a federation file, a key file and a journal.
 pub fn read_configuration(bytes: &[u8]) {
     let _ = Federation::parse(bytes).map(|federation| federation.fingerprint());
     let _ = Identity::parse(bytes);
+    let _ = Ledger::from_bytes(bytes);
 }
 
 /// Reads `bytes` as everything that one party takes from another.
@@ -61,7 +65,7 @@ pub fn read_message(bytes: &[u8]) {
     let (federation, identity) = &*FEDERATION;
     if let Ok(spec) = parse_json::<RoundSpec>(bytes) {
         let details = Default::default();
-        let _ = spec.differences(&RoundSpec { details, ..spec.clone() });
+        let _ = spec.differences(&RoundSpec { details, ..spec.clone() }, [""; 2]);
         let _ = client::setup::Setup::adopt(federation, "client-1", uuid::Uuid::nil(), &spec);
     }
     let _ = (parse_json::<AggregateRequest>(bytes), parse_json::<Vec<Symbol>>(bytes));
@@ -71,6 +75,7 @@ pub fn read_message(bytes: &[u8]) {
         parse_json::<SignedProposal>(bytes),
     );
     let _ = token::verify(federation, "server-1", &String::from_utf8_lossy(bytes), 0);
+    let _ = Declaration::from_bytes(bytes);
     let _ = sets::from_bitmap(bytes, 11);
     let [a, b, c] = [0, 1, 2].map(ClientId::at);
     let (first, second) = bytes.split_at(bytes.len() / 2);

@@ -82,7 +82,7 @@ def test_a_call_is_one_round_to_limits_status_and_logs(cluster_of):
     cluster = cluster_of(clients=2, servers=1, paper=False).serve("--max-open-rounds", 1)
     data = np.full(20_000, 12345.678, "f4")
     first = cluster.start(1, "sum", "r", data)
-    http, path = cluster.http(1), f"/v1/rounds/{round_id(cluster.id, 'r')}"
+    http, path = cluster.http(1), cluster.declared("r")
     eventually(lambda: http.get(f"{path}/notices").json().get("notices"))
     status = json.loads(succeed("status", *cluster.credentials(1), "--round", "r", "--json"))
     assert (status["joined"], status["uploaded"]) == (["client-1"], [])
@@ -103,7 +103,6 @@ def test_a_call_is_one_round_to_limits_status_and_logs(cluster_of):
 def test_a_client_that_alone_clips_is_told_so(cluster_of):
     cluster, data = cluster_of(clients=2, servers=1, paper=False).serve(), np.ones(20_000, "f4")
     cluster.start(1, "sum", "r", data)
-    eventually(lambda: cluster.http(1).get(f"/v1/rounds/{round_id(cluster.id, 'r')}").is_success)
     message = cluster.start(2, "sum", "r", data, "--clip").failure()
-    assert "details.clip is absent in the round but true in yours" in message
+    assert "details.clip is absent in theirs but true in yours" in message
     assert "range" not in message

@@ -8,7 +8,7 @@ import tomllib
 
 from support.cluster import ROOT, round_id
 from support.page_client import PageClient
-from support.page_member import Member, digest, fingerprint
+from support.page_member import Member, digest, fingerprint, id_of
 from support.page_numbers import Window
 
 unhex = bytes.fromhex
@@ -18,7 +18,9 @@ unhex = bytes.fromhex
 def test_the_vectors(vectors):
     file, spec = tomllib.loads(vectors["federation_file"]), json.loads(vectors["spec"])
     secrets, own = vectors["clients"][1], vectors["client-2"]
-    details, round_ = spec["details"], round_id(file["id"], vectors["round_name"])
+    details, round_ = spec["details"], id_of(spec)
+    assert spec["name"] == str(round_id(file["id"], vectors["round_name"]))
+    assert vectors["round_id"] == str(round_)
     member = Member(file, unhex(secrets["key_seed"]), 1, round_, spec, details["block_length"])
     assert fingerprint(file) == spec["details"]["federation_file"]
     assert member.context.hex() == vectors["context"]
@@ -84,5 +86,5 @@ def test_a_member_whose_ranges_are_negative_gets_no_input_from_the_others(cluste
     client = PageClient(cluster.file, cluster.key(2), "client-2", 3)
     assert client.mean("r", model(2).tolist(), 1, forge=lambda figure: -9 * figure) is None
     assert all("sent a false one" in job.failure() for job in jobs)
-    report = cluster.http(1).get(f"/v1/rounds/{round_id(cluster.id, 'r')}/report")
+    report = cluster.http(1).get(f"{cluster.declared('r')}/report")
     assert report.json()["received"] == []

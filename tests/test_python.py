@@ -1,6 +1,8 @@
 """The Python package."""
 
 import collections
+import contextlib
+import logging
 import multiprocessing
 import os
 import pickle
@@ -8,12 +10,14 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
 import torch
 
 import veilsum
+from support.proxy import Proxy, never
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +139,7 @@ def test_errors_are_typed(federation, name):
     client = federation.clients[0]
     for value, options, error in [
         (np.array([np.nan]), {}, veilsum.InputError),
-        ({"nested": {"a": np.ones(1)}}, {}, veilsum.InputError),
+        ({"nested": {"a": {1, 2}}}, {}, veilsum.InputError),
         (np.array(["a"]), {}, veilsum.InputError),
         (np.ones(1, np.longdouble), {}, veilsum.InputError),
         (torch.eye(2).to_sparse(), {}, veilsum.InputError),
@@ -153,6 +157,7 @@ def test_errors_are_typed(federation, name):
         client.mean(np.ones(1), round=name, timeout=3)
     copy = pickle.loads(pickle.dumps(caught.value))
     assert copy.missing == ["client-2", "client-3"] and "server-3" in copy.silent
+    assert means(federation, name, [np.ones(1)] * 3)[0].value == 1
     with pytest.raises(veilsum.AlreadyJoinedError):
         client.mean(np.ones(1), round=name)
 
@@ -187,3 +192,53 @@ def test_python_a_forked_child_and_the_command_line_share_a_round(cluster, name)
     result = clients[0].mean(np.float32([6, 0]), round=name, weight=1)
     child.join()
     assert result.value.tolist() == job.value().tolist() == [4, 4] and child.exitcode == 0
+
+
+def test_a_fork_while_other_threads_take_every_core_leaves_the_child_its_rounds(cluster, name):
+    client, stop, large = cluster.client(1), threading.Event(), np.ones(4_000_000)
+    large[-1] = np.nan
+
+    def keep_busy():
+        while not stop.is_set():
+            with contextlib.suppress(veilsum.InputError):
+                client.sum(large, round="never sent")
+
+    def take_part(number):
+        total = client.sum(np.ones(100_000), round=f"{name}/{number}", cohort=pair).value
+        sys.exit(int(total[0] != 3))
+
+    pair, fork = ["client-1", "client-2"], multiprocessing.get_context("fork")
+    threads = [threading.Thread(target=keep_busy) for _ in range(3 * min(os.cpu_count(), 8))]
+    children = [fork.Process(target=take_part, args=(n,), daemon=True) for n in range(4)]
+    try:
+        for worker in threads + children:
+            worker.start()
+            time.sleep(0.1)
+    finally:
+        stop.set()
+    for number, child in enumerate(children):
+        own = np.full(100_000, 2.0)
+        cluster.client(2).sum(own, round=f"{name}/{number}", cohort=pair, timeout=60)
+        child.join()
+        assert child.exitcode == 0
+
+
+def test_a_dead_server_is_in_the_result_and_in_the_log(federation, name, caplog):
+    caplog.set_level(logging.WARNING, "veilsum")
+    results = means(federation, name, [np.ones(1)] * 3, timeout=None)
+    assert [result.silent for result in results] == [["server-3"], ["server-1"], []]
+    told = sorted(message.split(" (")[0] for _, _, message in caplog.record_tuples)
+    assert told == [
+        f"client-1, round '{name}': server-3 does not answer",
+        f"client-2, round '{name}': server-1 does not answer",
+    ]
+    assert {record[:2] for record in caplog.record_tuples} == {("veilsum", logging.WARNING)}
+
+
+def test_so_is_one_that_takes_calls_and_never_answers(cluster, name, caplog):
+    caplog.set_level(logging.WARNING, "veilsum")
+    with Proxy(cluster.ports[2], lambda *_: never()) as url:
+        jobs = [cluster.start(client, "sum", name, np.ones(1)) for client in (2, 3)]
+        result = cluster.client(1, cluster.view(via={2: url})).sum(np.ones(1), round=name)
+    assert result.silent == ["server-2"] and "finished without server-2 (silent)" in caplog.text
+    assert all("silent" not in job.summary() for job in jobs)

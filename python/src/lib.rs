@@ -1,8 +1,9 @@
 //! `veilsum._native`: bytes in, bytes out. The typed package above it deals with arrays.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::Mutex;
+use std::sync::{Mutex, mpsc};
 use std::time::Duration;
 
 use numpy::{PyArray1, PyReadonlyArray1};
@@ -37,7 +38,7 @@ struct Settings {
     cohort: Option<Vec<String>>,
     min_clients: Option<i64>,
     grace: f64,
-    timeout: f64,
+    timeout: Option<f64>,
     downlink: String,
 }
 
@@ -62,7 +63,7 @@ impl Settings {
             .cohort(self.cohort)
             .min_clients(self.min_clients.map(|count| count.max(0) as usize))
             .grace(seconds("grace", self.grace)?)
-            .timeout(seconds("timeout", self.timeout)?)
+            .timeout(self.timeout.map_or(Ok(Duration::MAX), |limit| seconds("timeout", limit))?)
             .downlink(self.downlink.parse().map_err(setup_error)?))
     }
 }
@@ -91,20 +92,19 @@ impl Client {
         self.0.name()
     }
 
-    fn state_dir_warning(&self, py: Python<'_>) -> Option<String> {
-        py.detach(|| self.0.state_dir_warning())
-    }
-
-    /// `interrupt` is called now and then, and ends the round by raising.
+    /// `report` is called now and then with new warnings and whether the round has ended.
+    /// It ends the round by raising.
     fn run<'py>(
         &self,
         operation: &str,
         round: &str,
         tensors: Vec<Flat<PyReadonlyArray1<'py, u8>>>,
         settings: Settings,
-        interrupt: &Bound<'py, PyAny>,
+        report: &Bound<'py, PyAny>,
     ) -> PyResult<Finished<'py>> {
-        let (py, options) = (interrupt.py(), settings.into_options()?);
+        let (py, (sender, warnings)) = (report.py(), mpsc::channel());
+        let options = (settings.into_options()?)
+            .on_warning(move |message, is_alarm| _ = sender.send((message.to_owned(), is_alarm)));
         let input = tensors.into_iter().map(copy_in).collect::<PyResult<Tensors>>()?;
         let mut round = Box::pin(async {
             match operation {
@@ -116,11 +116,12 @@ impl Client {
         let runtime = runtime()?;
         let outcome = loop {
             let slice = async { tokio::time::timeout(SIGNAL_INTERVAL, &mut round).await };
-            if let Ok(result) = py.detach(|| runtime.block_on(slice)) {
-                break result.map_err(round_error)?;
+            let ending = py.detach(|| runtime.block_on(slice)).ok();
+            report.call1((Vec::from_iter(warnings.try_iter()), ending.is_some()))?;
+            match ending {
+                Some(result) => break result.map_err(round_error)?,
+                None => py.check_signals()?,
             }
-            py.check_signals()?;
-            interrupt.call0()?;
         };
         let summary = serde_json::to_string(&outcome)
             .map_err(|error| VeilsumError::new_err(error.to_string()))?;
@@ -180,14 +181,25 @@ fn main(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
     py.detach(|| veilsum::cli::main(arguments))
 }
 
+#[pyfunction]
+fn excluded(names: Vec<String>, patterns: Vec<String>) -> PyResult<BTreeSet<String>> {
+    veilsum::internals::excluded(&names, &patterns).map_err(|error| round_error(error.into()))
+}
+
 /// Copied, because other threads may change the caller's arrays once the GIL is released.
 /// The copy is freed after the upload, before the result takes its place.
 fn copy_in(
     (name, dtype, shape, data): Flat<PyReadonlyArray1<'_, u8>>,
 ) -> PyResult<(String, Tensor)> {
     let refusal = || {
+        let remedy = match dtype.starts_with("float8") || dtype.starts_with("float4") {
+            true => {
+                "floats of 8 bits or fewer cannot hold a sum, so apply its scale and cast it to bfloat16"
+            }
+            false => "cast it to a float of 16 to 64 bits, an integer or bool",
+        };
         InputError::new_err(format!(
-            "tensor {name:?} has dtype {dtype}; cast it to a float, integer or bool dtype"
+            "tensor {name:?} has dtype {dtype}; {remedy}, or name it in exclude"
         ))
     };
     let tensor = Tensor::new(
@@ -219,7 +231,9 @@ fn round_error(error: Error) -> PyErr {
         Error::Input(_) | Error::ZeroWeight | Error::Overflow { .. } => {
             InputError::new_err(message)
         }
-        Error::AlreadyJoined { .. } => AlreadyJoinedError::new_err(message),
+        Error::AlreadyJoined { .. } | Error::OtherSet { .. } | Error::DamagedJournal { .. } => {
+            AlreadyJoinedError::new_err(message)
+        }
         Error::CheckFailed { .. } => CheckError::new_err(message),
         Error::Timeout(timeout) => {
             let silent: Vec<_> = timeout.silent.into_iter().map(|(server, _)| server).collect();
@@ -234,5 +248,6 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<Client>()?;
     module.add_class::<LocalFederation>()?;
+    module.add_function(wrap_pyfunction!(excluded, module)?)?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

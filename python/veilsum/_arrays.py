@@ -1,8 +1,7 @@
-"""Arrays, lists and dicts of them, to flat bytes and back into the same structure."""
+"""One array, tensor or number, to flat bytes and back into its own type."""
 
-import copy
 import sys
-from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,112 +12,184 @@ from ._errors import InputError
 #: A tensor's name, dtype, shape and little-endian bytes in row-major order.
 Flat = tuple[str, str, list[int], NDArray[np.uint8]]
 
-
-def flatten(value: Any) -> list[Flat]:
-    return [_flatten_leaf(name, leaf) for name, leaf in _leaves(value).items()]
-
-
-def rebuild(tensors: list[Flat], like: Any) -> Any:
-    """Gives `tensors` the structure, order and types of `like`; with None, a dict of arrays."""
-    if like is None:
-        return {flat[0]: _to_numpy(flat, None) for flat in tensors}
-    by_name = {flat[0]: flat for flat in tensors}
-    leaves = _leaves(like)
-    if leaves.keys() != by_name.keys():
-        differing = sorted(leaves.keys() ^ by_name.keys())[:5]
-        raise InputError(f"`like` and the round differ in the tensors {differing}; leave it out")
-    values = {name: _rebuild_leaf(by_name[name], leaf) for name, leaf in leaves.items()}
-    if isinstance(like, dict):
-        # A copy keeps the class, and the `_metadata` that `load_state_dict` reads.
-        result = copy.copy(like)
-        for name, value in values.items():  # `Counter.update` would add.
-            result[name] = value
-        return result
-    if isinstance(like, Mapping):
-        return values
-    if _is_list_of_arrays(like):
-        return getattr(like, "_make", type(like))(values.values())
-    return values["arr_0"]
+#: Ends the name of a tensor whose last dimension is a real and an imaginary part.
+COMPLEX = " (complex)"
 
 
-def _leaves(value: Any) -> dict[str, Any]:
-    """Names follow `numpy.savez`, so they match a command-line client's .npy or .npz file."""
-    if isinstance(value, Mapping):
-        if not all(isinstance(name, str) for name in value):
-            raise InputError("the keys of a dict of tensors must be strings")
-        return dict(value)
-    arrays = value if _is_list_of_arrays(value) else [value]
-    return {f"arr_{index}": array for index, array in enumerate(arrays)}
+@dataclass
+class WholeNumbers:
+    """Tells which results are whole, as far as the round's error lets anyone tell."""
+
+    tolerance: float
+    largest_change: float = 0.0
+
+    def nearest(self, number: float) -> int | None:
+        change = abs(number - round(number))
+        if change > self.tolerance or abs(number) >= 2**53:
+            return None
+        self.largest_change = max(self.largest_change, change)
+        return round(number)
 
 
-def _is_list_of_arrays(value: Any) -> bool:
-    if not isinstance(value, list | tuple):
-        return False
-    return not value or any(isinstance(item, np.ndarray) or _is_torch(item) for item in value)
-
-
-def _is_torch(value: Any) -> bool:
-    # Whoever holds a tensor has imported torch; nobody else should have to.
-    torch = sys.modules.get("torch")
-    return torch is not None and isinstance(value, torch.Tensor)
-
-
-def _flatten_leaf(name: str, leaf: Any) -> Flat:
+def flatten(name: str, leaf: Any) -> Flat:
     if _is_torch(leaf):
-        torch = sys.modules["torch"]
-        if leaf.layout != torch.strided or leaf.is_quantized or leaf.is_meta or leaf.is_complex():
-            raise InputError(f"tensor {name!r} must be dense and real; convert it first")
-        dense = leaf.detach().cpu().resolve_neg().contiguous()
-        data = dense.as_strided((dense.numel(),), (1,)).view(torch.uint8).numpy()
-        return name, str(leaf.dtype).removeprefix("torch."), list(leaf.shape), data
+        return _flatten_torch(name, leaf)
     array = _as_array(name, leaf)
     packed = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("<"))
-    return name, array.dtype.name, list(array.shape), packed.reshape(-1).view(np.uint8)
+    data = packed.reshape(-1).view(np.uint8)
+    if array.dtype.kind == "c":
+        return name, array.real.dtype.name, [*array.shape, 2], data
+    return name, array.dtype.name, list(array.shape), data
 
 
-def _as_array(name: str, leaf: Any) -> NDArray[Any]:
-    refusal = InputError(
-        f"tensor {name!r} is a {type(leaf).__name__} that cannot be summed; pass a NumPy array or "
-        "torch tensor of floats, integers or bools, or a flat list or dict of them"
-    )
-    if isinstance(leaf, np.ma.MaskedArray):
-        raise refusal
-    if not isinstance(leaf, np.ndarray | np.generic | int | float | list | tuple):
-        raise refusal
-    try:
-        array = np.asarray(leaf)
-    except (ValueError, TypeError, RuntimeError):
-        raise refusal from None
-    if array.dtype.kind not in "biuf" and array.dtype.name != "bfloat16":
-        raise refusal
-    if isinstance(leaf, np.ndarray | np.generic):
-        return array
-    # Plain numbers have no dtype, and one client's 2 must match another's 2.5.
-    if array.dtype.kind in "iu" and (np.abs(array.astype(np.float64)) >= 2**53).any():
-        raise InputError(f"tensor {name!r} has an integer too large for float64; use numpy.int64")
-    return array.astype(np.float64)
-
-
-def _rebuild_leaf(flat: Flat, like: Any) -> Any:
+def rebuild(flat: Flat, like: Any, whole: WholeNumbers | None = None) -> Any:
+    """Gives `flat` the type of `like`. With `whole`, Python's ints and bools come back too."""
     if _is_torch(like):
-        torch = sys.modules["torch"]
-        _, dtype, shape, data = flat
-        if data.size == 0:
-            return torch.empty(shape, dtype=getattr(torch, dtype), device=like.device)
-        return torch.from_numpy(data).view(getattr(torch, dtype)).reshape(shape).to(like.device)
-    array = _to_numpy(flat, getattr(like, "dtype", None))
+        return _rebuild_torch(flat, like)
+    array = to_numpy(flat, getattr(like, "dtype", None), is_complex(like))
     if isinstance(like, np.ndarray):
         return array
     if isinstance(like, np.generic):
         return array[()]
-    return tuple(array.tolist()) if isinstance(like, tuple) else array.tolist()
+    if _is_jax(like):
+        return _rebuild_jax(array, like)
+    return _like_numbers(array.tolist(), like, whole)
 
 
-def _to_numpy(flat: Flat, like: np.dtype[Any] | None) -> NDArray[Any]:
+def to_numpy(flat: Flat, like: np.dtype[Any] | None, has_pairs: bool) -> NDArray[Any]:
     _, dtype, shape, data = flat
     if dtype != "bfloat16":
-        return data.view(dtype).reshape(shape)
-    if like is not None and like.name == dtype:
-        return data.view(like).reshape(shape)
-    # NumPy itself has no bfloat16; it is the top half of a float32.
-    return (data.view(np.uint16).astype(np.uint32) << 16).view(np.float32).reshape(shape)
+        array = data.view(dtype).reshape(shape)
+    elif like is not None and like.name == dtype:
+        array = data.view(like).reshape(shape)
+    else:
+        # NumPy itself has no bfloat16; it is the top half of a float32.
+        array = (data.view(np.uint16).astype(np.uint32) << 16).view(np.float32).reshape(shape)
+    if not has_pairs:
+        return array
+    parts = array.astype(np.promote_types(array.dtype, np.float32), copy=False).reshape(-1)
+    return parts.view(np.promote_types(parts.dtype, np.complex64)).reshape(shape[:-1])
+
+
+def is_complex(leaf: Any) -> bool:
+    if isinstance(leaf, list | tuple):
+        return np.iscomplexobj(leaf)
+    if _is_torch(leaf):
+        return bool(leaf.is_complex())
+    return isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
+
+
+def shape_of_numbers(value: Any) -> tuple[int, ...] | None:
+    """The shape of a number or of even lists of them, which make one tensor; otherwise None."""
+    if not isinstance(value, list | tuple):
+        is_number = isinstance(value, int | float | complex | np.generic)
+        return () if is_number and not isinstance(value, str | bytes) else None
+    shapes = set()
+    for item in value:
+        shapes.add(shape_of_numbers(item))
+        if None in shapes or len(shapes) > 1:
+            return None
+    return (len(value), *(shapes.pop() or ())) if shapes else (0,)
+
+
+def sequence_like(like: Any, items: list[Any]) -> Any:
+    try:
+        return getattr(like, "_make", type(like))(items)
+    except TypeError:  # A subclass with a constructor of its own, or torch.Size for fractions.
+        return tuple(items) if isinstance(like, tuple) else items
+
+
+def refusal(name: str, cause: str, remedy: str) -> InputError:
+    return InputError(f"tensor {name!r} {cause}; {remedy}, or name it in exclude")
+
+
+# Whoever holds a tensor has imported its library; nobody else should have to.
+def _is_torch(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def _is_jax(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
+
+
+def _flatten_torch(name: str, leaf: Any) -> Flat:
+    torch, kind = sys.modules["torch"], type(leaf).__name__
+    # Such a class keeps its values elsewhere, and its own bytes are a part of them or nothing.
+    if type(leaf).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__:
+        remedy = "its full_tensor()" if hasattr(type(leaf), "full_tensor") else "a plain tensor"
+        raise refusal(name, f"is a {kind}, which wraps its values", f"pass {remedy}")
+    if torch.nn.parameter.is_lazy(leaf) or leaf.is_meta:
+        raise refusal(name, "has no values yet", "initialise it")
+    if leaf.layout != torch.strided or leaf.is_quantized or leaf.is_nested:
+        raise refusal(name, "is sparse, quantised or nested", "make it dense")
+    dense = leaf.detach().as_subclass(torch.Tensor).cpu().resolve_conj().resolve_neg()
+    dense = (torch.view_as_real(dense) if dense.is_complex() else dense).contiguous()
+    data = dense.as_strided((dense.numel(),), (1,)).view(torch.uint8).numpy()
+    return name, str(dense.dtype).removeprefix("torch."), list(dense.shape), data
+
+
+def _rebuild_torch(flat: Flat, like: Any) -> Any:
+    torch, (_, dtype, shape, data) = sys.modules["torch"], flat
+    if data.size == 0:
+        tensor = torch.empty(shape, dtype=getattr(torch, dtype))
+    else:
+        tensor = torch.from_numpy(data).view(getattr(torch, dtype)).reshape(shape)
+    return (torch.view_as_complex(tensor) if like.is_complex() else tensor).to(like.device)
+
+
+def _rebuild_jax(array: NDArray[Any], like: Any) -> Any:
+    jax = sys.modules["jax"]
+    # Unless JAX has 64-bit types, it would cut a widened sum short and say nothing.
+    if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        return array
+    return jax.device_put(array, like.sharding if like.committed else None)
+
+
+def _as_array(name: str, leaf: Any) -> NDArray[Any]:
+    unusable = refusal(
+        name,
+        f"is a {type(leaf).__name__} that cannot be summed",
+        "pass a NumPy, torch or JAX array of numbers",
+    )
+    is_array = isinstance(leaf, np.ndarray | np.generic) or _is_jax(leaf)
+    is_plain = isinstance(leaf, int | float | complex | list | tuple)
+    if isinstance(leaf, np.ma.MaskedArray) or not (is_array or is_plain):
+        raise unusable
+    try:
+        array = np.asarray(leaf)
+    except (ValueError, TypeError, RuntimeError):
+        raise unusable from None
+    # The floats that NumPy lacks are let through, to be taken or refused by their names.
+    if array.dtype.kind not in "biufc" and "float" not in array.dtype.name:
+        raise unusable
+    if is_array:
+        return array
+    # Plain numbers have no dtype, and one client's 2 must match another's 2.5.
+    if array.dtype.kind in "iu" and (np.abs(array.astype(np.float64)) >= 2**53).any():
+        raise refusal(name, "has an integer too large for float64", "use numpy.int64")
+    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+
+
+def _like_numbers(result: Any, like: Any, whole: WholeNumbers | None) -> Any:
+    if isinstance(result, list):
+        if not isinstance(like, list | tuple):
+            return result
+        if len(like) == len(result):
+            result = [_like_numbers(*pair, whole) for pair in zip(result, like, strict=True)]
+        return sequence_like(like, result)
+    if isinstance(result, complex) and not is_complex(like) and result.imag == 0:
+        result = result.real
+    if whole and isinstance(result, float) and isinstance(like, int | np.integer | np.bool_):
+        integer = whole.nearest(result)
+        return result if integer is None else _like_integer(integer, like)
+    if isinstance(like, np.floating) and isinstance(result, float):
+        return type(like)(result) if abs(result) <= float(np.finfo(like.dtype).max) else result
+    return result
+
+
+def _like_integer(result: int, like: Any) -> Any:
+    if isinstance(like, np.integer):
+        fits = np.iinfo(like.dtype).min <= result <= np.iinfo(like.dtype).max
+    else:
+        fits = isinstance(like, bool | np.bool_) and result in (0, 1)
+    return type(like)(result) if fits else result

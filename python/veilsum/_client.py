@@ -1,6 +1,7 @@
 """One member of a federation."""
 
 import json
+import logging
 import os
 import threading
 import warnings
@@ -20,6 +21,8 @@ Downlink = Literal["merged", "paper"]
 #: Set by `LocalFederation.run` to end a worker thread's round, which Ctrl-C does not reach.
 abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
+_log = logging.getLogger("veilsum")
+
 _NO_INPUT: dict[str, Any] = {
     "weight": None,
     "field": None,
@@ -33,7 +36,7 @@ _NO_INPUT: dict[str, Any] = {
 
 @dataclass(frozen=True, eq=False)
 class Result(Generic[T]):
-    """A round's checked result. Every client gets the same `value`, bit for bit."""
+    """A round's checked result. Every client gets the same sums in `value`, bit for bit."""
 
     #: The sum or mean, in the structure of the input.
     value: T = field(repr=False)
@@ -57,6 +60,10 @@ class Result(Generic[T]):
     bytes_sent: int
     #: Aggregate bytes received.
     bytes_received: int
+    #: What was not sent and came back as it went in: excluded tensors, None, text and bytes.
+    kept: list[str] = field(default_factory=list)
+    #: Servers that this client could not use at the end: dead, cut off, or refusing the round.
+    silent: list[str] = field(default_factory=list)
 
 
 class Client:
@@ -65,8 +72,9 @@ class Client:
     Calls block until the round ends, with the GIL released; Ctrl-C leaves the round. A client
     can be shared between threads, pickled, and used after a fork.
 
-    In format 2 it notes the round names that it has used in `state_dir`: by default
-    `VEILSUM_STATE_DIR`, or else the platform's state folder.
+    It keeps a journal for each round in `state_dir`, so that after a crash or a timeout the same
+    call again takes the round up. The default is `VEILSUM_STATE_DIR`, or else the platform's state
+    folder. Never copy or restore that folder.
     """
 
     def __init__(
@@ -97,14 +105,15 @@ class Client:
         cohort: Sequence[str] | None = None,
         min_clients: int | None = None,
         grace: float = 10,
-        timeout: float = 600,
+        timeout: float | None = 600,
         downlink: Downlink = "merged",
+        exclude: str | Sequence[str] | None = None,
     ) -> Result[T]:
         """Adds `value` to a round and returns the contributors' mean.
 
         Args:
-            value: An array or tensor, or a list or dict of them.
-            round: The round's name, the same at every client. A name works only once.
+            value: An array, tensor, table or number, or any nesting of dicts, lists and tuples.
+            round: The round's name, the same at every client. A name works for one input only.
             weight: This client's weight, such as its sample count. All clients give one, or none.
             field: "m31" (4 bytes a symbol) or "m61" (8); by default the smaller that will do.
             bound: The largest |value| of any client. Format 2 measures the ranges without it.
@@ -113,8 +122,10 @@ class Client:
             cohort: The clients of this round; the whole roster by default.
             min_clients: The fewest contributors to finish with; the whole cohort by default.
             grace: Seconds to wait for the rest once `min_clients` are there.
-            timeout: Seconds that the whole round may take.
+            timeout: Seconds that the whole round may take; None waits for ever.
             downlink: "paper" downloads by the paper's method.
+            exclude: Patterns such as "*.bn?.*". Tensors whose names match are not sent, and come
+                back untouched. Nested keys are joined with dots.
         """
         settings = {
             "weight": weight,
@@ -125,7 +136,7 @@ class Client:
             "cohort": cohort,
             "min_clients": min_clients,
         }
-        return self._run("mean", round, value, settings, grace, timeout, downlink)
+        return self._run("mean", round, value, settings, grace, timeout, downlink, exclude)
 
     def sum(
         self,
@@ -138,8 +149,9 @@ class Client:
         cohort: Sequence[str] | None = None,
         min_clients: int | None = None,
         grace: float = 10,
-        timeout: float = 600,
+        timeout: float | None = 600,
         downlink: Downlink = "merged",
+        exclude: str | Sequence[str] | None = None,
     ) -> Result[T]:
         """Adds `value` to a round and returns the contributors' sum. See `mean` for the options.
 
@@ -147,7 +159,7 @@ class Client:
         """
         settings = {"field": field, "bound": bound, "clip": clip}
         members = {"cohort": cohort, "min_clients": min_clients}
-        return self._run("sum", round, value, settings | members, grace, timeout, downlink)
+        return self._run("sum", round, value, settings | members, grace, timeout, downlink, exclude)
 
     def fetch(
         self,
@@ -155,15 +167,17 @@ class Client:
         *,
         like: Any = None,
         grace: float = 10,
-        timeout: float = 600,
+        timeout: float | None = 600,
         downlink: Downlink = "merged",
+        exclude: str | Sequence[str] | None = None,
     ) -> Result[Any]:
         """Gets the result of a round whose cohort this client is in, without adding to it.
 
         The value takes the structure and types of `like`, or else is a dict of NumPy arrays.
-        A live round is waited for and never hurried, so `grace` has no effect.
+        What `exclude` matches is taken from `like`. If a call of this client was cut short after
+        an upload, this finishes its part; otherwise it hurries nobody and `grace` has no effect.
         """
-        return self._run("fetch", round, like, {}, grace, timeout, downlink)
+        return self._run("fetch", round, like, {}, grace, timeout, downlink, exclude)
 
     def __repr__(self) -> str:
         return f"Client({self.name!r})"
@@ -184,35 +198,48 @@ class Client:
         value: Any,
         settings: dict[str, Any],
         grace: float,
-        timeout: float,
+        timeout: float | None,
         downlink: Downlink,
+        exclude: str | Sequence[str] | None,
     ) -> Result[Any]:
         # The `veilsum` command imports this package too, and should not wait for NumPy to load.
-        from . import _arrays
+        from . import _structure
 
         settings = _NO_INPUT | settings | {"grace": grace, "timeout": timeout, "downlink": downlink}
         cohort = settings["cohort"]
         if isinstance(cohort, str) or not all(isinstance(name, str) for name in cohort or ()):
             raise SetupError('cohort takes a list of names, such as ["client-1", "client-2"]')
-        # Before the round, since one that fails is the one that gets run again.
-        if operation != "fetch" and (warning := self._native().state_dir_warning()):
-            warnings.warn(warning, RoundWarning, stacklevel=3)
-        tensors, text = self._native().run(
-            operation,
-            str(round),
-            [] if operation == "fetch" else _arrays.flatten(value),
-            settings,
-            _raise_if_abandoned,
-        )
+        patterns = [exclude] if isinstance(exclude, str) else list(exclude or ())
+        if not all(isinstance(pattern, str) for pattern in patterns):
+            raise SetupError('exclude takes patterns of names, such as ["*.bn?.*", "mask"]')
+        if value is None and patterns:
+            raise SetupError("exclude needs `like`, the value to take those tensors from")
+        structure = _structure.Structure(value, patterns)
+
+        def report(news: list[tuple[str, bool]], has_ended: bool) -> None:
+            for message, is_alarm in news:
+                if is_alarm:
+                    warnings.warn(message, RoundWarning, stacklevel=4)
+                else:
+                    _log.warning("%s, round %r: %s", self.name, round, message)
+            if not has_ended and (event := abandoned.get()) is not None and event.is_set():
+                raise RoundError(
+                    "the round was abandoned because another client of this run stopped"
+                )
+
+        sent = [] if operation == "fetch" else structure.flatten()
+        tensors, text = self._native().run(operation, str(round), sent, settings, report)
         summary = json.loads(text)
         traffic = summary.pop("traffic")
         for message in summary.pop("warnings", ()):
             warnings.warn(message, RoundWarning, stacklevel=3)
+        if value is None:
+            value = _structure.as_arrays(tensors)
+        else:
+            value, summary["max_error"] = structure.rebuild(tensors, summary["max_error"])
+            summary["kept"] = structure.kept()
         result = Result(
-            _arrays.rebuild(tensors, value),
-            bytes_sent=traffic["sent"],
-            bytes_received=traffic["received"],
-            **summary,
+            value, bytes_sent=traffic["sent"], bytes_received=traffic["received"], **summary
         )
         if operation != "fetch" and not result.contributed:
             message = f"{self.name} was left out of round {round!r}; the result is over the others"
@@ -221,9 +248,3 @@ class Client:
             message = f"suspect {', '.join(result.suspects)} of sending wrong data"
             warnings.warn(f"{message}; the result passed its check", RoundWarning, stacklevel=3)
         return result
-
-
-def _raise_if_abandoned() -> None:
-    event = abandoned.get()
-    if event is not None and event.is_set():
-        raise RoundError("the round was abandoned because another client of this run stopped")

@@ -16,11 +16,11 @@ class InputError(VeilsumError, ValueError):
 
 
 class RoundError(VeilsumError):
-    """The round gave no result: another spec, an expired name, or a refusal."""
+    """The round gave no result: another spec, an expired name, a second copy, or a refusal."""
 
 
 class AlreadyJoinedError(RoundError):
-    """This client has used the round's name before. `Client.fetch` gets that round's result."""
+    """This client has finished the round, or sent it something else. `Client.fetch` gets it."""
 
 
 class CheckError(RoundError):
@@ -28,7 +28,7 @@ class CheckError(RoundError):
 
 
 class RoundTimeoutError(RoundError, TimeoutError):
-    """The round did not finish in time."""
+    """The round did not finish in time. The same call again takes it up."""
 
     def __init__(self, message: str, missing: Sequence[str] = (), silent: Sequence[str] = ()):
         super().__init__(message)

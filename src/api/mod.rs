@@ -1,5 +1,6 @@
 //! What travels over HTTP, shared by client and server. Doc comments here become `openapi.yaml`.
 
+mod difference;
 mod problem;
 mod spec;
 mod values;
@@ -7,6 +8,8 @@ mod values;
 use serde::{Deserialize, Serialize};
 
 pub use problem::{Problem, ProblemKind};
+#[cfg(feature = "server")]
+pub use spec::register_id;
 pub use spec::{RangeLengths, RoundSpec, range_id};
 pub use values::{Base64, Symbol};
 

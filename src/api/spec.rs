@@ -1,4 +1,4 @@
-//! A round's spec, its canonical form, and how two specs differ.
+//! A round's spec, its canonical form, and the ids that follow from it.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -18,6 +18,11 @@ pub struct RoundSpec {
     #[serde(default, skip_serializing_if = "Protocol::is_implied")]
     #[cfg_attr(test, schema(value_type = u32, minimum = 1, maximum = 2))]
     pub protocol: Protocol,
+    /// In protocol 2: the id of the round's name, under which `declared` records are filed. The
+    /// round's own id is then the UUIDv5, in this one, of the canonical spec's BLAKE3 in hex.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(test, schema(nullable = false))]
+    pub name: Option<Uuid>,
     pub field: Field,
     /// The cohort. The server sorts it: shorter names first, then by bytes.
     #[cfg_attr(test, schema(min_items = 2, max_items = 1000))]
@@ -62,12 +67,25 @@ pub fn range_id(round: Uuid) -> Uuid {
     Uuid::new_v5(&round, b"range")
 }
 
+/// Where a server files the declarations of `name`. Protocol 1 takes that id itself for its round.
+#[cfg(feature = "server")]
+pub fn register_id(name: Uuid) -> Uuid {
+    Uuid::new_v5(&name, b"declarations")
+}
+
 impl RoundSpec {
+    /// The one id that it can have, if it has a name.
+    pub fn id(&self) -> Option<Uuid> {
+        let name = self.name?;
+        Some(Uuid::new_v5(&name, blake3::hash(self.canonical().as_bytes()).to_hex().as_bytes()))
+    }
+
     /// The spec of this round's range round. It is bound to this one by the context.
     pub fn range_round(&self, context: &Context) -> Option<Self> {
         let RangeLengths { shard_length, part_length } = self.range?;
         let main = blake3::Hash::from_bytes(*context.as_bytes()).to_hex();
         Some(Self {
+            name: None,
             clients: self.clients.clone(),
             shard_length,
             part_length: Some(part_length),
@@ -87,61 +105,9 @@ impl RoundSpec {
         Context::new(self.protocol, round, self.canonical().as_bytes())
     }
 
-    /// The first few places where `sent` differs from this spec, in words.
-    #[cfg(feature = "server")]
-    pub fn differences(&self, sent: &Self) -> String {
-        let mut found = Vec::new();
-        differences("", &self.to_value(), &sent.to_value(), &mut found);
-        // These follow from other settings, which are the ones to fix.
-        const DERIVED: [&str; 9] = [
-            "protocol",
-            "range",
-            "range.shard_length",
-            "range.part_length",
-            "details.range_block_length",
-            "shard_length",
-            "part_length",
-            "details.block_length",
-            "details.step_exponent",
-        ];
-        let is_derived = |difference: &Difference| DERIVED.contains(&&*difference.path);
-        if !found.iter().all(is_derived) {
-            found.retain(|difference| !is_derived(difference));
-        }
-        let line = |Difference { path, held, sent }: &Difference| {
-            format!("{path} is {held} in the round but {sent} in yours")
-        };
-        found.iter().take(4).map(line).collect::<Vec<_>>().join("; ")
-    }
-
-    fn to_value(&self) -> Value {
+    pub(super) fn to_value(&self) -> Value {
         let mut value = serde_json::json!(self);
         value.sort_all_objects();
         value
-    }
-}
-
-#[cfg(feature = "server")]
-struct Difference {
-    path: String,
-    held: String,
-    sent: String,
-}
-
-#[cfg(feature = "server")]
-fn differences(path: &str, held: &Value, sent: &Value, found: &mut Vec<Difference>) {
-    if let (Value::Object(held_map), Value::Object(sent_map)) = (held, sent) {
-        let only_sent = sent_map.keys().filter(|key| !held_map.contains_key(*key));
-        for key in held_map.keys().chain(only_sent) {
-            let step = crate::text::printable(key, 100);
-            let path = if path.is_empty() { step } else { format!("{path}.{step}") };
-            differences(&path, &held[key], &sent[key], found);
-        }
-    } else if held != sent && found.len() < 100 {
-        let show = |value: &Value| match value {
-            Value::Null => "absent".to_owned(),
-            value => crate::text::printable(&value.to_string(), 100),
-        };
-        found.push(Difference { path: path.to_owned(), held: show(held), sent: show(sent) });
     }
 }

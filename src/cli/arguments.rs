@@ -21,6 +21,19 @@ pub struct Credentials {
     pub key: PathBuf,
 }
 
+#[derive(clap::Args)]
+pub struct State {
+    /// Where this client keeps the journals that let it rejoin a round. Never copy or restore it [default: the platform's state folder]
+    #[arg(long, env = "VEILSUM_STATE_DIR", value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+}
+
+impl State {
+    pub fn apply(self, client: Client) -> Client {
+        self.state_dir.into_iter().fold(client, Client::with_state_dir)
+    }
+}
+
 impl Credentials {
     pub fn client(&self) -> Result<Client, Error> {
         Client::open(&self.federation, &self.key)
@@ -129,15 +142,15 @@ impl Settings {
 /// The flags of every command that ends with a round's result.
 #[derive(clap::Args)]
 pub struct Retrieval {
-    /// The round's name, the same at every client. A name works only once
+    /// The round's name, the same at every client. A name works for one input only
     #[arg(long, value_name = "NAME")]
     pub round: String,
 
-    /// Where to write the result (.safetensors, .npy, .npz or .json) [default: JSON on stdout]
+    /// Where to write the result (.safetensors, .safetensors.index.json, .npy, .npz or .json) [default: JSON on stdout]
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
 
-    /// How long to wait for the rest once --min-clients are there; fetch waits for the participants instead
+    /// How long to wait for the rest once --min-clients are there; fetch uses it only to finish an earlier call
     #[arg(long, env = "VEILSUM_GRACE", value_name = "SECONDS", value_parser = parse_duration, default_value = "10")]
     grace: Duration,
 

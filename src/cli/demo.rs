@@ -7,14 +7,15 @@ use std::time::Instant;
 use futures_util::future::try_join_all;
 
 use super::arguments::{SchemeFlags, Settings, cohort_size};
+use super::model::Exclusions;
 use super::show::{grid, outcome, progress};
 use super::{Failure, sample};
 use crate::client::inspect;
 use crate::compute::spawn;
 use crate::protocol::version::Defence;
-use crate::tensor::{check_destination, layout_of, write_json};
-use crate::text::count;
-use crate::{LocalFederation, Options, Tensors, read_tensors, write_tensors};
+use crate::tensor::{Checkpoint, layout_of, write_json};
+use crate::text::{count, list, printable};
+use crate::{LocalFederation, Options, Tensors};
 
 const ROUND: &str = "demo";
 
@@ -24,7 +25,7 @@ pub struct Arguments {
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
 
-    /// Where to write the result
+    /// Where to write the result, which is the first client's
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
 
@@ -37,6 +38,9 @@ pub struct Arguments {
     clients: usize,
 
     #[command(flatten)]
+    exclusions: Exclusions,
+
+    #[command(flatten)]
     scheme: SchemeFlags,
 }
 
@@ -44,23 +48,32 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let clients =
         if arguments.files.is_empty() { arguments.clients } else { arguments.files.len() };
     let settings = arguments.scheme.settings(clients)?;
-    let inputs: Vec<Tensors> = match arguments.files.len() {
-        0 => (0..arguments.clients).map(|client| sample::input(client, 100_000)).collect(),
+    let (inputs, rests): (Vec<Tensors>, Vec<Checkpoint>) = match arguments.files.len() {
+        0 if !arguments.exclusions.exclude.is_empty() => {
+            return Err(Failure::Usage("--exclude needs input files; give two or more"));
+        }
+        0 => {
+            (0..clients).map(|client| (sample::input(client, 100_000), Default::default())).unzip()
+        }
         1 => {
             return Err(Failure::Usage(
                 "a sum needs at least two clients; give two or more files, or none",
             ));
         }
-        _ => arguments.files.iter().map(read_tensors).collect::<Result<_, _>>()?,
+        _ => arguments
+            .files
+            .iter()
+            .map(|file| arguments.exclusions.read(file))
+            .collect::<Result<_, _>>()?,
     };
     if let Some(odd) = inputs.iter().position(|input| layout_of(input) != layout_of(&inputs[0])) {
         return Err(Failure::UnlikeFiles(arguments.files[0].clone(), arguments.files[odd].clone()));
     }
     if let Some(out) = &arguments.out {
-        check_destination(out, inputs.first())?;
+        rests.iter().try_for_each(|rest| rest.check_destination(Some(out), &inputs[0]))?;
     }
     let local = settings.start_locally().await?;
-    let result = demonstrate(&arguments, settings, &local, &inputs).await;
+    let result = demonstrate(&arguments, settings, &local, &inputs, &rests[0]).await;
     local.stop().await;
     result
 }
@@ -70,6 +83,7 @@ async fn demonstrate(
     Settings { protocol, scheme, .. }: Settings,
     local: &LocalFederation,
     inputs: &[Tensors],
+    rest: &Checkpoint,
 ) -> Result<(), Failure> {
     let (mut out, is_mean) = (io::stdout(), arguments.mean);
     let what = if is_mean { "mean" } else { "sum" };
@@ -134,8 +148,12 @@ async fn demonstrate(
         "It is within {difference:.2e} of the plain float64 {what}; the reported bound is {:.2e}.",
         outcomes[0].max_error
     )?;
+    let kept: Vec<_> = rest.names().map(|name| printable(name, 80)).collect();
+    if !kept.is_empty() {
+        writeln!(out, "Each client kept {} to itself.", list(&kept))?;
+    }
     if let Some(path) = &arguments.out {
-        write_tensors(path, &outcomes[0].value)?;
+        rest.with(&outcomes[0].value).write(path)?;
         writeln!(out, "Wrote {}.", path.display())?;
     } else if values <= 100 {
         write_json(&mut out, &outcomes[0].value)?;

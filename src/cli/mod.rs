@@ -9,6 +9,7 @@ mod fetch;
 mod init;
 mod keygen;
 mod logging;
+mod model;
 mod plan;
 mod probe;
 mod reduce;

@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 use super::Failure;
-use super::arguments::{Credentials, Retrieval};
+use super::arguments::{Credentials, Retrieval, State};
+use super::model::Exclusions;
 use super::show::{outcome, progress};
-use crate::tensor::check_destination;
-use crate::{Field, Options, read_tensors};
+use crate::{Field, Options, system_rng};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// This client's tensors: a .safetensors, .npy, .npz or .json file
+    /// This client's tensors: a .safetensors, .npy, .npz or .json file, or the index of a sharded checkpoint
     input: PathBuf,
 
     #[command(flatten)]
@@ -47,20 +47,18 @@ pub struct Arguments {
     #[arg(long, env = "VEILSUM_MIN_CLIENTS", value_name = "N")]
     min_clients: Option<usize>,
 
-    /// Where a client of format 2 notes the round names it has used [default: the platform's state folder]
-    #[arg(long, env = "VEILSUM_STATE_DIR", value_name = "DIR")]
-    state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    exclusions: Exclusions,
+
+    #[command(flatten)]
+    state: State,
 }
 
 pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
-    let (mut client, retrieval) = (arguments.credentials.client()?, &arguments.retrieval);
-    if let Some(folder) = arguments.state_dir {
-        client = client.with_state_dir(folder);
-    }
-    let input = read_tensors(&arguments.input)?;
-    if let Some(out) = &retrieval.out {
-        check_destination(out, Some(&input))?;
-    }
+    let client = arguments.state.apply(arguments.credentials.client()?);
+    let (retrieval, (input, rest)) =
+        (&arguments.retrieval, arguments.exclusions.read(&arguments.input)?);
+    rest.check_destination(retrieval.out.as_deref(), &input)?;
     let cohort: Option<Vec<String>> =
         arguments.cohort.map(|names| names.iter().map(|name| name.trim().to_owned()).collect());
     let bar = progress::bar();
@@ -74,11 +72,11 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
         .cohort(cohort)
         .min_clients(arguments.min_clients);
     let options = Options { field: arguments.field, ..options };
-    let result = if is_mean {
-        client.mean(&retrieval.round, input, &options).await?
-    } else {
-        client.sum(&retrieval.round, input, &options).await?
-    };
+    let operation = options.operation(is_mean)?;
+    let (result, journal) =
+        client.take_part(&retrieval.round, operation, input, &options, system_rng()).await?;
     drop(bar);
-    outcome::deliver(&client, retrieval, &result)
+    outcome::deliver(&client, retrieval, &result, &rest)?;
+    journal.finish().await;
+    Ok(())
 }

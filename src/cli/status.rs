@@ -49,10 +49,13 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut out = io::stdout().lock();
     if arguments.json {
         let server = |(name, report): (&str, &Result<Vec<String>, String>)| json!({"server": name, "received": report.as_ref().ok(), "error": report.as_ref().err()});
+        let other =
+            |(clients, how): &(Vec<String>, _)| json!({"clients": clients, "difference": how});
         let summary = json!({
             "round": arguments.round, "id": status.id, "cohort": cohort, "joined": joined, "uploaded": uploaded,
             "protocol": status.spec.protocol, "confirmed": has_confirmations.then_some(&confirmed),
             "contributors": contributors, "servers": reports.map(server).collect::<Vec<_>>(),
+            "other_specs": status.other_specs.iter().map(other).collect::<Vec<_>>(),
         });
         return Ok(writeln!(out, "{summary}")?);
     }
@@ -62,6 +65,10 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     if has_confirmations {
         let (count, names) = (confirmed.len(), list(&confirmed));
         writeln!(out, "confirmed     {count} of {}: {names}", cohort.len())?;
+    }
+    for (clients, difference) in &status.other_specs {
+        let difference = difference.as_deref().unwrap_or("no server shows it");
+        writeln!(out, "other spec    {}: {difference}", list(clients))?;
     }
     writeln!(
         out,

@@ -32,17 +32,54 @@ pub enum Error {
     )]
     SpecDiffers { servers: Vec<String>, difference: String },
     #[error(
+        "{} declared another spec: {difference}. Every client needs the same tensors, options and \
+         federation file. This input was not sent, so align them and come again under the same name",
+        list(clients)
+    )]
+    OtherSpec { clients: Vec<String>, difference: String },
+    #[error(
+        "two specs have a result under this name, one from {} and one from {}, and fetch picks \
+         neither. Align the clients' tensors and options, and use a new round name",
+        list(one),
+        list(other)
+    )]
+    TwoResults { one: Vec<String>, other: Vec<String> },
+    #[error(
         "this client has already joined this round, says {server}: the round name was used before, \
-         or the client was restarted. This input was not sent. Use a new round name, or get that \
-         round's result with fetch"
+         or the client was restarted with another input or without its journal. This input was not \
+         sent. Use a new round name, or get that round's result with fetch"
     )]
     AlreadyJoined { server: String },
     #[error(
-        "cannot write the journal {}: {cause}. This input was not sent. Make that folder writable, \
-         and use a new round name",
+        "another copy of this client is in this round and holds the journal {}. This input was not \
+         sent. Let that copy finish, or end it and any process that it has forked",
+        path.display()
+    )]
+    AlreadyRunning { path: PathBuf },
+    #[error(
+        "the servers show another {set} set than before this client's restart, says its journal {}, \
+         so they have lost data or broken the rules. Acting on it could expose an input, and nothing \
+         more was sent. Get the round's result with fetch, or use a new round name",
+        path.display()
+    )]
+    OtherSet { path: PathBuf, set: &'static str },
+    #[error(
+        "this client stopped before its upload was whole, and the round needs every client. Run \
+         that call again with the same input, or use a new round name at every client"
+    )]
+    UnfinishedUpload,
+    #[error(
+        "cannot write the journal {}: {cause}. Nothing more was sent. Make that file and its folder \
+         writable, and run the same call again",
         path.display()
     )]
     Journal { path: PathBuf, cause: io::Error },
+    #[error(
+        "the journal {} is damaged, so there is no telling what this client has sent under this \
+         name. This input was not sent. Use a new round name, or get the round's result with fetch",
+        path.display()
+    )]
+    DamagedJournal { path: PathBuf },
     #[error(
         "this round name was used before and has expired at {}; use a new round name",
         list(servers)
@@ -154,10 +191,12 @@ pub struct Timeout {
     /// The servers that did not answer, each with the reason.
     pub silent: Vec<(String, String)>,
     pub(super) stragglers: usize,
-    /// How the spec differs at a server that another client reached first.
+    /// Who has another spec, how it differs, and what to do.
     pub(super) other_spec: Option<String>,
     /// Those of `missing` that did sign the step's notice, but for other joins or another set.
     pub(super) dissenting: Box<[String]>,
+    /// False for a participant that keeps no journal.
+    pub(super) can_resume: bool,
 }
 
 impl fmt::Display for Timeout {
@@ -186,25 +225,26 @@ impl fmt::Display for Timeout {
                 " A client can do without {} only; `veilsum check` tests each link.",
                 self.stragglers
             )?;
-        } else if let Some(difference) = &self.other_spec {
-            write!(
-                f,
-                " Some client has other tensors or options ({difference}); align them and use a new round name."
-            )?;
+        } else if let Some(advice) = &self.other_spec {
+            return write!(f, " {advice}.");
         } else if self.missing.is_empty() {
             write!(f, " Allow a longer timeout.")?;
         } else if !may_complete {
             write!(
                 f,
-                " Another attempt needs a new round name at every client, and either the missing clients or a min_clients that does without them."
+                " To do without them, every client needs a lower min_clients and a new round name."
             )?;
         }
+        f.write_str(match (self.can_resume, may_complete) {
+            (true, _) => " The same call again takes the round up where it stopped.",
+            (false, true) => " With no journal this client cannot rejoin, but fetch may yet work.",
+            (false, false) => " With no journal this client cannot rejoin under this name.",
+        })?;
         if may_complete {
             write!(
                 f,
-                " The round may still complete, so try fetch. Do not send the same inputs again \
-                 without one of the clients, by cohort or by min_clients: the two results would \
-                 reveal that client's input."
+                " Do not send the same inputs again without one of the clients, by cohort or by \
+                 min_clients: the two results would reveal that client's input."
             )?;
         }
         Ok(())

@@ -1,31 +1,42 @@
 //! Read-only looks at the servers, for `veilsum status` and `veilsum check`.
 
-use futures_util::future::join_all;
+use std::collections::BTreeMap;
 
+use futures_util::future::join_all;
+use tokio::time::timeout;
+use uuid::Uuid;
+
+use super::declarations;
+use super::discover::lacks_declarations;
 use super::error::Error;
 use super::links::transport::{HttpTransport, NoAnswer, Transport};
 use super::links::{Answer, Call, Failure, Links, describe};
 use super::setup::round_id;
 use super::timers::GLANCE;
 use crate::api::{Health, RoundSpec, ServerInfo};
-use crate::federation::Federation;
 use crate::federation::token::unix_time;
+use crate::federation::{Federation, cohort_order};
 use crate::protocol::index::{PerServer, ServerId};
 use crate::protocol::record::Record;
 
 /// A round as the servers describe it just now.
 pub struct Status {
-    pub id: uuid::Uuid,
+    pub id: Uuid,
     pub spec: RoundSpec,
     /// Each server's report, or why there is none.
     pub reports: PerServer<Result<Vec<String>, String>>,
     /// Unverified: they are only displayed.
     pub notices: Vec<Record>,
+    /// The clients that have declared other specs under its name, and how those differ.
+    pub other_specs: Vec<(Vec<String>, Option<String>)>,
 }
 
 pub async fn status(links: &Links, round: &str) -> Result<Status, Error> {
-    let id = round_id(&links.federation, round)?;
+    let name = round_id(&links.federation, round)?;
+    let (camps, failures) = camps(links, name).await;
+    let id = camps.first().map_or(name, |(round, _)| *round);
     let view = async |server| {
+        failures.get(&server).cloned().map_or(Ok(()), Err)?;
         let spec = glance(links, server, Call::spec(id)).await?;
         let report = glance(links, server, Call::report(id)).await?;
         Ok::<_, Failure>((spec, report, glance(links, server, Call::notices_so_far(id)).await?))
@@ -49,7 +60,43 @@ pub async fn status(links: &Links, round: &str) -> Result<Status, Error> {
             Err(failure) => Err(failure.to_string()),
         });
     }
-    Ok(Status { id, spec, reports: reports.into_iter().collect(), notices })
+    let describe = async |(round, clients)| {
+        let difference =
+            timeout(GLANCE, declarations::difference(links, round, &spec, "the round"));
+        (clients, difference.await.ok().flatten())
+    };
+    let other_specs = join_all(camps.into_iter().skip(1).map(describe)).await;
+    Ok(Status { id, spec, reports: reports.into_iter().collect(), notices, other_specs })
+}
+
+/// Each declared round with its clients, the largest first, and the servers that failed to say.
+async fn camps(
+    links: &Links,
+    name: Uuid,
+) -> (Vec<(Uuid, Vec<String>)>, BTreeMap<ServerId, Failure>) {
+    let asked = links.servers().filter(|_| links.federation.protocol.has_declarations());
+    let ask = async |server| (server, glance(links, server, Call::declarations_so_far(name)).await);
+    let (mut latest, mut failures) = (BTreeMap::new(), BTreeMap::new());
+    for (server, answer) in join_all(asked.map(ask)).await {
+        match answer {
+            Ok(feed) => {
+                let is_known = |sender: &str, declared| latest.get(sender) == Some(&declared);
+                for (sender, declared) in declarations::genuine(links, name, feed, is_known).await {
+                    let held = latest.entry(sender).or_insert(declared);
+                    *held = declared.max(*held);
+                }
+            }
+            Err(failure) if lacks_declarations(&failure) => {}
+            Err(failure) => _ = failures.insert(server, failure),
+        }
+    }
+    let mut latest = Vec::from_iter(latest);
+    latest.sort_by(|a, b| cohort_order(&a.0, &b.0));
+    let mut camps: BTreeMap<Uuid, Vec<String>> = BTreeMap::new();
+    latest.into_iter().for_each(|(sender, d)| camps.entry(d.round).or_default().push(sender));
+    let mut camps = Vec::from_iter(camps);
+    camps.sort_by_key(|(_, clients)| std::cmp::Reverse(clients.len()));
+    (camps, failures)
 }
 
 /// Who the server says it is, asked with this client's token.
@@ -80,7 +127,7 @@ pub async fn vitals(federation: &Federation) -> Result<Vec<Result<Vitals, NoAnsw
     let transport = HttpTransport::new(federation)?;
     let probe = async |server: ServerId| {
         let request = http::Request::get("/readyz").body(Default::default()).expect("a valid path");
-        let answer = tokio::time::timeout(GLANCE, transport.send(server, request, 1 << 16)).await;
+        let answer = timeout(GLANCE, transport.send(server, request, 1 << 16)).await;
         let answer = answer.map_err(|_| NoAnswer::Other(format!("no answer in {GLANCE:?}")))??;
         match serde_json::from_slice::<Health>(answer.body()) {
             Ok(Health { server, time, federation_file, newest_format }) => Ok(Vitals {

@@ -1,6 +1,7 @@
 //! The client: links to the servers, and the round driven over them.
 
 mod channel;
+mod declarations;
 mod discover;
 mod error;
 #[cfg(feature = "server")]
@@ -14,24 +15,26 @@ mod session;
 pub(crate) mod setup;
 mod steps;
 mod timers;
+mod warnings;
 mod watched;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rand::rngs::StdRng;
+use uuid::Uuid;
 
 pub use error::{Error, SetupError, Timeout};
 pub use options::{Options, Outcome, Progress, Stage, Traffic};
 
 use crate::federation::{Federation, Identity};
-use crate::tensor::{Checked, InputError, Operation, Tensors};
+use crate::tensor::{Checked, Operation, Tensors};
 use crate::{compute, system_rng};
 use journal::Journal;
 use links::Links;
 use links::transport::{HttpTransport, Transport};
 use round::Sessions;
-use setup::Setup;
+use setup::{Setup, round_id};
 
 /// One member of a federation. It is cheap to clone and can run several rounds at once.
 ///
@@ -54,17 +57,11 @@ impl Client {
         Self::with_transport(Arc::new(federation), identity, Arc::new(transport))
     }
 
-    /// Sets the folder where a client of format 2 notes the round names that it has used. The
-    /// default is `VEILSUM_STATE_DIR`, or else the platform's state folder.
+    /// Sets the folder for this client's journals, which let it rejoin a round after a restart. The
+    /// default is `VEILSUM_STATE_DIR`, or else the platform's state folder. Never copy or restore it.
     #[must_use]
     pub fn with_state_dir(self, folder: impl Into<PathBuf>) -> Self {
         Self { state_dir: Some(folder.into()), ..self }
-    }
-
-    /// The warning that a round would log about the state folder, for bindings that show no log.
-    #[doc(hidden)]
-    pub fn state_dir_warning(&self) -> Option<String> {
-        journal::warning(self.state_dir.as_deref(), self.federation())
     }
 
     /// This client's name in the federation file.
@@ -77,17 +74,15 @@ impl Client {
         &self.links.federation
     }
 
-    /// Adds `input` to the round and returns the cohort's sum. A round's name works only once.
+    /// Adds `input` to the round and returns the cohort's sum. A round's name works only once, but
+    /// a call that was cut short can be made again with the same input.
     pub async fn sum(
         &self,
         round: &str,
         input: Tensors,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        if options.weight.is_some() || options.max_weight.is_some() {
-            return Err(InputError::WeightedSum.into());
-        }
-        self.contribute(round, Operation::Sum, input, options, system_rng()).await
+        self.contribute(round, options.operation(false)?, input, options, system_rng()).await
     }
 
     /// Adds `input` to the round and returns the cohort's mean, weighted if `options` has a weight.
@@ -97,17 +92,12 @@ impl Client {
         input: Tensors,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        let operation = match (options.weight, options.max_weight) {
-            (Some(_), _) => Operation::WeightedMean,
-            (None, None) => Operation::Mean,
-            // Its spec would match the others', so no later step could catch the slip.
-            (None, Some(_)) => return Err(InputError::WeightMissing.into()),
-        };
-        self.contribute(round, operation, input, options, system_rng()).await
+        self.contribute(round, options.operation(true)?, input, options, system_rng()).await
     }
 
     /// Gets the result of a round whose cohort this client is in, without adding to it.
-    /// Of `options`, only the timeout, downlink and progress apply.
+    /// If a call of this client was cut short after an upload, this finishes its part.
+    /// Of `options`, only the grace, timeout, downlink and progress apply.
     pub async fn fetch(&self, round: &str, options: &Options) -> Result<Outcome, Error> {
         self.fetch_with(round, options, system_rng()).await
     }
@@ -129,13 +119,31 @@ impl Client {
         options: &Options,
         rng: StdRng,
     ) -> Result<Outcome, Error> {
+        let (outcome, journal) = self.take_part(round, operation, input, options, rng).await?;
+        journal.finish().await;
+        Ok(outcome)
+    }
+
+    /// The same, but until the caller finishes the journal, a restart gets the result again.
+    pub(crate) async fn take_part(
+        &self,
+        round: &str,
+        operation: Operation,
+        input: Tensors,
+        options: &Options,
+        mut rng: StdRng,
+    ) -> Result<(Outcome, Journal), Error> {
         let setup =
             Setup::propose(self.federation(), self.name(), round, operation, &input, options)?;
-        let journal = Journal::open(self.state_dir.as_deref(), self.federation(), &setup)?;
         let (encoding, weight) = (setup.encoding.clone(), options.weight.unwrap_or(1.0));
         let cost = input.values().map(|tensor| tensor.len()).sum();
         let input = compute::run(cost, move || Checked::new(input, encoding, weight)).await?;
-        Sessions::open(&self.links, setup, options, rng).contribute(input, journal).await
+        let path = self.journal_path(setup.name);
+        let mut journal = Journal::open(path, &setup, &options.warnings, &mut rng).await?;
+        let input = journal.bind(&setup, input).await?;
+        let sessions = Sessions::open(&self.links, setup, options, rng);
+        let result = sessions.take_part(Some(input), &journal).await;
+        Ok((self.note_failure(result, &journal).await?, journal))
     }
 
     pub(crate) async fn fetch_with(
@@ -144,10 +152,43 @@ impl Client {
         options: &Options,
         rng: StdRng,
     ) -> Result<Outcome, Error> {
-        let started = tokio::time::Instant::now();
-        let setup = discover::discover(&self.links, round, options.timeout).await?;
-        let options = options.clone().timeout(options.timeout.saturating_sub(started.elapsed()));
-        Sessions::open(&self.links, setup, &options, rng).fetch().await
+        let (started, name) = (tokio::time::Instant::now(), round_id(self.federation(), round)?);
+        let journal = Journal::unfinished(self.journal_path(name), &options.warnings).await;
+        let fetch = async {
+            let own = journal.as_ref().and_then(Journal::upload).map(|upload| upload.round);
+            let setup = discover::discover(&self.links, name, own, options.timeout).await?;
+            let journal = journal.as_ref().filter(|journal| journal.is_for(&setup));
+            let left = options.timeout.saturating_sub(started.elapsed());
+            let sessions = Sessions::open(&self.links, setup, &options.clone().timeout(left), rng);
+            let Some(journal) = journal else { return sessions.fetch().await };
+            let outcome = sessions.take_part(None, journal).await?;
+            journal.finish().await;
+            Ok(outcome)
+        };
+        match (fetch.await, &journal) {
+            (result, Some(journal)) => self.note_failure(result, journal).await,
+            (result, None) => result,
+        }
+    }
+
+    pub(crate) fn journal_path(&self, name: Uuid) -> Option<PathBuf> {
+        journal::path(self.state_dir.as_deref(), &self.links, name)
+    }
+
+    /// Most failures leave the journal as it is, for the next run.
+    async fn note_failure(
+        &self,
+        result: Result<Outcome, Error>,
+        journal: &Journal,
+    ) -> Result<Outcome, Error> {
+        let stragglers = self.federation().scheme.stragglers();
+        match &result {
+            Err(Error::ZeroWeight | Error::Overflow { .. }) => journal.finish().await,
+            Err(Error::Expired { servers }) if servers.len() > stragglers => journal.finish().await,
+            Err(Error::OtherSpec { .. }) => journal.withdraw().await,
+            _ => {}
+        }
+        result
     }
 }
 

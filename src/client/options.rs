@@ -7,10 +7,11 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::timers::{DEFAULT_GRACE, DEFAULT_TIMEOUT};
+use super::warnings::Warnings;
 use crate::protocol::field::Field;
 use crate::protocol::geometry::Sizes;
 use crate::protocol::plan::Downlink;
-use crate::tensor::Tensors;
+use crate::tensor::{InputError, Operation, Tensors};
 
 /// A round's settings. All clients must pass the same field, bound, max_weight, cohort and
 /// min_clients, and either all or none a weight. In format 2 with no bound, the same goes for clip.
@@ -28,6 +29,7 @@ pub struct Options {
     pub(crate) timeout: Duration,
     pub(crate) downlink: Downlink,
     pub(crate) progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
+    pub(crate) warnings: Warnings,
     pub(crate) sizes: Sizes,
 }
 
@@ -45,6 +47,7 @@ impl Default for Options {
             timeout: DEFAULT_TIMEOUT,
             downlink: Downlink::default(),
             progress: None,
+            warnings: Warnings::default(),
             sizes: Sizes::default(),
         }
     }
@@ -93,7 +96,7 @@ impl Options {
         Self { grace, ..self }
     }
 
-    /// How long the whole round may take; 10 minutes by default.
+    /// How long the whole round may take; 10 minutes by default. [`Duration::MAX`] waits for ever.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
@@ -106,6 +109,24 @@ impl Options {
     /// Calls `listener` as the round advances. It must return quickly.
     pub fn on_progress(self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self { progress: Some(Arc::new(listener)), ..self }
+    }
+
+    /// For bindings that show no log: gets each warning, and whether a protection is lost.
+    #[doc(hidden)]
+    pub fn on_warning(self, listener: impl Fn(&str, bool) + Send + Sync + 'static) -> Self {
+        Self { warnings: Warnings(Some(Arc::new(listener))), ..self }
+    }
+
+    /// What a sum or a mean comes to with these options.
+    pub(crate) fn operation(&self, is_mean: bool) -> Result<Operation, InputError> {
+        match (is_mean, self.weight, self.max_weight) {
+            (false, None, None) => Ok(Operation::Sum),
+            (false, ..) => Err(InputError::WeightedSum),
+            (true, Some(_), _) => Ok(Operation::WeightedMean),
+            (true, None, None) => Ok(Operation::Mean),
+            // Its spec would match the others', so no later step could catch the slip.
+            (true, None, Some(_)) => Err(InputError::WeightMissing),
+        }
     }
 }
 
@@ -167,6 +188,9 @@ pub struct Outcome {
     pub contributed: bool,
     /// Servers of which at least one sent something false. The result is right all the same.
     pub suspects: Vec<String>,
+    /// Servers that this client could not use at the end: dead, cut off, or refusing the round.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub silent: Vec<String>,
     /// The most that any value differs from the exact result over the (clipped) inputs. Where
     /// there are float tensors, the rounding of the tensors in `rounded` is not counted.
     pub max_error: f64,

@@ -14,7 +14,8 @@ use rand::rngs::StdRng;
 use tokio::time::{sleep, timeout};
 
 use super::channel::Health;
-use super::error::Error;
+use super::declarations::Lookout;
+use super::error::{Error, Timeout};
 use super::journal::Journal;
 use super::links::Links;
 use super::options::{Options, Outcome, Traffic};
@@ -22,6 +23,7 @@ use super::session::Session;
 use super::setup::Setup;
 use super::steps::{Candidate, MaskedSum, Peers, Reader};
 use super::timers::LINK_GRACE;
+use crate::protocol::codec::Source;
 use crate::protocol::record::Kind;
 use crate::protocol::sets::{Members, Servers};
 use crate::tensor::{Assembled, Assembler, Checked, Quantised, Ranges, Steps, Totals};
@@ -32,36 +34,48 @@ pub struct Sessions {
     range: Option<Session>,
     /// The range round is the one that a timeout describes.
     is_measuring: AtomicBool,
+    lookout: Lookout,
 }
 
 impl Sessions {
     pub fn open(links: &Arc<Links>, setup: Setup, options: &Options, mut rng: StdRng) -> Self {
         let open = |setup, rng| Session::open(links.clone(), setup, options.clone(), rng);
         let range = setup.range_round().map(|range| open(range, StdRng::from_rng(&mut rng)));
-        Self { main: open(setup, rng), range, is_measuring: AtomicBool::new(false) }
+        let (is_measuring, lookout) = Default::default();
+        Self { main: open(setup, rng), range, is_measuring, lookout }
     }
 
-    /// Takes part.
-    pub async fn contribute(self, mut input: Checked, journal: Journal) -> Result<Outcome, Error> {
-        let (clipped, warnings) = (input.clipped, std::mem::take(&mut input.warnings));
+    /// Takes part. With no input, it finishes the part of the call that `journal` is from.
+    pub async fn take_part(
+        self,
+        mut input: Option<Checked>,
+        journal: &Journal,
+    ) -> Result<Outcome, Error> {
+        let notes =
+            input.as_mut().map(|input| (input.clipped, std::mem::take(&mut input.warnings)));
+        let (clipped, warnings) = notes.unwrap_or_default();
         let steps = async {
-            let (candidate, peers, steps, journal) = match &self.range {
+            let (candidate, peers, steps) = match &self.range {
                 Some(range) => {
-                    let measured = Box::pin(self.offer_ranges(range, &input, journal));
-                    let (candidate, peers, steps) = range.unless_refused(measured).await?;
-                    (candidate, peers, steps, None)
+                    let measured = Box::pin(self.offer_ranges(range, input.as_ref(), journal));
+                    range.unless_refused(measured).await?
                 }
                 None => {
-                    let candidate = Candidate::join(&self.main).await?;
-                    let peers = candidate.settle_peers().await?;
-                    (candidate, peers, self.unmeasured(), Some(journal))
+                    let candidate = Candidate::join(&self.main, journal).await?;
+                    let peers = self.settle_peers(&candidate, journal).await?;
+                    (candidate, peers, self.unmeasured())
                 }
             };
-            let source = Arc::new(Quantised::new(input, steps.clone()));
-            let admission = candidate.admit(peers, &steps, source, journal).await?;
+            let source = |input| Arc::new(Quantised::new(input, steps.clone())) as Arc<dyn Source>;
+            let admission = candidate.admit(peers, &steps, input.map(source)).await?;
             Ok((admission.await_contributors(&[]).await?, steps))
         };
-        let mut outcome = Outcome { clipped, ..self.finish(Box::pin(steps)).await? };
+        let mut outcome = match self.finish(Box::pin(steps)).await {
+            Err(Error::Timeout(timeout)) => {
+                Err(Timeout { can_resume: journal.is_kept(), ..timeout })?
+            }
+            result => Outcome { clipped, ..result? },
+        };
         outcome.warnings.splice(..0, warnings);
         Ok(outcome)
     }
@@ -82,23 +96,36 @@ impl Sessions {
         Steps::unmeasured(&self.main.setup().encoding)
     }
 
-    async fn offer_ranges(
-        &self,
-        range: &Session,
-        input: &Checked,
-        journal: Journal,
-    ) -> Result<(Candidate<'_>, Peers, Steps), Error> {
-        let (main, candidate) =
-            try_join(Candidate::join(&self.main), Candidate::join(range)).await?;
+    /// Waits for the others to join, unless their declarations show that they will not.
+    async fn settle_peers(&self, own: &Candidate<'_>, journal: &Journal) -> Result<Peers, Error> {
+        let setup = self.main.setup();
+        let is_open = setup.spec.name.is_some() && journal.upload().is_none();
+        tokio::select! {
+            biased;
+            peers = own.settle_peers() => peers.inspect(|_| self.lookout.stand_down()),
+            error = self.lookout.watch(&self.main, journal.declaration(setup)), if is_open => Err(error),
+        }
+    }
+
+    async fn offer_ranges<'a>(
+        &'a self,
+        range: &'a Session,
+        input: Option<&Checked>,
+        journal: &'a Journal,
+    ) -> Result<(Candidate<'a>, Peers, Steps), Error> {
+        let join = |session| Candidate::join(session, journal);
+        let (main, candidate) = try_join(join(&self.main), join(range)).await?;
         self.is_measuring.store(true, Ordering::Relaxed);
-        let ranges = Arc::new(input.ranges(&mut range.channel.fork_rng()));
-        let peers = candidate.settle_peers().await?;
-        let admission =
-            candidate.admit(peers, &Steps::default(), ranges.clone(), Some(journal)).await?;
+        let ranges =
+            input.map(|input| Arc::new(input.ranges(&mut journal.secrets(range.setup(), "blur"))));
+        let peers = self.settle_peers(&candidate, journal).await?;
+        let source = ranges.clone().map(|ranges| ranges as Arc<dyn Source>);
+        let admission = candidate.admit(peers, &Steps::default(), source).await?;
         // H − s servers hold the main join by now, so whoever counts this notice can fetch it.
         let sum = admission.await_contributors(main.join_hash()).await?;
         let peers = main.named_peers(sum.named_joins());
-        let (peers, steps) = try_join(peers, self.steps_from(range, sum, Some(&ranges))).await?;
+        let (peers, steps) =
+            try_join(peers, self.steps_from(range, sum, ranges.as_deref())).await?;
         Ok((main, peers, steps))
     }
 
@@ -140,15 +167,19 @@ impl Sessions {
         let result = tokio::select! {
             biased;
             result = self.main.unless_refused(Box::pin(steps)) => result,
-            () = sleep(self.main.options.timeout) => {
-                let range = self.range.as_ref().filter(|_| self.is_measuring.load(Ordering::Relaxed));
-                Err(range.unwrap_or(&self.main).timeout_error().into())
-            }
+            () = sleep(self.main.options.timeout) => Err(self.timeout_error().into()),
         };
         if matches!(result, Ok(_) | Err(Error::ZeroWeight | Error::Overflow { .. })) {
             join_all(self.both().map(leave)).await;
         }
         result
+    }
+
+    fn timeout_error(&self) -> Timeout {
+        let range = self.range.as_ref().filter(|_| self.is_measuring.load(Ordering::Relaxed));
+        let timeout = range.unwrap_or(&self.main).timeout_error();
+        let advice = |who| format!("{who}. Align them, and run the same call again");
+        Timeout { other_spec: self.lookout.latest().map(advice).or(timeout.other_spec), ..timeout }
     }
 
     fn outcome(&self, sum: Assembled, contributors: &Members) -> Outcome {
@@ -160,6 +191,7 @@ impl Sessions {
             dropped: setup.names(setup.terms.everyone().difference(contributors)),
             contributed: contributors.contains(&setup.own),
             suspects: channel.links.server_names(channel.health(Health::suspects)),
+            silent: channel.account_for_silence(),
             max_error: sum.max_error,
             rounded: sum.rounded,
             total_weight: sum.total_weight,

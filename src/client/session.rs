@@ -18,6 +18,7 @@ use super::setup::Setup;
 use super::timers::LINK_GRACE;
 use crate::api::ProblemKind;
 use crate::protocol::board::Roll;
+use crate::protocol::declaration::Declaration;
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::Members;
 
@@ -34,7 +35,7 @@ pub struct Session {
 impl Session {
     /// Starts sending the spec and following the feeds. Dropping the session stops both.
     pub fn open(links: Arc<Links>, setup: Setup, options: Options, rng: StdRng) -> Self {
-        let channel = Arc::new(Channel::new(links, setup, rng));
+        let channel = Arc::new(Channel::new(links, setup, options.warnings.clone(), rng));
         let _deliveries = channel.links.servers().map(|s| channel.clone().deliver(s)).collect();
         let (notices, stage) = (Notices::follow(channel.clone()), Mutex::new(Stage::Connecting));
         let session =
@@ -50,6 +51,14 @@ impl Session {
     pub fn sign(&self, kind: Kind, body: impl Into<Bytes>) -> Record {
         let Links { identity, name, .. } = &*self.channel.links;
         Record::sign(&self.setup().terms.context, &identity.keys, kind, name, body.into())
+    }
+
+    /// The record that files this round's spec under its name, in a protocol that has one.
+    pub fn declare(&self, declaration: Declaration) -> Option<Record> {
+        let Links { identity, name, .. } = &*self.channel.links;
+        let (context, body) =
+            (Declaration::context(self.setup().spec.name?), declaration.to_bytes());
+        Some(Record::sign(&context, &identity.keys, Kind::Declared, name, body.into()))
     }
 
     pub fn progress(&self, stage: Stage, done: usize, total: usize) {
@@ -117,7 +126,13 @@ impl Session {
         let (silent, other_spec) = self.channel.health(|health| {
             let other_spec = health.refusals_of(ProblemKind::SpecDiffers).next();
             let silent = health.silent(Instant::now(), LINK_GRACE.min(after / 2));
-            (silent, other_spec.map(|(_, difference)| difference.to_string()))
+            let advice = |(_, difference)| {
+                format!(
+                    "Some client has other tensors or options ({difference}); align them and use \
+                     a new round name"
+                )
+            };
+            (silent, other_spec.map(advice))
         });
         let named = |(server, reason)| (self.channel.links.server_name(server), reason);
         Timeout {
@@ -128,6 +143,7 @@ impl Session {
             stragglers: setup.scheme.stragglers(),
             other_spec,
             dissenting: setup.names(&dissenting).into(),
+            can_resume: true,
         }
     }
 }

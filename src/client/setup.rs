@@ -21,7 +21,7 @@ use crate::text::printable;
 
 const ROUND_NAMESPACE: Uuid = uuid!("b1f0c3de-6a57-4e0b-9d3c-5e11a5c0de01");
 
-/// The id of the round called `name`.
+/// The id of the name `name`, which in protocol 1 is also that of its round.
 pub fn round_id(federation: &Federation, name: &str) -> Result<Uuid, SetupError> {
     if !(1..=1024).contains(&name.len()) {
         return Err(SetupError::RoundName);
@@ -31,6 +31,8 @@ pub fn round_id(federation: &Federation, name: &str) -> Result<Uuid, SetupError>
 
 pub struct Setup {
     pub id: Uuid,
+    /// The id of its name.
+    pub name: Uuid,
     pub spec: RoundSpec,
     pub scheme: Scheme,
     pub terms: Terms,
@@ -89,19 +91,19 @@ impl Setup {
         input: &Tensors,
         options: &Options,
     ) -> Result<Self, Error> {
-        let id = round_id(federation, round)?;
+        let name = round_id(federation, round)?;
         let layout = tensor::layout_of(input);
         let cut = |_, field, values| {
             Some(Geometry::choose(field, federation.scheme.pieces(), values, options.sizes))
         };
-        Self::build(federation, client, id, operation, layout, options, cut)
+        Self::build(federation, client, name, operation, layout, options, cut)
     }
 
     /// The round that a server's spec describes, if this client could have proposed it.
     pub fn adopt(
         federation: &Federation,
         client: &str,
-        id: Uuid,
+        name: Uuid,
         spec: &RoundSpec,
     ) -> Option<Self> {
         let details: Details = serde_json::from_value(Value::Object(spec.details.clone())).ok()?;
@@ -121,8 +123,15 @@ impl Setup {
             };
             Geometry::from_lengths(field, federation.scheme.pieces(), values, block, part as usize)
         };
-        let setup =
-            Self::build(federation, client, id, details.operation, details.tensors, &options, cut);
+        let setup = Self::build(
+            federation,
+            client,
+            name,
+            details.operation,
+            details.tensors,
+            &options,
+            cut,
+        );
         setup.ok().filter(|setup| setup.spec == *spec)
     }
 
@@ -175,7 +184,7 @@ impl Setup {
     fn build(
         federation: &Federation,
         client: &str,
-        id: Uuid,
+        name: Uuid,
         operation: Operation,
         layout: Layout,
         options: &Options,
@@ -225,6 +234,7 @@ impl Setup {
         };
         let spec = RoundSpec {
             protocol,
+            name: protocol.has_declarations().then_some(name),
             field: encoding.field,
             clients,
             shard_length: geometry.shard_length() as u64,
@@ -239,9 +249,10 @@ impl Setup {
         if spec.canonical().len() > MAX_PART_BYTES {
             return Err(SetupError::SpecTooLarge.into());
         }
+        let id = spec.id().unwrap_or(name);
         let terms = Terms { context: spec.context(id), cohort, min_clients };
         let (scheme, layout, role) = (federation.scheme, details.tensors, Role::Main { range });
-        Ok(Self { id, spec, scheme, terms, own, keys, layout, encoding, geometry, role })
+        Ok(Self { id, name, spec, scheme, terms, own, keys, layout, encoding, geometry, role })
     }
 }
 

@@ -25,8 +25,12 @@ pub const LONG_POLL_CALL: Duration = Duration::from_secs(30);
 /// A call for `status` or `check`, where a person is waiting.
 #[cfg(feature = "server")]
 pub const GLANCE: Duration = Duration::from_secs(5);
-/// Between a reader's looks at a round that nobody has joined yet.
+/// Between a reader's looks at a round that few have joined yet, and between looks at declarations.
 pub const DISCOVERY_PAUSE: Duration = Duration::from_millis(500);
+/// A process that was just killed, or a call that was just dropped, gets this long to free its journal.
+pub const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+/// Between tries of that lock.
+pub const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
 /// What the other servers get once H − s have answered. Each that makes it is a spare link.
 pub const LINK_GRACE: Duration = Duration::from_secs(2);

@@ -59,8 +59,7 @@ impl Terms {
     }
 }
 
-/// What a client keeps between joining and uploading. It exists in memory only, which is why a
-/// restarted client cannot upload.
+/// What a client keeps between joining and uploading. A restarted one draws it again from its seed.
 pub struct Joining {
     own: ClientId,
     mask_key: MaskKey,
@@ -110,8 +109,8 @@ impl Joining {
     }
 }
 
-/// The right to give up shares. Only the process whose join was counted gets one, and using it
-/// consumes it, so no second set can ever draw the other shares out.
+/// The right to give up shares. Only a process with the secrets of the counted join gets one, and
+/// using it consumes it, so no second set can draw the other shares out.
 pub struct Custody(ClientId);
 
 impl Custody {
@@ -180,6 +179,7 @@ impl Peer {
 pub struct Joined {
     pub(super) peers: BTreeMap<ClientId, Peer>,
     pub(super) keys: RoundKeys,
+    basis: Vec<u8>,
 }
 
 impl Joined {
@@ -187,7 +187,15 @@ impl Joined {
     pub fn new(terms: &Terms, peers: BTreeMap<ClientId, Peer>, steps: &[u8]) -> Self {
         let bitmap = sets::to_bitmap(&peers.keys().copied().collect(), terms.cohort);
         let contributions: Vec<_> = peers.values().map(|peer| &peer.contribution).collect();
-        Self { keys: RoundKeys::new(&terms.context, &bitmap, &contributions, steps), peers }
+        let keys = RoundKeys::new(&terms.context, &bitmap, &contributions, steps);
+        let hashes = contributions.iter().flat_map(|each| &each.join_hash);
+        let basis = bitmap.iter().chain(hashes).chain(steps).copied().collect();
+        Self { peers, keys, basis }
+    }
+
+    /// All that masks depend on, beside the context and a client's own secrets.
+    pub fn basis(&self) -> &[u8] {
+        &self.basis
     }
 
     /// The joined set.

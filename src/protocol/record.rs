@@ -45,6 +45,8 @@ impl Context {
 #[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "kebab-case")]
 pub enum Kind {
+    /// In protocol 2: the sender brings this round's spec. It is filed under the round's name.
+    Declared,
     /// A mask key and one sealed box for each cohort member.
     Join,
     /// H − s servers hold the sender's join, whose hash is the body.
@@ -66,7 +68,8 @@ pub enum Kind {
 impl Kind {
     /// Every kind, in the order a round posts them.
     #[cfg(feature = "server")]
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
+        Self::Declared,
         Self::Join,
         Self::Joined,
         Self::DecidedJoined,
@@ -80,6 +83,7 @@ impl Kind {
     /// The name on the wire and in the database.
     pub fn name(self) -> &'static str {
         match self {
+            Self::Declared => "declared",
             Self::Join => "join",
             Self::Joined => "joined",
             Self::DecidedJoined => "decided-joined",
@@ -100,12 +104,16 @@ impl Kind {
     /// Whether rounds of `protocol` have it. A client cannot read a feed with a kind it lacks.
     #[cfg(feature = "server")]
     pub fn is_in(self, protocol: Protocol) -> bool {
-        self != Self::Confirmed || protocol.has(super::version::Defence::Confirmation)
+        match self {
+            Self::Declared => protocol.has_declarations(),
+            Self::Confirmed => protocol.has(super::version::Defence::Confirmation),
+            _ => true,
+        }
     }
 
     /// Notices are small, travel whole in the feed, and may be passed on by any cohort member.
     pub fn is_notice(self) -> bool {
-        !matches!(self, Self::Join | Self::Shares)
+        !matches!(self, Self::Declared | Self::Join | Self::Shares)
     }
 
     /// All of a round's records of such a kind must have one body, whoever signs them.

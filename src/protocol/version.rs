@@ -14,7 +14,7 @@ pub enum Protocol {
     Two,
 }
 
-/// What protocol 2 adds. Protocol 1 has none of these.
+/// What protocol 2 adds. Protocol 1 has only the last three, which are not on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Defence {
     /// Every contributor adds one stream that only the cohort knows, and readers subtract it. It
@@ -32,12 +32,18 @@ pub enum Defence {
     Confirmation,
     /// Shares are encrypted for the cohort, so servers never read them.
     SealedShares,
-    /// A client marks on its own disk that it has used a round's name. Otherwise a second run
-    /// could give up the mask key of an old join, whose self seed the first run gave up.
-    Journal,
     /// It takes more than s servers to say that a name is used or expired, or else a record under
     /// the client's own key. Without it one server can, until H − s others hold the client's join.
     Corroboration,
+    /// A client keeps a journal for each round name, and never starts a second time under one that
+    /// it has uploaded under. Otherwise a second run could give up the mask key of an old join,
+    /// whose self seed the first run gave up.
+    Journal,
+    /// The journal holds what its seed has been used for. Otherwise a restart could put another
+    /// input under the same masks, or give up shares for a second set.
+    Ledger,
+    /// One process at a time has the journal. Two would each go by their own copy of its ledger.
+    Lock,
 }
 
 /// A format or protocol from the future.
@@ -69,8 +75,8 @@ impl Protocol {
             return false;
         }
         match (self, defence) {
+            (Self::Two, _) | (_, Defence::Journal | Defence::Ledger | Defence::Lock) => true,
             (Self::One, _) => false,
-            (Self::Two, _) => true,
         }
     }
 
@@ -81,6 +87,11 @@ impl Protocol {
 
     /// Whether a client tells a feed how many notices it is waiting for.
     pub fn has_batched_feeds(self) -> bool {
+        self == Self::Two
+    }
+
+    /// Whether each spec has a round of its own, and clients declare theirs under the name.
+    pub fn has_declarations(self) -> bool {
         self == Self::Two
     }
 

@@ -38,7 +38,7 @@ pub async fn play(network: &Arc<Network>) -> Vec<Attempt> {
     join_all(parts).await.into_iter().flat_map(Result::unwrap).collect()
 }
 
-/// A client that crashes comes back with another input, and fetches if that is refused.
+/// A client that crashes comes back with the same input or another, and fetches if that is refused.
 async fn take_part(network: Arc<Network>, client: ClientId) -> Vec<Attempt> {
     let fate = &network.scenario.fates[client];
     let run = |actor| Process::new(&network, client, actor).run(ROUND);
@@ -47,11 +47,11 @@ async fn take_part(network: Arc<Network>, client: ClientId) -> Vec<Attempt> {
     if let Some(attempt) = run(Actor::Contributor(Life::First)).await {
         return vec![attempt];
     }
-    let Some(downtime) = fate.restart else { return Vec::new() };
+    let Some((downtime, actor)) = fate.restart else { return Vec::new() };
     sleep(downtime).await;
-    let mut attempts = Vec::from_iter(run(Actor::Contributor(Life::Restarted)).await);
+    let mut attempts = Vec::from_iter(run(actor).await);
     if matches!(attempts[0].result, Err(Error::AlreadyJoined { .. })) {
-        attempts.extend(run(Actor::Reader).await);
+        attempts.extend(run(Actor::Finisher).await);
     }
     attempts
 }

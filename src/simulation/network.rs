@@ -47,8 +47,27 @@ pub struct Network {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Actor {
     Contributor(Life),
+    /// The first run's call, made again after a crash.
+    Resumed,
+    /// A `fetch` with the client's own state folder.
+    Finisher,
+    /// A `fetch` from another machine.
     Reader,
     Rogue,
+}
+
+impl Actor {
+    pub fn input(self) -> Option<Life> {
+        match self {
+            Self::Contributor(life) => Some(life),
+            Self::Resumed => Some(Life::First),
+            _ => None,
+        }
+    }
+
+    pub fn is_restart(self) -> bool {
+        matches!(self, Self::Contributor(Life::Restarted) | Self::Resumed)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

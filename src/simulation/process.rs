@@ -50,8 +50,8 @@ impl Process {
 
     pub fn client(self: Arc<Self>) -> Client {
         let Network { scenario, federation, state_dir, .. } = &*self.network;
-        let life =
-            if scenario.keeps_journals { String::new() } else { format!("{:?}", self.actor) };
+        let is_shared = scenario.keeps_journals && self.actor != Actor::Reader;
+        let life = if is_shared { String::new() } else { format!("{:?}", self.actor) };
         let (federation, folder) = (federation.clone(), state_dir.path().join(life));
         let client = Client::with_transport(federation, identity(self.client), self);
         client.unwrap().with_state_dir(folder)
@@ -67,7 +67,7 @@ impl Process {
         };
         let unaware = network.holding(|round| round.is_none());
         let work = async {
-            let Actor::Contributor(life) = *actor else {
+            let Some(life) = actor.input() else {
                 return member.fetch_with(round, &options.grace(Duration::ZERO), rng(9)).await;
             };
             let options = options.weight(scenario.weight(*client));
@@ -77,7 +77,8 @@ impl Process {
                 _ => options.grace(fate.grace),
             };
             let input = scenario.input(*client, life);
-            member.contribute(round, scenario.operation, input, &options, rng(life as u64)).await
+            let rng = rng(if *actor == Actor::Resumed { 8 } else { life as u64 });
+            member.contribute(round, scenario.operation, input, &options, rng).await
         };
         let result = self.crashed.run_until_cancelled(work).await?;
         Some(Attempt { client: *client, actor: *actor, unaware, ended: network.elapsed(), result })

@@ -9,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::inputs::Life;
 use super::lies::{Liar, Lie};
+use super::network::Actor;
 use super::{ROUND, identity};
 use crate::client::setup::Setup;
 use crate::federation::Trial;
@@ -36,6 +37,8 @@ const STEPS: [&str; 14] = [
     "\"shares\"",
     "/aggregates",
 ];
+
+const RESTARTS: [Actor; 2] = [Actor::Resumed, Actor::Contributor(Life::Restarted)];
 
 /// H, s, T_h and v.
 const SCHEMES: [[usize; 4]; 8] = [
@@ -104,7 +107,8 @@ pub struct Fate {
     pub start: Option<Duration>,
     /// The client dies instead of sending the nth request of this step.
     pub crash: Option<(&'static str, usize)>,
-    pub restart: Option<Duration>,
+    /// How long it is down, and as what it comes back.
+    pub restart: Option<(Duration, Actor)>,
     /// When someone with the same key runs `fetch`, with no grace.
     pub bystander: Option<Duration>,
     pub has_other_spec: bool,
@@ -146,7 +150,7 @@ impl Scenario {
             latency: 30,
             min_clients,
             protocol,
-            keeps_journals: protocol.has(Defence::Journal) && rng.random_bool(0.6),
+            keeps_journals: rng.random_bool(0.7),
             ..Self::healthy(seed, scheme, clients)
         };
         // A round that cannot finish retries until then, which is most of what the seeds cost.
@@ -236,7 +240,9 @@ impl Fate {
         Self {
             start: (!rng.random_bool(frailty / 5.0)).then(|| up_to(rng, latest)),
             crash: rng.random_bool(frailty).then(|| crash(rng)),
-            restart: rng.random_bool(0.6).then(|| up_to(rng, 5000)),
+            restart: rng
+                .random_bool(0.7)
+                .then(|| (up_to(rng, 5000), *RESTARTS.choose(rng).unwrap())),
             bystander: rng.random_bool(0.06).then(|| some_time(rng)),
             has_other_spec: false,
             grace: up_to(rng, 3000),

@@ -24,8 +24,15 @@ pub enum InputError {
     #[error("the input holds no tensors; pass at least one")]
     NoTensors,
     #[error(
-        "tensor {tensor:?} has NaN or infinity at index {index:?}; \
-         fix the training step that made it, or replace it with a finite number"
+        "the exclude pattern {pattern:?} matches no tensor. It must match a whole name, such as \
+         one of {examples:?}, with * for any part of it"
+    )]
+    NothingExcluded { pattern: String, examples: Vec<String> },
+    #[error("exclude matches every tensor, so there is nothing to send; narrow its patterns")]
+    AllExcluded,
+    #[error(
+        "tensor {tensor:?} has NaN or infinity at index {index:?}; fix the training step that made \
+         it, or, if it is a mask or the like, have every client name it in exclude"
     )]
     NotFinite { tensor: String, index: Vec<usize> },
     #[error(
@@ -35,7 +42,11 @@ pub enum InputError {
     OutOfRange { tensor: String, index: Vec<usize>, limit: String, also: &'static str },
     #[error(
         "tensor {tensor:?} is out of range at index {index:?}: this field sums integers of \
-         magnitude up to {limit} for this cohort. Use field m61, send it as floats, or ask for clip"
+         magnitude up to {limit} for this cohort. {}, or ask for clip",
+        match *limit < 1 << 31 {
+            true => "Use field m61, send it as floats",
+            false => "Move the federation to format 2, which takes all 64 bits, name it in exclude",
+        }
     )]
     IntegerTooLarge { tensor: String, index: Vec<usize>, limit: i64 },
     #[error(
@@ -119,6 +130,12 @@ impl Checked {
         }
         let warnings = warnings::of_input(&encoding, &wiped_out);
         Ok(Self { encoding, weight, segments, largest, clipped, warnings })
+    }
+
+    /// Adds all that its upload depends on and the spec does not fix.
+    pub fn hash_into(&self, hasher: &mut blake3::Hasher) {
+        hasher.update(&self.weight.to_be_bytes());
+        self.segments.iter().for_each(|segment| _ = hasher.update(segment.tensor.data()));
     }
 
     /// What it puts into the range round.

@@ -5,6 +5,8 @@ mod check;
 mod dtype;
 mod encoding;
 mod exact;
+#[cfg(feature = "server")]
+mod exclude;
 mod format;
 mod growing;
 mod quantise;
@@ -24,9 +26,11 @@ pub(crate) use check::Checked;
 pub use check::InputError;
 pub use dtype::DType;
 pub(crate) use encoding::{Encoding, Numbers};
-pub use format::{FileError, read_tensors, write_tensors};
 #[cfg(feature = "server")]
-pub(crate) use format::{check_destination, parse_as, write_json};
+pub use exclude::excluded;
+#[cfg(feature = "server")]
+pub(crate) use format::{Checkpoint, parse_as, write_json};
+pub use format::{FileError, read_tensors, write_tensors};
 pub(crate) use quantise::Quantised;
 pub(crate) use ranges::{Ranges, Steps, Totals};
 pub(crate) use scale::Operation;

@@ -27,7 +27,7 @@ pub fn of_input(encoding: &Encoding, wiped_out: &[String]) -> Vec<String> {
     });
     let integers = encoding.is_mostly_weighted_integers().then(|| {
         "most of the traffic is for integer or bool tensors, whose exact weighted mean takes many \
-         symbols a value; send them as floats, or leave them out"
+         symbols a value; send them as floats, or name them in exclude"
             .to_owned()
     });
     zeros.into_iter().chain(traffic).chain(integers).collect()

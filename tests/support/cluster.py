@@ -1,5 +1,6 @@
 """Real `veilsum` processes on loopback."""
 
+import base64
 import contextlib
 import itertools
 import json
@@ -177,6 +178,16 @@ class Cluster(contextlib.ExitStack):
 
     def token(self, client, server=1):
         return succeed("token", *self.credentials(client), "--server", f"server-{server}").strip()
+
+    def declared(self, name, client=1):
+        """In format 2: the path of the round that `client` declares under `name`, once it has."""
+        http, route = self.http(client), f"/v1/names/{round_id(self.id, name)}/declarations"
+
+        def own():
+            notices = http.get(route).json().get("notices", ())
+            return [notice["body"] for notice in notices if notice["sender"] == f"client-{client}"]
+
+        return f"/v1/rounds/{uuid.UUID(bytes=base64.b64decode(eventually(own)[0])[4:])}"
 
     def http(self, client, server=1, url=None):
         headers = {"Authorization": f"Bearer {self.token(client, server)}"} if client else {}

@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from .cluster import eventually, round_id
-from .page_member import Member, digest, fingerprint, shape_of, split
+from .page_member import Member, digest, fingerprint, id_of, shape_of, split
 from .page_numbers import NO_STEP, RUN, Window, lengths, runs_of, step_exponent
 from .primitives import BOXES, words
 
@@ -75,11 +75,14 @@ class PageClient:
         block, cuts = lengths("m31", self.pieces, symbols)
         details = {"protocol": 2, "federation_file": fingerprint(self.file), "operation": operation}
         details |= {"block_length": block, "tensors": {"arr_0": {"dtype": dtype, "shape": [count]}}}
-        spec = self.common | cuts | {"details": details}
+        spec = (
+            self.common | cuts | {"details": details, "name": str(round_id(self.file["id"], name))}
+        )
         if of_ranges:
             details["range_block_length"], spec["range"] = of_ranges
-        main = Party(self.file, self.seed, self.own, round_id(self.file["id"], name), spec, block)
+        main = Party(self.file, self.seed, self.own, id_of(spec), spec, block)
         main.everywhere("PUT", "", json=spec)
+        main.post("declared", (1).to_bytes(4, "big") + main.id.bytes)
         return main
 
 

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import uuid
 
 from blake3 import blake3
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -58,6 +59,14 @@ def combine(shares):
     return b"".join(limb.to_bytes(n, "little") for limb, (_, n) in zip(limbs, LIMBS, strict=True))
 
 
+def canonical(spec):
+    return json.dumps(spec, sort_keys=True, separators=(",", ":")).encode()
+
+
+def id_of(spec):
+    return uuid.uuid5(uuid.UUID(spec["name"]), digest(canonical(spec)).hex())
+
+
 class Member:
     """One client's arithmetic in one round, with no network."""
 
@@ -66,13 +75,15 @@ class Member:
         self.signing_key, self.box_key = long_term_keys(key_seed)
         self.names, self.threshold = spec["clients"], spec["min_clients"]
         self.id = round_id
-        canonical = json.dumps(spec, sort_keys=True, separators=(",", ":")).encode()
-        self.context = digest(b"veilsum/2 round", self.id.bytes, canonical)
+        self.context = digest(b"veilsum/2 round", self.id.bytes, canonical(spec))
         self.p, self.size, self.tags = FIELDS[spec["field"]]
         self.length, (self.needed, self.pieces) = block_length, shape_of(file)
 
     def message(self, kind, sender, body):
-        return f"veilsum/2 {kind} {self.names[sender]}\n".encode() + self.context + digest(body)
+        context = self.context
+        if kind == "declared":
+            context = digest(b"veilsum/2 round", uuid.UUID(self.spec["name"]).bytes)
+        return f"veilsum/2 {kind} {self.names[sender]}\n".encode() + context + digest(body)
 
     def bitmap(self, members):
         return sum(1 << member for member in members).to_bytes(-(-len(self.names) // 8), "little")

@@ -1,1 +1,1 @@
-"""A Flower app whose only trace of veilsum is one client mod."""
+"""A Flower app with veilsum's mod on the nodes and its helper on the server."""

@@ -1,10 +1,12 @@
-"""The Flower server: stock FedAvg, which knows nothing of veilsum."""
+"""The Flower server: stock FedAvg, started by a helper that checks that the strategy fits."""
 
 import numpy as np
 from flwr.app import ArrayRecord, Context, MetricRecord
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
 from sklearn.datasets import load_digits
+
+import veilsum.flower
 
 app = ServerApp()
 
@@ -23,4 +25,5 @@ def main(grid: Grid, context: Context) -> None:
     nodes = int(context.run_config["nodes"])
     strategy = FedAvg(fraction_evaluate=0, min_train_nodes=nodes, min_available_nodes=nodes)
     start = ArrayRecord([np.zeros((10, 64)), np.zeros(10)])
-    strategy.start(grid, start, num_rounds=int(context.run_config["rounds"]), evaluate_fn=evaluate)
+    rounds = int(context.run_config["rounds"])
+    veilsum.flower.start(strategy, grid, start, num_rounds=rounds, evaluate_fn=evaluate)

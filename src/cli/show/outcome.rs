@@ -6,23 +6,32 @@ use serde::Serialize;
 
 use crate::cli::Failure;
 use crate::cli::arguments::Retrieval;
-use crate::tensor::write_json;
+use crate::tensor::{Checkpoint, write_json};
 use crate::text::{list, printable};
 use crate::units::show_bytes;
-use crate::{Client, Outcome, write_tensors};
+use crate::{Client, Outcome};
 
 #[derive(Serialize)]
 struct Summary<'a> {
     round: &'a str,
     #[serde(flatten)]
     outcome: &'a Outcome,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    kept: &'a [&'a String],
     #[serde(skip_serializing_if = "Option::is_none")]
     value: Option<serde_json::Value>,
 }
 
-pub fn deliver(client: &Client, retrieval: &Retrieval, outcome: &Outcome) -> Result<(), Failure> {
+/// `rest` is what the client's file holds beside the tensors that were sent.
+pub fn deliver(
+    client: &Client,
+    retrieval: &Retrieval,
+    outcome: &Outcome,
+    rest: &Checkpoint,
+) -> Result<(), Failure> {
+    let (whole, kept) = (rest.with(&outcome.value), &Vec::from_iter(rest.names()));
     if let Some(path) = &retrieval.out {
-        write_tensors(path, &outcome.value)?;
+        whole.write(path)?;
     }
     warn(&mut io::stderr(), client, outcome)?;
     let mut stdout = BufWriter::new(io::stdout().lock());
@@ -30,20 +39,20 @@ pub fn deliver(client: &Client, retrieval: &Retrieval, outcome: &Outcome) -> Res
         let mut value = None;
         if retrieval.out.is_none() {
             let mut text = Vec::new();
-            write_json(&mut text, &outcome.value)?;
+            write_json(&mut text, whole.tensors())?;
             value = Some(serde_json::from_slice(&text).map_err(io::Error::from)?);
         }
         writeln!(
             stdout,
             "{}",
-            crate::api::to_json(&Summary { round: &retrieval.round, outcome, value })
+            crate::api::to_json(&Summary { round: &retrieval.round, outcome, kept, value })
         )?;
     } else if let Some(path) = &retrieval.out {
         writeln!(stdout, "wrote         {}", path.display())?;
-        describe(&mut stdout, outcome)?;
+        describe(&mut stdout, outcome, kept)?;
     } else {
-        write_json(&mut stdout, &outcome.value)?;
-        describe(&mut io::stderr(), outcome)?;
+        write_json(&mut stdout, whole.tensors())?;
+        describe(&mut io::stderr(), outcome, kept)?;
     }
     Ok(stdout.flush()?)
 }
@@ -71,7 +80,7 @@ pub fn warn_of_numbers(out: &mut impl Write, outcome: &Outcome) -> io::Result<()
     outcome.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))
 }
 
-fn describe(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
+fn describe(out: &mut impl Write, outcome: &Outcome, kept: &[&String]) -> io::Result<()> {
     writeln!(out, "contributors  {}", list(&outcome.contributors))?;
     if !outcome.dropped.is_empty() {
         writeln!(out, "dropped       {}", list(&outcome.dropped))?;
@@ -85,6 +94,10 @@ fn describe(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
     if !outcome.rounded.is_empty() {
         let names: Vec<_> = outcome.rounded.iter().map(|name| printable(name, 80)).collect();
         writeln!(out, "rounded       {} (integer tensors)", list(&names))?;
+    }
+    if !kept.is_empty() {
+        let names: Vec<_> = kept.iter().map(|name| printable(name, 80)).collect();
+        writeln!(out, "kept          {} (excluded)", list(&names))?;
     }
     writeln!(out, "max error     {:e}", outcome.max_error)?;
     let traffic = outcome.traffic;

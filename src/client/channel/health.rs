@@ -79,6 +79,12 @@ impl Health {
         self.0[server].refusal.is_some()
     }
 
+    /// Whether there has been a warning about this link.
+    pub fn was_reported(&self, server: ServerId) -> bool {
+        let link = &self.0[server];
+        link.has_been_down || link.refusal.as_ref().is_some_and(Failure::needs_an_operator)
+    }
+
     pub fn is_worth_waiting_for(&self, server: ServerId) -> bool {
         let link = &self.0[server];
         link.trouble.is_none() && link.refusal.is_none() && !link.is_overdue
@@ -102,10 +108,10 @@ impl Health {
     }
 
     /// The servers that fail, or have owed an answer for `patience`, each with the reason.
-    /// One that holds another spec is healthy.
+    /// One that holds another spec, or lacks a shard, is healthy.
     pub fn silent(&self, now: Instant, patience: Duration) -> Vec<(ServerId, String)> {
         let reason = |link: &Link| match link.refusal.as_ref().or(link.trouble.as_ref()) {
-            Some(failure) if failure.kind() == Some(ProblemKind::SpecDiffers) => None,
+            Some(Failure::Refused(ProblemKind::SpecDiffers | ProblemKind::MissingShard, _)) => None,
             Some(failure) => Some(failure.to_string()),
             None => (now - link.unanswered_since? >= patience).then(|| "silent".to_owned()),
         };

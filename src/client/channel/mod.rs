@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
+use rand::RngExt;
 use rand::rngs::StdRng;
-use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep};
 
 pub use health::Health;
@@ -23,6 +23,7 @@ use super::error::Error;
 use super::links::{Answer, Call, Failure, Links};
 use super::setup::Setup;
 use super::timers;
+use super::warnings::Warnings;
 use super::watched::Watched;
 use crate::api::ProblemKind;
 use crate::protocol::index::ServerId;
@@ -37,6 +38,7 @@ pub struct Channel {
     /// Bytes of aggregates.
     pub received: AtomicU64,
     state: Watched<State>,
+    warnings: Warnings,
     rng: Mutex<StdRng>,
 }
 
@@ -47,11 +49,19 @@ struct State {
 }
 
 impl Channel {
-    pub fn new(links: Arc<Links>, setup: Setup, rng: StdRng) -> Self {
+    pub fn new(links: Arc<Links>, setup: Setup, warnings: Warnings, rng: StdRng) -> Self {
         let servers = setup.scheme.active_servers();
         let state = State { health: Health::new(servers), outbox: Outbox::new(servers) };
         let (sent, received) = Default::default();
-        Self { links, setup, sent, received, state: Watched::new(state), rng: Mutex::new(rng) }
+        Self {
+            links,
+            setup,
+            sent,
+            received,
+            state: Watched::new(state),
+            warnings,
+            rng: Mutex::new(rng),
+        }
     }
 
     /// Queues records for every server.
@@ -221,9 +231,17 @@ impl Channel {
         self.links.refusal_error(&self.await_health(too_many).await)
     }
 
-    /// A generator for work that runs on another thread.
-    pub fn fork_rng(&self) -> StdRng {
-        StdRng::from_rng(&mut *self.rng.lock())
+    /// The servers that a finished round did without. It warns of any that no call has failed on.
+    pub fn account_for_silence(&self) -> Vec<String> {
+        let silent = self.health(|health| health.silent(Instant::now(), timers::LINK_GRACE));
+        let named = |(server, reason)| {
+            let name = self.links.server_name(server);
+            if !self.health(|health| health.was_reported(server)) {
+                self.warnings.warn(format!("the round finished without {name} ({reason})"));
+            }
+            name
+        };
+        silent.into_iter().map(named).collect()
     }
 
     /// Between half of `longest` and all of it, so that clients do not act in step.
@@ -266,7 +284,7 @@ impl Channel {
                 // The main round has the same links, and says it once for both.
                 if self.state.update(record) && !self.setup.is_range_round() {
                     let name = self.links.server_name(server);
-                    tracing::warn!("{name} does not answer ({failure}); retrying");
+                    self.warnings.warn(format!("{name} does not answer ({failure}); retrying"));
                 }
             }
         }
@@ -274,15 +292,10 @@ impl Channel {
     }
 
     fn give_up_on(&self, server: ServerId, refusal: Failure) {
-        // A round survives s of these, and then nothing else would tell of a misconfigured link or
-        // a server that is too old.
-        let needs_an_operator = matches!(
-            refusal.kind(),
-            Some(ProblemKind::TooLarge | ProblemKind::MediaType | ProblemKind::Invalid)
-        );
         let is_news = self.state.update(|state| state.health.give_up_on(server, refusal.clone()));
-        if is_news && needs_an_operator && !self.setup.is_range_round() {
-            tracing::warn!("{} is out of this round: {refusal}", self.links.server_name(server));
+        if is_news && refusal.needs_an_operator() && !self.setup.is_range_round() {
+            let name = self.links.server_name(server);
+            self.warnings.warn(format!("{name} is out of this round: {refusal}"));
         }
     }
 }

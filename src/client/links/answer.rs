@@ -14,7 +14,7 @@ use crate::text::printable;
 /// What is said of a server from before protocol 2.
 pub const TOO_OLD: &str = "its veilsum is too old for format 2; ask its operator to upgrade it";
 /// What such a server says of the spec.
-const REFUSES_PROTOCOL: &str = "unknown field `protocol`";
+const REFUSES_SPEC: [&str; 2] = ["unknown field `protocol`", "unknown field `name`"];
 
 /// The answer that a route gives when it succeeds.
 pub trait Answer: Send + Sync {
@@ -91,7 +91,7 @@ impl Failure {
             None | Some(SlowBody | TooManyRounds | Unavailable | StorageFull) => {
                 Self::Passing(detail)
             }
-            Some(Invalid) if detail.contains(REFUSES_PROTOCOL) => {
+            Some(Invalid) if REFUSES_SPEC.iter().any(|words| detail.contains(words)) => {
                 Self::Refused(Invalid, TOO_OLD.into())
             }
             Some(kind) => Self::Refused(kind, detail),
@@ -121,6 +121,13 @@ impl Failure {
             _ => return Self::Passing(format!("{answer} came instead of a veilsum answer")),
         };
         Self::Refused(kind, format!("a proxy in front of the server answers {answer} to {remedy}"))
+    }
+
+    /// Whether it comes from a misconfigured link or a server that is too old. A round survives s
+    /// of these, and then nothing else would tell of them.
+    pub fn needs_an_operator(&self) -> bool {
+        use ProblemKind::{Invalid, MediaType, TooLarge};
+        matches!(self.kind(), Some(TooLarge | MediaType | Invalid))
     }
 
     pub fn kind(&self) -> Option<ProblemKind> {

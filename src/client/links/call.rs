@@ -71,10 +71,22 @@ impl Call<Json<Feed>> {
     }
 
     pub fn notices_after(round: Uuid, after: u32, want: usize) -> Self {
-        let wait = timers::LONG_POLL_WAIT.as_secs();
         let want = if want > 1 { format!("&want={want}") } else { String::new() };
-        let call = Self::get(path(round, &format!("/notices?after={after}&wait={wait}{want}")));
-        Self { timeout: timers::LONG_POLL_CALL, is_long_poll: true, ..call }
+        Self::notices_so_far(round).long_poll(after, &want)
+    }
+
+    pub fn declarations_so_far(name: Uuid) -> Self {
+        Self::get(format!("/v1/names/{name}/declarations"))
+    }
+
+    pub fn declarations_after(name: Uuid, after: u32) -> Self {
+        Self::declarations_so_far(name).long_poll(after, "")
+    }
+
+    fn long_poll(self, after: u32, more: &str) -> Self {
+        let wait = timers::LONG_POLL_WAIT.as_secs();
+        let path = format!("{}?after={after}&wait={wait}{more}", self.path);
+        Self { path, timeout: timers::LONG_POLL_CALL, is_long_poll: true, ..self }
     }
 }
 

@@ -68,7 +68,7 @@ impl Notices {
 async fn follow(channel: Arc<Channel>, board: Arc<Watched<Board>>, server: ServerId) -> Option<()> {
     let (setup, mut epoch, mut cursor) = (&channel.setup, Epoch::default(), Cursor::default());
     let is_genuine = |(sender, record): &&(ClientId, Record)| match record.kind {
-        Kind::Join | Kind::Done => false,
+        Kind::Declared | Kind::Join | Kind::Done => false,
         _ if !board.read(|board| board.is_news(*sender, record)) => true,
         _ => record.verify(&setup.terms.context, &setup.keys[*sender]),
     };

@@ -38,6 +38,7 @@ fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
         ("/v1/rounds/{round}/notices", get(records::get_notices)),
         ("/v1/rounds/{round}/decisions/{decision}/prepare", post(ballots::prepare)),
         ("/v1/rounds/{round}/decisions/{decision}/accept", post(ballots::accept)),
+        ("/v1/names/{name}/declarations", get(records::get_declarations)),
         ("/v1/server", get(health::get_server)),
     ]
 }

@@ -29,8 +29,8 @@ use crate::api::ProblemKind::{self, *};
     paths(
         rounds::put_round, rounds::get_round, rounds::put_part, rounds::get_report,
         rounds::post_aggregate, records::post_records, records::look_up_records,
-        records::get_notices, ballots::prepare, ballots::accept, health::get_server,
-        health::healthz, health::readyz,
+        records::get_notices, records::get_declarations, ballots::prepare, ballots::accept,
+        health::get_server, health::healthz, health::readyz,
     ),
     components(schemas(Problem))
 )]
@@ -66,7 +66,7 @@ fn document() -> String {
                 operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
                 kinds.push(Unauthorized);
             }
-            if path.starts_with("/v1/rounds/") {
+            if path.starts_with("/v1/rounds/") || path.starts_with("/v1/names/") {
                 kinds.extend([Invalid, Forbidden, UnknownRound, Expired]);
             }
             if operation.request_body.is_some() {

@@ -7,14 +7,16 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use serde::Deserialize;
+use uuid::Uuid;
 
 use super::created_or_same;
 #[cfg(test)]
 use super::extract::RoundPath;
-use super::extract::{JsonBody, Member};
+use super::extract::{InPath, JsonBody, Member};
 use crate::api::{Feed, Lookup, Problem, ProblemKind, Records};
 use crate::server::App;
-use crate::server::rules::records;
+use crate::server::auth::Caller;
+use crate::server::rules::{declarations, records};
 
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
@@ -30,11 +32,20 @@ pub struct FeedQuery {
     want: u32,
 }
 
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Path))]
+pub struct NamePath {
+    /// The `name` in the specs.
+    #[cfg_attr(test, param(example = "6b583e2c-60d6-5f44-b7ba-a5e78566fe38"))]
+    name: Uuid,
+}
+
 /// Post records
 ///
-/// Records are write-once. Any cohort member may pass on another's notice; `join` and `shares`
-/// come only from their sender. A `decided-` notice must have the body of the first of its kind.
-/// Only rounds of protocol 2 have `confirmed`.
+/// Records are write-once. Any cohort member may pass on another's notice; `declared`, `join` and
+/// `shares` come only from their sender. A `decided-` notice must have the body of the first of its
+/// kind. Only rounds of protocol 2 have `confirmed` and `declared`, and the latter replaces its
+/// sender's last under the round's name, unless that has a higher number.
 #[cfg_attr(test, utoipa::path(
     post, path = "/v1/rounds/{round}/records", tag = "records", params(RoundPath),
     request_body(content = Records, example = json!({"records": [{"kind": "uploaded", "sender": "client-1", "body": "", "signature": "c2lnbmF0dXJl"}]})),
@@ -65,7 +76,7 @@ pub async fn look_up_records(
 
 /// Wait for notices
 ///
-/// A long poll over every record but `join` and `done`.
+/// A long poll over every record but `declared`, `join` and `done`.
 #[cfg_attr(test, utoipa::path(
     get, path = "/v1/rounds/{round}/notices", tag = "records", params(RoundPath, FeedQuery),
     responses((status = 200, description = "What is new; nothing if the wait ran out.", body = Feed,
@@ -77,5 +88,25 @@ pub async fn get_notices(
     query: Result<Query<FeedQuery>, QueryRejection>,
 ) -> Result<Json<Feed>, Problem> {
     let Query(query) = query.map_err(|error| ProblemKind::Invalid.because(error))?;
-    records::feed(&app, &member.round, query.after, query.wait, query.want).await.map(Json)
+    records::feed(&app, member.round.id, query.after, query.wait, query.want).await.map(Json)
+}
+
+/// Wait for declarations
+///
+/// A long poll over each client's latest `declared` record under one name, which leads from the
+/// name to its rounds. It lists only those for rounds whose cohort the caller is in.
+#[cfg_attr(test, utoipa::path(
+    get, path = "/v1/names/{name}/declarations", tag = "records", params(NamePath, FeedQuery),
+    responses((status = 200, description = "What is new; nothing if the wait ran out.", body = Feed,
+        example = json!({"next": 1, "notices": [{"kind": "declared", "sender": "client-1", "body": "AAAAAX1ESECdwBHRskVf/c50+tI=", "signature": "c2lnbmF0dXJl"}]}))),
+))]
+pub async fn get_declarations(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    InPath(NamePath { name }): InPath<NamePath>,
+    query: Result<Query<FeedQuery>, QueryRejection>,
+) -> Result<Json<Feed>, Problem> {
+    let Query(FeedQuery { after, wait, want }) =
+        query.map_err(|error| ProblemKind::Invalid.because(error))?;
+    declarations::feed(&app, name, caller.name(), after, wait, want).await.map(Json)
 }

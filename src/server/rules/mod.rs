@@ -1,6 +1,7 @@
 //! What a round allows, with no HTTP and no SQL.
 
 pub mod ballots;
+pub mod declarations;
 pub mod records;
 pub mod retention;
 pub mod rounds;

@@ -3,13 +3,16 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use futures_util::future::{try_join, try_join_all};
 use tokio::time::{Instant, sleep_until, timeout_at};
+use uuid::Uuid;
 
 use super::rounds::Round;
-use super::{invalid, is_new};
+use super::{declarations, invalid, is_new};
 use crate::api::{Feed, Lookup, MAX_LOOKUP, Problem, ProblemKind, Records};
 use crate::compute::{self, CURVE_COST};
 use crate::federation::token::unix_time;
+use crate::protocol::declaration::Declaration;
 use crate::protocol::record::{Kind, Record};
 use crate::server::App;
 use crate::server::limits::{MAX_RECORDS, MAX_WAIT_SECONDS};
@@ -36,9 +39,13 @@ pub async fn post(
     }
     // A forged notice would take the one slot that the real one needs.
     let (roster, context) = (app.roster(), round.context);
+    let of_name = round.spec.name.map_or(context, Declaration::context);
     let records = compute::run(records.len() * CURVE_COST, move || {
-        let keys = |record: &Record| roster.federation.clients.get(&record.sender);
-        match records.iter().find(|r| !keys(r).is_some_and(|keys| r.verify(&context, keys))) {
+        let is_genuine = |record: &Record| {
+            let context = if record.kind == Kind::Declared { &of_name } else { &context };
+            roster.federation.clients.get(&record.sender).is_some_and(|k| record.verify(context, k))
+        };
+        match records.iter().find(|record| !is_genuine(record)) {
             None => Ok(records),
             Some(Record { kind, sender, .. }) => Err(invalid(format!(
                 "the signature on {sender}'s {} record is not theirs for this round and spec",
@@ -46,10 +53,17 @@ pub async fn post(
             ))),
         }
     });
-    let records = records.await?;
+    let (mut records, mut filings) = (records.await?, Vec::new());
+    while let Some(at) = records.iter().position(|record| record.kind == Kind::Declared) {
+        filings.push(declarations::admit(app, round, records.remove(at)).await?);
+    }
     let decides = records.iter().any(|record| record.kind.is_decision());
     let what = if decides { "such a record, or that decision," } else { "such a record" };
-    is_new(app.store.write(round.id, Write::Records { records, now: unix_time() }).await?, what)
+    let write = Write::Records { records, now: unix_time() };
+    let stored = async { is_new(app.store.write(round.id, write).await?, what) };
+    // Side by side, so that they share a transaction.
+    let (stored, filed) = try_join(stored, try_join_all(filings)).await?;
+    Ok(stored || filed.contains(&true))
 }
 
 pub async fn look_up(app: &App, round: &Round, lookup: Lookup) -> Result<Records, Problem> {
@@ -65,18 +79,18 @@ pub async fn look_up(app: &App, round: &Round, lookup: Lookup) -> Result<Records
 /// is after `wait` seconds.
 pub async fn feed(
     app: &App,
-    round: &Round,
+    round: Uuid,
     after: u32,
     wait: u32,
     want: u32,
 ) -> Result<Feed, Problem> {
     let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
-    let (bell, want) = (app.store.bells().of(round.id), u64::from(want.max(1)));
+    let (bell, want) = (app.store.bells().of(round), u64::from(want.max(1)));
     let (mut enough, mut held_until) = (if wait == 0 { 0 } else { want }, None);
     loop {
         // Counted before the read, so nothing can slip in between.
         let heard = bell.count();
-        let entries = app.store.feed(round.id, after).await?;
+        let entries = app.store.feed(round, after).await?;
         let found = entries.len() as u64;
         if found >= enough {
             let next = entries.last().map_or(after, |&(position, _)| position);
@@ -127,7 +141,7 @@ async fn without_stored(
     caller: &str,
     mut records: Vec<Record>,
 ) -> Result<Vec<Record>, Problem> {
-    if matches!(&records[..], [only] if only.sender == caller) {
+    if records.len() <= 2 && records.iter().all(|record| record.sender == caller) {
         return Ok(records);
     }
     for kind in Kind::ALL {

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::{invalid, retention};
-use crate::api::{Problem, ProblemKind, RoundSpec, range_id};
+use crate::api::{Problem, ProblemKind, RoundSpec, range_id, register_id};
 use crate::federation::{Federation, cohort_order, token};
 use crate::protocol::MAX_COHORT;
 use crate::protocol::field::Field;
@@ -73,7 +73,10 @@ impl Round {
 
     /// The longest body a record may have. It keeps a round within its reservation.
     pub fn record_limit(&self, kind: Kind) -> usize {
-        if kind.is_notice() { 256 } else { 256 + 192 * self.spec.clients.len() }
+        match kind {
+            Kind::Join | Kind::Shares => 256 + 192 * self.spec.clients.len(),
+            _ => 256,
+        }
     }
 
     fn range_round(&self) -> Option<Self> {
@@ -100,7 +103,7 @@ impl Round {
         self.spec.clients.len() as u64 * each + self.spec.canonical().len() as u64 + range
     }
 
-    fn admit(&self, caller: &str) -> Result<(), Problem> {
+    pub(super) fn admit(&self, caller: &str) -> Result<(), Problem> {
         if self.has_member(caller) {
             return Ok(());
         }
@@ -133,6 +136,7 @@ pub async fn create(
         None => {
             check_spec(&sent, &app.roster().federation)?;
             sent.admit(caller)?;
+            refuse_a_name_of_protocol_2(app, &sent).await?;
             match insert(app, &sent, caller).await? {
                 Some(stored) => revive(id, stored)?,
                 None => return Ok(true),
@@ -144,7 +148,7 @@ pub async fn create(
     if held.context == sent.context {
         return Ok(false);
     }
-    Err(ProblemKind::SpecDiffers.because(held.spec.differences(&sent.spec)))
+    Err(ProblemKind::SpecDiffers.because(held.spec.differences(&sent.spec, ["the round", "yours"])))
 }
 
 pub(super) fn expired() -> Problem {
@@ -152,7 +156,7 @@ pub(super) fn expired() -> Problem {
         .because("this round has expired and its data is gone; use a new round name")
 }
 
-async fn find(app: &App, id: Uuid) -> Result<Option<Arc<Round>>, Problem> {
+pub(super) async fn find(app: &App, id: Uuid) -> Result<Option<Arc<Round>>, Problem> {
     if let Some((_, round)) =
         app.rounds.0.lock().get(&id).filter(|(at, _)| at.elapsed() < FRESH_FOR)
     {
@@ -165,7 +169,21 @@ async fn find(app: &App, id: Uuid) -> Result<Option<Arc<Round>>, Problem> {
     Ok(Some(round))
 }
 
+/// A client whose federation file was left at format 1 would otherwise wait alone, and not know why.
+async fn refuse_a_name_of_protocol_2(app: &App, round: &Round) -> Result<(), Problem> {
+    if round.spec.protocol.has_declarations()
+        || app.store.round(register_id(round.id)).await?.is_none()
+    {
+        return Ok(());
+    }
+    Err(ProblemKind::SpecDiffers
+        .because("the federation file's format is 2 in the round but 1 in yours"))
+}
+
 fn revive(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
+    if stored.is_register() {
+        return Err(invalid("this id is taken by a name's declarations; use another"));
+    }
     let Stored::Live(text) = stored else { return Err(expired()) };
     let round = serde_json::from_str(&text).ok().map(|spec| Round::new(id, spec));
     round.filter(|round| check_lengths(round).is_ok()).map(Arc::new).ok_or_else(|| {
@@ -188,6 +206,7 @@ async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored
         reserved_bytes: round.reserved_bytes(),
         spec: round.spec.canonical(),
         range: round.range_round().map(range),
+        register: round.spec.name.map(register_id),
     };
     let needs = format!("the round needs {}", show_bytes(new.reserved_bytes));
     if let Some(cap) = quota.storage_cap.filter(|&cap| new.reserved_bytes > cap) {
@@ -205,9 +224,9 @@ async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored
                 return Ok(None);
             }
             Admission::Exists(stored) => return Ok(Some(stored)),
-            Admission::RangeIdTaken => {
+            Admission::IdTaken => {
                 return Err(invalid(
-                    "another round has the id of this one's range round; use a new name",
+                    "another round has the id of this one's range round or declarations; use a new name",
                 ));
             }
             Admission::TooManyOpen => {
@@ -254,6 +273,12 @@ fn check_spec(round: &Round, federation: &Federation) -> Result<(), Problem> {
     }
     if round.spec.range.is_some() && !round.spec.protocol.has_wide_values() {
         return Err(invalid("only a round of protocol 2 may have a range"));
+    }
+    if round.spec.name.is_some() && !round.spec.protocol.has_declarations() {
+        return Err(invalid("only a round of protocol 2 may have a name"));
+    }
+    if let Some(id) = round.spec.id().filter(|id| *id != round.id) {
+        return Err(invalid(format!("this spec has a name, so its round's id must be {id}")));
     }
     check_lengths(round)?;
     round.range_round().as_ref().map_or(Ok(()), check_lengths)

@@ -24,7 +24,8 @@ struct Contents {
     round: NewRound,
     finished_at: Option<u64>,
     parts: BTreeMap<(String, u32), Bytes>,
-    records: Vec<Record>,
+    /// By position.
+    records: BTreeMap<u32, Record>,
     acceptors: BTreeMap<Decision, String>,
 }
 
@@ -44,19 +45,25 @@ impl Contents {
     }
 
     fn record(&self, kind: Kind, sender: &str) -> Option<&Record> {
-        self.records.iter().find(|record| record.kind == kind && record.sender == sender)
+        self.records.values().find(|record| record.kind == kind && record.sender == sender)
     }
 
     fn add_record(&mut self, record: Record, now: u64) -> Written {
-        let first = self.records.iter().find(|held| held.kind == record.kind);
+        let first = self.records.values().find(|held| held.kind == record.kind);
         if record.kind.is_decision() && first.is_some_and(|held| held.body != record.body) {
             return Written::Conflict;
         }
-        if let Some(held) = self.record(record.kind, &record.sender) {
-            return repeated(held, &record);
+        let position = self.records.last_key_value().map_or(1, |(last, _)| last + 1);
+        match self.record(record.kind, &record.sender) {
+            None => {}
+            Some(held) if record.kind != Kind::Declared => return repeated(held, &record),
+            Some(held) if held.body == record.body || held.body[..4] > record.body[..4] => {
+                return Written::Same;
+            }
+            Some(_) => self.records.retain(|_, held| held.sender != record.sender),
         }
         let is_done = record.kind == Kind::Done;
-        self.records.push(record);
+        self.records.insert(position, record);
         if is_done {
             let all_done =
                 self.whole_shards().iter().all(|client| self.record(Kind::Done, client).is_some());
@@ -83,6 +90,11 @@ impl Store for MemoryStore {
         if let Some(stored) = self.round(round.id).await? {
             return Ok(Admission::Exists(stored));
         }
+        if let Some(id) = round.register
+            && let Some(refusal) = self.round(id).await?.and_then(Stored::refusal_as_register)
+        {
+            return Ok(refusal);
+        }
         let mut rounds = self.rounds.lock();
         let is_open = |c: &&Contents| {
             c.round.creator == round.creator && c.finished_at.is_none_or(|at| at > round.now)
@@ -92,14 +104,26 @@ impl Store for MemoryStore {
         if let Some(refusal) = quota.refusal(open, reserved + round.reserved_bytes) {
             return Ok(refusal);
         }
-        let range = round.range.clone().map(|NewRange { parts, spec }| {
-            let (id, creator) = (range_id(round.id), String::new());
-            NewRound { id, creator, now: round.now, parts, reserved_bytes: 0, spec, range: None }
-        });
+        let attached = |id, parts, spec| {
+            let (creator, range, register) = Default::default();
+            NewRound {
+                id,
+                creator,
+                now: round.now,
+                parts,
+                reserved_bytes: 0,
+                spec,
+                range,
+                register,
+            }
+        };
+        let range = round.range.clone().map(|r| attached(range_id(round.id), r.parts, r.spec));
         if range.as_ref().is_some_and(|range| rounds.contains_key(&range.id)) {
-            return Ok(Admission::RangeIdTaken);
+            return Ok(Admission::IdTaken);
         }
-        for round in range.into_iter().chain([round.clone()]) {
+        let register = round.register.filter(|id| !rounds.contains_key(id));
+        let register = register.map(|id| attached(id, 0, round.id.to_string()));
+        for round in range.into_iter().chain(register).chain([round.clone()]) {
             let (finished_at, parts, records, acceptors) = Default::default();
             rounds
                 .insert(round.id, Some(Contents { round, finished_at, parts, records, acceptors }));
@@ -140,14 +164,13 @@ impl Store for MemoryStore {
 
     async fn feed(&self, round: Uuid, after: u32) -> Result<Vec<(u32, Record)>> {
         let listed = |record: &Record| Record {
-            body: if record.kind.is_notice() { record.body.clone() } else { Bytes::new() },
+            body: if record.kind == Kind::Shares { Bytes::new() } else { record.body.clone() },
             ..record.clone()
         };
         self.with(round, |contents| {
-            let entries = (1..)
-                .zip(&contents.records)
-                .filter(|(position, record)| *position > after && is_in_feed(record.kind));
-            entries.map(|(position, record)| (position, listed(record))).collect()
+            let entries = (contents.records.iter())
+                .filter(|(position, record)| **position > after && is_in_feed(record.kind));
+            entries.map(|(&position, record)| (position, listed(record))).collect()
         })
     }
 
@@ -173,6 +196,8 @@ impl Store for MemoryStore {
         let mut rounds = self.rounds.lock();
         let Some(removed) = rounds.get_mut(&round).and_then(Option::take) else { return Ok(false) };
         rounds.extend(removed.round.range.map(|_| (range_id(round), None)));
+        let register = removed.round.register.and_then(|id| rounds.get_mut(&id));
+        register.map(|held| held.take_if(|held| held.round.spec == round.to_string()));
         Ok(true)
     }
 

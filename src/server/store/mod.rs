@@ -47,7 +47,8 @@ pub enum StoreError {
 pub trait Store: Send + Sync {
     async fn round(&self, round: Uuid) -> Result<Option<Stored>>;
 
-    /// Creates the round and its range round, unless it exists, has existed, or would break `quota`.
+    /// Creates the round, its range round and its register, unless it exists, has existed, or would
+    /// break `quota`.
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission>;
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written>;
@@ -59,10 +60,11 @@ pub trait Store: Send + Sync {
 
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>>;
 
-    /// Every round that has not expired, oldest first. A range round is part of its main round.
+    /// Every round that has not expired, oldest first. Range rounds and registers are part of others.
     async fn inventory(&self) -> Result<Vec<Holding>>;
 
-    /// Replaces a round, and its range round, by a tombstone. False if it was already gone.
+    /// Replaces a round, its range round and any register that it opened by tombstones. False if it
+    /// was already gone.
     async fn expire(&self, round: Uuid) -> Result<bool>;
 
     /// Frees the space of expired rounds, a little at a time so that writers can go on.
@@ -78,7 +80,7 @@ pub trait Store: Send + Sync {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Stored {
-    /// The round's canonical spec.
+    /// The round's canonical spec. A register has the id of the round that opened it instead.
     Live(String),
     Expired,
 }
@@ -93,6 +95,8 @@ pub struct NewRound {
     pub reserved_bytes: u64,
     pub spec: String,
     pub range: Option<NewRange>,
+    /// The register of its name: a round that holds only declarations, shared by all its specs.
+    pub register: Option<Uuid>,
 }
 
 #[derive(Clone, Debug)]
@@ -121,8 +125,8 @@ impl Quota {
 pub enum Admission {
     Created,
     Exists(Stored),
-    /// Another round has the id that its range round needs.
-    RangeIdTaken,
+    /// Another round has the id that its range round or its register needs.
+    IdTaken,
     TooManyOpen,
     /// This many bytes must be freed first.
     Short(u64),
@@ -131,6 +135,7 @@ pub enum Admission {
 #[derive(Clone, Debug)]
 pub enum Write {
     /// A decision whose body differs from the first of its kind is a `Conflict`, whoever signed.
+    /// A declaration replaces its sender's last, unless that has a higher number.
     Records { records: Vec<Record>, now: u64 },
     /// Replaces an acceptor's state if it is still `old`; otherwise the outcome is `Conflict`.
     Acceptor { decision: Decision, old: Option<String>, new: String },
@@ -152,6 +157,20 @@ pub struct Holding {
     /// When it counts as finished, which may be in the future.
     pub finished_at: Option<u64>,
     pub reserved_bytes: u64,
+}
+
+impl Stored {
+    pub fn is_register(&self) -> bool {
+        matches!(self, Self::Live(text) if Uuid::try_parse(text).is_ok())
+    }
+
+    /// Why a new round cannot have this as its register, if it cannot.
+    fn refusal_as_register(self) -> Option<Admission> {
+        match self {
+            Self::Expired => Some(Admission::Exists(self)),
+            _ => (!self.is_register()).then_some(Admission::IdTaken),
+        }
+    }
 }
 
 fn is_in_feed(kind: Kind) -> bool {

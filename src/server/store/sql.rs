@@ -20,8 +20,18 @@ use super::{
 };
 use crate::api::range_id;
 
-/// The creator of a range round, whose main round answers for both. No client has this name.
+/// The creator of a range round or a register, for which a main round answers. No client has this name.
 const NOBODY: &str = "";
+
+const ADD_RECORD: &str = "INSERT INTO records VALUES ($1, $2, $3, \
+    (SELECT COALESCE(MAX(position), 0) + 1 FROM records WHERE round = $1), $4, $5) \
+    ON CONFLICT (round, kind, sender) DO NOTHING";
+/// A declaration starts with its number, in four bytes that compare as the number does.
+const DECLARE: &str = "INSERT INTO records VALUES ($1, $2, $3, \
+    (SELECT COALESCE(MAX(position), 0) + 1 FROM records WHERE round = $1), $4, $5) \
+    ON CONFLICT (round, kind, sender) DO UPDATE \
+    SET position = excluded.position, signature = excluded.signature, body = excluded.body \
+    WHERE excluded.body <> records.body AND substr(excluded.body, 1, 4) >= substr(records.body, 1, 4)";
 
 pub struct SqlStore<DB: Dialect> {
     readers: Pool<DB>,
@@ -144,11 +154,11 @@ where
             let key = query(sql).bind(round).bind(record.kind.name()).bind(&*record.sender);
             key.bind(&*record.signature).bind(&*record.body)
         };
-        let sql = "INSERT INTO records VALUES ($1, $2, $3, \
-                   (SELECT COALESCE(MAX(position), 0) + 1 FROM records WHERE round = $1), $4, $5) \
-                   ON CONFLICT (round, kind, sender) DO NOTHING";
-        if DB::rows_affected(&bound(sql).execute(&mut *db).await?) == 1 {
+        let insert = if record.kind == Kind::Declared { DECLARE } else { ADD_RECORD };
+        if DB::rows_affected(&bound(insert).execute(&mut *db).await?) == 1 {
             return Ok(Written::New);
+        } else if record.kind == Kind::Declared {
+            return Ok(Written::Same);
         }
         let sql = "SELECT 1 FROM records \
                    WHERE round = $1 AND kind = $2 AND sender = $3 AND signature = $4 AND body = $5";
@@ -212,6 +222,13 @@ where
         if let Some(stored) = Self::find_round(&mut db, round.id).await? {
             return Ok(Admission::Exists(stored));
         }
+        let mut new_register = None;
+        if let Some(id) = round.register {
+            match Self::find_round(&mut db, id).await?.map(Stored::refusal_as_register) {
+                Some(Some(refusal)) => return Ok(refusal),
+                held => new_register = held.is_none().then_some(id),
+            }
+        }
         let sql = "SELECT COUNT(CASE WHEN creator = $1 AND (finished_at IS NULL OR finished_at > $2) THEN 1 END), \
                    CAST(COALESCE(SUM(reserved_bytes), 0) AS BIGINT) FROM rounds";
         let (open, reserved): (i64, i64) =
@@ -226,13 +243,16 @@ where
         };
         if let Some(range) = &round.range {
             if Self::find_round(&mut db, range_id(round.id)).await?.is_some() {
-                return Ok(Admission::RangeIdTaken);
+                return Ok(Admission::IdTaken);
             }
             insert(range_id(round.id), NOBODY, range.parts, 0, &range.spec)
                 .execute(&mut *db)
                 .await?;
         }
         let NewRound { id, creator, parts, reserved_bytes, spec, .. } = round;
+        if let Some(register) = new_register {
+            insert(register, NOBODY, 0, 0, &id.to_string()).execute(&mut *db).await?;
+        }
         insert(*id, creator, *parts, *reserved_bytes, spec).execute(&mut *db).await?;
         db.commit().await?;
         Ok(Admission::Created)
@@ -303,7 +323,8 @@ where
     async fn expire(&self, round: Uuid) -> Result<bool> {
         let mut db = self.writers.begin_with(DB::BEGIN).await?;
         query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
-        let sql = "DELETE FROM rounds WHERE id = $1 OR (id = $2 AND creator = $3) RETURNING id";
+        let sql = "DELETE FROM rounds WHERE id = $1 OR (creator = $3 AND (id = $2 OR spec = $1)) \
+                   RETURNING id";
         let delete = query_scalar::<_, String>(sql).bind(round.to_string());
         let removed =
             delete.bind(range_id(round).to_string()).bind(NOBODY).fetch_all(&mut *db).await?;

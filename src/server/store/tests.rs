@@ -81,6 +81,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
     one_swap_wins(a, b).await;
     one_decision_wins(a, b).await;
     a_range_round_comes_and_goes_with_its_main_round(a, b).await;
+    a_register_keeps_the_latest_declarations_and_goes_with_its_first_round(a, b).await;
 }
 
 fn new_round(creator: &str) -> NewRound {
@@ -92,6 +93,7 @@ fn new_round(creator: &str) -> NewRound {
         reserved_bytes: 100,
         spec: "{}".into(),
         range: None,
+        register: None,
     }
 }
 
@@ -291,7 +293,7 @@ async fn a_range_round_comes_and_goes_with_its_main_round(a: &dyn Store, b: &dyn
     for id in [late.id, plain] {
         a.create_round(&NewRound { id: range_id(id), ..new_round("anyone") }, OPEN).await.unwrap();
     }
-    assert_eq!(b.create_round(&late, OPEN).await.unwrap(), Admission::RangeIdTaken);
+    assert_eq!(b.create_round(&late, OPEN).await.unwrap(), Admission::IdTaken);
     assert!(a.expire(plain).await.unwrap() && b.round(late.id).await.unwrap().is_none());
     assert_eq!(b.round(range_id(plain)).await.unwrap(), Some(Stored::Live("{}".into())));
 }
@@ -329,4 +331,40 @@ async fn only_a_live_large_round_that_began_in_a_file_has_one() {
     assert_eq!((files(), held(&*store, kept.id, 0).await), (vec![kept.id], Some(5)));
     assert_eq!(held(&*store, begun_in_table.id, 0).await, Some(5));
     assert_eq!(store.shards().whole(begun_in_table.id).await.unwrap(), [CLIENT]);
+}
+
+async fn a_register_keeps_the_latest_declarations_and_goes_with_its_first_round(
+    a: &dyn Store,
+    b: &dyn Store,
+) {
+    let (register, before) = (Uuid::new_v4(), a.inventory().await.unwrap().len());
+    let named = || NewRound { register: Some(register), ..new_round("declarer") };
+    let (first, second, third) = (named(), named(), named());
+    for (store, round) in [(a, &first), (b, &second), (a, &third)] {
+        assert_eq!(store.create_round(round, OPEN).await.unwrap(), Admission::Created);
+    }
+    assert_eq!(b.inventory().await.unwrap().len(), before + 3);
+
+    let declare = async |sender: &str, number: u32, spec: u8| {
+        let (sender, body) = (sender.to_owned(), [&number.to_be_bytes()[..], &[spec]].concat());
+        let record =
+            Record { kind: Kind::Declared, sender, body: body.into(), signature: "s".into() };
+        a.write(register, Write::Records { records: vec![record], now: 0 }).await.unwrap()
+    };
+    use Written::{New, Same};
+    for (number, spec, outcome) in [(2, 9, New), (2, 9, Same), (256, 5, New), (255, 7, Same)] {
+        assert_eq!(declare(CLIENT, number, spec).await, outcome, "{number}");
+    }
+    assert_eq!((declare("other", 1, 1).await, declare(CLIENT, 256, 4).await), (New, New));
+    let feed = b.feed(register, 0).await.unwrap().into_iter().map(|(at, r)| (at, r.body[4]));
+    assert_eq!(feed.collect::<Vec<_>>(), [(3, 1), (4, 4)]);
+
+    let misplaced = NewRound { register: Some(second.id), ..new_round("declarer") };
+    assert_eq!(a.create_round(&misplaced, OPEN).await.unwrap(), Admission::IdTaken);
+    assert!(a.expire(third.id).await.unwrap());
+    assert!(b.round(register).await.unwrap().unwrap().is_register());
+    assert!(a.expire(first.id).await.unwrap());
+    assert_eq!(b.create_round(&named(), OPEN).await.unwrap(), Admission::Exists(Stored::Expired));
+    a.purge().await.unwrap();
+    assert_eq!(b.feed(register, 0).await.unwrap(), []);
 }

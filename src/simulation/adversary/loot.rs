@@ -45,6 +45,13 @@ impl<'a> Loot<'a> {
                 shares.entry((owner, secret)).or_default().insert(process.0, *share);
             }
         }
+        // Runs with one journal have one join, so a share of one's secret is a share of the other's.
+        let join = |process| adversary.record(process, Kind::Join);
+        for ((source, secret), held) in shares.clone() {
+            for &twin in adversary.plot.keys().filter(|&&other| join(other) == join(source)) {
+                shares.entry((twin, secret)).or_default().extend(held.clone());
+            }
+        }
         shares.retain(|((owner, _), _), held| {
             held.len() >= terms.min_clients && !adversary.colluders.contains(owner)
         });

@@ -5,6 +5,7 @@
 
 mod loot;
 mod plot;
+mod restarts;
 mod servers;
 mod tests;
 

@@ -24,7 +24,7 @@ const AFTERMATH: Duration = Duration::from_secs(20);
 pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
     let (scenario, client) = (&run.network.scenario, attempt.client);
     let stragglers = scenario.scheme.stragglers();
-    let is_reader = attempt.actor == Actor::Reader;
+    let is_reader = attempt.actor.input().is_none();
     let strays = run.holding_an_earlier_join(attempt);
     let has_links = run.has_links(client, strays);
     let is_stormy = scenario.fault_rate > 0.0 && attempt.ended < scenario.storm + AFTERMATH;
@@ -33,12 +33,20 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
     // Only then can a client be led into an earlier round, or into two halves of this one.
     let is_misled = !run.quorums_meet();
     match error {
-        Error::AlreadyJoined { .. } if attempt.actor == Actor::Contributor(Life::Restarted) => {
+        Error::AlreadyJoined { .. } if attempt.actor.is_restart() && !run.can_resume(attempt) => {
             Some(Event::SecondJoinRefused)
+        }
+        Error::UnfinishedUpload if attempt.actor == Actor::Finisher => {
+            (scenario.min_clients == scenario.cohort()).then_some(Event::TooFewClients)
+        }
+        Error::OtherSet { .. } if is_misled && attempt.actor.is_restart() => {
+            Some(Event::RivalDecisionsRefused)
         }
         Error::AlreadyJoined { .. } if run.name_was_used() => Some(Event::UsedNameRefused),
         _ if run.is_one_servers_claim(error) && !is_reader => Some(Event::StoppedByOneServersClaim),
-        Error::SpecDiffers { .. } | Error::Timeout(_) if has_other_spec && !is_reader => {
+        Error::SpecDiffers { .. } | Error::OtherSpec { .. } | Error::Timeout(_)
+            if has_other_spec && !is_reader =>
+        {
             Some(Event::OtherSpecRefused)
         }
         // Its error gives the commonest refusal, which may be a liar's.
@@ -81,6 +89,10 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
 }
 
 impl Run {
+    fn can_resume(&self, attempt: &Attempt) -> bool {
+        attempt.actor == Actor::Resumed && self.network.scenario.keeps_journals
+    }
+
     /// Whether H − s servers are sound and within this client's reach, once the storm is over.
     fn has_links(&self, client: ClientId, strays: Servers) -> bool {
         let lost =
@@ -88,15 +100,17 @@ impl Run {
         lost.count() <= self.network.scenario.scheme.stragglers()
     }
 
-    /// Whether t of the clients that were let in stayed up, with their links.
+    /// Whether t of the clients that were let in stayed up or came back, with their links.
     fn has_enough_clients(&self) -> bool {
         let scenario = &self.network.scenario;
         let stays = |&client: &ClientId| {
-            let is_first =
-                |a: &&Attempt| a.client == client && a.actor == Actor::Contributor(Life::First);
+            let is_whole = |a: &&Attempt| {
+                a.client == client
+                    && (a.actor == Actor::Contributor(Life::First) || self.can_resume(a))
+            };
             let was_stopped =
                 |error: &Error| self.name_was_used() || self.is_one_servers_claim(error);
-            let first = self.attempts.iter().find(is_first);
+            let first = self.attempts.iter().find(is_whole);
             first.is_some_and(|attempt| !attempt.result.as_ref().is_err_and(was_stopped))
                 && !scenario.fates[client].has_other_spec
                 && self.has_links(client, Servers::NONE)
@@ -126,7 +140,8 @@ impl Run {
     /// Where one server's word is believed, such a refusal is fatal and not a lost link.
     fn holding_an_earlier_join(&self, attempt: &Attempt) -> Servers {
         let (sent, first) = (self.network.sent.lock(), Actor::Contributor(Life::First));
-        let counts = attempt.actor == Actor::Contributor(Life::Restarted)
+        let counts = attempt.actor.is_restart()
+            && !self.network.scenario.keeps_journals
             && self.has(Defence::Corroboration);
         let own = sent.iter().filter(|s| counts && (s.client, s.actor) == (attempt.client, first));
         let joins = own.filter(|sent| sent.records.iter().any(|record| record.kind == Kind::Join));

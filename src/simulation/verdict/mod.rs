@@ -7,7 +7,9 @@ pub mod secrecy;
 use std::collections::BTreeSet;
 
 use super::Run;
+use super::network::{Actor, Sent};
 use super::scenario::Earlier;
+use crate::protocol::index::ClientId;
 use crate::protocol::version::Defence;
 
 /// What the seeds must come across, or else a rule is not being tried.
@@ -22,6 +24,8 @@ pub enum Event {
     SumDespiteAnExpiry,
     SumDespiteARivalDecision,
     SumWithARestartedInput,
+    SumWithAResumedUpload,
+    SumForAFinisher,
     SumWithoutAClientThatJoined,
     SumForAClientLeftOut,
     SumForAReader,
@@ -110,6 +114,11 @@ impl Run {
 
     fn has(&self, defence: Defence) -> bool {
         self.network.scenario.protocol.has(defence)
+    }
+
+    /// Those who sent under the same one had the same secrets.
+    fn seed_of(&self, sent: &Sent) -> (ClientId, Option<Actor>) {
+        (sent.client, Some(sent.actor).filter(|_| !self.network.scenario.keeps_journals))
     }
 
     fn name_was_used(&self) -> bool {

@@ -6,7 +6,7 @@ use super::{Event, Run, secrecy};
 use crate::protocol::index::{ClientId, Index};
 use crate::protocol::record::Kind;
 use crate::simulation::inputs::Life;
-use crate::simulation::network::Actor;
+use crate::simulation::network::{Actor, Sent};
 use crate::simulation::process::Attempt;
 use crate::{Downlink, Outcome};
 
@@ -33,7 +33,7 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
         (value - exact).abs() <= outcome.max_error + total.map_or(0.0, |_| 1e-12)
     };
     let stride = if scenario.is_measured() { 41 } else { 1 };
-    let own = inputs.get(&attempt.client).map(|&life| Actor::Contributor(life));
+    let own = inputs.get(&attempt.client);
     let mut liars =
         scenario.untrue().iter().map(|server| run.network.federation.server_name(server));
     let load = outcome.traffic.received as f64 / outcome.traffic.vector as f64;
@@ -47,7 +47,7 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
         ("a wrong `contributed`", outcome.contributed == own.is_some()),
         (
             "another input under its name",
-            attempt.actor == Actor::Reader || own.is_none_or(|own| own == attempt.actor),
+            attempt.actor.input().zip(own).is_none_or(|(given, &counted)| given == counted),
         ),
         (
             "an earlier round's inputs",
@@ -76,6 +76,13 @@ pub fn events(run: &Run, attempt: &Attempt, outcome: &Outcome, inputs: &Inputs) 
     let range = run.network.range.as_ref();
     let began =
         range.and_then(|range| secrecy::announced(run, range, Kind::DecidedJoined).pop_first());
+    let is_back = |actor| {
+        let first = (attempt.client, Actor::Contributor(Life::First));
+        let is_upload = |s: &Sent| (s.client, s.actor) == first && s.path.contains("/shards/");
+        attempt.actor == actor
+            && outcome.contributed
+            && run.network.sent.lock().iter().any(is_upload)
+    };
     let events = [
         (Event::Sum, outcome.total_weight.is_none()),
         (Event::WeightedMean, outcome.total_weight.is_some()),
@@ -89,6 +96,8 @@ pub fn events(run: &Run, attempt: &Attempt, outcome: &Outcome, inputs: &Inputs) 
             run.network.rounds().any(|round| secrecy::rival(run, round).is_some()),
         ),
         (Event::SumWithARestartedInput, inputs.values().any(|&life| life == Life::Restarted)),
+        (Event::SumWithAResumedUpload, is_back(Actor::Resumed)),
+        (Event::SumForAFinisher, is_back(Actor::Finisher)),
         (Event::SumWithoutAClientThatJoined, joined.len() > inputs.len()),
         (Event::SumForAClientLeftOut, !outcome.contributed),
         (Event::SumForAReader, attempt.actor == Actor::Reader),

@@ -54,7 +54,7 @@ pub fn one_upload_for_each_mask(run: &Run) -> Result<(), String> {
     let mut parts = BTreeMap::new();
     for sent in run.network.sent.lock().iter().filter(|sent| sent.path.contains("/shards/")) {
         let group = run.network.scenario.scheme.group_of(sent.server);
-        if *parts.entry((sent.actor, group, sent.path.clone())).or_insert(sent.body.clone())
+        if *parts.entry((run.seed_of(sent), group, sent.path.clone())).or_insert(sent.body.clone())
             != sent.body
         {
             return Err(format!("{} was sent with two contents", sent.path));
@@ -63,19 +63,20 @@ pub fn one_upload_for_each_mask(run: &Run) -> Result<(), String> {
     Ok(())
 }
 
-/// Ballots, confirmations and shares come only from a process with an input, and only if dropouts are allowed.
+/// Ballots, confirmations and shares come only from a participant, and only if dropouts are allowed.
 pub fn only_participants_act(run: &Run) -> Result<(), String> {
     let mut shares = BTreeMap::new();
     for sent in run.network.sent.lock().iter() {
         let posted = sent.records.iter().find(|record| record.kind == Kind::Shares);
-        let may_act = sent.actor != Actor::Reader && run.network.setup.terms.allows_dropouts();
+        let has_a_part = sent.actor.input().is_some()
+            || sent.actor == Actor::Finisher && run.network.scenario.keeps_journals;
+        let may_act = has_a_part && run.network.setup.terms.allows_dropouts();
         let confirms = sent.records.iter().any(|record| record.kind == Kind::Confirmed);
         if (posted.is_some() || confirms || sent.path.contains("/decisions/")) && !may_act {
             return Err(format!("{:?} ran a ballot, confirmed or posted shares", sent.actor));
         }
         if let Some(Record { body, .. }) = posted
-            && *shares.entry((sent.client, sent.actor, sent.path.clone())).or_insert(body.clone())
-                != body
+            && *shares.entry((run.seed_of(sent), sent.path.clone())).or_insert(body.clone()) != body
         {
             return Err(format!("{:?} posted shares for two sets", sent.client));
         }
@@ -88,7 +89,7 @@ pub fn only_participants_act(run: &Run) -> Result<(), String> {
 pub fn shared_pairs(run: &Run, round: &Setup) -> Result<BTreeSet<Bytes>, String> {
     let (mut confirmed, mut pairs) = (BTreeMap::new(), BTreeSet::new());
     for sent in &run.network.sent_in(round) {
-        let process = (sent.client, sent.actor);
+        let process = run.seed_of(sent);
         for Record { kind, body, .. } in &sent.records {
             if *kind == Kind::Confirmed && confirmed.entry(process).or_insert(body.clone()) != body
             {

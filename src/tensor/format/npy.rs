@@ -11,10 +11,9 @@ use crate::tensor::{DType, Tensor};
 const FORMAT: &str = ".npy";
 
 pub fn parse(name: &str, bytes: Bytes) -> Result<Tensor, Problem> {
-    screen_header(name, &bytes)?;
-    let mut rest = bytes.as_ref();
+    let head = screen_header(name, &bytes)?;
     // The parser's own message quotes the file.
-    let header = NpyHeader::from_reader(&mut rest)
+    let header = NpyHeader::from_reader(&head[..])
         .map_err(|_| Problem::damaged(FORMAT, "its header cannot be read"))?;
     let npyz::DType::Plain(descr) = header.dtype() else {
         return Err(Problem::other_dtype(name, "record"));
@@ -23,7 +22,7 @@ pub fn parse(name: &str, bytes: Bytes) -> Result<Tensor, Problem> {
     let dtype = (DType::ALL.into_iter().find(|dtype| type_code(*dtype).as_ref() == Some(&code)))
         .ok_or_else(|| Problem::other_dtype(name, &descr))?;
     let shape = header.shape().iter().map(|&length| length as usize).collect();
-    let mut tensor = Tensor::new(dtype, shape, bytes.slice_ref(rest))
+    let mut tensor = Tensor::new(dtype, shape, bytes.slice(head.len()..))
         .map_err(|error| Problem::damaged(FORMAT, error))?;
     drop(bytes);
     if descr.endianness() == Endianness::Big {
@@ -63,7 +62,8 @@ fn type_code(dtype: DType) -> Option<String> {
 
 /// The header parser allocates what the file asks for, recurses on nesting, evaluates arithmetic
 /// and multiplies the shape unchecked. Let through only what NumPy writes for a plain array.
-fn screen_header(name: &str, bytes: &[u8]) -> Result<(), Problem> {
+/// Returns all that comes before the data, as Python 3 would have written it.
+fn screen_header(name: &str, bytes: &[u8]) -> Result<Vec<u8>, Problem> {
     let (length, rest) = match bytes.strip_prefix(b"\x93NUMPY") {
         Some([1, _, a, b, rest @ ..]) => (u32::from_le_bytes([*a, *b, 0, 0]), rest),
         Some([2 | 3, _, a, b, c, d, rest @ ..]) => (u32::from_le_bytes([*a, *b, *c, *d]), rest),
@@ -74,6 +74,7 @@ fn screen_header(name: &str, bytes: &[u8]) -> Result<(), Problem> {
     if text.windows(3).any(|run| run == b": [") {
         return Err(Problem::other_dtype(name, "record"));
     }
+    let text = without_python_2(text);
     let is_plain =
         |byte: &u8| byte.is_ascii_alphanumeric() || b"{}()[]'\":,<>|=_ \n".contains(byte);
     let nesting = text.iter().filter(|byte| b"{([".contains(byte)).count();
@@ -84,10 +85,21 @@ fn screen_header(name: &str, bytes: &[u8]) -> Result<(), Problem> {
             size.checked_mul(str::from_utf8(word).ok()?.parse::<u64>().ok()?.max(1))
         });
     if text.iter().all(is_plain) && nesting <= 3 && size.is_some() {
-        Ok(())
+        Ok([&bytes[..bytes.len() - rest.len()], &text].concat())
     } else {
         Err(Problem::damaged(FORMAT, "its header does not describe a plain array"))
     }
+}
+
+/// Blanks the `L` of `2L` and the `u` of `u'<f8'`.
+fn without_python_2(text: &[u8]) -> Vec<u8> {
+    let mut plain = text.to_vec();
+    for (at, run) in text.windows(3).enumerate() {
+        if matches!(run, [b'0'..=b'9', b'L', b',' | b')' | b' '] | [b'{' | b' ', b'u', b'\'']) {
+            plain[at + 1] = b' ';
+        }
+    }
+    plain
 }
 
 fn to_row_major(tensor: &Tensor, strides: &[u64]) -> Vec<u8> {

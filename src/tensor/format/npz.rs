@@ -2,18 +2,19 @@
 
 use std::io::{self, Cursor, Read, Seek, Write};
 
+use bytes::Bytes;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, DateTime, ZipArchive, ZipWriter};
 
+use super::checkpoint::{Checkpoint, Foreign};
 use super::{MAX_FILE_BYTES, Problem, npy};
-use crate::tensor::Tensors;
 
-pub fn parse(bytes: &[u8]) -> Result<Tensors, Problem> {
+pub fn parse(bytes: &[u8]) -> Result<Checkpoint, Problem> {
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
     if archive.decompressed_size().is_some_and(|size| size > MAX_FILE_BYTES.into()) {
         return Err(Problem::TooLarge("64 GiB"));
     }
-    let mut tensors = Tensors::new();
+    let mut found = Checkpoint::default();
     for index in 0..archive.len() {
         let entry = archive.by_index(index).map_err(damaged)?;
         let path = entry.name().map_err(damaged)?.into_owned();
@@ -26,23 +27,36 @@ pub fn parse(bytes: &[u8]) -> Result<Tensors, Problem> {
         let limit = entry.size().min(MAX_FILE_BYTES) + 1;
         let mut content = Vec::with_capacity((limit as usize).min(bytes.len()));
         entry.take(limit).read_to_end(&mut content).map_err(damaged)?;
-        if tensors.insert(name.to_owned(), npy::parse(name, content.into())?).is_some() {
+        if found.tensors.contains_key(name) || found.foreign.contains_key(name) {
             return Err(damaged(format_args!("it holds {name:?} twice")));
         }
+        let file = Bytes::from(content);
+        match npy::parse(name, file.clone()) {
+            Err(Problem::OtherDType { dtype, .. }) => {
+                found.foreign.insert(name.to_owned(), Foreign::Npy { dtype, file });
+            }
+            tensor => _ = found.tensors.insert(name.to_owned(), tensor?),
+        }
     }
-    Ok(tensors)
+    Ok(found)
 }
 
-pub fn write(writer: impl Write + Seek, tensors: &Tensors) -> io::Result<()> {
+pub fn write(writer: impl Write + Seek, checkpoint: &Checkpoint) -> io::Result<()> {
     let mut archive = ZipWriter::new(writer);
     // A fixed date keeps every client's file identical.
     let options = SimpleFileOptions::default()
         .compression_method(CompressionMethod::Stored)
         .last_modified_time(DateTime::default())
         .large_file(true);
-    for (name, tensor) in tensors {
+    for (name, tensor) in &checkpoint.tensors {
         archive.start_file(format!("{name}.npy"), options)?;
         npy::write(&mut archive, tensor)?;
+    }
+    for (name, foreign) in &checkpoint.foreign {
+        if let Foreign::Npy { file, .. } = foreign {
+            archive.start_file(format!("{name}.npy"), options)?;
+            archive.write_all(file)?;
+        }
     }
     archive.finish()?;
     Ok(())

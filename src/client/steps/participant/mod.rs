@@ -1,8 +1,12 @@
-//! A client with an input, from its join until it has given up its shares.
+//! A client with a journal, from its join until it has given up its shares.
+//!
+//! After a restart it takes the same steps with the same secrets. It has no input only if `fetch`
+//! is finishing an earlier call's part.
 
 mod ballots;
 mod upload;
 
+use std::future::pending;
 use std::sync::Arc;
 
 use super::gather::{self, NamedJoins, Peers};
@@ -30,6 +34,7 @@ use crate::tensor::Steps;
 /// H − s servers hold its join.
 pub struct Candidate<'a> {
     session: &'a Session,
+    journal: &'a Journal,
     secrets: Joining,
     join: Record,
     notice: Record,
@@ -41,28 +46,34 @@ pub enum Admission<'a> {
     LeftOut(Reader<'a>),
 }
 
-/// It is in the joined set, with the join that this process made.
+/// It is in the joined set, with the join that its journal's seed makes.
 pub struct Member<'a> {
     session: &'a Session,
+    journal: &'a Journal,
     who_uploaded: Question,
     joined: Joined,
-    encoder: Arc<dyn Encoder>,
+    encoder: Option<Arc<dyn Encoder>>,
+    /// An earlier run may have uploaded already.
+    is_replay: bool,
     custody: Custody,
 }
 
 /// It has sent its shards, or the others have gone on without them.
 struct Uploader<'a> {
     session: &'a Session,
+    journal: &'a Journal,
     who_uploaded: Question,
     joined: Joined,
     own: Option<Arc<dyn Encoder>>,
+    has_input: bool,
     custody: Custody,
 }
 
 impl<'a> Candidate<'a> {
     /// Posts the join, and once H − s servers hold it, the notice that says so.
-    pub async fn join(session: &'a Session) -> Result<Self, Error> {
-        let (channel, mut rng) = (session.channel.clone(), session.channel.fork_rng());
+    pub async fn join(session: &'a Session, journal: &'a Journal) -> Result<Self, Error> {
+        let (channel, mut rng) =
+            (session.channel.clone(), journal.secrets(session.setup(), "join"));
         let cost = 2 * session.setup().terms.cohort * CURVE_COST;
         let (secrets, body) = compute::run(cost, move || {
             Joining::start(&channel.setup.terms, channel.setup.own, &channel.setup.keys, &mut rng)
@@ -70,16 +81,19 @@ impl<'a> Candidate<'a> {
         .await;
         let join = session.sign(Kind::Join, body);
         let notice = session.sign(Kind::Joined, blake3::hash(&join.body).as_bytes().to_vec());
-        let ticket = session.channel.post(vec![(join.clone(), Servers::NONE)]);
+        let records = session.declare(journal.declaration(session.setup())).into_iter();
+        let post = records.chain([join.clone()]).map(|record| (record, Servers::NONE));
+        let ticket = session.channel.post(post.collect());
         // After H − s servers hold this join, no other can have been used.
+        let has_uploaded = journal.upload().is_some();
         tokio::select! {
             biased;
             () = session.channel.delivered(ticket) => {}
             error = earlier_life(session, &notice) => return Err(error),
-            error = session.channel.await_health(|health| reuse(session, health)) => return Err(error),
+            error = session.channel.await_health(|health| reuse(session, health, has_uploaded)) => return Err(error),
         }
         session.notices.announce(notice.clone());
-        Ok(Self { session, secrets, join, notice })
+        Ok(Self { session, journal, secrets, join, notice })
     }
 
     pub fn join_hash(&self) -> &[u8] {
@@ -101,21 +115,25 @@ impl<'a> Candidate<'a> {
         self.read_joins(async { Ok(joins) }).await
     }
 
-    /// Masks `input` for `peers`, if this client is one of them. `journal` is for a call's first upload.
+    /// Masks `input` for `peers`, if this client is one of them.
     pub async fn admit(
         self,
         peers: Peers,
         steps: &Steps,
-        input: Arc<dyn Source>,
-        journal: Option<Journal>,
+        input: Option<Arc<dyn Source>>,
     ) -> Result<Admission<'a>, Error> {
-        let Self { session, secrets, .. } = self;
+        let Self { session, journal, secrets, .. } = self;
         let (channel, cost) = (session.channel.clone(), peers.len() * CURVE_COST);
         let joined = Joined::new(&session.setup().terms, peers, &steps.to_bytes());
+        let is_replay = match journal.has_masked_for(session.setup(), &joined) {
+            Err(_) if input.is_none() => return Ok(Admission::LeftOut(Reader { session, joined })),
+            result => result?,
+        };
         let (joined, masked) = compute::run(cost, move || {
             let Setup { scheme, geometry, .. } = channel.setup;
-            let masked = secrets.conceal(&joined).map(|(concealment, custody)| {
-                (codec::encoder(scheme, geometry, joined.keys(), concealment, input), custody)
+            let masked = secrets.conceal(&joined).map(|(masks, custody)| {
+                let encoder = |input| codec::encoder(scheme, geometry, joined.keys(), masks, input);
+                (input.map(encoder), custody)
             });
             (joined, masked)
         })
@@ -123,11 +141,10 @@ impl<'a> Candidate<'a> {
         let Some((encoder, custody)) = masked else {
             return Ok(Admission::LeftOut(Reader { session, joined }));
         };
-        if let Some(journal) = journal {
-            journal.mark().await?;
-        }
+        journal.enter_masks(session.setup(), &joined).await?;
         let who_uploaded = session.setup().who_uploaded(&joined);
-        Ok(Admission::Member(Member { session, who_uploaded, joined, encoder, custody }))
+        let member = Member { session, journal, who_uploaded, joined, encoder, is_replay, custody };
+        Ok(Admission::Member(member))
     }
 
     async fn read_joins(
@@ -149,7 +166,7 @@ impl<'a> Admission<'a> {
     /// Does its part until the contributors are settled. Its `uploaded` notice ends in `tail`.
     pub async fn await_contributors(self, tail: &[u8]) -> Result<MaskedSum<'a>, Error> {
         match self {
-            Self::Member(member) => member.upload(tail).await.settle_and_share().await,
+            Self::Member(member) => member.upload(tail).await?.settle_and_share().await,
             Self::LeftOut(reader) => reader.await_contributors().await,
         }
     }
@@ -157,24 +174,49 @@ impl<'a> Admission<'a> {
 
 impl<'a> Member<'a> {
     /// Sends the shards. The input is freed afterwards, unless the paper's downlink needs it.
-    async fn upload(self, tail: &[u8]) -> Uploader<'a> {
-        let Self { session, who_uploaded, joined, encoder, custody } = self;
+    async fn upload(self, tail: &[u8]) -> Result<Uploader<'a>, Error> {
+        let Self { session, journal, who_uploaded, joined, encoder, is_replay, custody } = self;
+        let (roll, setup) = (&who_uploaded.roll, session.setup());
+        let sent_before = async {
+            match is_replay {
+                true => session.notices.wait_for(|b| roll.notice(b, setup.own).map(drop)).await,
+                false => pending().await,
+            }
+        };
+        let is_whole = async {
+            let Some(encoder) = &encoder else {
+                return is_replay && upload::is_held(session).await;
+            };
+            upload::upload(session, encoder).await;
+            true
+        };
         tokio::select! {
             biased;
             () = settle::left_out(session, &who_uploaded) => {}
-            () = upload::upload(session, &encoder) => session.answer_roll(&who_uploaded.roll, tail),
+            () = sent_before => session.answer_roll(roll, tail),
+            is_whole = is_whole => match is_whole {
+                true => session.answer_roll(roll, tail),
+                false if setup.terms.allows_dropouts() => {}
+                false => return Err(Error::UnfinishedUpload),
+            },
         }
-        let own = (session.options.downlink == Downlink::Paper).then_some(encoder);
-        Uploader { session, who_uploaded, joined, own, custody }
+        let has_input = encoder.is_some();
+        let own = encoder.filter(|_| session.options.downlink == Downlink::Paper);
+        Ok(Uploader { session, journal, who_uploaded, joined, own, has_input, custody })
     }
 }
 
 impl<'a> Uploader<'a> {
     /// Settles who uploaded and, if dropouts are allowed, posts the shares for that set.
     async fn settle_and_share(self) -> Result<MaskedSum<'a>, Error> {
-        let Self { session, who_uploaded, joined, own, custody } = self;
+        let Self { session, journal, who_uploaded, joined, own, has_input, custody } = self;
         let (terms, contributors) = (&session.setup().terms, decide(session, &who_uploaded).await?);
-        if terms.allows_dropouts() {
+        let may_share = terms.allows_dropouts()
+            && match journal.enter_shares(session.setup(), &joined, &contributors).await {
+                Err(Error::OtherSet { .. }) if !has_input => false,
+                result => result.map(|()| true)?,
+            };
+        if may_share {
             let pledge = Pledge::new(custody, terms, &joined, &contributors);
             if let Some(roll) = pledge.confirmations() {
                 session.answer_roll(roll, &[]);
@@ -202,9 +244,11 @@ async fn earlier_life(session: &Session, notice: &Record) -> Error {
 }
 
 /// Masks are used once, so servers that call the name used are not passed off as dead links.
-fn reuse(session: &Session, health: &Health) -> Option<Error> {
+/// A client that `has_uploaded` is past that point, and believes no single one.
+fn reuse(session: &Session, health: &Health, has_uploaded: bool) -> Option<Error> {
     let Setup { terms, scheme, .. } = session.setup();
-    let doubted = if terms.has(Defence::Corroboration) { scheme.stragglers() } else { 0 };
+    let doubted =
+        if has_uploaded || terms.has(Defence::Corroboration) { scheme.stragglers() } else { 0 };
     let claimants = |kind| {
         let claimants: Servers = health.refusals_of(kind).map(|(server, _)| server).collect();
         (claimants.count() > doubted).then(|| session.channel.links.server_names(claimants))

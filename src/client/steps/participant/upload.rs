@@ -5,13 +5,13 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::{self, Stream, StreamExt};
 use tokio::sync::mpsc;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use crate::client::channel::{Channel, Epoch, Ticket};
 use crate::client::links::Call;
@@ -66,6 +66,25 @@ pub async fn upload(session: &Session, encoder: &Arc<dyn Encoder>) {
         async { uplink.await.is_some() }
     };
     channel.quorum_then_grace(|| grace(waited)().max(LINK_GRACE), finish).await;
+}
+
+/// Whether H − s servers report the whole shard of an earlier run.
+pub async fn is_held(session: &Session) -> bool {
+    let (channel, holders) = (&session.channel, AtomicUsize::new(0));
+    let (call, ticket) = (Call::report(session.setup().id), channel.latest_post());
+    let ask = async |server| {
+        let report = channel.call(server, ticket, &call).await;
+        let holds_it = report.as_ref().is_some_and(|r| r.received.contains(&channel.links.name));
+        holders.fetch_add(holds_it.into(), Ordering::Relaxed);
+        report.is_some()
+    };
+    channel.quorum_then_grace(|| LINK_GRACE, &ask).await;
+    let is_held = holders.into_inner() >= session.setup().scheme.quorum();
+    if !is_held {
+        // A holder may be down by now, and then only the earlier run's notice shows it.
+        sleep(LINK_GRACE).await;
+    }
+    is_held
 }
 
 async fn encode(channel: Arc<Channel>, encoder: Arc<dyn Encoder>, part: usize) -> PerGroup<Bytes> {

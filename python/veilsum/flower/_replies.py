@@ -1,0 +1,102 @@
+"""A node's reply, to tensors for one weighted mean and back."""
+
+import logging
+import random
+from typing import Any
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
+from numpy.typing import NDArray
+
+from .._client import Client, Result
+from .._errors import InputError, RoundError, VeilsumError
+
+_log = logging.getLogger("veilsum.flower")
+
+#: Seconds for the small round that says which metrics are missing. The model is waiting.
+_PATIENCE = 60
+
+Arrays = dict[str, NDArray[Any]]
+
+
+def average(
+    client: Client, name: str, content: RecordDict, weight_key: str, options: dict[str, Any]
+) -> RecordDict:
+    """Builds a new reply from the mean alone. Config records are not passed on."""
+    arrays, metrics = content.array_records, content.metric_records
+    weights = [record[weight_key] for record in metrics.values() if weight_key in record]
+    if len(weights) != 1 or isinstance(weights[0], list):
+        raise InputError(f"the reply needs exactly one number under {weight_key!r}")
+    model = {
+        _name(title, key): array.numpy()
+        for title, record in arrays.items()
+        for key, array in record.items()
+    }
+    figures = {
+        _name(title, key): np.array(value, np.float64)
+        for title, record in metrics.items()
+        for key, value in record.items()
+        if key != weight_key
+    }
+    # The weight's own mean would be Σw²/Σw, which says more than the total does. So its place is
+    # free to say that some node has a metric that the round cannot take.
+    flags = [_name(title, weight_key) for title in metrics]
+    settings = options | {"round": name, "weight": weights[0]}
+    result, unfit = _mean(client, model, figures, flags, settings)
+    if not result.contributed:
+        raise RoundError("this node was left out of the round, and the others reply for it")
+    mean = result.value
+    if any(mean[flag] != 0 for flag in flags):
+        for metric in _unfit_anywhere(client, name, result.contributors, figures, unfit):
+            mean[metric] = np.full_like(mean[metric], np.nan)
+
+    reply = RecordDict()
+    for title, record in arrays.items():
+        reply[title] = ArrayRecord({key: Array(mean[_name(title, key)]) for key in record})
+    for title, values in metrics.items():
+        averaged = {key: mean[_name(title, key)].tolist() for key in values}
+        # All nodes send the same mean, so equal weights leave it as it is.
+        equal = {weight_key: 1} if weight_key in values else {}
+        reply[title] = MetricRecord(averaged | equal)
+    return reply
+
+
+def _mean(
+    client: Client, model: Arrays, figures: Arrays, flags: list[str], settings: dict[str, Any]
+) -> tuple[Result[Arrays], set[str]]:
+    """The mean, with zeros for the metrics of this node that do not fit, and their names."""
+    sizes = {name: np.abs(value).max(initial=0) for name, value in figures.items()}
+    bound = settings.get("bound") or np.finfo(np.float64).max
+    unfit = {name for name, size in sizes.items() if not size <= bound}
+    while True:
+        # Random, or the others could read this node's share of the weight from it.
+        flag = min(bound, 1) * random.SystemRandom().uniform(2**-6, 1) if unfit else 0.0
+        zeros = {name: np.zeros_like(figures[name]) for name in unfit}
+        tensors = model | figures | zeros | {name: np.array(flag) for name in flags}
+        try:
+            return client.mean(tensors, **settings), unfit
+        except InputError as error:
+            # Nothing was sent. All metrics have one limit, so the largest is the first to break it.
+            rest = sizes.keys() - unfit
+            if not rest or "is out of range" not in str(error):
+                raise
+            unfit.add(max(rest, key=sizes.__getitem__))
+
+
+def _unfit_anywhere(
+    client: Client, name: str, contributors: list[str], figures: Arrays, unfit: set[str]
+) -> list[str]:
+    if unfit:
+        _log.warning("veilsum: the metrics %s are not finite or are out of range", sorted(unfit))
+    names = sorted(figures)
+    marks = np.array([metric in unfit for metric in names], np.int64)
+    try:
+        counts = client.sum(marks, round=f"{name}/unfit", cohort=contributors, timeout=_PATIENCE)
+    except VeilsumError as error:
+        _log.warning("veilsum: cannot tell which metrics are missing, so all are NaN: %s", error)
+        return names
+    return [metric for metric, count in zip(names, counts.value, strict=True) if count]
+
+
+def _name(record: str, key: str) -> str:
+    return f"{record.replace('/', '//')}/:{key}"

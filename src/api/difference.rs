@@ -1,0 +1,127 @@
+//! How two specs differ, in words.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Map, Value};
+
+use super::RoundSpec;
+use crate::text::printable;
+
+/// These follow from other settings, which are the ones to fix.
+const DERIVED: [&str; 10] = [
+    "protocol",
+    "name",
+    "range",
+    "range.shard_length",
+    "range.part_length",
+    "details.range_block_length",
+    "shard_length",
+    "part_length",
+    "details.block_length",
+    "details.step_exponent",
+];
+
+/// What PyTorch's wrappers put into the names of a `state_dict`, and who does.
+const WRAPPERS: [(&str, &str); 2] =
+    [("module", "DataParallel or DistributedDataParallel"), ("_orig_mod", "torch.compile")];
+
+struct Difference {
+    path: String,
+    theirs: String,
+    yours: String,
+}
+
+impl RoundSpec {
+    /// The first few points where `yours` differs from this spec. `places` say whose each is.
+    pub fn differences(&self, yours: &Self, places @ [place, own_place]: [&str; 2]) -> String {
+        if let Some(cause) = wrapper_prefix(self, yours, places) {
+            return cause;
+        }
+        let mut found = Vec::new();
+        compare("", &self.to_value(), &yours.to_value(), &mut found);
+        let is_derived = |difference: &Difference| DERIVED.contains(&&*difference.path);
+        if !found.iter().all(is_derived) {
+            found.retain(|difference| !is_derived(difference));
+        }
+        let line = |Difference { path, theirs, yours }: &Difference| {
+            format!("{path} is {theirs} in {place} but {yours} in {own_place}")
+        };
+        found.iter().take(4).map(line).collect::<Vec<_>>().join("; ")
+    }
+
+    fn tensors(&self) -> Option<&Map<String, Value>> {
+        self.details.get("tensors")?.as_object()
+    }
+}
+
+/// The cause, if the tensors' names would match but for a wrapper.
+fn wrapper_prefix(theirs: &RoundSpec, yours: &RoundSpec, places: [&str; 2]) -> Option<String> {
+    let [place, own_place] = places;
+    let (theirs, yours) = (theirs.tensors()?, yours.tensors()?);
+    let bare = |name: &str| {
+        let is_kept = |step: &&str| WRAPPERS.iter().all(|(wrapper, _)| wrapper != step);
+        name.split(['.', ':']).filter(is_kept).collect::<Vec<_>>().join(".")
+    };
+    let all_bare = |names: &Map<_, _>| names.keys().map(|n| bare(n)).collect::<BTreeSet<_>>();
+    let own = yours.keys().find(|name| !theirs.contains_key(*name))?;
+    let other = theirs.keys().find(|name| bare(name) == bare(own))?;
+    let count = |name: &str, wrapper| name.split(['.', ':']).filter(|&s| s == wrapper).count();
+    let (wrapper, maker) = WRAPPERS.into_iter().find(|(w, _)| count(own, *w) != count(other, w))?;
+    (all_bare(theirs) == all_bare(yours)).then(|| {
+        format!(
+            "a tensor is {:?} in {place} but {:?} in {own_place}, and {maker} adds the prefix \
+             \"{wrapper}.\"; where it does, take the state_dict of model.{wrapper}",
+            printable(other, 100),
+            printable(own, 100)
+        )
+    })
+}
+
+fn compare(path: &str, theirs: &Value, yours: &Value, found: &mut Vec<Difference>) {
+    if let (Value::Object(their_map), Value::Object(your_map)) = (theirs, yours) {
+        let only_yours = your_map.keys().filter(|key| !their_map.contains_key(*key));
+        for key in their_map.keys().chain(only_yours) {
+            let step = printable(key, 100);
+            let path = if path.is_empty() { step } else { format!("{path}.{step}") };
+            compare(&path, &theirs[key], &yours[key], found);
+        }
+    } else if theirs != yours && found.len() < 100 {
+        let show = |value: &Value| match value {
+            Value::Null => "absent".to_owned(),
+            value => printable(&value.to_string(), 100),
+        };
+        found.push(Difference { path: path.to_owned(), theirs: show(theirs), yours: show(yours) });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn between(theirs: &[&str], yours: &[&str]) -> String {
+        let spec = |names: &[&str]| -> RoundSpec {
+            let tensors: Map<_, _> = names.iter().map(|&name| (name.into(), json!(1))).collect();
+            let details = json!({"tensors": tensors});
+            let spec =
+                json!({"field": "m31", "clients": [], "shard_length": 1, "details": details});
+            serde_json::from_value(spec).unwrap()
+        };
+        spec(theirs).differences(&spec(yours), ["theirs", "yours"])
+    }
+
+    #[test]
+    fn a_wrapper_is_named_on_either_side_and_at_any_depth_but_only_if_it_is_the_cause() {
+        for (theirs, yours, remedy) in [
+            ("fc.w", "module.fc.w", "model.module"),
+            ("_orig_mod.fc.w", "fc.w", "model._orig_mod"),
+            ("net.module.fc.w", "net.module._orig_mod.fc.w", "model._orig_mod"),
+            ("arrays/:fc.w", "arrays/:module.fc.w", "model.module"),
+        ] {
+            assert!(between(&[theirs, "step"], &[yours, "step"]).ends_with(remedy), "{yours}");
+        }
+        assert!(!between(&["fc.w", "fc.b"], &["module.fc.w"]).contains("prefix"));
+        assert!(!between(&["fc.w"], &["submodule.fc.w"]).contains("prefix"));
+    }
+}

@@ -1,0 +1,160 @@
+//! Declarations: each client says under a round's name which spec it brings.
+//!
+//! Every spec has a round of its own, so a wrong one holds up nobody. Declarations only let clients
+//! find each other's rounds and tell who differs; no secret and no sum depends on them.
+
+use std::collections::BTreeMap;
+
+use uuid::Uuid;
+
+use super::index::{ClientId, ServerId};
+use super::record::Context;
+use super::scheme::Scheme;
+use super::sets::{Members, Servers};
+use super::version::Protocol;
+
+/// The body of a `declared` record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Declaration {
+    /// Counts its sender's attempts under the name. A higher one replaces a lower.
+    pub number: u32,
+    /// The round that the spec makes.
+    pub round: Uuid,
+}
+
+impl Declaration {
+    /// What declarations are signed for: the name, and no spec.
+    pub fn context(name: Uuid) -> Context {
+        Context::new(Protocol::Two, name, b"")
+    }
+
+    pub fn to_bytes(self) -> Vec<u8> {
+        [&self.number.to_be_bytes()[..], self.round.as_bytes()].concat()
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (number, round) = bytes.split_first_chunk()?;
+        Some(Self { number: u32::from_be_bytes(*number), round: Uuid::from_slice(round).ok()? })
+    }
+}
+
+/// What the servers have listed under one name. Signatures are checked before anything gets here.
+#[derive(Default)]
+pub struct Census {
+    heard: Servers,
+    listed: BTreeMap<ClientId, BTreeMap<ServerId, Declaration>>,
+}
+
+/// The clients that bring other specs than one client's own.
+#[derive(Debug, PartialEq)]
+pub struct Dissent {
+    /// Each other round with its clients, the largest first.
+    pub camps: Vec<(Uuid, Members)>,
+    /// Waiting for them is no use: most of the cohort has one other spec, or none has a majority.
+    pub is_decisive: bool,
+}
+
+impl Census {
+    /// Takes what `server` has listed since its last answer.
+    pub fn hear(&mut self, server: ServerId, news: Vec<(ClientId, Declaration)>) {
+        self.heard = self.heard.with(server);
+        for (sender, declaration) in news {
+            self.listed.entry(sender).or_default().insert(server, declaration);
+        }
+    }
+
+    /// Whether some server has listed this already, so that its signature was checked.
+    pub fn knows(&self, sender: ClientId, declaration: Declaration) -> bool {
+        self.listed.get(&sender).is_some_and(|listed| listed.values().any(|&d| d == declaration))
+    }
+
+    /// Who differs from `client`, whose declaration is `own`. `None` until H − s servers are heard.
+    pub fn dissent(
+        &self,
+        (client, own): (ClientId, Declaration),
+        cohort: usize,
+        scheme: &Scheme,
+    ) -> Option<Dissent> {
+        if self.heard.count() < scheme.quorum() {
+            return None;
+        }
+        let mut standing = self.standing(scheme.stragglers());
+        standing.insert(client, own);
+        let mut camps: BTreeMap<Uuid, Members> = BTreeMap::new();
+        for (&sender, declaration) in &standing {
+            camps.entry(declaration.round).or_default().insert(sender);
+        }
+        let majority = camps.iter().find(|(_, camp)| 2 * camp.len() > cohort).map(|(&id, _)| id);
+        // After a split everyone comes again, and the first must not fail on the others' last try.
+        let all_have_spoken =
+            standing.len() == cohort && standing.values().all(|other| other.number >= own.number);
+        let mut camps: Vec<_> = camps.into_iter().filter(|(id, _)| *id != own.round).collect();
+        camps.sort_by_key(|(_, camp)| std::cmp::Reverse(camp.len()));
+        Some(Dissent { camps, is_decisive: majority.map_or(all_have_spoken, |id| id != own.round) })
+    }
+
+    /// Each sender's latest declaration, if more than s servers list it. One server could show an
+    /// old one that its sender has since corrected.
+    fn standing(&self, stragglers: usize) -> BTreeMap<ClientId, Declaration> {
+        let standing = |(&sender, listed): (&ClientId, &BTreeMap<ServerId, Declaration>)| {
+            let rank = |d: &Declaration| (d.number, listed.values().filter(|o| *o == d).count());
+            let latest = listed.values().max_by_key(|declaration| rank(declaration))?;
+            (rank(latest).1 > stragglers).then_some((sender, *latest))
+        };
+        self.listed.iter().filter_map(standing).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::index::Index;
+
+    /// A word such as `b2` is the second declaration of a client, for spec b. `-` is none.
+    fn declaration(word: &str) -> Option<Declaration> {
+        let &[spec, number] = word.as_bytes() else { return None };
+        Some(Declaration { number: (number - b'0').into(), round: Uuid::from_bytes([spec; 16]) })
+    }
+
+    /// What the first client makes of four servers' lists, with s = 1: who differs, and if it stops.
+    fn verdict(lists: &[&str]) -> Option<(Vec<usize>, bool)> {
+        let mut census = Census::default();
+        for (server, list) in ServerId::first(4).zip(lists) {
+            let words = ClientId::first(9).zip(list.split(' '));
+            census.hear(server, words.filter_map(|(c, w)| Some((c, declaration(w)?))).collect());
+        }
+        let own = (ClientId::at(0), declaration(&lists[0][..2])?);
+        let scheme = Scheme::trusting_no_server(4, 1, 1).unwrap();
+        let Dissent { camps, is_decisive } =
+            census.dissent(own, lists[0].split(' ').count(), &scheme)?;
+        Some((camps.into_iter().flat_map(|(_, c)| c).map(Index::position).collect(), is_decisive))
+    }
+
+    #[test]
+    fn a_client_stops_for_a_majority_or_for_a_split_of_everyone() {
+        for (list, others, stops) in [
+            ("a1 a1 a1", vec![], false),
+            ("a1 b1 - - -", vec![1], false),
+            ("a1 b1 b1 - -", vec![1, 2], false),
+            ("a1 b1 b1 b1 -", vec![1, 2, 3], true),
+            ("a3 b1 b1", vec![1, 2], true),
+            ("a1 a1 a1 b1 c1", vec![3, 4], false),
+            ("a1 a1 b1 -", vec![2], false),
+            ("a1 a1 b1 b1", vec![2, 3], true),
+            ("a1 b1 c1 c1", vec![2, 3, 1], true),
+            ("a2 b1", vec![1], false),
+            ("a2 b2", vec![1], true),
+        ] {
+            assert_eq!(verdict(&[list; 4]), Some((others, stops)), "{list}");
+        }
+    }
+
+    #[test]
+    fn one_server_cannot_stop_a_client_with_declarations_that_were_corrected() {
+        let (old, new, none) = ("a1 b1 b1", "a1 a2 a2", "a1 - -");
+        assert_eq!(verdict(&[old, old]), None);
+        assert_eq!(verdict(&[old, old, new]), Some((vec![], false)));
+        assert_eq!(verdict(&[old, none, none]), Some((vec![], false)));
+        assert_eq!(verdict(&[old, old, none]), Some((vec![1, 2], true)));
+    }
+}

@@ -1,0 +1,251 @@
+//! A client's seed for one round name, and what the seed has been used for.
+//!
+//! The same seed makes the same masks, so a restart may repeat what was done and nothing else.
+//! The journal keeps a ledger on disk; each change must be there before the client acts on it.
+
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use uuid::Uuid;
+use zeroize::Zeroizing;
+
+use super::labels;
+use super::record::Context;
+use super::stream::Seed;
+use super::version::Defence;
+
+/// One sector, which a disk writes whole. The checksum catches one that does not.
+pub const LEDGER_BYTES: usize = 512;
+const HEADING: &[u8; 16] = b"veilsum ledger 1";
+const SLOTS: usize = 5;
+
+/// A keyed hash. All zeros stands for none.
+pub type Digest = [u8; 32];
+
+/// Something that a seed may be used for in one way only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Use {
+    /// The input and the weight.
+    Input,
+    /// The joined set, its joins and the steps.
+    Masks(Part),
+    /// The uploaded set that the client confirms and gives up shares for.
+    Shares(Part),
+}
+
+/// Which of a call's two rounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    Main,
+    Range,
+}
+
+/// What a ledger rules out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Conflict {
+    Finished,
+    /// It has uploaded in a round with another spec.
+    OtherSpec,
+    Other(Use),
+}
+
+/// What a seed is for. None of it is secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Purpose {
+    pub round: Uuid,
+    pub context: [u8; 32],
+}
+
+pub struct Ledger {
+    seed: Seed,
+    purpose: Purpose,
+    /// That of the client's declaration. Zero marks a finished name.
+    number: u32,
+    uses: [Digest; SLOTS],
+}
+
+impl Purpose {
+    const NONE: Self = Self { round: Uuid::nil(), context: [0; 32] };
+}
+
+impl Use {
+    fn slot(self) -> usize {
+        match self {
+            Self::Input => 0,
+            Self::Masks(part) => 1 + part as usize,
+            Self::Shares(part) => 3 + part as usize,
+        }
+    }
+}
+
+impl Ledger {
+    pub fn new(seed: Seed, purpose: Purpose) -> Self {
+        Self { seed, purpose, number: 1, uses: Default::default() }
+    }
+
+    /// What stays of a name that is done with. It has no secret.
+    pub fn finished() -> Self {
+        Self { number: 0, ..Self::new(Seed::from([0; 32]), Purpose::NONE) }
+    }
+
+    pub fn number(&self) -> u32 {
+        self.number
+    }
+
+    /// The round that it has uploaded in, or was about to.
+    pub fn upload(&self) -> Option<Purpose> {
+        (self.uses != <[Digest; SLOTS]>::default()).then_some(self.purpose)
+    }
+
+    /// Takes it up again. Another spec gets other secrets, and is allowed until there is an upload.
+    pub fn resume(&mut self, purpose: Purpose) -> Result<(), Conflict> {
+        match self.upload() {
+            _ if self.number == 0 => return Err(Conflict::Finished),
+            _ if purpose == self.purpose => return Ok(()),
+            Some(_) => return Err(Conflict::OtherSpec),
+            None => self.purpose = purpose,
+        }
+        self.number = self.number.saturating_add(1);
+        Ok(())
+    }
+
+    /// Gives up a spec that nothing was uploaded for. The next attempt then counts as a new one.
+    pub fn withdraw(&mut self) {
+        if self.upload().is_none() {
+            self.purpose = Purpose::NONE;
+        }
+    }
+
+    /// The source of one round's secrets for one `job`, the same in every run.
+    pub fn secrets(&self, context: &Context, job: &str) -> StdRng {
+        StdRng::from_seed(*self.derive(context, labels::ROUND_SECRETS, job).expose())
+    }
+
+    /// A hasher for what goes into [`Self::enter`]. It is keyed, so a digest shows nothing by itself.
+    pub fn hasher(&self, context: &Context) -> blake3::Hasher {
+        blake3::Hasher::new_keyed(self.derive(context, labels::LEDGER_KEY, "").expose())
+    }
+
+    /// Whether `what` was entered already. Fails if that was with another digest.
+    pub fn check(&self, context: &Context, what: Use, digest: Digest) -> Result<bool, Conflict> {
+        match self.uses[what.slot()] {
+            held if held == digest => Ok(true),
+            held if held == Digest::default() => Ok(false),
+            _ if context.protocol().has(Defence::Ledger) => Err(Conflict::Other(what)),
+            _ => Ok(false),
+        }
+    }
+
+    /// The same, and rules out any other from now on.
+    pub fn enter(&mut self, context: &Context, what: Use, digest: Digest) -> Result<(), Conflict> {
+        self.check(context, what, digest).map(|_| self.uses[what.slot()] = digest)
+    }
+
+    pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
+        let mut bytes = Zeroizing::new(Vec::with_capacity(LEDGER_BYTES));
+        let Self { seed, purpose: Purpose { round, context }, number, uses } = self;
+        bytes.extend(HEADING.iter().chain(&number.to_be_bytes()).chain(seed.expose()));
+        bytes.extend(round.as_bytes().iter().chain(context).chain(uses.as_flattened()));
+        bytes.resize(LEDGER_BYTES - blake3::OUT_LEN, 0);
+        let checksum = blake3::hash(&bytes);
+        bytes.extend(checksum.as_bytes());
+        bytes
+    }
+
+    /// `None` unless `bytes` are whole. Part of a ledger could lack an entry that was acted on.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (content, checksum) = bytes.split_last_chunk::<{ blake3::OUT_LEN }>()?;
+        if bytes.len() != LEDGER_BYTES || blake3::hash(content) != *checksum {
+            return None;
+        }
+        let (number, rest) = content.strip_prefix(HEADING)?.split_first_chunk()?;
+        let (seed, rest) = rest.split_first_chunk::<32>()?;
+        let (round, rest) = rest.split_first_chunk()?;
+        let (context, rest) = rest.split_first_chunk()?;
+        Some(Self {
+            seed: Seed::from(*seed),
+            purpose: Purpose { round: Uuid::from_bytes(*round), context: *context },
+            number: u32::from_be_bytes(*number),
+            uses: *rest.as_chunks().0.first_chunk()?,
+        })
+    }
+
+    fn derive(&self, context: &Context, purpose: &str, detail: &str) -> Seed {
+        let label = context.protocol().label(purpose);
+        Seed::derive(context.as_bytes(), self.seed.expose(), &[label.as_bytes(), detail.as_bytes()])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::RngExt;
+
+    use super::*;
+    use crate::protocol::version::Protocol;
+
+    const USES: [Use; SLOTS] = [
+        Use::Input,
+        Use::Masks(Part::Main),
+        Use::Masks(Part::Range),
+        Use::Shares(Part::Main),
+        Use::Shares(Part::Range),
+    ];
+
+    fn spec(text: &[u8]) -> (Context, Purpose) {
+        let context = Context::new(Protocol::One, Uuid::max(), text);
+        (context, Purpose { round: Uuid::max(), context: *context.as_bytes() })
+    }
+
+    fn stored(ledger: &Ledger) -> Ledger {
+        Ledger::from_bytes(&ledger.to_bytes()).unwrap()
+    }
+
+    #[test]
+    fn each_use_is_fixed_by_its_first_entry_and_by_no_other() {
+        let (context, purpose) = spec(b"a");
+        for used in USES {
+            let mut ledger = Ledger::new(Seed::from([7; 32]), purpose);
+            ledger.enter(&context, used, [1; 32]).unwrap();
+            let mut ledger = stored(&ledger);
+            assert_eq!(ledger.enter(&context, used, [1; 32]), Ok(()));
+            let refused = |&what: &Use| ledger.enter(&context, what, [2; 32]).is_err();
+            assert_eq!(USES.into_iter().filter(refused).collect::<Vec<_>>(), [used]);
+        }
+    }
+
+    #[test]
+    fn a_spec_may_change_until_the_first_upload_and_gets_other_secrets() {
+        let ((a, first), (b, second)) = (spec(b"a"), spec(b"b"));
+        let mut ledger = Ledger::new(Seed::from([7; 32]), first);
+        let draw = |ledger: &Ledger, context, job| ledger.secrets(context, job).random::<u128>();
+        assert_eq!(draw(&ledger, &a, "x"), draw(&stored(&ledger), &a, "x"));
+        assert_ne!(draw(&ledger, &a, "x"), draw(&ledger, &b, "x"));
+        assert_ne!(draw(&ledger, &a, "x"), draw(&ledger, &a, "y"));
+
+        assert_eq!((ledger.resume(first), ledger.number()), (Ok(()), 1));
+        assert_eq!((ledger.resume(second), stored(&ledger).number()), (Ok(()), 2));
+        ledger.withdraw();
+        assert_eq!((ledger.resume(second), ledger.number()), (Ok(()), 3));
+        ledger.enter(&b, Use::Input, [1; 32]).unwrap();
+        ledger.withdraw();
+        assert_eq!(stored(&ledger).upload(), Some(second));
+        assert_eq!(stored(&ledger).resume(first), Err(Conflict::OtherSpec));
+        assert_eq!(stored(&Ledger::finished()).resume(second), Err(Conflict::Finished));
+    }
+
+    #[test]
+    fn no_cut_flip_or_mix_of_two_states_is_taken() {
+        let (context, purpose) = spec(b"a");
+        let mut ledger = Ledger::new(Seed::from([7; 32]), purpose);
+        let old = ledger.to_bytes();
+        ledger.enter(&context, Use::Input, [1; 32]).unwrap();
+        let new = ledger.to_bytes();
+        for at in 0..LEDGER_BYTES {
+            let mut flipped = new.to_vec();
+            flipped[at] ^= 1;
+            let torn = [&new[..at], &old[at..]].concat();
+            for bytes in [&new[..at], &flipped, &torn] {
+                assert!(bytes == *old || Ledger::from_bytes(bytes).is_none(), "at {at}");
+            }
+        }
+    }
+}

@@ -1,0 +1,235 @@
+"""Flower's stock strategies over the mod, with real rounds and Flower's own messages."""
+
+import copy
+import itertools
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp.mod import LocalDpMod, adaptiveclipping_mod, fixedclipping_mod
+from flwr.serverapp import strategy as stock
+from flwr.supercore.task_identity import TaskIdentity
+
+import veilsum
+import veilsum.flower
+from support.cluster import ROOT
+from veilsum.flower import SecureMean
+
+NODES = (1, 2, 3)
+START = np.float32([0.5, -1])
+RUNS = itertools.count(1)
+
+
+def usual_metrics(node):
+    return {"train_loss": node / 2}
+
+
+class Nodes:
+    """The part of a Grid that strategies use. Each node steps towards a target of its own."""
+
+    def __init__(self, federation, is_secure=True, metrics=usual_metrics, inner=None, **options):
+        TaskIdentity.task_id = TaskIdentity.run_id = TaskIdentity.node_id = 1
+        self.federation, self.is_secure, self.metrics = federation, is_secure, metrics
+        self.inner, self.options, self.errors, self.trained = inner, options, [], 0
+        run = next(RUNS)
+        self.contexts = {node: Context(run, node, {}, RecordDict(), {}) for node in NODES}
+        self.absent = set()
+
+    def get_node_ids(self):
+        return [node for node in NODES if node not in self.absent]
+
+    def send_and_receive(self, messages, timeout):
+        inbox = {message.metadata.dst_node_id: copy.deepcopy(message) for message in messages}
+        replies = self.federation.run(self.answer, [inbox.get(node) for node in NODES])
+        replies = [reply for reply in replies if reply is not None]
+        self.errors += [reply.error.reason for reply in replies if reply.has_error()]
+        return replies
+
+    def answer(self, client, message):
+        if message is None:
+            return None
+        context, folder = self.contexts[message.metadata.dst_node_id], self.federation.folder
+        app = (lambda m, c: self.inner(m, c, self.app)) if self.inner else self.app
+        mod = SecureMean(
+            folder / "federation.toml", folder / f"keys/{client.name}.key", **self.options
+        )
+        return mod(message, context, app) if self.is_secure else app(message, context)
+
+    def app(self, message, context):
+        node, self.trained = context.node_id, self.trained + 1
+        reply = RecordDict(
+            {"metrics": MetricRecord({"num-examples": node**2} | self.metrics(node))}
+        )
+        if message.metadata.message_type == "train":
+            reply["arrays"] = model((message.content["arrays"]["w"].numpy() + node) / 2)
+        return Message(reply, reply_to=message)
+
+
+def model(weights=START):
+    return ArrayRecord({"w": Array(weights)})
+
+
+def weights(result):
+    return result.arrays["w"].numpy()
+
+
+@pytest.fixture(scope="module")
+def federation():
+    with veilsum.LocalFederation(len(NODES), servers=1) as federation:
+        yield federation
+
+
+RIGHT = {
+    "FedAvg": {},
+    "FedProx": {"proximal_mu": 0.1},
+    "FedAvgM": {"server_momentum": 0.9},
+    "FedAdam": {},
+    "FedAdagrad": {},
+    "FedYogi": {},
+}
+REFUSED = sorted(set(stock.__all__) - RIGHT.keys() - {"Result", "Strategy"})
+
+
+@pytest.mark.parametrize("strategy", RIGHT)
+def test_a_strategy_that_uses_the_mean_gives_what_it_gives_in_plain(federation, strategy):
+    def make():
+        return getattr(stock, strategy)(**RIGHT[strategy])
+
+    plain = make().start(Nodes(federation, is_secure=False), model(), num_rounds=3)
+    secure = veilsum.flower.start(make(), Nodes(federation), model(), num_rounds=3)
+    assert np.abs(weights(plain) - START).min() > 0.01
+    assert weights(secure) == pytest.approx(weights(plain), rel=1e-5)
+    for kind in ("train_metrics_clientapp", "evaluate_metrics_clientapp"):
+        assert dict(getattr(secure, kind)[3]) == pytest.approx(dict(getattr(plain, kind)[3]))
+
+
+@pytest.mark.parametrize("strategy", REFUSED)
+def test_every_other_is_refused_and_so_are_its_heirs(federation, strategy):
+    nodes, kind = Nodes(federation), getattr(stock, strategy)
+    for make in (kind, type("Own", (kind,), {})):
+        if "Privacy" in strategy:
+            instance = make(stock.FedAvg(), 0.1, **privacy_settings(strategy))
+        else:
+            instance = make(0.1) if strategy == "QFedAvg" else make()
+        with pytest.raises(veilsum.SetupError, match=f"{strategy} cannot be used") as caught:
+            veilsum.flower.start(instance, nodes, model())
+        assert "not known" not in str(caught.value) and not nodes.trained
+
+
+def privacy_settings(strategy):
+    limit = {"clipping_norm": 0.1} if "Fixed" in strategy else {"clipped_count_stddev": 1}
+    return limit | {"num_sampled_clients": 3}
+
+
+def test_the_docs_have_a_row_for_every_strategy():
+    page = (ROOT / "docs/flower.md").read_text()
+    rows = [line.split("|")[1:3] for line in page.splitlines() if line.startswith("| `")]
+    listed = {name: verdict for names, verdict in rows for name in re.findall(r"`(\w+)`", names)}
+    assert {name: "Right" in verdict for name, verdict in listed.items()} == (
+        dict.fromkeys(RIGHT, True) | dict.fromkeys(REFUSED, False)
+    )
+
+
+@pytest.mark.parametrize(
+    ("strategy", "inner", "words"),
+    [
+        ("DifferentialPrivacyClientSideFixedClipping", fixedclipping_mod, "DP wrapper"),
+        ("DifferentialPrivacyClientSideAdaptiveClipping", adaptiveclipping_mod, "DP wrapper"),
+        ("FedXgbBagging", None, "XGBoost"),
+        ("FedXgbCyclic", None, "XGBoost"),
+    ],
+)
+def test_the_mod_refuses_before_training_where_the_message_shows_it(
+    federation, strategy, inner, words
+):
+    nodes, kind = Nodes(federation, inner=inner), getattr(stock, strategy)
+    if inner:
+        instance = kind(stock.FedAvg(fraction_evaluate=0), 0.1, **privacy_settings(strategy))
+        result = instance.start(nodes, model(), num_rounds=1)
+    else:
+        trees = ArrayRecord([np.frombuffer(b"", np.uint8)])
+        result = kind(fraction_evaluate=0).start(nodes, trees, num_rounds=1)
+    assert nodes.errors and all(words in error for error in nodes.errors)
+    assert not nodes.trained and not result.arrays
+
+
+def test_noise_that_the_nodes_add_is_in_the_mean(federation):
+    nodes = Nodes(federation, inner=LocalDpMod(0.01, sensitivity=1e-4, epsilon=1, delta=0.1))
+    result = veilsum.flower.start(stock.FedAvg(fraction_evaluate=0), nodes, model(), num_rounds=1)
+    assert 0.005 < np.linalg.norm(weights(result) - START) < 0.012
+
+
+@pytest.mark.parametrize(
+    ("flags", "options", "is_large_right"),
+    [({}, {}, True), ({}, {"bound": 8}, False), ({"colluding_servers": 1}, {}, False)],
+)
+def test_one_nodes_metric_costs_neither_the_model_nor_the_other_metrics(
+    flags, options, is_large_right
+):
+    def metrics(node):
+        odd = {"loss": np.nan, "peaks": [1.0, np.inf], "flops": 3e18, "huge": 1e300}
+        usual = {"loss": 1.0, "peaks": [1.0, 2.0], "flops": 1.0, "huge": 1.0}
+        return (odd if node == 1 else usual) | {"accuracy": node / 4}
+
+    with veilsum.LocalFederation(len(NODES), servers=2, **flags) as federation:
+        plain, secure = (
+            stock.FedAvg().start(Nodes(federation, is_secure, metrics, **options), model(), 1)
+            for is_secure in (False, True)
+        )
+    assert weights(secure) == pytest.approx(weights(plain))
+    got, wanted = secure.train_metrics_clientapp[1], plain.train_metrics_clientapp[1]
+    assert got["accuracy"] == pytest.approx(wanted["accuracy"])
+    assert np.isnan([got["loss"], got["huge"], *got["peaks"]]).all()
+    assert got["flops"] == pytest.approx(wanted["flops"] if is_large_right else np.nan, nan_ok=True)
+
+
+def test_a_second_start_in_one_run_has_rounds_of_its_own(federation):
+    nodes, plain = Nodes(federation), Nodes(federation, is_secure=False)
+    for first, rounds in [(START, 2), (START, 1), (3 * START, 2)]:
+        secure, expected = (stock.FedAvg().start(n, model(first), rounds) for n in (nodes, plain))
+        assert weights(secure) == pytest.approx(weights(expected)) and not nodes.errors
+
+
+def test_so_it_has_for_a_node_that_missed_the_first_and_no_old_mean_comes_back(federation):
+    def second_start(start):
+        nodes = Nodes(federation, min_clients=2, grace=1)
+        for nodes.absent, first in [({3}, START), (set(), 100 * START)]:
+            result = start(stock.FedAvg(fraction_evaluate=0), nodes, model(first), num_rounds=1)
+        return weights(result), len(nodes.errors)
+
+    mean, errors = second_start(veilsum.flower.start)
+    assert mean == pytest.approx((100 * START + 36 / 14) / 2) and errors == 0
+    mean, errors = second_start(stock.FedAvg.start)
+    assert mean == pytest.approx((100 * START + 9 / 5) / 2) and errors == 1
+
+
+def test_excluded_arrays_cannot_reach_the_flower_server():
+    with pytest.raises(veilsum.SetupError, match="unmasked"):
+        SecureMean(exclude=["bn.*"])
+
+
+# Flower's own actor, with nothing of Ray but its names: Ray would open ports beyond loopback.
+IN_THE_SIMULATION = """
+import sys, unittest.mock
+sys.modules |= dict.fromkeys(["ray", "ray.util", "ray.util.actor_pool"], unittest.mock.MagicMock())
+sys.modules["ray"].ActorPool = sys.modules["ray"].ObjectRef = list
+from flwr.simulation.ray_transport.ray_actor import VirtualClientEngineActor
+from flwr.app import Context, Message, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.supercore.task_identity import TaskIdentity
+from veilsum.flower import SecureMean
+
+TaskIdentity.task_id = TaskIdentity.run_id = TaskIdentity.node_id = 1
+app = ClientApp(mods=[SecureMean("federation.toml", "node.key")])
+app.train()(lambda message, context: sys.exit("it trained"))
+message, context = Message(RecordDict(), 1, "train"), Context(1, 1, {}, RecordDict(), {})
+print(VirtualClientEngineActor().run(lambda: app, message, "0", context)[1].error.reason)
+"""
+
+
+def test_the_simulation_is_refused_at_once_with_the_reason():
+    reason = subprocess.check_output([sys.executable, "-c", IN_THE_SIMULATION], text=True)
+    assert "simulation runs a few nodes at a time" in reason
