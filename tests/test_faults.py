@@ -69,7 +69,7 @@ def test_seven_of_ten_finish_and_six_do_not(cluster_of, survivors):
     assert len({job.out.read_bytes() for job in jobs}) == 1
 
     assert (
-        "the client was restarted" in cluster.start(9, "mean", "r", vector(9) / 8, *flags).failure()
+        "the client was restarted" in cluster.start(9, "mean", "r", vector(9) / 4, *flags).failure()
     )
     for job in [
         cluster.start(9, "fetch", "r"),
@@ -234,7 +234,8 @@ def test_a_server_that_is_a_little_late_with_every_part_is_left_aside(cluster, n
 def test_a_stray_join_from_an_earlier_run_does_not_end_an_upload(cluster, name):
     flags, path = ("--cohort", "client-1,client-2"), f"/v1/rounds/{round_id(cluster.id, name)}"
     view = cluster.view(dead=[1, 2, 3, 4, 5])
-    cluster.start(1, "sum", name, vector(1), *flags, "--timeout", 3, file=view).failure()
+    earlier = ("--timeout", 3, "--state-dir", cluster.folder / "lost")
+    cluster.start(1, "sum", name, vector(1), *flags, *earlier, file=view).failure()
     is_up, refused = threading.Event(), threading.Event()
 
     async def come_back(request, forward):

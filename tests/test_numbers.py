@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import veilsum
-from support.cluster import assert_problem, eventually, new_round, round_id, succeed
+from support.cluster import assert_problem, eventually, name_id, new_round, succeed
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +97,7 @@ def test_a_call_is_one_round_to_limits_status_and_logs(cluster_of):
     for protocol, words in [(1, "protocol 2"), (2, "shard_length")]:
         spec = {"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2}
         spec |= {"protocol": protocol, "range": lengths}
-        assert_problem(http.put(f"/v1/rounds/{round_id('', words)}", json=spec), 400, words)
+        assert_problem(http.put(f"/v1/rounds/{name_id('', words)}", json=spec), 400, words)
 
 
 def test_a_client_that_alone_clips_is_told_so(cluster_of):

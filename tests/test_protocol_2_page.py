@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tomllib
 
-from support.cluster import ROOT, round_id
+from support.cluster import ROOT, name_id
 from support.page_client import PageClient
 from support.page_member import Member, digest, fingerprint, id_of
 from support.page_numbers import Window
@@ -19,7 +19,7 @@ def test_the_vectors(vectors):
     file, spec = tomllib.loads(vectors["federation_file"]), json.loads(vectors["spec"])
     secrets, own = vectors["clients"][1], vectors["client-2"]
     details, round_ = spec["details"], id_of(spec)
-    assert spec["name"] == str(round_id(file["id"], vectors["round_name"]))
+    assert spec["name"] == str(name_id(file["id"], vectors["round_name"]))
     assert vectors["round_id"] == str(round_)
     member = Member(file, unhex(secrets["key_seed"]), 1, round_, spec, details["block_length"])
     assert fingerprint(file) == spec["details"]["federation_file"]

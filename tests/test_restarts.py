@@ -14,7 +14,7 @@ import torch
 
 import veilsum
 from support import trainer
-from support.cluster import BINARY, ROOT, assert_problem, round_id, run, succeed
+from support.cluster import BINARY, ROOT, assert_problem, name_id, run, succeed
 from support.proxy import Proxy, never
 
 #: What is in the requests of each step. A call with measured ranges takes most of them twice.
@@ -195,7 +195,7 @@ def test_servers_keep_a_name_to_its_cohort_and_a_client_to_its_upload(cluster_of
     cluster, flags = cluster_of(servers=1, paper=False).serve(), ("--cohort", "client-1,client-2")
     jobs = [cluster.start(client, "sum", "r", np.array([client]), *flags) for client in (1, 2)]
     assert [job.value() for job in jobs] == [3, 3]
-    assert_problem(cluster.http(3).get(f"/v1/names/{round_id(cluster.id, 'r')}/declarations"), 403)
+    assert_problem(cluster.http(3).get(f"/v1/names/{name_id(cluster.id, 'r')}/declarations"), 403)
     lost = cluster.start(1, "sum", "r", np.array([1, 1]), *flags, "--state-dir", tmp_path / "new")
     assert "already joined this round, says server-1" in lost.failure()
     assert cluster.start(1, "fetch", "r").value() == 3
@@ -207,6 +207,18 @@ def test_servers_keep_a_name_to_its_cohort_and_a_client_to_its_upload(cluster_of
     body = base64.b64encode(b"\0\0\0\x09" + uuid.UUID(path.rpartition("/")[2]).bytes).decode()
     forged = {"kind": "declared", "sender": "client-1", "body": body, "signature": ""}
     assert_problem(http.post(f"{path}/records", json={"records": [forged]}), 400, "signature")
+
+
+def test_wrong_specs_give_their_room_back(cluster_of):
+    cluster = cluster_of(servers=1, paper=False).serve("--storage-cap", "1MiB")
+    for name in range(3):
+        odd = cluster.start(1, "sum", name, vector(1, 30_001), "--timeout", 30)
+        cluster.declared(name)
+        flags = ("--min-clients", 2, "--grace", 0, "--timeout", 30)
+        jobs = [cluster.start(c, "sum", name, vector(c, 30_000), *flags) for c in (2, 3)]
+        assert all((job.value() == vector(5, 30_000)).all() for job in jobs)
+        assert "another spec" in odd.failure()
+    assert [line["message"] for line in cluster.log(1)].count("round removed") == 4
 
 
 def plain_training():

@@ -189,14 +189,33 @@ def test_tables_are_matched_by_label_in_any_order(reduce):
     "odd",
     [
         table(3).set_axis(["b", "c"]),
-        table(3).assign(region=["süd", "north"]),
         table(3).set_axis(["rate", "cases", "region"], axis=1),
         table(3).rename(columns={"region": "town"}),
+        table(3).drop(columns="region"),
     ],
 )
 def test_a_table_with_other_labels_is_never_added(reduce, odd):
-    with pytest.raises(veilsum.RoundError, match=r"another spec.*row labels"):
+    with pytest.raises(veilsum.RoundError, match=r"another spec.*labels"):
         reduce(lambda k: odd if k == 3 else table(k))
+
+
+@pytest.mark.parametrize("options", [{}, {"bound": 1000}])
+def test_columns_of_text_are_compared_where_no_server_sees_them(federation, name, options):
+    def take_part(client, frame, weight):
+        with pytest.raises(veilsum.InputError, match=r"differ in \['region'\]"):
+            client.mean(frame, round=f"{name}/odd", weight=weight, **options)
+        return client.mean(table(1), round=name, weight=weight, **options).value
+
+    frames = [table(1), table(2), table(3).assign(region=["süd", "north"])]
+    pd.testing.assert_frame_equal(federation.run(take_part, frames, [10_000, 7, 1])[0], table(1))
+    with pytest.raises(veilsum.InputError, match="differ in"):
+        federation.clients[0].fetch(f"{name}/odd")
+
+
+def test_a_reader_gets_numbered_rows_in_their_order(federation, reduce, name):
+    reduce(lambda k: pd.DataFrame({"x": np.arange(12.0), "note": "a"})[:: (-1) ** k])
+    [column] = federation.clients[0].fetch(name).value.values()
+    assert column.tolist() == list(range(12))
 
 
 def test_rows_with_one_label_are_added_only_in_one_order(reduce):

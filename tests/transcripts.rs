@@ -173,7 +173,7 @@ fn rounds_that_fail() {
     let mut shell = Shell::serving();
     shell.run(&["sum --key keys/client-1.key --round r --timeout 4 a.json"]);
     shell.run(&[
-        "sum --key keys/client-1.key --round r a.json",
+        "sum --key keys/client-1.key --round r --state-dir lost a.json",
         "sum --key keys/client-2.key --round r long.json",
         "fetch --key keys/client-1.key --round other",
     ]);

@@ -214,7 +214,7 @@ class Client:
             raise SetupError('exclude takes patterns of names, such as ["*.bn?.*", "mask"]')
         if value is None and patterns:
             raise SetupError("exclude needs `like`, the value to take those tensors from")
-        structure = _structure.Structure(value, patterns)
+        structure = _structure.Structure(value, patterns, settings["bound"])
 
         def report(news: list[tuple[str, bool]], has_ended: bool) -> None:
             for message, is_alarm in news:

@@ -8,15 +8,31 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import _arrays
 from ._arrays import Flat, WholeNumbers
+from ._errors import InputError
 
 #: The keys and positions that lead to a leaf.
 Path = tuple[Hashable, ...]
 
-_TEXT = {"string", "bytes", "empty"}
-_LABELS = _TEXT | {"categorical", "date", "datetime", "datetime64", "time", "period", "interval"}
+#: Ends the name of a `LabelCheck`.
+LABEL_CHECK = " (check of labels)"
+
+#: The kinds of column that are not added.
+_TEXT = {
+    "string",
+    "bytes",
+    "empty",
+    "categorical",
+    "date",
+    "datetime",
+    "datetime64",
+    "time",
+    "period",
+    "interval",
+}
 
 
 @dataclass(eq=False)
@@ -44,42 +60,69 @@ class Leaf:
 
 @dataclass(eq=False)
 class Table:
-    """The rows of a pandas DataFrame or Series, which are matched by their labels."""
+    """The rows of a pandas DataFrame or Series, which are matched by their index."""
 
-    index: Any
+    data: Any
     columns: list["Column"] = field(default_factory=list)
-
-    @cached_property
-    def labels(self) -> list[str]:
-        """Each row's index, and its entries in the columns of text, categories and dates."""
-        marks = sorted((c for c in self.columns if c.is_label and not c.is_excluded), key=_named)
-        entries = [self.index.tolist(), *(column.value.tolist() for column in marks)]
-        return [_spelled(row) for row in zip(*entries, strict=True)]
 
     @cached_property
     def order(self) -> list[int]:
         """Sorted by label, unless a label comes twice and only the position tells rows apart."""
-        rows = range(len(self.labels))
-        is_unique = len(set(self.labels)) == len(rows)
-        return sorted(rows, key=self.labels.__getitem__) if is_unique else list(rows)
+        ranks = [_rank(label) for label in self.data.index.tolist()]
+        rows = range(len(ranks))
+        return sorted(rows, key=ranks.__getitem__) if len(set(ranks)) == len(rows) else list(rows)
 
     @cached_property
     def digest(self) -> str:
-        levels = self.index.names if self.index.nlevels > 1 else ()
-        marks = sorted(c.name for c in self.columns if c.is_label and not c.is_excluded)
-        text = repr([_spelled(tuple(levels)), marks, [self.labels[row] for row in self.order]])
-        return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:32]
+        """Of the index, which is as public as the keys of a dict."""
+        levels = [tuple(axis.names) for axis in self.data.axes if axis.nlevels > 1]
+        return _digest([*levels, self._in_order(self.data.index)])[:16].hex()
+
+    def check(self, bound: float | None) -> "LabelCheck | None":
+        """Columns of text may be labels too, but may as well be secret, so no server sees them."""
+        texts = {c.name: c.value for c in self.columns if c.is_text and not c.is_excluded}
+        if not texts:
+            return None
+        digest = _digest([(name, self._in_order(texts[name])) for name in sorted(texts)])
+        signs = 2.0 * np.unpackbits(np.frombuffer(digest[:16], np.uint8)) - 1
+        return LabelCheck(sorted(texts), signs * min(bound or 1, 1))
+
+    def _in_order(self, values: Any) -> tuple[Any, ...]:
+        return tuple(map(values.tolist().__getitem__, self.order))
+
+
+@dataclass
+class LabelCheck:
+    """A hash of a table's text, as signs summed with the rest. Equal ones keep one size."""
+
+    columns: list[str]
+    signs: NDArray[np.float64]
+
+    def flatten(self) -> Flat:
+        return _arrays.flatten(self.tensor_name(), self.signs)
+
+    def tensor_name(self) -> str:
+        return self.columns[0] + LABEL_CHECK
+
+    def verify(self, flat: Flat) -> None:
+        sizes = _arrays.to_numpy(flat, None, has_pairs=False) * np.sign(self.signs)
+        if not (sizes[0] > 0 and (sizes == sizes[0]).all()):
+            raise InputError(
+                f"the clients' tables differ in {self.columns}, so rows with other labels may have "
+                "been added. Move such columns into the index if they label the rows, or else name "
+                "them in exclude, and use a new round name"
+            )
 
 
 class Column(Leaf):
     def __init__(self, path: Path, series: Any, table: Table) -> None:
         super().__init__(path, series)
         self.table = table
-        self.is_label = sys.modules["pandas"].api.types.infer_dtype(series) in _LABELS
+        self.is_text = sys.modules["pandas"].api.types.infer_dtype(series) in _TEXT
         table.columns.append(self)
 
     def is_sent(self) -> bool:
-        return not (self.is_excluded or self.is_label)
+        return not (self.is_excluded or self.is_text)
 
     def tensor_name(self) -> str:
         return f"{super().tensor_name()} (row labels {self.table.digest})"
@@ -103,8 +146,15 @@ class Column(Leaf):
         return pandas.Series(rows, like.index, name=like.name)
 
 
-def _named(column: Column) -> str:
-    return column.name
+def _rank(label: Any) -> tuple[Any, ...]:
+    """Numbers sort by value, so that a table with no index of its own keeps its order."""
+    if isinstance(label, tuple):
+        return 2, tuple(map(_rank, label))
+    return (0, label) if isinstance(label, int | float) and label == label else (1, _spelled(label))
+
+
+def _digest(labels: list[Any]) -> bytes:
+    return hashlib.sha256(_spelled(tuple(labels)).encode(errors="backslashreplace")).digest()
 
 
 def _spelled(label: Any) -> str:

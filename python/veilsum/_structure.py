@@ -14,7 +14,7 @@ import numpy as np
 from . import _arrays, _native
 from ._arrays import Flat, WholeNumbers
 from ._errors import InputError
-from ._leaves import Column, Leaf, Path, Table
+from ._leaves import LABEL_CHECK, Column, LabelCheck, Leaf, Path, Table
 
 #: Makes a container, or a leaf, from the results of all the leaves.
 Builder = Callable[[dict[Leaf, Any]], Any]
@@ -23,7 +23,7 @@ Builder = Callable[[dict[Leaf, Any]], Any]
 class Structure:
     """A value, taken apart."""
 
-    def __init__(self, value: Any, exclude: Sequence[str]) -> None:
+    def __init__(self, value: Any, exclude: Sequence[str], bound: float | None) -> None:
         self._leaves: list[Leaf] = []
         try:
             self._build = self._split(value, ())
@@ -38,16 +38,20 @@ class Structure:
         if len(self._sent) < len(sent):
             [(name, _)] = Counter(leaf.tensor_name() for leaf in sent).most_common(1)
             raise InputError(f"two tensors would both be named {name!r}; rename one")
+        tables = dict.fromkeys(leaf.table for leaf in sent if isinstance(leaf, Column))
+        checks = filter(None, (table.check(bound) for table in tables))
+        self._checks = {check.tensor_name(): check for check in checks}
 
     def kept(self) -> list[str]:
         return [leaf.name for leaf in self._leaves if not leaf.is_sent()]
 
     def flatten(self) -> list[Flat]:
-        return [leaf.flatten() for leaf in self._sent.values()]
+        checks = [check.flatten() for check in self._checks.values()]
+        return checks + [leaf.flatten() for leaf in self._sent.values()]
 
     def rebuild(self, tensors: list[Flat], max_error: float) -> tuple[Any, float]:
         """The result in this structure, and its error once whole numbers are made ints."""
-        if differing := sorted(self._sent.keys() ^ {name for name, *_ in tensors}):
+        if differing := sorted({*self._sent, *self._checks} ^ {name for name, *_ in tensors}):
             raise InputError(
                 f"`like` and the round differ in the tensors {differing[:5]}; "
                 "give the round's exclude, or leave it out"
@@ -55,17 +59,20 @@ class Structure:
         whole = WholeNumbers(min(max_error, 1e-3))
         results = {leaf: leaf.value for leaf in self._leaves}
         for flat in tensors:
-            results[self._sent[flat[0]]] = self._sent[flat[0]].rebuild(flat, whole)
+            if leaf := self._sent.get(flat[0]):
+                results[leaf] = leaf.rebuild(flat, whole)
+            else:
+                self._checks[flat[0]].verify(flat)
         return self._build(results), max_error + whole.largest_change
 
     def _split(self, value: Any, path: Path) -> Builder:
         pandas = sys.modules.get("pandas")
         if pandas is not None and isinstance(value, pandas.DataFrame):
-            table = Table(value.index)
+            table = Table(value)
             columns = [self._add(Column((*path, _key(k)), v, table)) for k, v in value.items()]
             return lambda results: _table_like(value, [column(results) for column in columns])
         if pandas is not None and isinstance(value, pandas.Series):
-            return self._add(Column(path, value, Table(value.index)))
+            return self._add(Column(path, value, Table(value)))
         if (container := _open(value, is_root=not path)) is None:
             return self._add(Leaf(path, value))
         entries, make = container
@@ -81,6 +88,10 @@ def as_arrays(tensors: list[Flat]) -> dict[str, Any]:
     """For a reader that has no structure to put them in."""
     arrays, names = {}, {name for name, *_ in tensors}
     for flat in tensors:
+        if flat[0].endswith(LABEL_CHECK):
+            own = _arrays.to_numpy(flat, None, has_pairs=False)
+            LabelCheck([flat[0].removesuffix(LABEL_CHECK)], own).verify(flat)
+            continue
         bare = flat[0].removesuffix(_arrays.COMPLEX)
         has_pairs = bare not in names and flat[2][-1:] == [2] and "float" in flat[1]
         arrays[bare if has_pairs else flat[0]] = _arrays.to_numpy(flat, None, has_pairs)

@@ -12,7 +12,9 @@ use super::error::Error;
 use super::links::{Call, Links};
 use super::session::Session;
 use super::timers::{self, DISCOVERY_PAUSE};
+use super::watched::Watched;
 use crate::api::{Feed, RoundSpec};
+use crate::protocol::board::Board;
 use crate::protocol::declaration::{Census, Declaration, Dissent};
 use crate::protocol::index::ServerId;
 use crate::protocol::record::{Kind, Record};
@@ -63,13 +65,28 @@ pub async fn difference(
 }
 
 /// Follows the declarations while a client waits for others to join.
-#[derive(Default)]
 pub struct Lookout {
     /// Who differs just now, and how.
     latest: Mutex<Option<String>>,
+    is_backed: Watched<bool>,
 }
 
 impl Lookout {
+    pub fn new() -> Self {
+        Self { latest: Mutex::default(), is_backed: Watched::new(false) }
+    }
+
+    /// Waits for a sign that the joins in `session` have not been given up. An upload would tie
+    /// this client to their spec, and after a split each side may have moved to the other's.
+    pub async fn await_company(&self, session: &Session) {
+        let has_upload = |board: &Board| board.senders(Kind::Uploaded).first().map(drop);
+        tokio::select! {
+            biased;
+            () = self.is_backed.wait_until(|&is_backed| is_backed) => {}
+            () = session.notices.wait_for(has_upload) => {}
+        }
+    }
+
     pub fn latest(&self) -> Option<String> {
         self.latest.lock().clone()
     }
@@ -104,6 +121,7 @@ impl Lookout {
             };
             let news = genuine(links, setup.name, feed, is_known).await.into_iter();
             census.hear(server, news.filter_map(|(c, d)| Some((setup.position(&c)?, d))).collect());
+            self.is_backed.update(|is| *is = census.is_backed((setup.own, own), &setup.terms));
             let Some(Dissent { camps, is_decisive }) =
                 census.dissent((setup.own, own), setup.terms.cohort, &setup.scheme)
             else {

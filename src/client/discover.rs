@@ -18,12 +18,12 @@ use crate::protocol::index::{PerServer, ServerId};
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::Servers;
 
-/// The round under `name`, or the one called `wanted`. It goes by notices that cohort members have
-/// signed for a spec, so no server has to be believed.
+/// The round under `name`, given the one that this client has an `unfinished` part in. It goes by
+/// notices that cohort members have signed for a spec, so no server has to be believed.
 pub async fn discover(
     links: &Links,
     name: Uuid,
-    wanted: Option<Uuid>,
+    unfinished: Option<Uuid>,
     patience: Duration,
 ) -> Result<Setup, Error> {
     let (scheme, mut rounds) = (links.federation.scheme, Rounds::default());
@@ -31,7 +31,7 @@ pub async fn discover(
     let search = async {
         let probe = |server: ServerId, pause: Duration| async move {
             sleep(pause).await;
-            (server, look(links, server, name, wanted).await)
+            (server, look(links, server, name).await)
         };
         let mut probes: FuturesUnordered<_> =
             links.servers().map(|s| probe(s, Duration::ZERO)).collect();
@@ -51,7 +51,7 @@ pub async fn discover(
                 Err(failure) => refusals.extend(is_refusal.then_some((server, failure))),
             }
             // One server could hide that another spec has finished too.
-            if rounds.choice().is_some()
+            if rounds.choice(unfinished).is_some()
                 && (!links.federation.protocol.has_declarations()
                     || heard.count() >= scheme.quorum()
                     || found_at.get_or_insert_with(Instant::now).elapsed() >= LINK_GRACE)
@@ -63,7 +63,7 @@ pub async fn discover(
                 wait = LINK_GRACE;
             }
         }
-        let round = rounds.choice().ok_or_else(|| links.refusal_error(&refusals))??;
+        let round = rounds.choice(unfinished).ok_or_else(|| links.refusal_error(&refusals))??;
         let setup = Setup::adopt(&links.federation, &links.name, name, &round.spec);
         setup.ok_or(SetupError::ForeignRound.into())
     };
@@ -94,10 +94,9 @@ async fn look(
     links: &Links,
     server: ServerId,
     name: Uuid,
-    wanted: Option<Uuid>,
 ) -> Result<Vec<(Uuid, RoundSpec, Feed)>, Failure> {
-    let mut ids = BTreeSet::from([wanted.unwrap_or(name)]);
-    if wanted.is_none() && links.federation.protocol.has_declarations() {
+    let mut ids = BTreeSet::from([name]);
+    if links.federation.protocol.has_declarations() {
         match links.send(server, &Call::declarations_so_far(name)).await {
             Ok(feed) => {
                 let declared = declarations::genuine(links, name, feed, |_, _| false).await;
@@ -153,8 +152,10 @@ impl Rounds {
         self.0.retain(|_, round| !round.joined.is_empty());
     }
 
-    /// The one that has a sum, or else the only one, once it cannot be a lone client's mistake.
-    fn choice(&self) -> Option<Result<&Round, Error>> {
+    /// The one that has a sum. Otherwise the client's own, or the only one once it cannot be a lone
+    /// client's mistake.
+    fn choice(&self, unfinished: Option<Uuid>) -> Option<Result<&Round, Error>> {
+        let own = unfinished.and_then(|id| self.0.values().find(|r| r.spec.id() == Some(id)));
         let has_sum = |Round { spec, uploaded, .. }: &&Round| {
             uploaded.len() >= spec.min_clients.map_or(spec.clients.len(), |least| least as usize)
         };
@@ -163,7 +164,8 @@ impl Rounds {
         };
         let clients = |round: &Round| round.uploaded.iter().cloned().collect();
         match self.0.values().filter(has_sum).collect::<Vec<_>>()[..] {
-            [] => self.0.values().find(is_backed).map(Ok),
+            _ if own.as_ref().is_some_and(has_sum) => own.map(Ok),
+            [] => own.or_else(|| self.0.values().find(is_backed)).map(Ok),
             [only] => Some(Ok(only)),
             [one, other, ..] => {
                 Some(Err(Error::TwoResults { one: clients(one), other: clients(other) }))

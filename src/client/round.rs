@@ -41,7 +41,7 @@ impl Sessions {
     pub fn open(links: &Arc<Links>, setup: Setup, options: &Options, mut rng: StdRng) -> Self {
         let open = |setup, rng| Session::open(links.clone(), setup, options.clone(), rng);
         let range = setup.range_round().map(|range| open(range, StdRng::from_rng(&mut rng)));
-        let (is_measuring, lookout) = Default::default();
+        let (is_measuring, lookout) = (AtomicBool::new(false), Lookout::new());
         Self { main: open(setup, rng), range, is_measuring, lookout }
     }
 
@@ -100,10 +100,19 @@ impl Sessions {
     async fn settle_peers(&self, own: &Candidate<'_>, journal: &Journal) -> Result<Peers, Error> {
         let setup = self.main.setup();
         let is_open = setup.spec.name.is_some() && journal.upload().is_none();
+        let declaration = journal.declaration(setup);
+        let settled = async {
+            let peers = own.settle_peers().await?;
+            if is_open && declaration.number > 1 {
+                self.lookout.await_company(self.range.as_ref().unwrap_or(&self.main)).await;
+            }
+            self.lookout.stand_down();
+            Ok(peers)
+        };
         tokio::select! {
             biased;
-            peers = own.settle_peers() => peers.inspect(|_| self.lookout.stand_down()),
-            error = self.lookout.watch(&self.main, journal.declaration(setup)), if is_open => Err(error),
+            peers = settled => peers,
+            error = self.lookout.watch(&self.main, declaration), if is_open => Err(error),
         }
     }
 

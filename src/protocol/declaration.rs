@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use uuid::Uuid;
 
 use super::index::{ClientId, ServerId};
+use super::join::Terms;
 use super::record::Context;
 use super::scheme::Scheme;
 use super::sets::{Members, Servers};
@@ -91,6 +92,16 @@ impl Census {
         let mut camps: Vec<_> = camps.into_iter().filter(|(id, _)| *id != own.round).collect();
         camps.sort_by_key(|(_, camp)| std::cmp::Reverse(camp.len()));
         Some(Dissent { camps, is_decisive: majority.map_or(all_have_spoken, |id| id != own.round) })
+    }
+
+    /// Whether enough clients are known to be in the round of `own`, a declaration past the first.
+    /// Those with a lower number may have stopped as its sender did, unless they are a majority.
+    pub fn is_backed(&self, (client, own): (ClientId, Declaration), terms: &Terms) -> bool {
+        let others = self.listed.iter().filter(|(sender, _)| **sender != client);
+        let latest = others.filter_map(|(_, listed)| listed.values().max());
+        let camp: Vec<_> = latest.filter(|other| other.round == own.round).collect();
+        let returned = camp.iter().filter(|other| other.number >= own.number).count();
+        2 * camp.len() > terms.cohort || 1 + returned >= terms.min_clients
     }
 
     /// Each sender's latest declaration, if more than s servers list it. One server could show an

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::inputs::Life;
 use super::lies::{DRAWN, Liar};
@@ -122,6 +122,30 @@ fn an_even_split_stops_everyone_and_they_come_again_one_by_one() {
         }
         let results = join_all((0..4).map(|n| hall.sum(n, 1000.0, 2 * n as u32))).await;
         assert!(results.into_iter().all(|result| contributors(result) == 4));
+    });
+}
+
+#[test]
+fn two_that_each_move_to_the_others_spec_can_still_agree() {
+    in_virtual_time(async {
+        let hall = Hall::of(2, 2);
+        for [a, b] in [[1000.0, 2000.0], [2000.0, 1000.0]] {
+            let results = join_all([hall.sum(0, a, 0), hall.sum(1, b, 5)]).await;
+            assert!(results.iter().all(|result| matches!(result, Err(Error::OtherSpec { .. }))));
+        }
+        let results = join_all([hall.sum(0, 1000.0, 0), hall.sum(1, 1000.0, 5)]).await;
+        assert!(results.into_iter().all(|result| contributors(result) == 2));
+    });
+}
+
+#[test]
+fn fetch_leaves_a_spec_that_it_uploaded_for_alone_if_another_has_the_sum() {
+    in_virtual_time(async {
+        let hall = Hall::of(5, 2);
+        assert!(timeout(SECOND, hall.sum(3, 2000.0, 0)).await.is_err());
+        assert!(matches!(hall.sum(4, 2000.0, 0).await, Err(Error::Timeout(_))));
+        let results = join_all((0..3).map(|client| hall.sum(client, 1000.0, 0))).await;
+        assert!(results.into_iter().chain([hall.fetch(4).await]).all(|r| contributors(r) == 3));
     });
 }
 

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import httpx
 import numpy as np
+import pytest
 
 import veilsum
 
@@ -55,6 +56,13 @@ def eventually(condition, seconds=90):
 
 
 def round_id(federation, name):
+    """That of a round in format 1."""
+    if PAPERS_FORMAT != "1":
+        pytest.skip("in format 2 a round's id depends on its spec")
+    return name_id(federation, name)
+
+
+def name_id(federation, name):
     return uuid.uuid5(uuid.UUID("b1f0c3de-6a57-4e0b-9d3c-5e11a5c0de01"), f"{federation}/{name}")
 
 
@@ -181,7 +189,7 @@ class Cluster(contextlib.ExitStack):
 
     def declared(self, name, client=1):
         """In format 2: the path of the round that `client` declares under `name`, once it has."""
-        http, route = self.http(client), f"/v1/names/{round_id(self.id, name)}/declarations"
+        http, route = self.http(client), f"/v1/names/{name_id(self.id, name)}/declarations"
 
         def own():
             notices = http.get(route).json().get("notices", ())

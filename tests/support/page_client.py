@@ -17,7 +17,7 @@ import tomllib
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from .cluster import eventually, round_id
+from .cluster import eventually, name_id
 from .page_member import Member, digest, fingerprint, id_of, shape_of, split
 from .page_numbers import NO_STEP, RUN, Window, lengths, runs_of, step_exponent
 from .primitives import BOXES, words
@@ -76,7 +76,7 @@ class PageClient:
         details = {"protocol": 2, "federation_file": fingerprint(self.file), "operation": operation}
         details |= {"block_length": block, "tensors": {"arr_0": {"dtype": dtype, "shape": [count]}}}
         spec = (
-            self.common | cuts | {"details": details, "name": str(round_id(self.file["id"], name))}
+            self.common | cuts | {"details": details, "name": str(name_id(self.file["id"], name))}
         )
         if of_ranges:
             details["range_block_length"], spec["range"] = of_ranges

@@ -44,7 +44,10 @@ def average(
     settings = options | {"round": name, "weight": weights[0]}
     result, unfit = _mean(client, model, figures, flags, settings)
     if not result.contributed:
-        raise RoundError("this node was left out of the round, and the others reply for it")
+        raise RoundError(
+            "the round went on without this node. If it was not late, it has lost count of "
+            "strategy.start calls; have the server app use veilsum.flower.start"
+        )
     mean = result.value
     if any(mean[flag] != 0 for flag in flags):
         for metric in _unfit_anywhere(client, name, result.contributors, figures, unfit):

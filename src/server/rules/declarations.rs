@@ -12,7 +12,7 @@ use crate::federation::token::unix_time;
 use crate::protocol::declaration::Declaration;
 use crate::protocol::record::{Kind, Record};
 use crate::server::App;
-use crate::server::store::{Stored, Write};
+use crate::server::store::{self, Stored, Write};
 
 /// Checks `record`, whose signature is good, and returns the work of filing it.
 pub(super) async fn admit<'a>(
@@ -29,9 +29,12 @@ pub(super) async fn admit<'a>(
     let (register, sender) = (register_id(name), slice::from_ref(&record.sender));
     let held = app.store.records(register, Kind::Declared, sender).await?;
     let earlier = held.first().and_then(|held| declared_round(&held.body));
-    // A client that has lost its journal would not know that it has used the name.
-    if let Some(earlier) = earlier.filter(|earlier| *earlier != round.id) {
-        rounds::find(app, earlier).await?;
+    // A client that has lost its journal would not know that it has used the name. In format 1 it
+    // did so in the round with the name's own id.
+    for earlier in earlier.into_iter().chain([name]).filter(|earlier| *earlier != round.id) {
+        if rounds::find(app, earlier).await?.is_none() {
+            continue;
+        }
         for id in [earlier, range_id(earlier)] {
             if !app.store.records(id, Kind::Uploaded, sender).await?.is_empty() {
                 return Err(ProblemKind::AlreadyWritten.because(
@@ -63,8 +66,14 @@ pub async fn feed(
     for notice in notices {
         let Some(id) = declared_round(&notice.body.0) else { continue };
         if !admissions.contains_key(&id) {
-            let round = rounds::find(app, id).await?.ok_or_else(rounds::expired)?;
-            admissions.insert(id, round.admit(caller));
+            let round = rounds::find(app, id).await.and_then(|r| r.ok_or_else(rounds::expired));
+            let admission = match round {
+                Err(problem) if problem.kind() != Some(ProblemKind::Expired) => {
+                    return Err(problem);
+                }
+                round => round.and_then(|round| round.admit(caller)),
+            };
+            admissions.insert(id, admission);
         }
         shown.extend(admissions[&id].is_ok().then_some(notice));
     }
@@ -72,6 +81,24 @@ pub async fn feed(
         Some(Err(refusal)) if shown.is_empty() && after == 0 => Err(refusal),
         _ => Ok(Feed { next, notices: shown }),
     }
+}
+
+/// Whether nobody has uploaded to a round, and most of its cohort has declared one other spec.
+/// Its clients stop then, so it would hold its space for nothing.
+pub(super) async fn is_outvoted(app: &App, id: Uuid) -> store::Result<bool> {
+    let Ok(Some(round)) = rounds::find(app, id).await else { return Ok(false) };
+    let Some(name) = round.spec.name else { return Ok(false) };
+    let mut votes = BTreeMap::new();
+    for (_, Record { sender, body, .. }) in app.store.feed(register_id(name), 0).await? {
+        *votes.entry(declared_round(&body)).or_insert(0) += usize::from(round.has_member(&sender));
+    }
+    votes.remove(&Some(id));
+    let mut is_outvoted = votes.values().any(|count| 2 * count > round.spec.clients.len());
+    for id in [id, range_id(id)] {
+        let is_upload = |(_, record): &(u32, Record)| record.kind == Kind::Uploaded;
+        is_outvoted = is_outvoted && !app.store.feed(id, 0).await?.iter().any(is_upload);
+    }
+    Ok(is_outvoted)
 }
 
 fn declared_round(body: &[u8]) -> Option<Uuid> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
 
+use super::declarations;
 use crate::api::range_id;
 use crate::federation::token::unix_time;
 use crate::server::App;
@@ -31,19 +32,21 @@ pub async fn expire_old(app: &App, now: u64) -> Result<()> {
     remove(app, &old, &app.metrics.rounds_expired).await
 }
 
-/// Evicts the oldest finished rounds until `bytes` more fit under the cap. If even all of them
-/// would not be enough, evicts none and returns false.
+/// Evicts the oldest finished or outvoted rounds until `bytes` more fit under the cap. If even all
+/// of them would not be enough, evicts none and returns false.
 pub async fn make_room(app: &App, bytes: u64) -> Result<bool> {
     let (rounds, now) = (app.store.inventory().await?, unix_time());
     let mut short =
         (reserved(&rounds) + bytes).saturating_sub(app.limits.storage_cap.unwrap_or(u64::MAX));
-    let mut evicted = Vec::new();
-    let mut finished =
-        rounds.into_iter().filter(|round| round.finished_at.is_some_and(|at| at <= now));
+    let (mut rounds, mut evicted) = (rounds.into_iter(), Vec::new());
     while short > 0 {
-        let Some(round) = finished.next() else { return Ok(false) };
-        short = short.saturating_sub(round.reserved_bytes);
-        evicted.push(round);
+        let Some(round) = rounds.next() else { return Ok(false) };
+        if round.finished_at.is_some_and(|at| at <= now)
+            || declarations::is_outvoted(app, round.id).await?
+        {
+            short = short.saturating_sub(round.reserved_bytes);
+            evicted.push(round);
+        }
     }
     remove(app, &evicted, &app.metrics.rounds_evicted).await?;
     Ok(true)

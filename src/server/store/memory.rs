@@ -35,6 +35,13 @@ impl MemoryStore {
     }
 }
 
+impl From<NewRound> for Contents {
+    fn from(round: NewRound) -> Self {
+        let (finished_at, parts, records, acceptors) = Default::default();
+        Self { round, finished_at, parts, records, acceptors }
+    }
+}
+
 impl Contents {
     fn whole_shards(&self) -> Vec<String> {
         let clients: BTreeSet<_> = self.parts.keys().map(|(client, _)| client.clone()).collect();
@@ -121,13 +128,12 @@ impl Store for MemoryStore {
         if range.as_ref().is_some_and(|range| rounds.contains_key(&range.id)) {
             return Ok(Admission::IdTaken);
         }
-        let register = round.register.filter(|id| !rounds.contains_key(id));
-        let register = register.map(|id| attached(id, 0, round.id.to_string()));
-        for round in range.into_iter().chain(register).chain([round.clone()]) {
-            let (finished_at, parts, records, acceptors) = Default::default();
-            rounds
-                .insert(round.id, Some(Contents { round, finished_at, parts, records, acceptors }));
+        if let Some(id) = round.register {
+            let register =
+                rounds.entry(id).or_insert_with(|| Some(attached(id, 0, String::new()).into()));
+            register.iter_mut().for_each(|held| held.round.spec += &format!("{} ", round.id));
         }
+        rounds.extend(range.into_iter().chain([round.clone()]).map(|r| (r.id, Some(r.into()))));
         Ok(Admission::Created)
     }
 
@@ -196,8 +202,12 @@ impl Store for MemoryStore {
         let mut rounds = self.rounds.lock();
         let Some(removed) = rounds.get_mut(&round).and_then(Option::take) else { return Ok(false) };
         rounds.extend(removed.round.range.map(|_| (range_id(round), None)));
-        let register = removed.round.register.and_then(|id| rounds.get_mut(&id));
-        register.map(|held| held.take_if(|held| held.round.spec == round.to_string()));
+        if let Some(register) = removed.round.register.and_then(|id| rounds.get_mut(&id)) {
+            register.take_if(|Contents { round: held, .. }| {
+                held.spec = held.spec.replace(&format!("{round} "), "");
+                held.spec.is_empty()
+            });
+        }
         Ok(true)
     }
 

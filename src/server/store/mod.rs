@@ -63,8 +63,8 @@ pub trait Store: Send + Sync {
     /// Every round that has not expired, oldest first. Range rounds and registers are part of others.
     async fn inventory(&self) -> Result<Vec<Holding>>;
 
-    /// Replaces a round, its range round and any register that it opened by tombstones. False if it
-    /// was already gone.
+    /// Replaces a round, its range round and any register that it was the last of by tombstones.
+    /// False if it was already gone.
     async fn expire(&self, round: Uuid) -> Result<bool>;
 
     /// Frees the space of expired rounds, a little at a time so that writers can go on.
@@ -80,7 +80,7 @@ pub trait Store: Send + Sync {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Stored {
-    /// The round's canonical spec. A register has the id of the round that opened it instead.
+    /// The round's canonical spec. A register has the ids of its rounds instead, each with a space.
     Live(String),
     Expired,
 }
@@ -161,7 +161,7 @@ pub struct Holding {
 
 impl Stored {
     pub fn is_register(&self) -> bool {
-        matches!(self, Self::Live(text) if Uuid::try_parse(text).is_ok())
+        matches!(self, Self::Live(text) if text.ends_with(' '))
     }
 
     /// Why a new round cannot have this as its register, if it cannot.

@@ -23,6 +23,9 @@ use crate::api::range_id;
 /// The creator of a range round or a register, for which a main round answers. No client has this name.
 const NOBODY: &str = "";
 
+/// Only a register can be there already, and it gains a round.
+const ADD_ROUND: &str = "INSERT INTO rounds VALUES ($1, $2, $3, NULL, $4, $5, $6) \
+    ON CONFLICT (id) DO UPDATE SET spec = rounds.spec || excluded.spec";
 const ADD_RECORD: &str = "INSERT INTO records VALUES ($1, $2, $3, \
     (SELECT COALESCE(MAX(position), 0) + 1 FROM records WHERE round = $1), $4, $5) \
     ON CONFLICT (round, kind, sender) DO NOTHING";
@@ -222,12 +225,11 @@ where
         if let Some(stored) = Self::find_round(&mut db, round.id).await? {
             return Ok(Admission::Exists(stored));
         }
-        let mut new_register = None;
-        if let Some(id) = round.register {
-            match Self::find_round(&mut db, id).await?.map(Stored::refusal_as_register) {
-                Some(Some(refusal)) => return Ok(refusal),
-                held => new_register = held.is_none().then_some(id),
-            }
+        if let Some(id) = round.register
+            && let Some(held) = Self::find_round(&mut db, id).await?
+            && let Some(refusal) = held.refusal_as_register()
+        {
+            return Ok(refusal);
         }
         let sql = "SELECT COUNT(CASE WHEN creator = $1 AND (finished_at IS NULL OR finished_at > $2) THEN 1 END), \
                    CAST(COALESCE(SUM(reserved_bytes), 0) AS BIGINT) FROM rounds";
@@ -237,8 +239,10 @@ where
             return Ok(refusal);
         }
         let insert = |id: Uuid, creator: &str, parts: u32, reserved: u64, spec: &str| {
-            let row = query("INSERT INTO rounds VALUES ($1, $2, $3, NULL, $4, $5, $6)");
-            let row = row.bind(id.to_string()).bind(creator.to_owned()).bind(round.now as i64);
+            let row = query(ADD_ROUND)
+                .bind(id.to_string())
+                .bind(creator.to_owned())
+                .bind(round.now as i64);
             row.bind(i64::from(parts)).bind(reserved as i64).bind(spec.to_owned())
         };
         if let Some(range) = &round.range {
@@ -250,8 +254,8 @@ where
                 .await?;
         }
         let NewRound { id, creator, parts, reserved_bytes, spec, .. } = round;
-        if let Some(register) = new_register {
-            insert(register, NOBODY, 0, 0, &id.to_string()).execute(&mut *db).await?;
+        if let Some(register) = round.register {
+            insert(register, NOBODY, 0, 0, &format!("{id} ")).execute(&mut *db).await?;
         }
         insert(*id, creator, *parts, *reserved_bytes, spec).execute(&mut *db).await?;
         db.commit().await?;
@@ -323,7 +327,10 @@ where
     async fn expire(&self, round: Uuid) -> Result<bool> {
         let mut db = self.writers.begin_with(DB::BEGIN).await?;
         query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
-        let sql = "DELETE FROM rounds WHERE id = $1 OR (creator = $3 AND (id = $2 OR spec = $1)) \
+        let sql = "UPDATE rounds SET spec = replace(spec, $1, '') \
+                   WHERE creator = $2 AND spec LIKE '%' || $1 || '%'";
+        query(sql).bind(format!("{round} ")).bind(NOBODY).execute(&mut *db).await?;
+        let sql = "DELETE FROM rounds WHERE id = $1 OR (creator = $3 AND (id = $2 OR spec = '')) \
                    RETURNING id";
         let delete = query_scalar::<_, String>(sql).bind(round.to_string());
         let removed =

@@ -81,7 +81,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
     one_swap_wins(a, b).await;
     one_decision_wins(a, b).await;
     a_range_round_comes_and_goes_with_its_main_round(a, b).await;
-    a_register_keeps_the_latest_declarations_and_goes_with_its_first_round(a, b).await;
+    a_register_keeps_the_latest_declarations_and_goes_with_its_last_round(a, b).await;
 }
 
 fn new_round(creator: &str) -> NewRound {
@@ -333,7 +333,7 @@ async fn only_a_live_large_round_that_began_in_a_file_has_one() {
     assert_eq!(store.shards().whole(begun_in_table.id).await.unwrap(), [CLIENT]);
 }
 
-async fn a_register_keeps_the_latest_declarations_and_goes_with_its_first_round(
+async fn a_register_keeps_the_latest_declarations_and_goes_with_its_last_round(
     a: &dyn Store,
     b: &dyn Store,
 ) {
@@ -361,9 +361,10 @@ async fn a_register_keeps_the_latest_declarations_and_goes_with_its_first_round(
 
     let misplaced = NewRound { register: Some(second.id), ..new_round("declarer") };
     assert_eq!(a.create_round(&misplaced, OPEN).await.unwrap(), Admission::IdTaken);
-    assert!(a.expire(third.id).await.unwrap());
-    assert!(b.round(register).await.unwrap().unwrap().is_register());
-    assert!(a.expire(first.id).await.unwrap());
+    for round in [&first, &third, &second] {
+        assert!(b.round(register).await.unwrap().unwrap().is_register());
+        assert!(a.expire(round.id).await.unwrap());
+    }
     assert_eq!(b.create_round(&named(), OPEN).await.unwrap(), Admission::Exists(Stored::Expired));
     a.purge().await.unwrap();
     assert_eq!(b.feed(register, 0).await.unwrap(), []);
