@@ -1,6 +1,7 @@
 //! Declarations, which are posted to a round and filed in the register of its name.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::slice;
 
 use uuid::Uuid;
@@ -65,7 +66,7 @@ pub async fn feed(
     let (mut admissions, mut shown) = (BTreeMap::new(), Vec::new());
     for notice in notices {
         let Some(id) = declared_round(&notice.body.0) else { continue };
-        if !admissions.contains_key(&id) {
+        if let Entry::Vacant(unknown) = admissions.entry(id) {
             let round = rounds::find(app, id).await.and_then(|r| r.ok_or_else(rounds::expired));
             let admission = match round {
                 Err(problem) if problem.kind() != Some(ProblemKind::Expired) => {
@@ -73,7 +74,7 @@ pub async fn feed(
                 }
                 round => round.and_then(|round| round.admit(caller)),
             };
-            admissions.insert(id, admission);
+            unknown.insert(admission);
         }
         shown.extend(admissions[&id].is_ok().then_some(notice));
     }
