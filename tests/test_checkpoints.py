@@ -87,7 +87,8 @@ def test_a_sharded_checkpoint_goes_in_and_out_by_its_index(tmp_path):
     assert len(load_file(whole)) == 3 and safe_open(whole, "np").metadata() == {"format": "pt"}
     succeed("demo", whole, whole, "--exclude", "mask", "--out", tmp_path / INDEX)
     assert load_file(tmp_path / "model-00001-of-00001.safetensors")["b"].tolist() == [6, 6]
-    assert "would overwrite the input's" in refusal(*call, inputs[1].with_name(f"new-{INDEX}"))
+    for beside in (f"new-{INDEX}", FILES["b"]):
+        assert "would overwrite the input's" in refusal(*call, inputs[1].with_name(beside))
     assert 'excluded tensor "mask"' in refusal(*call, tmp_path / "out.json")
 
 

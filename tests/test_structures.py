@@ -14,6 +14,7 @@ import pytest
 import torch
 from flax import linen, nnx
 from flax.training.train_state import TrainState
+from jax.experimental import sparse
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
@@ -212,6 +213,13 @@ def test_columns_of_text_are_compared_where_no_server_sees_them(federation, name
         federation.clients[0].fetch(f"{name}/odd")
 
 
+def test_a_missing_text_is_the_same_in_every_dtype(reduce):
+    def make(k):
+        return pd.DataFrame({"t": pd.Series(["a", None], dtype=[object, "string", str][k - 1])})
+
+    assert reduce(lambda k: make(k).assign(v=k))[0].value["v"].tolist() == [2, 2]
+
+
 def test_a_reader_gets_numbered_rows_in_their_order(federation, reduce, name):
     reduce(lambda k: pd.DataFrame({"x": np.arange(12.0), "note": "a"})[:: (-1) ** k])
     [column] = federation.clients[0].fetch(name).value.values()
@@ -219,7 +227,7 @@ def test_a_reader_gets_numbered_rows_in_their_order(federation, reduce, name):
 
 
 def test_rows_with_one_label_are_added_only_in_one_order(reduce):
-    with pytest.raises(veilsum.RoundError, match="row labels"):
+    with pytest.raises(veilsum.RoundError, match=r"other row labels.*reindex"):
         reduce(lambda k: pd.Series([1.0, 2.0, 3.0], list("aba" if k == 3 else "aab")))
 
 
@@ -276,6 +284,8 @@ def test_each_refusal_names_the_tensor_the_cause_and_a_remedy(refusal):
         (torch.ones(1).to(torch.float8_e5m2), "float8_e5m2; floats of 8 bits"),
         (jnp.ones(1, jnp.float8_e4m3fn), "cast it to bfloat16"),
         (jax.random.key(0), "cannot be summed"),
+        (jnp.ones(1, jnp.int4), "of int4"),
+        (sparse.BCOO.fromdense(jnp.eye(2)), "is sparse"),
         (torch.nn.UninitializedParameter(), "no values yet"),
         (torch.device("cpu"), "is a device"),
         (2**60, "too large for float64"),

@@ -99,6 +99,11 @@ def sequence_like(like: Any, items: list[Any]) -> Any:
         return tuple(items) if isinstance(like, tuple) else items
 
 
+def is_sparse_jax(value: Any) -> bool:
+    """JAX takes such an array for a container, whose indices would then be added up."""
+    return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), "JAXSparse", ()))
+
+
 def refusal(name: str, cause: str, remedy: str) -> InputError:
     return InputError(f"tensor {name!r} {cause}; {remedy}, or name it in exclude")
 
@@ -146,10 +151,13 @@ def _rebuild_jax(array: NDArray[Any], like: Any) -> Any:
 
 
 def _as_array(name: str, leaf: Any) -> NDArray[Any]:
+    if is_sparse_jax(leaf):
+        raise refusal(name, "is sparse", "make it dense")
+    kind = type(leaf).__name__ + (f" of {leaf.dtype}" if hasattr(leaf, "dtype") else "")
     unusable = refusal(
         name,
-        f"is a {type(leaf).__name__} that cannot be summed",
-        "pass a NumPy, torch or JAX array of numbers",
+        f"is a {kind} that cannot be summed",
+        "pass a plain NumPy, torch or JAX array of floats, integers or bools",
     )
     is_array = isinstance(leaf, np.ndarray | np.generic) or _is_jax(leaf)
     is_plain = isinstance(leaf, int | float | complex | list | tuple)

@@ -161,4 +161,6 @@ def _spelled(label: Any) -> str:
     """The same text for equal labels, whichever versions of NumPy and pandas made them."""
     if isinstance(label, tuple):
         return f"({', '.join(map(_spelled, label))})"
+    if sys.modules["pandas"].isna(label) is True:
+        return "missing"
     return ascii(str(label)) if isinstance(label, str) else str(label)

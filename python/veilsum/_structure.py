@@ -109,6 +109,8 @@ def _open(
         numbered = [f"arr_{at}" if is_root else at for at in range(len(value))]
         keys = numbered if is_root else getattr(value, "_fields", numbered)
         return list(zip(keys, value, strict=True)), lambda new: _arrays.sequence_like(value, new)
+    if _arrays.is_sparse_jax(value):
+        return None
     trees = getattr(sys.modules.get("jax"), "tree_util", None)
     if (
         trees

@@ -43,6 +43,17 @@ impl RoundSpec {
         if !found.iter().all(is_derived) {
             found.retain(|difference| !is_derived(difference));
         }
+        // The Python package ends a column's name with a hash of its table's index.
+        let column =
+            |found: &Difference| Some(found.path.split_once(" (row labels ")?.0.to_owned());
+        let columns: Vec<_> = found.iter().filter_map(column).collect();
+        if let Some(twice) = columns.iter().find(|a| columns.iter().filter(|b| a == b).count() > 1)
+        {
+            return format!(
+                "{twice} has other row labels in {place} than in {own_place}; reindex the tables \
+                 to one index of one dtype"
+            );
+        }
         let line = |Difference { path, theirs, yours }: &Difference| {
             format!("{path} is {theirs} in {place} but {yours} in {own_place}")
         };

@@ -42,7 +42,8 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     drop(bar);
     if like.is_some() && !result.value.keys().eq(&names) {
         return Err(Failure::Usage(
-            "--like and the round differ in their tensors; give the round's --exclude, or leave it out",
+            "--like and the round differ in their tensors' names; give the round's own --exclude \
+             patterns, or fetch without --like to see its tensors",
         ));
     }
     outcome::deliver(&client, &retrieval, &result, &rest)

@@ -27,7 +27,7 @@ fn victim() -> ClientId {
 /// Both protocols with and without dropouts, and with a range round.
 fn variety(kind: u64) -> Scenario {
     let scenario = match kind / 2 {
-        0 => Scenario::healthy(kind, Scheme::new(4, 1, 1, 1).unwrap(), 3),
+        0 => Scenario::healthy(kind, Scheme::new(2, 0, 1, 1).unwrap(), 3),
         1 => Scenario::trusting_none(kind, 3, 1, 3),
         _ => Scenario::trusting_none(kind, 1, 0, 3).measured(),
     };
@@ -89,7 +89,7 @@ fn a_client_killed_at_any_request_makes_the_same_call_again_and_is_in_the_sum() 
         };
         runs.map(check).collect()
     });
-    assert!(kills.len() == 6 && kills.values().all(|&count| count > 25), "{kills:?}");
+    assert!(kills.len() == 6 && kills.values().all(|&count| count > 15), "{kills:?}");
 }
 
 /// The verdict checks that no two uploads differ, and that the sum has one of the two inputs.

@@ -150,21 +150,17 @@ impl Checkpoint {
     fn layout_at(&self, path: &Path) -> Result<(Format, Option<Index>), Problem> {
         let format = Format::of(path)
             .ok_or_else(|| Problem::OtherFormat("Use one of those extensions".to_owned()))?;
-        if format != Format::Json || !Index::is_meant_by(path, self.index.is_some()) {
-            return Ok((format, None));
-        }
-        let index = self.index.clone().unwrap_or_else(|| Index::whole(path, self.names()));
+        let is_index = format == Format::Json && Index::is_meant_by(path, self.index.is_some());
+        let index = is_index
+            .then(|| self.index.clone().unwrap_or_else(|| Index::whole(path, self.names())));
         // Shards are replaced one by one, and a crash in between would leave half of each model.
-        for (file, (_, source)) in &index.shards {
-            if path
-                .with_file_name(file)
-                .canonicalize()
-                .is_ok_and(|target| source.canonicalize().is_ok_and(|source| source == target))
-            {
+        for (file, (_, source)) in self.index.iter().flat_map(|index| &index.shards) {
+            let target = if is_index { path.with_file_name(file) } else { path.to_owned() };
+            if target.canonicalize().is_ok_and(|t| source.canonicalize().is_ok_and(|s| s == t)) {
                 return Err(IndexProblem::Overwrites(printable(file, 200)).into());
             }
         }
-        Ok((Format::Safetensors, Some(index)))
+        Ok((if is_index { Format::Safetensors } else { format }, index))
     }
 
     fn check_fit(&self, format: Format) -> Result<(), Problem> {
