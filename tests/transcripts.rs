@@ -165,7 +165,9 @@ fn format_2() {
         |n| format!("sum --key keys/client-{n}.key --round r --min-clients 3 --grace 1 a.json");
     shell.run(&[&sum(1), &sum(2), &sum(3)]);
     shell.run(&["status --key keys/client-4.key --round r"]);
-    assert_snapshot!(shell.transcript);
+    // The round's id depends on its spec, and so on the keys.
+    let (before, id_and_after) = shell.transcript.split_once("\"r\" (").unwrap();
+    assert_snapshot!(format!("{before}\"r\" ([id]{}", &id_and_after[36..]));
 }
 
 #[test]
