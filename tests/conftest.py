@@ -1,7 +1,9 @@
+import ast
 import contextlib
 import itertools
 import os
 import subprocess
+import threading
 import uuid
 
 import pytest
@@ -14,6 +16,24 @@ os.environ |= {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1"}
 def state_dir(tmp_path_factory):
     """Keeps clients' journals out of the home folder."""
     os.environ["VEILSUM_STATE_DIR"] = str(tmp_path_factory.mktemp("state"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_parser_at_a_time():
+    """Lets threads call `np.load`, which parses its header with `ast`.
+
+    Some Pythons, 3.11.7 among them, share the parser's depth between threads and raise SystemError
+    if a garbage collection switches threads in mid-parse. JAX adds a hook that makes it do so.
+    """
+    parse, lock = ast.parse, threading.RLock()
+
+    def parse_alone(*arguments, **options):
+        with lock:
+            return parse(*arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ast, "parse", parse_alone)
+        yield
 
 
 @pytest.fixture

@@ -1,10 +1,12 @@
 """Flower's stock strategies over the mod, with real rounds and Flower's own messages."""
 
 import copy
+import gc
 import itertools
 import re
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -33,7 +35,9 @@ class Nodes:
     def __init__(self, federation, is_secure=True, metrics=usual_metrics, inner=None, **options):
         TaskIdentity.task_id = TaskIdentity.run_id = TaskIdentity.node_id = 1
         self.federation, self.is_secure, self.metrics = federation, is_secure, metrics
-        self.inner, self.options, self.errors, self.trained = inner, options, [], 0
+        self.inner, self.errors, self.trained = inner, [], 0
+        # The mod turns a node's failure into a reply, so nothing else ends the others' wait.
+        self.options = {"timeout": 60} | options
         run = next(RUNS)
         self.contexts = {node: Context(run, node, {}, RecordDict(), {}) for node in NODES}
         self.absent = set()
@@ -159,7 +163,28 @@ def test_the_mod_refuses_before_training_where_the_message_shows_it(
 def test_noise_that_the_nodes_add_is_in_the_mean(federation):
     nodes = Nodes(federation, inner=LocalDpMod(0.01, sensitivity=1e-4, epsilon=1, delta=0.1))
     result = veilsum.flower.start(stock.FedAvg(fraction_evaluate=0), nodes, model(), num_rounds=1)
-    assert 0.005 < np.linalg.norm(weights(result) - START) < 0.012
+    assert not nodes.errors and 0.005 < np.linalg.norm(weights(result) - START) < 0.012
+
+
+def test_nodes_in_threads_read_arrays_while_garbage_collections_switch_them(federation):
+    def switch_threads(*_):
+        time.sleep(1e-6)
+
+    def read(_, node):
+        array, seen = Array(node * START), set()
+        for _ in range(200):
+            switch_threads()
+            seen.add(array.numpy()[0])
+        return seen
+
+    usual = gc.get_threshold()
+    gc.callbacks.append(switch_threads)
+    gc.set_threshold(5, 10**6)
+    try:
+        assert federation.run(read, NODES) == [{0.5}, {1}, {1.5}]
+    finally:
+        gc.set_threshold(*usual)
+        gc.callbacks.remove(switch_threads)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,7 @@ def replies(kind, apps, **options):
             mod = SecureMean(
                 federation.folder / "federation.toml",
                 federation.folder / f"keys/{client.name}.key",
-                **options,
+                **{"timeout": 60} | options,
             )
             message = Message(RecordDict({"config": ConfigRecord({"server-round": 1})}), 1, kind)
             return mod(
