@@ -181,6 +181,17 @@ def test_the_command_does_not_load_numpy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
 
 
+def test_the_classes_load_on_first_use_and_are_there_for_every_kind_of_import():
+    script = """
+import sys, veilsum.__main__
+assert "veilsum._client" not in sys.modules and set(veilsum.__all__) <= set(dir(veilsum))
+from veilsum import *
+print(Client.__name__, Result.__name__, LocalFederation.__name__, hasattr(veilsum, "Clint"))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed.split() == ["Client", "Result", "LocalFederation", "False"]
+
+
 def test_python_a_forked_child_and_the_command_line_share_a_round(cluster, name):
     clients = [cluster.client(1), pickle.loads(pickle.dumps(cluster.client(2)))]
     with pytest.raises(veilsum.RoundError, match="no such round"):

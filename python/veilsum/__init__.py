@@ -5,7 +5,6 @@ result = client.mean(model.state_dict(), round=f"run-7/{epoch}", weight=len(data
 model.load_state_dict(result.value)
 """
 
-from ._client import Client, Result
 from ._errors import (
     AlreadyJoinedError,
     CheckError,
@@ -16,8 +15,28 @@ from ._errors import (
     SetupError,
     VeilsumError,
 )
-from ._local import LocalFederation
 from ._native import __version__
+
+# The `veilsum` command imports this package too. It starts several times sooner without these
+# classes and the modules behind them, NumPy and `typing` among them, so they load on first use.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ._client import Client, Result
+    from ._local import LocalFederation
+else:
+
+    def __getattr__(name: str) -> type:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from ._client import Client, Result
+        from ._local import LocalFederation
+
+        globals().update(Client=Client, Result=Result, LocalFederation=LocalFederation)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 __all__ = [
     "AlreadyJoinedError",

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
-from . import _native
+from . import _native, _structure
 from ._errors import RoundError, RoundWarning, SetupError
 
 T = TypeVar("T")
@@ -202,9 +202,6 @@ class Client:
         downlink: Downlink,
         exclude: str | Sequence[str] | None,
     ) -> Result[Any]:
-        # The `veilsum` command imports this package too, and should not wait for NumPy to load.
-        from . import _structure
-
         settings = _NO_INPUT | settings | {"grace": grace, "timeout": timeout, "downlink": downlink}
         cohort = settings["cohort"]
         if isinstance(cohort, str) or not all(isinstance(name, str) for name in cohort or ()):
