@@ -6,7 +6,7 @@ use std::hint::black_box;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use veilsum::Scheme;
-use veilsum::internals::{Scratch, Seed, Sign, Stream, Word, coding, kernels};
+use veilsum::internals::{Noise, Scratch, Seed, Sign, Stream, Word, coding, kernels};
 
 const BLOCK: usize = 2048;
 
@@ -34,10 +34,25 @@ fn field<W: Word>(criterion: &mut Criterion, name: &str) {
     });
 }
 
+/// At the least width, a usual one and the greatest.
+fn noise(criterion: &mut Criterion) {
+    let (mut group, mut values, mut start) = (criterion.benchmark_group("noise"), [0; BLOCK], 0);
+    group.throughput(Throughput::Elements(BLOCK as u64));
+    for sigma in [1 << 10, 5_593_520, 1 << 30] {
+        let noise = Noise::new(&Seed::from([7; 32]), sigma);
+        group.bench_function(sigma.to_string(), |b| {
+            b.iter(|| {
+                start += BLOCK;
+                noise.add_to(start, black_box(&mut values));
+            })
+        });
+    }
+}
+
 fn both(criterion: &mut Criterion) {
     field::<u32>(criterion, "m31");
     field::<u64>(criterion, "m61");
 }
 
-criterion_group!(benches, both);
+criterion_group!(benches, both, noise);
 criterion_main!(benches);

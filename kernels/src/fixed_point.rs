@@ -46,6 +46,20 @@ vectorised! {
         f64::from_bits(largest as u64)
     }
 
+    /// Σ (`factor` × value)², added up in an order that is the same for every instruction set.
+    pub fn sum_of_squares(values: &[f64], factor: f64) -> f64 {
+        let mut lanes = [0.0; 16];
+        let (rows, rest) = values.as_chunks::<16>();
+        let mut add = |row: &[f64]| {
+            for (lane, value) in lanes.iter_mut().zip(row) {
+                *lane += (value * factor) * (value * factor);
+            }
+        };
+        rows.iter().for_each(|row| add(row));
+        add(rest);
+        lanes.iter().sum()
+    }
+
     /// Whether every value is in `least..=most`.
     pub fn all_within(values: &[i64], least: i64, most: i64) -> bool {
         values.iter().fold(true, |all, value| all & (least <= *value) & (*value <= most))

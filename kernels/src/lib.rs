@@ -21,6 +21,7 @@ macro_rules! vectorised {
 pub mod digits;
 pub mod elements;
 pub mod fixed_point;
+pub mod gaussian;
 pub mod keystream;
 pub mod symbols;
 mod word;
