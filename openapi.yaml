@@ -84,7 +84,7 @@ paths:
           minimum: 0
       - name: want
         in: query
-        description: Within that wait, hold notices back until there are this many, for about 100 ms.
+        description: Within that wait, hold notices back until there are this many, for 5 ms each and from 0.1 to 1 s.
         required: false
         schema:
           type: integer
@@ -452,7 +452,7 @@ paths:
           minimum: 0
       - name: want
         in: query
-        description: Within that wait, hold notices back until there are this many, for about 100 ms.
+        description: Within that wait, hold notices back until there are this many, for 5 ms each and from 0.1 to 1 s.
         required: false
         schema:
           type: integer
@@ -590,6 +590,61 @@ paths:
           $ref: '#/components/responses/unknown-round'
         '408':
           $ref: '#/components/responses/slow-body'
+        '410':
+          $ref: '#/components/responses/expired'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+  /v1/rounds/{round}/records/share-sum:
+    post:
+      tags:
+      - records
+      summary: Get a weighted sum of shares
+      description: In protocol 2, a reader opens and checks this as it would one client's sealed shares.
+      operationId: sum_shares
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/ShareSumRequest'
+            example:
+              terms:
+              - sender: client-1
+                weight: 2
+        required: true
+      responses:
+        '200':
+          description: Σ weight · body, in 8 bytes a symbol.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/ShareSum'
+              example:
+                sum: KgAAAAAAAAA=
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '409':
+          $ref: '#/components/responses/missing-shard'
         '410':
           $ref: '#/components/responses/expired'
         '413':
@@ -859,11 +914,17 @@ components:
       properties:
         kind:
           $ref: '#/components/schemas/Kind'
+        own_box:
+          type: boolean
+          description: |-
+            For joins in protocol 2: each body is cut down to the mask key, the leaf with the
+            caller's box, and that leaf's path in the join's hash tree.
         senders:
           type: array
           items:
             type: string
-          maxItems: 16
+          description: Up to 16, or 256 with `own_box`.
+          maxItems: 256
       additionalProperties: false
     PackedSymbols:
       type: string
@@ -1020,6 +1081,39 @@ components:
         version:
           type: string
           description: Its veilsum version.
+    ShareSum:
+      type: object
+      description: A weighted sum of sealed shares.
+      required:
+      - sum
+      properties:
+        sum:
+          $ref: '#/components/schemas/Base64'
+    ShareSumRequest:
+      type: object
+      description: Asks for Σ weight · body over some `shares` records, each read as symbols of m61.
+      required:
+      - terms
+      properties:
+        terms:
+          type: array
+          items:
+            $ref: '#/components/schemas/ShareTerm'
+          maxItems: 1000
+          minItems: 1
+      additionalProperties: false
+    ShareTerm:
+      type: object
+      description: One client's `shares` record, with a weight.
+      required:
+      - sender
+      - weight
+      properties:
+        sender:
+          type: string
+        weight:
+          $ref: '#/components/schemas/Symbol'
+      additionalProperties: false
     SignedProposal:
       type: object
       description: A set of clients put forward in the ballot (counter, proposer).

@@ -5,19 +5,24 @@
 use std::path::Path;
 use std::sync::LazyLock;
 
-use crate::api::{AggregateRequest, Lookup, Records, RoundSpec, SignedProposal, Symbol};
+use crate::api::{
+    AggregateRequest, Lookup, Records, RoundSpec, ShareSumRequest, SignedProposal, Symbol,
+};
 use crate::federation::{Trial, token};
 use crate::protocol::declaration::Declaration;
+use crate::protocol::excerpt::{self, Excerpt};
 use crate::protocol::index::{ClientId, Index};
 use crate::protocol::join::{Peer, Terms};
 use crate::protocol::ledger::Ledger;
 use crate::protocol::record::Context;
+use crate::protocol::schedule::RoundKeys;
 use crate::protocol::version::Protocol;
 use crate::protocol::{sealing, sets, shamir};
 use crate::server::parse_json;
 use crate::tensor::{self, Checked, Encoding, Numbers, Operation, Quantised};
 use crate::{Federation, Identity, Scheme, client};
 
+pub use crate::privacy::Noise;
 pub use crate::protocol::field::Word;
 pub use crate::protocol::stream::{Scratch, Seed, Sign, Stream};
 pub use crate::protocol::{coding, kernels};
@@ -42,8 +47,16 @@ pub fn read_tensor_file(bytes: &[u8]) {
         for protocol in [Protocol::One, Protocol::Two] {
             let (operation, clip) = (Operation::WeightedMean, protocol == Protocol::One);
             let (field, bound, max_weight) = (None, None, None);
-            let numbers =
-                Numbers { protocol, operation, field, bound, max_weight, clip, cohort: 3 };
+            let numbers = Numbers {
+                protocol,
+                operation,
+                field,
+                bound,
+                max_weight,
+                clip,
+                cohort: 3,
+                calibration: None,
+            };
             let encoding =
                 Encoding::new(numbers, &tensor::layout_of(&tensors)).expect("the defaults");
             if let Ok(input) = Checked::new(tensors.clone(), encoding, 2.0) {
@@ -72,6 +85,7 @@ pub fn read_message(bytes: &[u8]) {
     let _ = (
         parse_json::<Records>(bytes),
         parse_json::<Lookup>(bytes),
+        parse_json::<ShareSumRequest>(bytes),
         parse_json::<SignedProposal>(bytes),
     );
     let _ = token::verify(federation, "server-1", &String::from_utf8_lossy(bytes), 0);
@@ -80,8 +94,10 @@ pub fn read_message(bytes: &[u8]) {
     let [a, b, c] = [0, 1, 2].map(ClientId::at);
     let (first, second) = bytes.split_at(bytes.len() / 2);
     let _ = shamir::combine(&[(a, first), (c, second)], first.len() / shamir::SHARE_BYTES);
-    let _ = sealing::open(Some(Seed::from([0; 32])), bytes);
     let context = Context::new(Protocol::NEWEST, uuid::Uuid::nil(), b"");
-    let terms = Terms { context, cohort: 3, min_clients: 2 };
+    let terms = Terms { context, cohort: 3, min_clients: 2, colluders: None };
     let _ = Peer::open(&terms, b, bytes, a, &identity.keys);
+    let _ = (Excerpt::read(&terms, bytes, c), excerpt::join_hash(Protocol::NEWEST, bytes));
+    let keys = RoundKeys::new(&context, &[], &[], &[]);
+    let _ = (sealing::seal(&keys, a, &[], bytes), sealing::open(&keys, &[(a, 2)], &[], bytes));
 }

@@ -23,6 +23,7 @@ mod api;
 mod client;
 mod compute;
 mod federation;
+mod privacy;
 mod protocol;
 mod tensor;
 mod text;
@@ -46,6 +47,7 @@ pub use client::{Client, Error, Options, Outcome, Progress, SetupError, Stage, T
 pub use federation::{Federation, FederationError, Identity, KeyError};
 #[cfg(feature = "server")]
 pub use local::LocalFederation;
+pub use privacy::{Budget, PrivacyError};
 pub use protocol::field::Field;
 pub use protocol::plan::Downlink;
 pub use protocol::scheme::{Scheme, SchemeError};

@@ -21,3 +21,9 @@ pub fn parse_bytes(text: &str) -> Result<u64, &'static str> {
 pub fn show_bytes(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
+
+/// To six significant digits, with an exponent only where the zeros would be many.
+pub fn significant(number: f64) -> String {
+    let rounded: f64 = format!("{number:.5e}").parse().unwrap_or(number);
+    if (1e-4..1e7).contains(&rounded) { rounded.to_string() } else { format!("{rounded:e}") }
+}

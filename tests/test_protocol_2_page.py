@@ -8,8 +8,8 @@ import tomllib
 
 from support.cluster import ROOT, name_id
 from support.page_client import PageClient
-from support.page_member import Member, digest, fingerprint, id_of
-from support.page_numbers import Window
+from support.page_member import Member, fingerprint, hash_of, id_of
+from support.page_numbers import Window, calibrate
 
 unhex = bytes.fromhex
 
@@ -24,17 +24,31 @@ def test_the_vectors(vectors):
     member = Member(file, unhex(secrets["key_seed"]), 1, round_, spec, details["block_length"])
     assert fingerprint(file) == spec["details"]["federation_file"]
     assert member.context.hex() == vectors["context"]
-    notice = member.message("joined", 1, digest(unhex(secrets["join"])))
+    notice = member.message("joined", 1, hash_of(unhex(secrets["join"])))
     assert member.signing_key.sign(notice).hex() == own["joined_signature"]
 
-    exponents = [details["step_exponent"]] if "bound" in details else []
-    member.admit({i: unhex(each["join"]) for i, each in enumerate(vectors["clients"])}, exponents)
+    exponents = [details["step_exponent"]] if "step_exponent" in details else []
+    joins = {i: member.read_join(unhex(each["join"])) for i, each in enumerate(vectors["clients"])}
+    assert member.read_excerpt(unhex(own["excerpt_of_client-1"])) == joins[0]
+    member.admit(joins, exponents)
     keys = {"view": member.view, "pad_seed": member.pad, "check_key": member.check_key}
     assert {name: key.hex() for name, key in keys.items()} == vectors["keys"]
-    assert member.sealed_shares({0, 1}).hex() == own["shares_if_client-3_drops"]
+    if spec["min_clients"] < len(joins):
+        assert member.sealed_shares(joins.keys() - {2}).hex() == own["shares_if_client-3_drops"]
 
-    floats, values = own["input"]["weights"], Window(0, 64, spec).split([own["input"]["steps"]])
-    if exponents:
+    floats, integers = own["input"]["weights"], [own["input"].get("steps")]
+    values = [] if "dp_clip" in details else Window(0, 64, spec).split(integers)
+    if "dp_clip" in details:
+        exponent, delta, sigma = calibrate(spec, len(floats), file["colluding_clients"])
+        assert ([exponent], {"sensitivity": delta, "sigma": sigma}) == (
+            exponents,
+            vectors["privacy"],
+        )
+        factor = float(details["dp_clip"]) / np.linalg.norm(floats) / 2**exponent
+        assert [round(x * factor) for x in floats] == own["rounded"]
+        assert [spec["clients"][n] for n in sorted(member.neighbours(1))] == own["neighbours"]
+        values += map(int.__add__, own["rounded"], own["noise"])
+    elif exponents:
         values += [round(x * 2 ** -exponents[0]) for x in floats]
     else:
         values += Window(-160, 128, spec).split(floats)
@@ -46,6 +60,7 @@ def test_the_vectors(vectors):
     ("servers", "flags", "min_clients"),
     [
         (1, (), 4),
+        (1, ("--colluding-clients", 0), 4),
         (4, ("--colluding-clients", 1), 3),
         (4, ("--colluding-servers", 1, "--format", 2), 3),
     ],

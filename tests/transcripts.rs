@@ -171,6 +171,29 @@ fn format_2() {
 }
 
 #[test]
+fn privacy() {
+    let mut shell = Shell::of("init . --servers 1 --clients 3");
+    shell.transcript.clear();
+    for line in [
+        "privacy --noise 5 --rounds 100",
+        "privacy --epsilon 8 --rounds 10 --delta 1e-6",
+        "privacy --noise 1 --delta 2",
+        "sum --key keys/client-1.key --round r --dp-noise 1 a.json",
+        "sum --key keys/client-1.key --round r --dp-clip 1 --dp-noise 1 --min-clients 2 a.json",
+    ] {
+        shell.run(&[line]);
+    }
+    shell.serve(1);
+    let sum = |n| {
+        format!(
+            "sum --key keys/client-{n}.key --round r --dp-clip 3 --dp-noise 2 b.json --out {n}.npy"
+        )
+    };
+    shell.run(&[&sum(1), &sum(2), &sum(3)]);
+    assert_snapshot!(shell.transcript);
+}
+
+#[test]
 fn rounds_that_fail() {
     let mut shell = Shell::serving();
     shell.run(&["sum --key keys/client-1.key --round r --timeout 4 a.json"]);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 use tokio::runtime::Runtime;
-use veilsum::{DType, Error, Options, Scheme, Tensor, Tensors};
+use veilsum::{Budget, DType, Error, Options, Scheme, Tensor, Tensors};
 
 pyo3::import_exception!(veilsum._errors, VeilsumError);
 pyo3::import_exception!(veilsum._errors, SetupError);
@@ -35,6 +35,8 @@ struct Settings {
     bound: Option<f64>,
     max_weight: Option<f64>,
     clip: bool,
+    dp_clip: Option<f64>,
+    dp_noise: Option<f64>,
     cohort: Option<Vec<String>>,
     min_clients: Option<i64>,
     grace: f64,
@@ -60,6 +62,8 @@ impl Settings {
             .bound(self.bound)
             .max_weight(self.max_weight)
             .clip(self.clip)
+            .dp_clip(self.dp_clip)
+            .dp_noise(self.dp_noise)
             .cohort(self.cohort)
             .min_clients(self.min_clients.map(|count| count.max(0) as usize))
             .grace(seconds("grace", self.grace)?)
@@ -186,6 +190,14 @@ fn excluded(names: Vec<String>, patterns: Vec<String>) -> PyResult<BTreeSet<Stri
     veilsum::internals::excluded(&names, &patterns).map_err(|error| round_error(error.into()))
 }
 
+/// The budget as JSON, from the noise or else from ε.
+#[pyfunction]
+fn budget(known: f64, is_noise: bool, rounds: u64, delta: f64) -> PyResult<String> {
+    let work_out = if is_noise { Budget::of_noise } else { Budget::of_epsilon };
+    serde_json::to_string(&work_out(known, rounds, delta).map_err(setup_error)?)
+        .map_err(setup_error)
+}
+
 /// Copied, because other threads may change the caller's arrays once the GIL is released.
 /// The copy is freed after the upload, before the result takes its place.
 fn copy_in(
@@ -248,6 +260,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<Client>()?;
     module.add_class::<LocalFederation>()?;
+    module.add_function(wrap_pyfunction!(budget, module)?)?;
     module.add_function(wrap_pyfunction!(excluded, module)?)?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

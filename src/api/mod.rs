@@ -23,6 +23,8 @@ pub const REQUEST_ID: &str = "x-request-id";
 
 /// The most records one lookup may ask for.
 pub const MAX_LOOKUP: usize = 16;
+/// The same for the caller's own boxes of joins.
+pub const MAX_EXCERPTS: usize = 256;
 
 /// Declares wire types, which the server also describes in its OpenAPI document.
 macro_rules! wire_types {
@@ -80,8 +82,32 @@ wire_types! {
     #[serde(deny_unknown_fields)]
     pub struct Lookup {
         pub kind: Kind,
-        #[cfg_attr(test, schema(max_items = 16))]
+        /// Up to 16, or 256 with `own_box`.
+        #[cfg_attr(test, schema(max_items = 256))]
         pub senders: Vec<String>,
+        /// For joins in protocol 2: each body is cut down to the mask key, the leaf with the
+        /// caller's box, and that leaf's path in the join's hash tree.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub own_box: bool,
+    }
+
+    /// Asks for Σ weight · body over some `shares` records, each read as symbols of m61.
+    #[serde(deny_unknown_fields)]
+    pub struct ShareSumRequest {
+        #[cfg_attr(test, schema(min_items = 1, max_items = 1000))]
+        pub terms: Vec<ShareTerm>,
+    }
+
+    /// One client's `shares` record, with a weight.
+    #[serde(deny_unknown_fields)]
+    pub struct ShareTerm {
+        pub sender: String,
+        pub weight: Symbol,
+    }
+
+    /// A weighted sum of sealed shares.
+    pub struct ShareSum {
+        pub sum: Base64,
     }
 
     /// What has arrived since a position in the feed.

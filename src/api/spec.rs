@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
+use crate::federation::cohort_order;
 use crate::protocol::field::Field;
+use crate::protocol::index::{ClientId, Index};
 use crate::protocol::record::Context;
 use crate::protocol::version::Protocol;
 
@@ -78,6 +80,11 @@ impl RoundSpec {
     pub fn id(&self) -> Option<Uuid> {
         let name = self.name?;
         Some(Uuid::new_v5(&name, blake3::hash(self.canonical().as_bytes()).to_hex().as_bytes()))
+    }
+
+    /// The place of `client` in a cohort that is sorted.
+    pub fn position(&self, client: &str) -> Option<ClientId> {
+        self.clients.binary_search_by(|member| cohort_order(member, client)).ok().map(ClientId::at)
     }
 
     /// The spec of this round's range round. It is bound to this one by the context.

@@ -173,6 +173,23 @@ impl Retrieval {
     }
 }
 
+#[derive(clap::Args)]
+pub struct PrivacyFlags {
+    /// Differential privacy: scale each input down to this L2 norm. Send updates, not models
+    #[arg(long, value_name = "S", allow_negative_numbers = true)]
+    pub dp_clip: Option<f64>,
+
+    /// Differential privacy: the sum's noise is at least this times --dp-clip; see `veilsum privacy`
+    #[arg(long, value_name = "Z", allow_negative_numbers = true)]
+    dp_noise: Option<f64>,
+}
+
+impl PrivacyFlags {
+    pub fn apply(&self, options: Options) -> Options {
+        options.dp_clip(self.dp_clip).dp_noise(self.dp_noise)
+    }
+}
+
 /// The number of clients in a cohort.
 pub fn cohort_size() -> clap::builder::RangedU64ValueParser<usize> {
     (2..=crate::protocol::MAX_COHORT as u64).into()

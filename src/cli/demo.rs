@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use futures_util::future::try_join_all;
 
-use super::arguments::{SchemeFlags, Settings, cohort_size};
+use super::arguments::{PrivacyFlags, SchemeFlags, Settings, cohort_size};
 use super::model::Exclusions;
 use super::show::{grid, outcome, progress};
 use super::{Failure, sample};
@@ -15,6 +15,7 @@ use crate::compute::spawn;
 use crate::protocol::version::Defence;
 use crate::tensor::{Checkpoint, layout_of, write_json};
 use crate::text::{count, list, printable};
+use crate::units::significant;
 use crate::{LocalFederation, Options, Tensors};
 
 const ROUND: &str = "demo";
@@ -39,6 +40,9 @@ pub struct Arguments {
 
     #[command(flatten)]
     exclusions: Exclusions,
+
+    #[command(flatten)]
+    privacy: PrivacyFlags,
 
     #[command(flatten)]
     scheme: SchemeFlags,
@@ -108,11 +112,9 @@ async fn demonstrate(
     let (started, mut rounds) = (Instant::now(), Vec::new());
     for (index, input) in inputs.iter().cloned().enumerate() {
         let client = local.client_without(index, &sample::dead_links(&scheme, index))?;
-        let options = if index == 0 {
-            Options::default().on_progress(progress::listener(&bar))
-        } else {
-            Options::default()
-        };
+        let options = arguments.privacy.apply(Options::default());
+        let options =
+            if index == 0 { options.on_progress(progress::listener(&bar)) } else { options };
         rounds.push(spawn(async move {
             if is_mean {
                 client.mean(ROUND, input, &options).await
@@ -134,7 +136,8 @@ async fn demonstrate(
         &inspect::status(&observer.links, ROUND).await?,
         Some(&traffic),
     )?;
-    let plain = sample::plain_result(inputs, if is_mean { inputs.len() } else { 1 });
+    let divisor = if is_mean { inputs.len() } else { 1 };
+    let plain = sample::plain_result(inputs, divisor, arguments.privacy.dp_clip);
     let differences = outcomes.iter().map(|outcome| sample::compare(outcome, &plain));
     let difference = differences.collect::<Result<Vec<_>, _>>()?.into_iter().fold(0.0, f64::max);
     let alike = outcomes.iter().filter(|outcome| outcome.value == outcomes[0].value).count();
@@ -143,11 +146,20 @@ async fn demonstrate(
         "\n{alike} of {} clients got the same {what}, bit for bit, in {elapsed:.2?}.",
         outcomes.len()
     )?;
-    writeln!(
-        out,
-        "It is within {difference:.2e} of the plain float64 {what}; the reported bound is {:.2e}.",
-        outcomes[0].max_error
-    )?;
+    match outcomes[0].rho.zip(outcomes[0].noise_std) {
+        Some((rho, noise)) => writeln!(
+            out,
+            "It is {:.2e} from the plain {what} of the clipped inputs, as a root mean square; the \
+             reported noise is {noise:.2e}, and rho is {}.",
+            sample::noise_in(&outcomes[0], &plain),
+            significant(rho)
+        )?,
+        None => writeln!(
+            out,
+            "It is within {difference:.2e} of the plain float64 {what}; the reported bound is {:.2e}.",
+            outcomes[0].max_error
+        )?,
+    }
     let kept: Vec<_> = rest.names().map(|name| printable(name, 80)).collect();
     if !kept.is_empty() {
         writeln!(out, "Each client kept {} to itself.", list(&kept))?;

@@ -8,7 +8,9 @@ use crate::federation::FormatError;
 use crate::server::TlsError;
 use crate::server::store::OpenError;
 use crate::text::list;
-use crate::{FederationError, FileError, InputError, KeyError, SchemeError, SetupError};
+use crate::{
+    FederationError, FileError, InputError, KeyError, PrivacyError, SchemeError, SetupError,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -67,7 +69,7 @@ macro_rules! from_library {
     )*};
 }
 
-from_library!(FederationError, FileError, InputError, KeyError, SetupError);
+from_library!(FederationError, FileError, InputError, KeyError, PrivacyError, SetupError);
 
 impl Failure {
     pub fn unknown_server(federation: &crate::Federation, name: &str) -> Self {

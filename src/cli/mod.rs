@@ -11,6 +11,7 @@ mod keygen;
 mod logging;
 mod model;
 mod plan;
+mod privacy;
 mod probe;
 mod reduce;
 mod sample;
@@ -55,6 +56,8 @@ enum Command {
     Token(token::Arguments),
     /// Compare the traffic of the paper's scheme with that of trusting no server
     Plan(plan::Arguments),
+    /// Turn differential privacy's noise into ε, or a wanted ε into the noise
+    Privacy(privacy::Arguments),
     /// Time the protocol on this machine
     Bench(bench::Arguments),
 }
@@ -105,6 +108,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Probe(arguments) => probe::run(arguments).await,
         Command::Token(arguments) => token::run(arguments),
         Command::Plan(arguments) => plan::run(arguments),
+        Command::Privacy(arguments) => privacy::run(arguments),
         Command::Bench(arguments) => bench::run(arguments).await,
     }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::Failure;
-use super::arguments::{Credentials, Retrieval, State};
+use super::arguments::{Credentials, PrivacyFlags, Retrieval, State};
 use super::model::Exclusions;
 use super::show::{outcome, progress};
 use crate::{Field, Options, system_rng};
@@ -39,6 +39,9 @@ pub struct Arguments {
     #[arg(long)]
     clip: bool,
 
+    #[command(flatten)]
+    privacy: PrivacyFlags,
+
     /// The clients of this round, separated by commas [default: the whole roster]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     cohort: Option<Vec<String>>,
@@ -71,7 +74,7 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
         .clip(arguments.clip)
         .cohort(cohort)
         .min_clients(arguments.min_clients);
-    let options = Options { field: arguments.field, ..options };
+    let options = Options { field: arguments.field, ..arguments.privacy.apply(options) };
     let operation = options.operation(is_mean)?;
     let (result, journal) =
         client.take_part(&retrieval.round, operation, input, &options, system_rng()).await?;

@@ -6,6 +6,9 @@ use rand::{RngExt, SeedableRng};
 use super::Failure;
 use crate::{Outcome, Scheme, Tensor, Tensors};
 
+/// In standard deviations. Noise goes further in one value of 10^23.
+const WIDEST_NOISE: f64 = 10.0;
+
 /// `length` float32 values in (−1, 1), the same for the same client.
 pub fn input(client: usize, length: usize) -> Tensors {
     let mut rng = StdRng::seed_from_u64(client as u64);
@@ -19,17 +22,29 @@ pub fn dead_links(scheme: &Scheme, client: usize) -> Vec<usize> {
     (0..scheme.stragglers()).map(|link| (client + link) % scheme.active_servers()).collect()
 }
 
-/// The plain float64 sum of `inputs`, divided by `divisor`, tensor by tensor.
-pub fn plain_result(inputs: &[Tensors], divisor: usize) -> Vec<Vec<f64>> {
-    let total = |name: &String| {
-        let values = inputs.iter().filter_map(|input| input.get(name)).map(Tensor::to_f64);
-        let sum = values.reduce(|sum, next| sum.iter().zip(next).map(|(a, b)| a + b).collect());
-        sum.into_iter().flatten().map(|sum| sum / divisor as f64).collect()
-    };
-    inputs.iter().take(1).flat_map(Tensors::keys).map(total).collect()
+/// The plain float64 sum of `inputs`, divided by `divisor`, tensor by tensor. Each input is first
+/// scaled down to the L2 norm `clip`.
+pub fn plain_result(inputs: &[Tensors], divisor: usize, clip: Option<f64>) -> Vec<Vec<f64>> {
+    let zeros = |tensor: &Tensor| vec![0.0; tensor.len()];
+    let mut sums: Vec<_> = inputs.iter().take(1).flat_map(Tensors::values).map(zeros).collect();
+    for input in inputs {
+        let values = || input.values().flat_map(Tensor::to_f64);
+        let factor = clip.map_or(1.0, |clip| (clip / values().fold(0.0, f64::hypot)).min(1.0));
+        sums.iter_mut().flatten().zip(values()).for_each(|(sum, value)| *sum += factor * value);
+    }
+    sums.iter_mut().flatten().for_each(|sum| *sum /= divisor as f64);
+    sums
 }
 
-/// The largest difference from `plain`, if it is within the outcome's own bound.
+/// The root mean square of the differences from `plain`.
+pub fn noise_in(outcome: &Outcome, plain: &[Vec<f64>]) -> f64 {
+    let values = outcome.value.values().flat_map(Tensor::to_f64);
+    let differences = values.zip(plain.iter().flatten()).map(|(secure, plain)| secure - plain);
+    let count: usize = plain.iter().map(Vec::len).sum();
+    differences.fold(0.0, f64::hypot) / (count.max(1) as f64).sqrt()
+}
+
+/// The largest difference from `plain`, if it is within the outcome's own bound and noise.
 pub fn compare(outcome: &Outcome, plain: &[Vec<f64>]) -> Result<f64, Failure> {
     let (mut difference, mut magnitude) = (0.0_f64, 0.0_f64);
     for ((name, tensor), plain) in outcome.value.iter().zip(plain) {
@@ -42,6 +57,7 @@ pub fn compare(outcome: &Outcome, plain: &[Vec<f64>]) -> Result<f64, Failure> {
     }
     // The reference has rounding of its own.
     let bound = outcome.max_error + magnitude * outcome.contributors.len() as f64 * f64::EPSILON;
+    let bound = bound + WIDEST_NOISE * outcome.noise_std.unwrap_or(0.0);
     if difference <= bound {
         Ok(difference)
     } else {

@@ -11,9 +11,10 @@ use uuid::Uuid;
 use super::error::Error;
 use super::links::{Call, Links};
 use super::session::Session;
-use super::timers::{self, DISCOVERY_PAUSE};
+use super::timers;
 use super::watched::Watched;
 use crate::api::{Feed, RoundSpec};
+use crate::compute::SIGNATURE_BATCH;
 use crate::protocol::board::Board;
 use crate::protocol::declaration::{Census, Declaration, Dissent};
 use crate::protocol::index::ServerId;
@@ -33,15 +34,21 @@ pub async fn genuine(
 ) -> Vec<(String, Declaration)> {
     let records = feed.notices.into_iter().map(Record::from).filter(|r| r.kind == Kind::Declared);
     let by_sender: BTreeMap<_, _> = records.map(|record| (record.sender.clone(), record)).collect();
-    let (context, mut found) = (Declaration::context(name), Vec::new());
-    for (sender, record) in by_sender {
-        let keys = links.federation.clients.get(&sender);
-        if let Some((keys, declaration)) = keys.zip(Declaration::from_bytes(&record.body))
-            && (is_known(&sender, declaration) || record.verify(&context, keys))
-        {
-            found.push((sender, declaration));
+    let (mut found, mut unchecked) = (Vec::new(), Vec::new());
+    for (sender, record) in &by_sender {
+        let keys = links.federation.clients.get(sender);
+        match keys.zip(Declaration::from_bytes(&record.body)) {
+            Some((_, known)) if is_known(sender, known) => found.push((sender.clone(), known)),
+            Some((keys, declaration)) => unchecked.push(((record, keys), declaration)),
+            None => {}
         }
-        tokio::task::consume_budget().await;
+    }
+    for batch in unchecked.chunks(SIGNATURE_BATCH) {
+        let signed: Vec<_> = batch.iter().map(|(signed, _)| *signed).collect();
+        let verdicts = Record::verify_each(&Declaration::context(name), &signed);
+        let genuine = batch.iter().zip(verdicts).filter(|(_, is_genuine)| *is_genuine);
+        found.extend(genuine.map(|(((record, _), d), _)| (record.sender.clone(), *d)));
+        tokio::task::yield_now().await;
     }
     found
 }
@@ -104,8 +111,9 @@ impl Lookout {
             sleep(pause).await;
             (server, links.send(server, &Call::declarations_after(setup.name, after)).await)
         };
+        let pause = timers::lookout_pause(setup.terms.cohort);
         let mut polls: FuturesUnordered<_> =
-            links.servers().map(|server| poll(server, 0, DISCOVERY_PAUSE)).collect();
+            links.servers().map(|server| poll(server, 0, pause)).collect();
         let (mut census, mut differences, mut told) =
             (Census::default(), BTreeMap::new(), BTreeSet::new());
         loop {
@@ -115,7 +123,7 @@ impl Lookout {
                 polls.push(poll(server, 0, timers::backoff(u32::MAX)));
                 continue;
             };
-            polls.push(poll(server, feed.next, DISCOVERY_PAUSE));
+            polls.push(poll(server, feed.next, pause));
             let is_known = |sender: &str, declaration| {
                 setup.position(sender).is_some_and(|sender| census.knows(sender, declaration))
             };

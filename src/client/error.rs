@@ -6,7 +6,8 @@ use std::{fmt, io};
 
 use super::options::Stage;
 use crate::federation::{FederationError, KeyError};
-use crate::protocol::MAX_COHORT;
+use crate::privacy::PrivacyError;
+use crate::protocol::{MAX_COHORT, collusion};
 use crate::tensor::{FileError, InputError, NoResult};
 use crate::text::list;
 
@@ -122,6 +123,12 @@ pub enum Error {
     BadRecord { clients: Vec<String>, what: &'static str },
 }
 
+impl From<PrivacyError> for Error {
+    fn from(cause: PrivacyError) -> Self {
+        Self::Setup(cause.into())
+    }
+}
+
 impl From<NoResult> for Error {
     fn from(cause: NoResult) -> Self {
         match cause {
@@ -163,12 +170,11 @@ pub enum SetupError {
     #[error(
         "the federation file has colluding_clients = {declared}, which min_clients {min_clients} in \
          a cohort of {cohort} does not give (t ≥ c + 2, and t = E or 2t > E + c); use {}",
-        least.map_or(
-            format!("a cohort of {} or more", declared + 2),
-            |least| format!("a min_clients of {least} or more")
-        )
+        collusion::remedy(*declared, *least)
     )]
     ColludingClients { declared: usize, min_clients: usize, cohort: usize, least: Option<usize> },
+    #[error(transparent)]
+    Privacy(#[from] PrivacyError),
     #[error("the tensors' names and shapes take more than 1 MiB; join small tensors into fewer")]
     SpecTooLarge,
     #[error(

@@ -8,13 +8,16 @@ use serde::Serialize;
 
 use super::timers::{DEFAULT_GRACE, DEFAULT_TIMEOUT};
 use super::warnings::Warnings;
+use crate::privacy::{Privacy, PrivacyError};
 use crate::protocol::field::Field;
 use crate::protocol::geometry::Sizes;
 use crate::protocol::plan::Downlink;
+use crate::protocol::version::Protocol;
 use crate::tensor::{InputError, Operation, Tensors};
 
-/// A round's settings. All clients must pass the same field, bound, max_weight, cohort and
-/// min_clients, and either all or none a weight. In format 2 with no bound, the same goes for clip.
+/// A round's settings. All clients must pass the same field, bound, max_weight, dp_clip, dp_noise,
+/// cohort and min_clients, and either all or none a weight. In format 2 with no bound, the same goes
+/// for clip.
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
@@ -23,6 +26,8 @@ pub struct Options {
     pub(crate) bound: Option<f64>,
     pub(crate) max_weight: Option<f64>,
     pub(crate) clip: bool,
+    pub(crate) dp_clip: Option<f64>,
+    pub(crate) dp_noise: Option<f64>,
     pub(crate) cohort: Option<Vec<String>>,
     pub(crate) min_clients: Option<usize>,
     pub(crate) grace: Duration,
@@ -41,6 +46,8 @@ impl Default for Options {
             bound: None,
             max_weight: None,
             clip: false,
+            dp_clip: None,
+            dp_noise: None,
             cohort: None,
             min_clients: None,
             grace: DEFAULT_GRACE,
@@ -80,6 +87,18 @@ impl Options {
         Self { clip, ..self }
     }
 
+    /// For differential privacy, with [`Self::dp_noise`]: the input is scaled down to this L2 norm.
+    /// What is protected is the whole input, so it should be an update and not a model.
+    pub fn dp_clip(self, dp_clip: impl Into<Option<f64>>) -> Self {
+        Self { dp_clip: dp_clip.into(), ..self }
+    }
+
+    /// The noise multiplier: each value of the sum has noise of at least this times `dp_clip`,
+    /// whoever drops out or colludes. [`crate::Budget`] turns it into ε.
+    pub fn dp_noise(self, dp_noise: impl Into<Option<f64>>) -> Self {
+        Self { dp_noise: dp_noise.into(), ..self }
+    }
+
     /// The clients of this round; the whole roster by default.
     pub fn cohort(self, cohort: impl Into<Option<Vec<String>>>) -> Self {
         Self { cohort: cohort.into(), ..self }
@@ -115,6 +134,17 @@ impl Options {
     #[doc(hidden)]
     pub fn on_warning(self, listener: impl Fn(&str, bool) + Send + Sync + 'static) -> Self {
         Self { warnings: Warnings(Some(Arc::new(listener))), ..self }
+    }
+
+    /// The differential privacy that they ask for, if nothing else in them would undo it.
+    pub(crate) fn privacy(&self, protocol: Protocol) -> Result<Option<Privacy>, PrivacyError> {
+        match Privacy::new(self.dp_clip, self.dp_noise)? {
+            None => Ok(None),
+            _ if !protocol.has_privacy() => Err(PrivacyError::Format),
+            _ if self.weight.or(self.max_weight).is_some() => Err(PrivacyError::Weighted),
+            _ if self.bound.is_some() || self.clip => Err(PrivacyError::Bounded),
+            privacy => Ok(privacy),
+        }
     }
 
     /// What a sum or a mean comes to with these options.
@@ -192,13 +222,20 @@ pub struct Outcome {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub silent: Vec<String>,
     /// The most that any value differs from the exact result over the (clipped) inputs. Where
-    /// there are float tensors, the rounding of the tensors in `rounded` is not counted.
+    /// there are float tensors, the rounding of the tensors in `rounded` is not counted. Nor
+    /// is the noise of differential privacy.
     pub max_error: f64,
+    /// With differential privacy: what the round cost in zCDP. It adds up over rounds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rho: Option<f64>,
+    /// With differential privacy: the standard deviation of the noise in each value.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub noise_std: Option<f64>,
     /// Integer tensors whose mean was rounded to the nearest integer.
     pub rounded: Vec<String>,
     /// The contributors' total weight, in a weighted mean.
     pub total_weight: Option<f64>,
-    /// How many of this client's values were clipped.
+    /// How many of this client's values were clipped; all, if their norm was above `dp_clip`.
     pub clipped: u64,
     /// What to know about the numbers, such as a tensor that the step wiped out.
     #[serde(skip_serializing_if = "Vec::is_empty")]

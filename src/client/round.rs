@@ -66,7 +66,10 @@ impl Sessions {
                     (candidate, peers, self.unmeasured())
                 }
             };
-            let source = |input| Arc::new(Quantised::new(input, steps.clone())) as Arc<dyn Source>;
+            let source = |input| -> Arc<dyn Source> {
+                let mut rng = journal.secrets(self.main.setup(), "noise");
+                Arc::new(Quantised::new(input, steps.clone(), &mut rng))
+            };
             let admission = candidate.admit(peers, &steps, input.map(source)).await?;
             Ok((admission.await_contributors(&[]).await?, steps))
         };
@@ -202,6 +205,8 @@ impl Sessions {
             suspects: channel.links.server_names(channel.health(Health::suspects)),
             silent: channel.account_for_silence(),
             max_error: sum.max_error,
+            rho: setup.encoding.numbers.calibration.map(|calibration| calibration.rho()),
+            noise_std: sum.noise_std,
             rounded: sum.rounded,
             total_weight: sum.total_weight,
             clipped: 0,

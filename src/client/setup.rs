@@ -8,11 +8,13 @@ use super::error::{Error, SetupError};
 use super::options::Options;
 use crate::api::{RangeLengths, RoundSpec, range_id};
 use crate::federation::{Federation, cohort_order};
+use crate::privacy::Privacy;
 use crate::protocol::field::Field;
 use crate::protocol::geometry::{Geometry, MAX_PART_BYTES};
 use crate::protocol::index::{ClientId, Index, PerClient};
 use crate::protocol::join::{Joined, Terms};
 use crate::protocol::keys::PublicKeys;
+use crate::protocol::record::Kind;
 use crate::protocol::scheme::Scheme;
 use crate::protocol::settling::Question;
 use crate::protocol::{MAX_COHORT, collusion};
@@ -74,6 +76,10 @@ struct Details {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     clip: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    dp_clip: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    dp_noise: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     step_exponent: Option<i32>,
     block_length: usize,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -114,6 +120,9 @@ impl Setup {
             .bound(number(&details.bound)?)
             .max_weight(number(&details.max_weight)?)
             .clip(details.clip)
+            .dp_clip(number(&details.dp_clip)?)
+            .dp_noise(number(&details.dp_noise)?)
+            .weight((details.operation == Operation::WeightedMean).then_some(1.0))
             .cohort(spec.clients.clone())
             .min_clients(spec.min_clients.map(|count| count as usize));
         let cut = |vector, field, values| {
@@ -136,11 +145,7 @@ impl Setup {
     }
 
     pub fn position(&self, client: &str) -> Option<ClientId> {
-        self.spec
-            .clients
-            .binary_search_by(|member| cohort_order(member, client))
-            .ok()
-            .map(ClientId::at)
+        self.spec.position(client)
     }
 
     /// The round that measures this one's ranges, if it needs one.
@@ -170,6 +175,11 @@ impl Setup {
             Role::Main { .. } => (self.id, &self.spec),
             Role::Range { main } => (main.0, &main.1),
         }
+    }
+
+    /// Whether this client fetches only its own part of such a record.
+    pub fn is_excerpted(&self, kind: Kind) -> bool {
+        kind == Kind::Join && self.spec.protocol.has_excerpts()
     }
 
     pub fn who_uploaded(&self, joined: &Joined) -> Question {
@@ -206,11 +216,15 @@ impl Setup {
                 SetupError::ColludingClients { declared, min_clients, cohort, least }.into()
             );
         }
-        (tensor::count_values(&layout).filter(|&values| (values as u64) < 1 << 40))
+        let values = (tensor::count_values(&layout).filter(|&values| (values as u64) < 1 << 40))
             .ok_or(SetupError::ForeignRound)?;
         let (protocol, Options { field, bound, max_weight, clip, .. }) =
             (federation.protocol, options.clone());
-        let numbers = Numbers { protocol, operation, field, bound, max_weight, clip, cohort };
+        let (privacy, colluders) = (options.privacy(protocol)?, federation.colluding_clients);
+        let calibrate = |p: Privacy| p.calibrate(field, values, (cohort, min_clients), colluders);
+        let calibration = privacy.map(calibrate).transpose()?;
+        let numbers =
+            Numbers { protocol, operation, field, bound, max_weight, clip, cohort, calibration };
         let encoding = Encoding::new(numbers, &layout)?;
         let cut =
             |vector, values| cut(vector, encoding.field, values).ok_or(SetupError::ForeignRound);
@@ -224,6 +238,8 @@ impl Setup {
             bound: bound.map(|bound| bound.to_string()),
             max_weight: max_weight.map(|weight| weight.to_string()),
             clip: clip && bound.is_none() && protocol.has_wide_values(),
+            dp_clip: privacy.map(|privacy| privacy.clip.to_string()),
+            dp_noise: privacy.map(|privacy| privacy.noise.to_string()),
             step_exponent: encoding.step_exponent(),
             block_length: geometry.block_length,
             range_block_length: range.map(|range| range.block_length),
@@ -250,7 +266,7 @@ impl Setup {
             return Err(SetupError::SpecTooLarge.into());
         }
         let id = spec.id().unwrap_or(name);
-        let terms = Terms { context: spec.context(id), cohort, min_clients };
+        let terms = Terms { context: spec.context(id), cohort, min_clients, colluders };
         let (scheme, layout, role) = (federation.scheme, details.tensors, Role::Main { range });
         Ok(Self { id, name, spec, scheme, terms, own, keys, layout, encoding, geometry, role })
     }

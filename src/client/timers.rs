@@ -25,7 +25,7 @@ pub const LONG_POLL_CALL: Duration = Duration::from_secs(30);
 /// A call for `status` or `check`, where a person is waiting.
 #[cfg(feature = "server")]
 pub const GLANCE: Duration = Duration::from_secs(5);
-/// Between a reader's looks at a round that few have joined yet, and between looks at declarations.
+/// Between a reader's looks at a round that few have joined yet.
 pub const DISCOVERY_PAUSE: Duration = Duration::from_millis(500);
 /// A process that was just killed, or a call that was just dropped, gets this long to free its journal.
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -66,6 +66,16 @@ pub fn backoff(failures: u32) -> Duration {
 pub fn ballot_pause(failures: u32, longest: Duration, cohort: usize) -> Duration {
     let ballot = longest.min(2 * CALL);
     backoff(failures) * (2 + cohort as u32 / 16) + ballot * (failures - 1).min(cohort as u32)
+}
+
+/// Between looks at declarations. Every member reads everyone's, so a large cohort looks less often.
+pub fn lookout_pause(cohort: usize) -> Duration {
+    DISCOVERY_PAUSE.max(Duration::from_millis(25 * cohort as u64))
+}
+
+/// What feeds get to show that servers hold many notices, before a client sends them all again.
+pub fn feed_lag(cohort: usize) -> Duration {
+    Duration::from_millis(5 * cohort as u64)
 }
 
 /// What a plan gets that can only clear a server's name, when one that passed `took` this long.

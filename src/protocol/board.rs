@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::index::{ClientId, ServerId};
+use super::index::{ClientId, Index, ServerId};
 use super::record::{Kind, Record};
 use super::sets::{Members, Servers};
 
@@ -47,21 +47,28 @@ impl Roll {
 
     /// The eligible clients whose notice is in.
     pub fn present(&self, board: &Board) -> Members {
-        let mut present = &self.eligible & &board.senders(self.kind);
-        present.retain(|&sender| !self.has_content() || self.notice(board, sender).is_some());
-        present
+        if self.kind == Kind::Shares {
+            return &self.eligible & &board.senders(self.kind);
+        }
+        let counts = |(sender, versions): &(ClientId, &[Listing])| {
+            self.eligible.contains(sender) && versions.iter().any(|listing| self.fits(listing))
+        };
+        board.notices_of(self.kind).filter(counts).map(|(sender, _)| sender).collect()
     }
 
     /// The notice of `sender` that counts.
     pub fn notice<'b>(&self, board: &'b Board, sender: ClientId) -> Option<&'b Listing> {
-        let fits = |listing: &&Listing| !self.has_content() || self.tail_of(listing).is_some();
-        board.versions(self.kind, sender).find(fits)
+        board.versions(self.kind, sender).find(|listing| self.fits(listing))
     }
 
     /// The sender's own bytes in a notice that counts.
     pub fn tail_of<'b>(&self, listing: &'b Listing) -> Option<&'b [u8]> {
         let tail = listing.record.body.strip_prefix(self.body.as_deref().unwrap_or_default())?;
         (tail.len() == self.tail).then_some(tail)
+    }
+
+    fn fits(&self, listing: &Listing) -> bool {
+        !self.has_content() || self.tail_of(listing).is_some()
     }
 }
 
@@ -105,7 +112,7 @@ impl Board {
     pub fn senders(&self, kind: Kind) -> Members {
         match kind {
             Kind::Shares => self.shares.keys().copied().collect(),
-            _ => self.notices.keys().filter(|key| key.0 == kind).map(|key| key.1).collect(),
+            _ => self.notices_of(kind).map(|(sender, _)| sender).collect(),
         }
     }
 
@@ -117,6 +124,11 @@ impl Board {
     /// The sets that servers hold as the decision of this kind. Honest parties make only one.
     pub fn decisions(&self, kind: Kind) -> &[Listing] {
         self.decisions.get(&kind).map_or(&[], Vec::as_slice)
+    }
+
+    fn notices_of(&self, kind: Kind) -> impl Iterator<Item = (ClientId, &[Listing])> {
+        let onwards = self.notices.range((kind, ClientId::at(0))..);
+        onwards.take_while(move |(key, _)| key.0 == kind).map(|(key, all)| (key.1, &all[..]))
     }
 
     fn versions(&self, kind: Kind, sender: ClientId) -> impl Iterator<Item = &Listing> {
@@ -133,7 +145,6 @@ impl Listing {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::index::Index;
 
     fn record(kind: Kind, body: u8) -> Record {
         Record { kind, sender: String::new(), body: vec![body].into(), signature: vec![].into() }

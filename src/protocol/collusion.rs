@@ -17,3 +17,11 @@ pub fn least_min_clients(cohort: usize, colluders: usize) -> Option<usize> {
     let by_crowd = colluders.checked_add(2).filter(|&least| least <= cohort)?;
     Some(by_crowd.max(cohort.midpoint(colluders) + 1))
 }
+
+/// What a round must use to give `colluders`, where `least` is from [`least_min_clients`].
+pub fn remedy(colluders: usize, least: Option<usize>) -> String {
+    match least {
+        Some(least) => format!("a min_clients of {least} or more"),
+        None => format!("a cohort of {} or more", colluders + 2),
+    }
+}

@@ -23,12 +23,7 @@ pub struct Backing(());
 impl Pledge {
     /// Commits to `uploaded`, for good.
     pub fn new(custody: Custody, terms: &Terms, joined: &Joined, uploaded: &Settled) -> Self {
-        let view = joined.keys().view().filter(|_| terms.has(Defence::Confirmation));
-        let confirmations = view.map(|view| {
-            let pair = [&view[..], &sets::to_bitmap(uploaded, terms.cohort)].concat();
-            let (eligible, body) = (joined.members(), Some(pair.into()));
-            Roll { kind: Kind::Confirmed, eligible, body, tail: 0 }
-        });
+        let confirmations = confirmations(terms, joined, uploaded);
         Self { own: custody.owner(), terms: *terms, uploaded: (*uploaded).clone(), confirmations }
     }
 
@@ -46,7 +41,18 @@ impl Pledge {
     /// The body of the shares record.
     pub fn reveal(self, _: Backing, joined: &Joined) -> Vec<u8> {
         let uploaded = sets::to_bitmap(&self.uploaded, self.terms.cohort);
-        let key = joined.keys().sealing_key(self.own, &uploaded);
-        sealing::seal(key, &joined.shares(&self.uploaded))
+        sealing::seal(joined.keys(), self.own, &uploaded, &joined.shares(&self.uploaded))
     }
+}
+
+/// The notices that pledge shares for this view and set, in a protocol that has them.
+pub(super) fn confirmations(terms: &Terms, joined: &Joined, uploaded: &Members) -> Option<Roll> {
+    let view = joined.keys().view().filter(|_| terms.has(Defence::Confirmation))?;
+    let pair = [&view[..], &sets::to_bitmap(uploaded, terms.cohort)].concat();
+    Some(Roll {
+        kind: Kind::Confirmed,
+        eligible: joined.members(),
+        body: Some(pair.into()),
+        tail: 0,
+    })
 }

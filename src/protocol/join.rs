@@ -6,11 +6,13 @@ use rand::CryptoRng;
 use zeroize::Zeroizing;
 
 use super::codec::Concealment;
+use super::excerpt::Excerpt;
 use super::index::{ClientId, Index, PerClient};
 use super::keys::{PublicKeys, SEAL_OVERHEAD, SecretKeys};
 use super::labels;
 use super::masks::{Mask, MaskKey};
 use super::record::Context;
+use super::ring::Ring;
 use super::schedule::{Contribution, RoundKeys};
 use super::sets::{self, Members};
 use super::shamir::{self, SHARE_BYTES, Share};
@@ -26,6 +28,8 @@ pub struct Terms {
     pub cohort: usize,
     /// t
     pub min_clients: usize,
+    /// c, if the federation file declares it, which makes the masks thin.
+    pub colluders: Option<usize>,
 }
 
 impl Terms {
@@ -49,7 +53,7 @@ impl Terms {
         32 + self.cohort * self.box_bytes()
     }
 
-    fn box_bytes(&self) -> usize {
+    pub(super) fn box_bytes(&self) -> usize {
         SEAL_OVERHEAD + 32 + if self.allows_dropouts() { 2 * SHARE_BYTES } else { 0 }
     }
 
@@ -92,16 +96,15 @@ impl Joining {
         (Self { own, mask_key, contribution, self_seed, noise: Seed::random(rng) }, body)
     }
 
-    /// Masks against exactly the clients in `joined`. `None` unless this very join is among them:
+    /// Masks against its neighbours in `joined`. `None` unless this very join is among them:
     /// only its fresh contribution to the check key keeps an earlier round's sum from passing.
     pub fn conceal(self, joined: &Joined) -> Option<(Concealment, Custody)> {
         let counted = joined.peers.get(&self.own)?;
         if counted.contribution.secret.expose() != self.contribution.expose() {
             return None;
         }
-        let others = joined.peers.iter().filter(|(other, _)| **other != self.own);
-        let pairwise = others.map(|(&other, peer)| {
-            self.mask_key.pairwise(&joined.keys, self.own, other, peer.mask_key)
+        let pairwise = joined.ring.neighbours(self.own).map(|other| {
+            self.mask_key.pairwise(&joined.keys, self.own, other, joined.peers[&other].mask_key)
         });
         let self_mask = self.self_seed.iter().map(|seed| Mask::new(seed, Sign::Plus));
         let masks = pairwise.chain(self_mask).collect();
@@ -146,11 +149,16 @@ impl Peer {
         reader: ClientId,
         keys: &SecretKeys,
     ) -> Option<Self> {
-        if join.len() != terms.join_bytes() {
-            return None;
-        }
-        let (mask_key, boxes) = join.split_first_chunk::<32>()?;
-        let sealed = boxes.chunks_exact(terms.box_bytes()).nth(reader.position())?;
+        Self::open_excerpt(terms, sender, &Excerpt::of(terms, join, reader)?, keys)
+    }
+
+    /// The same from the reader's part of that join.
+    pub fn open_excerpt(
+        terms: &Terms,
+        sender: ClientId,
+        &Excerpt { join_hash, mask_key, sealed }: &Excerpt,
+        keys: &SecretKeys,
+    ) -> Option<Self> {
         let content = keys.open(&terms.box_info(sender), sealed)?;
         let (contribution, shares) = content.split_first_chunk::<32>()?;
         let shares = match shares.as_chunks::<SHARE_BYTES>().0 {
@@ -159,13 +167,8 @@ impl Peer {
             }
             _ => None,
         };
-        let (join_hash, secret) = (blake3::hash(join).into(), Seed::from(*contribution));
-        Some(Self { mask_key: *mask_key, contribution: Contribution { join_hash, secret }, shares })
-    }
-
-    /// What the sender's `joined` notice must have signed.
-    pub fn join_hash(&self) -> &[u8; 32] {
-        &self.contribution.join_hash
+        let contribution = Contribution { join_hash, secret: Seed::from(*contribution) };
+        Some(Self { mask_key, contribution, shares })
     }
 
     /// The reader's shares of the self seed and the mask key, for one that breaks the rules.
@@ -179,18 +182,20 @@ impl Peer {
 pub struct Joined {
     pub(super) peers: BTreeMap<ClientId, Peer>,
     pub(super) keys: RoundKeys,
+    pub(super) ring: Ring,
     basis: Vec<u8>,
 }
 
 impl Joined {
     /// `steps` encodes the steps that this client rounds its values to.
     pub fn new(terms: &Terms, peers: BTreeMap<ClientId, Peer>, steps: &[u8]) -> Self {
-        let bitmap = sets::to_bitmap(&peers.keys().copied().collect(), terms.cohort);
+        let members = peers.keys().copied().collect();
+        let (bitmap, ring) = (sets::to_bitmap(&members, terms.cohort), Ring::new(terms, &members));
         let contributions: Vec<_> = peers.values().map(|peer| &peer.contribution).collect();
         let keys = RoundKeys::new(&terms.context, &bitmap, &contributions, steps);
         let hashes = contributions.iter().flat_map(|each| &each.join_hash);
         let basis = bitmap.iter().chain(hashes).chain(steps).copied().collect();
-        Self { peers, keys, basis }
+        Self { peers, keys, ring, basis }
     }
 
     /// All that masks depend on, beside the context and a client's own secrets.

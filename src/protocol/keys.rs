@@ -1,6 +1,6 @@
 //! A client's long-term keys: Ed25519 to sign, and HPKE over X25519 to receive boxes.
 
-use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey, verify_batch};
 use hpke::aead::ChaCha20Poly1305;
 use hpke::kdf::HkdfSha256;
 use hpke::kem::X25519HkdfSha256;
@@ -115,4 +115,20 @@ impl PublicKeys {
             .expect("small-order keys are refused when they are read");
         [key.to_bytes().as_slice(), &ciphertext].concat()
     }
+}
+
+/// Whether each signature is its client's over its message. They are checked together, and singly
+/// only if that fails. A batch may also pass a crooked signature that [`PublicKeys::verify`] would
+/// not, but only the key's holder can make one.
+pub fn verify_each(signed: &[(&PublicKeys, Vec<u8>, &[u8])]) -> Vec<bool> {
+    let keys: Vec<_> = signed.iter().map(|(keys, ..)| keys.verifying).collect();
+    let messages: Vec<_> = signed.iter().map(|(_, message, _)| &message[..]).collect();
+    let signatures = signed.iter().map(|(.., signature)| Signature::from_slice(signature));
+    let all_pass = signed.len() > 1
+        && (signatures.collect::<Result<Vec<_>, _>>())
+            .is_ok_and(|signatures| verify_batch(&messages, &signatures, &keys).is_ok());
+    signed
+        .iter()
+        .map(|(keys, message, signature)| all_pass || keys.verify(message, signature))
+        .collect()
 }

@@ -26,6 +26,8 @@ pub const CHECK_KEY: &str = "check key";
 pub const PAD: &str = "pad";
 /// Derives the key that one client's shares are sealed under.
 pub const SEALING_KEY: &str = "sealing key";
+/// Derives the key behind the tag on everyone's shares.
+pub const SHARE_CHECK_KEY: &str = "share check key";
 
 /// Derives a round's secrets from the journal's seed. This and the next never leave their client.
 pub const ROUND_SECRETS: &str = "round secrets";

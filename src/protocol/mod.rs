@@ -11,6 +11,7 @@ pub mod coding;
 pub mod collusion;
 pub mod custody;
 pub mod declaration;
+pub mod excerpt;
 pub mod field;
 pub mod geometry;
 pub mod index;
@@ -24,6 +25,7 @@ pub mod masks;
 pub mod plan;
 pub mod record;
 pub mod recovery;
+pub mod ring;
 pub mod schedule;
 pub mod scheme;
 pub mod sealing;
@@ -36,5 +38,5 @@ pub mod version;
 #[cfg(all(test, feature = "server"))]
 mod tests;
 
-/// The largest cohort. Every client reads every join, and a join grows with the cohort.
+/// The largest cohort. Every client seals a box for every other, and opens one from each.
 pub const MAX_COHORT: usize = 1000;

@@ -4,7 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::keys::{PublicKeys, SecretKeys};
+use super::excerpt::{self, Hash};
+use super::keys::{self, PublicKeys, SecretKeys};
 use super::labels;
 use super::version::Protocol;
 
@@ -35,8 +36,12 @@ impl Context {
 
     /// What `sender` signs to vouch for `body` as a message of the type `label`.
     pub fn message(&self, label: &str, sender: &str, body: &[u8]) -> Vec<u8> {
+        self.message_for_hash(label, sender, blake3::hash(body).as_bytes())
+    }
+
+    fn message_for_hash(&self, label: &str, sender: &str, hash: &Hash) -> Vec<u8> {
         let heading = self.protocol.label(&format!("{label} {sender}\n"));
-        [heading.as_bytes(), &self.hash, blake3::hash(body).as_bytes()].concat()
+        [heading.as_bytes(), &self.hash, hash].concat()
     }
 }
 
@@ -144,12 +149,34 @@ impl Record {
         sender: &str,
         body: Bytes,
     ) -> Self {
-        let signature = keys.sign(&context.message(kind.name(), sender, &body));
-        Self { kind, sender: sender.to_owned(), body, signature: signature.to_vec().into() }
+        let unsigned = Self { kind, sender: sender.to_owned(), body, signature: Bytes::new() };
+        Self { signature: keys.sign(&unsigned.message(context)).to_vec().into(), ..unsigned }
     }
 
     /// Whether the holder of `keys` signed this record for this round.
     pub fn verify(&self, context: &Context, keys: &PublicKeys) -> bool {
-        keys.verify(&context.message(self.kind.name(), &self.sender, &self.body), &self.signature)
+        keys.verify(&self.message(context), &self.signature)
+    }
+
+    /// The same for a record that stands in for one whose body has this `hash`.
+    pub fn verify_for(&self, hash: &Hash, context: &Context, keys: &PublicKeys) -> bool {
+        keys.verify(
+            &context.message_for_hash(self.kind.name(), &self.sender, hash),
+            &self.signature,
+        )
+    }
+
+    /// [`Self::verify`] for each, in under half the time if all pass.
+    pub fn verify_each(context: &Context, records: &[(&Self, &PublicKeys)]) -> Vec<bool> {
+        let signed = records.iter().map(|&(r, keys)| (keys, r.message(context), &r.signature[..]));
+        keys::verify_each(&signed.collect::<Vec<_>>())
+    }
+
+    fn message(&self, context: &Context) -> Vec<u8> {
+        let hash = match self.kind {
+            Kind::Join => excerpt::join_hash(context.protocol, &self.body),
+            _ => blake3::hash(&self.body).into(),
+        };
+        context.message_for_hash(self.kind.name(), &self.sender, &hash)
     }
 }

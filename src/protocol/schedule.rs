@@ -13,7 +13,7 @@ pub type View = [u8; 32];
 
 /// What one join adds to the keys.
 pub struct Contribution {
-    /// BLAKE3 of the whole join.
+    /// The hash of the whole join.
     pub join_hash: [u8; 32],
     /// The fresh bytes in the reader's box.
     pub secret: Seed,
@@ -72,11 +72,21 @@ impl RoundKeys {
         self.protocol.has(Defence::Pad).then(|| self.derive(&self.secret, labels::PAD, &[]))
     }
 
+    /// Whether shares travel sealed.
+    pub fn seals_shares(&self) -> bool {
+        self.protocol.has(Defence::SealedShares)
+    }
+
     /// The key of `sender`'s shares for the set `uploaded`, in a protocol that seals them.
     pub fn sealing_key(&self, sender: ClientId, uploaded: &[u8]) -> Option<Seed> {
         let detail = [&sender.to_be_bytes(), uploaded].concat();
         let derive = || self.derive(&self.secret, labels::SEALING_KEY, &detail);
-        self.protocol.has(Defence::SealedShares).then(derive)
+        self.seals_shares().then(derive)
+    }
+
+    /// The key behind the tag on sealed shares. All senders have the same, so that their tags add up.
+    pub fn share_check_key(&self, uploaded: &[u8]) -> Seed {
+        self.derive(&self.secret, labels::SHARE_CHECK_KEY, uploaded)
     }
 
     /// The seed of the mask between two clients whose X25519 secret is `shared`.

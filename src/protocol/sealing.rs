@@ -1,26 +1,67 @@
-//! Shares on their way through the servers: ChaCha20-Poly1305, under a key for one message.
+//! Shares on their way through the servers: a linear tag, and a pad for one message.
+//!
+//! A reader needs only one weighted sum of t clients' shares. Both steps are linear, so a server
+//! can make that sum from sealed shares, and can neither read it nor change it unseen.
 
-use chacha20poly1305::aead::Aead;
-use chacha20poly1305::{ChaCha20Poly1305, KeyInit, Nonce};
 use zeroize::Zeroizing;
 
-use super::stream::Seed;
+use super::field::Word;
+use super::index::ClientId;
+use super::kernels;
+use super::schedule::RoundKeys;
+use super::stream::Stream;
 
-/// The body of a shares record. A key belongs to one sender, view and uploaded set, which fix the
-/// shares, so the nonce can be constant.
-pub fn seal(key: Option<Seed>, shares: &[u8]) -> Vec<u8> {
-    let Some(key) = key else { return shares.to_vec() };
-    cipher(&key)
-        .encrypt(&Nonce::default(), shares)
-        .expect("shares are far below the cipher's limit")
+/// What sealing adds.
+pub const TAG_BYTES: usize = size_of::<u64>();
+
+/// The body of the shares record of `sender`. The view and the `uploaded` set fix both the shares
+/// and their pad, so no pad covers two things.
+pub fn seal(keys: &RoundKeys, sender: ClientId, uploaded: &[u8], shares: &[u8]) -> Vec<u8> {
+    // A member may have put anything in its boxes.
+    let mut symbols = Zeroizing::new(Vec::with_capacity(shares.len() / 8 + 1));
+    symbols.extend(kernels::read::<u64>(shares).map(|word| word % u64::P));
+    let Some(mut sealed) = pad(keys, sender, uploaded, symbols.len() + 1) else {
+        return shares.to_vec();
+    };
+    let tag = tag(keys, uploaded, &symbols);
+    symbols.push(tag);
+    kernels::add(&mut sealed, bytemuck::cast_slice(&symbols));
+    bytemuck::cast_slice(&sealed).to_vec()
 }
 
-/// The inverse of [`seal`]; `None` if `body` was sealed under another key.
-pub fn open(key: Option<Seed>, body: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
-    let Some(key) = key else { return Some(body.to_vec().into()) };
-    cipher(&key).decrypt(&Nonce::default(), body).ok().map(Zeroizing::new)
+/// The weighted sum of some senders' shares, from the same sum of their sealed bodies. `None` if
+/// `body` is anything else, but for odds of 2^-61.
+pub fn open(
+    keys: &RoundKeys,
+    senders: &[(ClientId, u64)],
+    uploaded: &[u8],
+    body: &[u8],
+) -> Option<Zeroizing<Vec<u8>>> {
+    if !keys.seals_shares() {
+        return Some(body.to_vec().into());
+    }
+    if !body.len().is_multiple_of(8) || !kernels::all_in_field::<u64>(body) {
+        return None;
+    }
+    let mut symbols = Zeroizing::new(kernels::read::<u64>(body).collect::<Vec<_>>());
+    for &(sender, weight) in senders {
+        let pad = pad(keys, sender, uploaded, symbols.len())?;
+        kernels::accumulate(&mut symbols, bytemuck::cast_slice(&pad), 0.minus(weight));
+    }
+    let (&found, shares) = symbols.split_last()?;
+    (found == tag(keys, uploaded, shares)).then(|| bytemuck::cast_slice(shares).to_vec().into())
 }
 
-fn cipher(key: &Seed) -> ChaCha20Poly1305 {
-    ChaCha20Poly1305::new(key.expose().into())
+fn pad(
+    keys: &RoundKeys,
+    sender: ClientId,
+    uploaded: &[u8],
+    length: usize,
+) -> Option<Zeroizing<Vec<u64>>> {
+    Some(Stream::new(&keys.sealing_key(sender, uploaded)?).symbols(0, length).into())
+}
+
+fn tag(keys: &RoundKeys, uploaded: &[u8], shares: &[u64]) -> u64 {
+    let weights = Stream::new(&keys.share_check_key(uploaded)).symbols(0, shares.len());
+    kernels::dot(&Zeroizing::new(weights), shares)
 }

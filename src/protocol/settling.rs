@@ -138,7 +138,8 @@ mod tests {
             board.add(ClientId::at(0), record, servers.by_ref().take(holders).collect());
         }
         let context = Context::new(Protocol::One, uuid::Uuid::nil(), b"");
-        let question = Question::who_joined(&Terms { context, cohort: 3, min_clients: 2 });
+        let question =
+            Question::who_joined(&Terms { context, cohort: 3, min_clients: 2, colluders: None });
         Some(match question.answer(&board, &Scheme::new(6, 1, 2, 1).unwrap())? {
             Ok(set) => Ok(sets::to_bitmap(&set, 3)[0]),
             Err(deadlock) => Err(deadlock.signers),

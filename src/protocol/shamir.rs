@@ -41,20 +41,30 @@ pub fn split(
     Zeroizing::new((1..=cohort as u64).map(share).collect())
 }
 
+/// The weight of each holder's share in the secret.
+pub fn weights(holders: impl Iterator<Item = ClientId>) -> Vec<u64> {
+    let points: Vec<u64> = holders.map(|holder| holder.position() as u64 + 1).collect();
+    Field::M61.lagrange_weights(&points, 0)
+}
+
 /// Recovers many seeds at once. Each holder gives its shares of all of them, joined end to end.
 /// `None` if the shares are malformed or do not lie on one polynomial.
 pub fn combine(holders: &[(ClientId, &[u8])], seeds: usize) -> Option<Vec<Seed>> {
-    let points: Vec<u64> = holders.iter().map(|(holder, _)| holder.position() as u64 + 1).collect();
     let mut limbs = Zeroizing::new(vec![0_u64; seeds * LIMBS]);
-    for ((_, shares), weight) in holders.iter().zip(Field::M61.lagrange_weights(&points, 0)) {
+    for ((_, shares), weight) in holders.iter().zip(weights(holders.iter().map(|each| each.0))) {
         if shares.len() != seeds * SHARE_BYTES || !kernels::all_in_field::<u64>(shares) {
             return None;
         }
         kernels::accumulate(&mut limbs, shares, weight);
     }
-    let seed = |limbs: &[u64]| {
+    seeds_in(bytemuck::cast_slice(&limbs))
+}
+
+/// The same from the shares' sum under their [`weights`].
+pub fn seeds_in(sum: &[u8]) -> Option<Vec<Seed>> {
+    let seed = |limbs: &[u8]| {
         let mut bytes = [0; 32];
-        for (target, limb) in bytes.chunks_mut(LIMB_BYTES).zip(limbs) {
+        for (target, limb) in bytes.chunks_mut(LIMB_BYTES).zip(kernels::read::<u64>(limbs)) {
             if limb >> (8 * target.len()) != 0 {
                 return None;
             }
@@ -62,5 +72,5 @@ pub fn combine(holders: &[(ClientId, &[u8])], seeds: usize) -> Option<Vec<Seed>>
         }
         Some(Seed::from(bytes))
     };
-    limbs.chunks_exact(LIMBS).map(seed).collect()
+    sum.chunks_exact(SHARE_BYTES).map(seed).collect()
 }

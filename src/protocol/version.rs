@@ -32,6 +32,9 @@ pub enum Defence {
     Confirmation,
     /// Shares are encrypted for the cohort, so servers never read them.
     SealedShares,
+    /// Thin masks reach so far that c colluders and all dropouts together cannot cut their ring.
+    /// Without it, they reach one client less on either side.
+    RingWidth,
     /// It takes more than s servers to say that a name is used or expired, or else a record under
     /// the client's own key. Without it one server can, until H − s others hold the client's join.
     Corroboration,
@@ -85,8 +88,18 @@ impl Protocol {
         self == Self::Two
     }
 
+    /// Whether a round may add noise. That needs every other client's share of it to stay secret.
+    pub fn has_privacy(self) -> bool {
+        self == Self::Two
+    }
+
     /// Whether a client tells a feed how many notices it is waiting for.
     pub fn has_batched_feeds(self) -> bool {
+        self == Self::Two
+    }
+
+    /// Whether a reader can fetch and check its own box of a join without the rest.
+    pub fn has_excerpts(self) -> bool {
         self == Self::Two
     }
 

@@ -8,6 +8,10 @@ use crate::{DType, Options, Tensor, Tensors};
 
 /// The length of an input whose ranges are measured.
 const MEASURED: usize = 16_500;
+/// With differential privacy: a norm that about half of the inputs exceed.
+const CLIP: f64 = 4500.0;
+/// And noise so slight that a result still shows whose inputs are in it.
+const NOISE: f64 = 2e-4;
 
 /// Which run of a client an input belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,10 +30,36 @@ impl Scenario {
     /// The options of a client that agrees with the others.
     pub fn options(&self) -> Options {
         let options = Options::default().field(self.field).timeout(self.timeout);
-        let options = options.bound((!self.is_measured()).then_some(1000.0));
+        let options = match self.is_private {
+            true => options.dp_clip(CLIP).dp_noise(NOISE),
+            false => options.bound((!self.is_measured()).then_some(1000.0)),
+        };
         let options =
             options.min_clients(self.min_clients).max_weight(self.is_mean().then_some(9.0));
         Options { sizes: self.sizes, ..options }
+    }
+
+    /// Those of a client that does not.
+    pub fn spoil(&self, options: Options) -> Options {
+        if self.is_private { options.dp_noise(NOISE / 2.0) } else { options.bound(2000.0) }
+    }
+
+    /// The same with differential privacy, and values enough to measure the noise.
+    pub fn private(self) -> Self {
+        let sizes = Sizes { block_length: 14, part_bytes: 224 };
+        Self { is_private: true, operation: Operation::Sum, length: 64, sizes, ..self }
+    }
+
+    /// The least standard deviation that a sum's noise may have, over `contributors` inputs.
+    pub fn least_noise(&self, contributors: usize) -> Option<f64> {
+        let sure = self.min_clients - self.colluders.unwrap_or(1).max(1);
+        self.is_private.then(|| CLIP * NOISE * (contributors as f64 / sure as f64).sqrt())
+    }
+
+    /// What clipping multiplies an input by.
+    pub fn shrinkage(&self, client: ClientId, life: Life) -> f64 {
+        let norm = || self.values(client, life).into_iter().fold(0.0, f64::hypot);
+        if self.is_private { (CLIP / norm()).min(1.0) } else { 1.0 }
     }
 
     /// The same with floats enough for a range round, in two or more parts.
@@ -65,10 +95,11 @@ impl Scenario {
 
     pub fn input(&self, client: ClientId, life: Life) -> Tensors {
         let values = self.values(client, life).into_iter();
-        let (dtype, data): (_, Vec<u8>) = match self.is_mean() || self.is_measured() {
-            true => (DType::F64, values.flat_map(f64::to_le_bytes).collect()),
-            false => (DType::I16, values.flat_map(|x| (x as i16).to_le_bytes()).collect()),
-        };
+        let (dtype, data): (_, Vec<u8>) =
+            match self.is_mean() || self.is_measured() || self.is_private {
+                true => (DType::F64, values.flat_map(f64::to_le_bytes).collect()),
+                false => (DType::I16, values.flat_map(|x| (x as i16).to_le_bytes()).collect()),
+            };
         [("x".to_owned(), Tensor::new(dtype, vec![self.length], data).unwrap())].into()
     }
 

@@ -15,7 +15,9 @@ use serde::de::DeserializeOwned;
 
 use super::servers::Server;
 use crate::Scheme;
-use crate::api::{self, Feed, ProblemKind, Records, Report, RoundSpec, SignedRecord, Vote};
+use crate::api::{
+    self, Feed, ProblemKind, Records, Report, RoundSpec, ShareSum, SignedRecord, Vote,
+};
 use crate::protocol::agreement::Acceptor;
 use crate::protocol::index::{ClientId, Index, ServerId};
 use crate::protocol::record::Kind;
@@ -33,7 +35,9 @@ pub enum Lie {
     ShowsLoginPage,
     /// Changes any byte of any body, or cuts it short.
     Garbles,
+    /// Those of shards, and those of shares.
     SpoilsSums,
+    SpoilsShareSums,
     /// Answers this many of a client's requests for sums and no more, whatever the rate.
     StallsAfter(usize),
     /// Sends well-formed but false reports, specs and lookups.
@@ -194,6 +198,9 @@ impl Exchange<'_> {
                 *response = answer(200, Bytes::new())
             }
             SpoilsSums if is_sum => spoil(response.body_mut(), rng),
+            SpoilsSums | SpoilsShareSums => {
+                edit(response, |shares: &mut ShareSum| spoil(&mut shares.sum.0, rng))
+            }
             Garbles => spoil(response.body_mut(), rng),
             Misreports => {
                 edit(response, |report: &mut Report| {

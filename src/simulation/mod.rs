@@ -4,6 +4,7 @@
 
 mod adversary;
 mod cast;
+mod crowds;
 mod inputs;
 mod lies;
 mod network;

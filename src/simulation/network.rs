@@ -36,6 +36,8 @@ pub struct Network {
     pub servers: PerServer<Server>,
     /// Every request since the round began.
     pub sent: Mutex<Vec<Sent>>,
+    /// The bytes that each client has had in answers other than aggregates.
+    pub overhead: Mutex<PerClient<usize>>,
     pub dead: Mutex<PerClient<Servers>>,
     memory: Mutex<Memory>,
     rng: Mutex<StdRng>,
@@ -105,6 +107,7 @@ impl Network {
             state_dir: state_dir(),
             servers: scheme.server_ids().map(server).collect(),
             sent: Mutex::default(),
+            overhead: Mutex::new(PerClient::from_fn(scenario.cohort(), |_| 0)),
             dead: Mutex::new(dead),
             memory: Mutex::default(),
             rng: Mutex::new(rng),
@@ -169,13 +172,16 @@ impl Network {
         let records = serde_json::from_slice(&body).map_or(Vec::new(), |Records { records }| {
             records.into_iter().map(Record::from).collect()
         });
-        let at = self.elapsed();
+        let (at, is_overhead) = (self.elapsed(), !path.ends_with("/aggregates"));
         self.sent.lock().push(Sent { at, client, actor, server, path, body, records });
         let journey = self.plan(client, server);
         let is_silent = journey.is_silent;
         // Its own task, because a request that has left outlives its sender.
         match tokio::spawn(self.clone().carry(client, server, request, journey)).await.unwrap() {
-            Some(response) => Ok(response),
+            Some(response) => {
+                self.overhead.lock()[client] += usize::from(is_overhead) * response.body().len();
+                Ok(response)
+            }
             None if is_silent => std::future::pending().await,
             None => Err(NoAnswer::Other("connection reset".into())),
         }

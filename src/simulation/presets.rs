@@ -32,6 +32,8 @@ impl Scenario {
             scheme,
             keeps_journals: true,
             min_clients: clients,
+            colluders: None,
+            is_private: false,
             fates: healthy_fates(clients, Duration::from_secs(10)),
             operation: Operation::Sum,
             field: Field::M61,

@@ -73,7 +73,7 @@ impl Process {
             let options = options.weight(scenario.weight(*client));
             let options = match life {
                 Life::Earlier => options,
-                _ if fate.has_other_spec => options.grace(fate.grace).bound(2000.0),
+                _ if fate.has_other_spec => scenario.spoil(options.grace(fate.grace)),
                 _ => options.grace(fate.grace),
             };
             let input = scenario.input(*client, life);

@@ -64,6 +64,10 @@ pub struct Scenario {
     pub keeps_journals: bool,
     pub scheme: Scheme,
     pub min_clients: usize,
+    /// What the federation file declares, which makes the masks thin.
+    pub colluders: Option<usize>,
+    /// Inputs are clipped, and get noise.
+    pub is_private: bool,
     pub fates: PerClient<Fate>,
     pub operation: Operation,
     pub field: Field,
@@ -128,6 +132,18 @@ fn some_time(rng: &mut StdRng) -> Duration {
 
 impl Scenario {
     pub fn draw(seed: u64, protocol: Protocol) -> Self {
+        Self::draw_for(seed, protocol, |rng| {
+            let clients = if rng.random_bool(0.015) { 14 } else { 0 } + rng.random_range(3..=5);
+            (clients, if rng.random_bool(0.15) { clients } else { rng.random_range(2..clients) })
+        })
+    }
+
+    /// The same with the E and t that `counts` draws.
+    pub fn draw_for(
+        seed: u64,
+        protocol: Protocol,
+        counts: fn(&mut StdRng) -> (usize, usize),
+    ) -> Self {
         let rng = &mut StdRng::seed_from_u64(seed);
         let scheme = if protocol.has(Defence::Pad) && rng.random_bool(0.8) {
             PADDED_SCHEMES.choose(rng).map(|&[h, s, v]| Scheme::trusting_no_server(h, s, v))
@@ -136,9 +152,7 @@ impl Scenario {
         };
         let scheme = scheme.unwrap().unwrap();
         let (h, s) = (scheme.servers(), scheme.stragglers());
-        let clients = if rng.random_bool(0.015) { 14 } else { 0 } + rng.random_range(3..=5);
-        let min_clients =
-            if rng.random_bool(0.15) { clients } else { rng.random_range(2..clients) };
+        let (clients, min_clients) = counts(rng);
         let frailty = if min_clients == clients { 0.4 } else { 1.0 } / clients as f64;
         let mut scenario = Self {
             fates: PerClient::from_fn(clients, |_| Fate::draw(rng, frailty, h)),
@@ -177,6 +191,7 @@ impl Scenario {
         let trial = Trial {
             id: "simulation".into(),
             protocol: self.protocol,
+            colluding_clients: self.colluders,
             identities: self.fates.ids().map(identity).collect(),
             ..Trial::new(self.scheme, urls.collect(), 0, 2)
         };

@@ -36,6 +36,8 @@ pub struct Assembled {
     pub tensors: Tensors,
     pub total_weight: Option<f64>,
     pub max_error: f64,
+    /// The standard deviation of the noise in each value, with differential privacy.
+    pub noise_std: Option<f64>,
     /// Integer tensors whose mean was not whole.
     pub rounded: Vec<String>,
     pub warnings: Vec<String>,
@@ -129,7 +131,9 @@ impl Assembler {
             outputs.iter().filter(|o| is_meant(o)).map(|o| o.name.clone()).collect()
         };
         let movable = names(&|o| !is_float(o) && o.error(&terms) >= 0.5);
+        let noise = terms.encoding.numbers.calibration.map(|c| c.noise_in_sum(terms.contributors));
         Assembled {
+            noise_std: noise.map(|noise| noise / terms.divisor()),
             total_weight: terms.total_weight,
             max_error: outputs.iter().map(error).fold(0.0, f64::max),
             rounded: names(&|o| !is_float(o) && o.tensor.rounding > o.error(&terms)),

@@ -7,6 +7,7 @@ use veilsum_kernels::elements::{self, largest_float};
 use veilsum_kernels::fixed_point::{all_within, largest_magnitude};
 
 use super::encoding::{Encoding, FLOATS, Place, Way};
+use super::norm::Clipping;
 use super::scale::{Grid, Scale, step};
 use super::{Ranges, Tensor, Tensors, warnings};
 use crate::text::printable;
@@ -75,6 +76,11 @@ pub enum InputError {
     WeightMissing,
     #[error("a sum takes no weight or max_weight; use mean, or scale the input yourself")]
     WeightedSum,
+    #[error(
+        "tensor {tensor:?} holds integers or bools, and differential privacy adds noise to floats \
+         alone; have every client name it in exclude, or cast it to a float"
+    )]
+    NotFloat { tensor: String },
 }
 
 /// An input that has passed its checks.
@@ -85,7 +91,9 @@ pub struct Checked {
     pub(super) segments: Vec<Segment>,
     /// The largest magnitude in each run.
     pub(super) largest: Vec<f64>,
-    /// Values that were out of range and will be clipped.
+    /// With differential privacy.
+    pub(super) clipping: Option<Clipping>,
+    /// Values that were out of range and will be clipped, or all if their norm is.
     pub clipped: u64,
     pub warnings: Vec<String>,
 }
@@ -110,7 +118,7 @@ impl Checked {
         }
         let weight = encoding.weight.map_or(Ok(1.0), |way| check_weight(&encoding, way, weight))?;
         let (mut segments, mut largest) = (Vec::new(), Vec::with_capacity(encoding.runs));
-        let (mut clipped, mut wiped_out) = (0, Vec::new());
+        let (mut clipped, mut wiped_out, mut overall) = (0, Vec::new(), 0.0_f64);
         for ((name, tensor), &place) in tensors.into_iter().zip(&encoding.places) {
             let segment =
                 Segment { place, limit: limit(&encoding, &tensor, place, weight), tensor };
@@ -126,10 +134,18 @@ impl Checked {
             if segment.tensor.dtype().is_float() && magnitude > 0.0 && is_zeroed {
                 wiped_out.push(name);
             }
+            overall = overall.max(magnitude);
             segments.push(segment);
         }
+        let tensors = segments.iter().map(|segment| &segment.tensor);
+        let clipping = encoding.numbers.calibration.map(|c| Clipping::new(tensors, overall, &c));
+        if let Some(clipping) = clipping {
+            clipped = if clipping.is_needed { encoding.symbols as u64 } else { 0 };
+            // Whatever rounds to zero is far below the noise.
+            wiped_out.clear();
+        }
         let warnings = warnings::of_input(&encoding, &wiped_out);
-        Ok(Self { encoding, weight, segments, largest, clipped, warnings })
+        Ok(Self { encoding, weight, segments, largest, clipping, clipped, warnings })
     }
 
     /// Adds all that its upload depends on and the spec does not fix.
@@ -242,6 +258,7 @@ fn limit_in_words(scale: &Scale, of_products: Option<Grid>) -> String {
 
 fn limit(encoding: &Encoding, tensor: &Tensor, place: Place, weight: f64) -> f64 {
     match (encoding.scale, place.way) {
+        _ if encoding.numbers.calibration.is_some() => f64::MAX,
         (Some(scale), Way::Fixed(grid)) => scale.value_limit(tensor.dtype(), grid, weight),
         (_, Way::Whole { limit }) => limit as f64,
         _ if !tensor.dtype().is_float() => encoding.numbers.bound.unwrap_or(f64::INFINITY),

@@ -6,8 +6,10 @@ use veilsum_kernels::digits::Window;
 
 use super::scale::{self, Grid, Operation, Scale};
 use super::{DType, Form, InputError, Layout};
+use crate::privacy::Calibration;
 use crate::protocol::field::Field;
 use crate::protocol::version::Protocol;
+use crate::text::printable;
 
 /// Values that share a step.
 const RUN: usize = 1024;
@@ -28,6 +30,8 @@ pub struct Numbers {
     pub max_weight: Option<f64>,
     pub clip: bool,
     pub cohort: usize,
+    /// With differential privacy, which rules out the limits above and a weight.
+    pub calibration: Option<Calibration>,
 }
 
 /// How a tensor, or the weight, is turned into symbols.
@@ -75,12 +79,17 @@ impl Encoding {
     /// `layout` must have passed [`super::count_values`].
     pub fn new(numbers: Numbers, layout: &Layout) -> Result<Self, InputError> {
         let Numbers { protocol, operation, bound, max_weight, cohort, .. } = numbers;
+        let is_private = numbers.calibration.is_some();
+        if let Some((name, _)) = layout.iter().find(|(_, f)| is_private && !f.dtype.is_float()) {
+            return Err(InputError::NotFloat { tensor: printable(name, 200) });
+        }
         let is_declared = !protocol.has_wide_values() || bound.is_some() || numbers.clip;
         let floats = || layout.values().filter(|form| form.dtype.is_float());
         let float_values: usize = floats().map(length).sum();
         let is_ranged = |form: &Form| float_values > FEW_FLOATS && length(form) >= RUN;
         let needs_m61 = is_declared || floats().any(|f| f.dtype == DType::F64 && is_ranged(f));
-        let field = numbers.field.unwrap_or(if needs_m61 { Field::M61 } else { Field::M31 });
+        let field = numbers.calibration.map(|calibration| calibration.field).or(numbers.field);
+        let field = field.unwrap_or(if needs_m61 { Field::M61 } else { Field::M31 });
         scale::check_limit("max_weight", max_weight)?;
         let scale = is_declared.then(|| Scale::new(field, operation, bound, max_weight, cohort));
         let short_values: usize = floats().filter(|form| !is_ranged(form)).map(length).sum();
@@ -93,6 +102,7 @@ impl Encoding {
             symbols: 0,
             runs: 0,
             is_mostly_short: !is_declared
+                && !is_private
                 && float_values > FEW_FLOATS
                 && 2 * short_values > float_values,
         };
@@ -112,7 +122,8 @@ impl Encoding {
 
     /// The one step of all floats, if limits are declared.
     pub fn step_exponent(&self) -> Option<i32> {
-        self.scale.map(|scale| scale.floats.exponent)
+        let of_noise = self.numbers.calibration.map(|calibration| calibration.exponent);
+        of_noise.or(self.scale.map(|scale| scale.floats.exponent))
     }
 
     /// The length of the range round's vector, if there is such a round.
@@ -153,6 +164,9 @@ impl Encoding {
     }
 
     fn way(&self, dtype: DType, is_ranged: bool) -> Way {
+        if let Some(Calibration { privacy, exponent, .. }) = self.numbers.calibration {
+            return Way::Fixed(Grid { limit: privacy.clip, exponent });
+        }
         let scale = if dtype.is_float() { self.scale } else { self.narrow_scale() };
         let bits = if dtype == DType::Bool { 1 } else { 8 * dtype.size() as i32 };
         match scale {

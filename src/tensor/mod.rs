@@ -9,6 +9,7 @@ mod exact;
 mod exclude;
 mod format;
 mod growing;
+mod norm;
 mod quantise;
 mod ranges;
 mod scale;
@@ -33,7 +34,7 @@ pub(crate) use format::{Checkpoint, parse_as, write_json};
 pub use format::{FileError, read_tensors, write_tensors};
 pub(crate) use quantise::Quantised;
 pub(crate) use ranges::{Ranges, Steps, Totals};
-pub(crate) use scale::Operation;
+pub(crate) use scale::{Operation, capacity, step};
 
 /// The name of a lone array, as in NumPy's `savez`. The arrays of a list are `arr_0`, `arr_1`…
 pub const UNNAMED: &str = "arr_0";

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use rand::CryptoRng;
 use veilsum_kernels::digits::{Window, split_floats, split_integers};
 use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::{clip_in_place, round_in_place};
@@ -9,27 +10,39 @@ use veilsum_kernels::fixed_point::{clip_in_place, round_in_place};
 use super::check::{Checked, Segment};
 use super::encoding::Way;
 use super::ranges::Steps;
+use crate::privacy::Noise;
 use crate::protocol::codec::Source;
+use crate::protocol::stream::Seed;
 
-/// An input and the steps that it is rounded to.
+/// An input, the steps that it is rounded to, and its noise if the round has any.
 pub struct Quantised {
     input: Checked,
     steps: Steps,
+    noise: Option<Noise>,
 }
 
 impl Quantised {
-    /// `steps` must hold this input's ranges, if it has any.
-    pub fn new(input: Checked, steps: Steps) -> Self {
-        Self { input, steps }
+    /// `steps` must hold this input's ranges, if it has any. `rng` seeds the noise.
+    pub fn new(input: Checked, steps: Steps, rng: &mut impl CryptoRng) -> Self {
+        let calibration = input.encoding.numbers.calibration;
+        let noise =
+            calibration.map(|calibration| Noise::new(&Seed::random(rng), calibration.sigma));
+        Self { input, steps, noise }
     }
 
     /// At the steps that its own ranges give, for work that has no cohort.
     #[cfg(feature = "server")]
-    pub fn alone(input: Checked, rng: &mut impl rand::CryptoRng) -> Self {
+    pub fn alone(input: Checked, rng: &mut impl CryptoRng) -> Self {
         let mut totals = vec![0; input.encoding.range_symbols().unwrap_or(0)];
         input.ranges(rng).fill(0, &mut totals);
         let steps = Steps::measured(&input.encoding, &totals, None).expect("no figure is negative");
-        Self { input, steps }
+        Self::new(input, steps, rng)
+    }
+
+    /// What it is before the noise.
+    #[cfg(all(test, feature = "server"))]
+    pub fn without_noise(self) -> Self {
+        Self { noise: None, ..self }
     }
 
     fn fill_weight(&self, way: Way, offset: usize, symbols: &mut [i64]) {
@@ -58,7 +71,10 @@ impl Quantised {
                 elements::to_integers(element, bytes, symbols);
                 clip_in_place(symbols, limit);
             }
-            Way::Fixed(grid) => round(offset, symbols, *limit, weight / grid.step()),
+            Way::Fixed(grid) => match self.input.clipping {
+                Some(clipping) => round(offset, symbols, clipping.largest, clipping.factor),
+                None => round(offset, symbols, *limit, weight / grid.step()),
+            },
             Way::Wide(window) if dtype.is_float() => {
                 fill_wide(window, offset, symbols, |span, digits| {
                     let mut values = vec![0.0; span.len()];
@@ -90,10 +106,8 @@ impl Quantised {
             }
         }
     }
-}
 
-impl Source for Quantised {
-    fn fill(&self, mut start: usize, mut values: &mut [i64]) {
+    fn fill_rounded(&self, mut start: usize, mut values: &mut [i64]) {
         let Checked { encoding, segments, .. } = &self.input;
         let header = encoding.header_length();
         if let Some(way) = encoding.weight.filter(|_| start < header) {
@@ -113,6 +127,18 @@ impl Source for Quantised {
             start += piece.len();
         }
         values.fill(0);
+    }
+}
+
+impl Source for Quantised {
+    fn fill(&self, start: usize, values: &mut [i64]) {
+        self.fill_rounded(start, values);
+        let encoding = &self.input.encoding;
+        if let Some((noise, calibration)) = self.noise.as_ref().zip(encoding.numbers.calibration) {
+            let length = encoding.symbols.saturating_sub(start).min(values.len());
+            noise.add_to(start, &mut values[..length]);
+            clip_in_place(values, calibration.limit);
+        }
     }
 }
 

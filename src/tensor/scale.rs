@@ -44,7 +44,7 @@ impl Grid {
 }
 
 /// 2^exponent, from its bits: `powi` is not promised to be exact.
-pub(super) fn step(exponent: i32) -> f64 {
+pub fn step(exponent: i32) -> f64 {
     f64::from_bits(((1023 + exponent) as u64) << 52)
 }
 
@@ -127,7 +127,7 @@ impl Scale {
 }
 
 /// The largest magnitude that one of `cohort` clients may add to a symbol.
-pub(super) fn capacity(field: Field, cohort: usize) -> i64 {
+pub fn capacity(field: Field, cohort: usize) -> i64 {
     (field.half() / cohort as u64) as i64
 }
 

@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from .cluster import eventually, name_id
-from .page_member import Member, digest, fingerprint, id_of, shape_of, split
+from .page_member import Member, fingerprint, hash_of, id_of, shape_of, split, weights_of
 from .page_numbers import NO_STEP, RUN, Window, lengths, runs_of, step_exponent
 from .primitives import BOXES, words
 
@@ -58,7 +58,7 @@ class PageClient:
         main.join()
         ranges.join()
         ranges.admit(ranges.fetch_joins(ranges.settle_joins()), [])
-        totals, named = ranges.add(figures.split(blurred), tail=digest(main.own_join))
+        totals, named = ranges.add(figures.split(blurred), tail=hash_of(main.own_join))
         if min(totals := figures.join(totals)) < 0:
             return None
         exponents = [step_exponent(total, spec) for total in totals]
@@ -147,15 +147,16 @@ class Party(Member):
             sender: tail for sender, tail in self.notices(kind, start).items() if sender in senders
         }
 
-    def look_up(self, kind, senders, count):
-        def found():
-            question = {"kind": kind, "senders": [self.names[sender] for sender in senders]}
-            records = self.verified(
-                self.call(0, "POST", "/records/lookup", json=question).json()["records"], kind
-            )
-            return len(records) >= count and dict(list(records.items())[:count])
+    def sum_shares(self):
+        def holders():
+            feed = self.call(0, "GET", "/notices").json()["notices"]
+            listed = [self.names.index(each["sender"]) for each in feed if each["kind"] == "shares"]
+            return len(listed) >= self.threshold and listed[: self.threshold]
 
-        return eventually(found)
+        weights = weights_of(eventually(holders))
+        terms = [{"sender": self.names[s], "weight": str(w)} for s, w in weights.items()]
+        answer = self.call(0, "POST", "/records/share-sum", json={"terms": terms})
+        return weights, base64.b64decode(answer.json()["sum"])
 
     def settle(self, kind, eligible):
         def agreed():
@@ -184,14 +185,23 @@ class Party(Member):
     def join(self):
         self.own_join = self.make_join(self.mask_key, self.self_seed)
         self.post("join", self.own_join)
-        self.post("joined", digest(self.own_join))
+        self.post("joined", hash_of(self.own_join))
 
     def settle_joins(self):
         return self.tails("joined", b"", self.settle("joined", range(len(self.names))))
 
     def fetch_joins(self, hashes):
-        joins = self.look_up("join", hashes, len(hashes)) | {self.own: self.own_join}
-        assert {sender: digest(join) for sender, join in joins.items()} == hashes
+        question = {"kind": "join", "senders": [self.names[s] for s in hashes], "own_box": True}
+
+        def found():
+            records = self.call(0, "POST", "/records/lookup", json=question).json()["records"]
+            return len(records) == len(hashes) and records
+
+        joins = {
+            self.names.index(record["sender"]): self.read_excerpt(base64.b64decode(record["body"]))
+            for record in eventually(found)
+        } | {self.own: self.read_join(self.own_join)}
+        assert {sender: join[0] for sender, join in joins.items()} == hashes
         return joins
 
     def add(self, values, tail=b""):
@@ -209,7 +219,7 @@ class Party(Member):
             joined = self.joins.keys()
             eventually(lambda: len(joined & self.notices("confirmed", pair)) >= self.threshold)
             self.post("shares", self.sealed_shares(uploaded))
-            masks = self.unmasks(self.look_up("shares", self.joins, self.threshold), uploaded)
+            masks = self.unmasks(*self.sum_shares(), uploaded)
 
         query = {"part": 0, "terms": [{"clients": [self.names[c] for c in uploaded], "weight": 1}]}
         sums = [self.call(group, "POST", "/aggregates", json=query) for group in range(self.needed)]

@@ -6,12 +6,12 @@ import uuid
 
 from blake3 import blake3
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from .primitives import BOXES, FIELDS, hkdf, interpolate, long_term_keys, stream, words
 
 LIMBS = [(0, 7), (7, 7), (14, 7), (21, 7), (28, 4)]
 M61 = 2**61 - 1
+LEAF = 160
 
 
 def be32(number):
@@ -20,6 +20,14 @@ def be32(number):
 
 def digest(*parts):
     return blake3(b"".join(parts)).digest()
+
+
+def hash_of(join):
+    level = [digest(b"\0", join[at:][:LEAF]) for at in range(32, len(join), LEAF)]
+    level += [bytes(32)] * (2 ** (len(level) - 1).bit_length() - len(level))
+    while len(level) > 1:
+        level = [digest(b"\1", *level[at:][:2]) for at in range(0, len(level), 2)]
+    return digest(b"\2", join[:32], level[0])
 
 
 def pack(symbols, size):
@@ -52,10 +60,12 @@ def split(secret, threshold, cohort):
     return [pack(interpolate(range(threshold), points, i + 1, M61), 8) for i in range(cohort)]
 
 
-def combine(shares):
-    limbs = interpolate(
-        [holder + 1 for holder in shares], [words(s, 8) for s in shares.values()], 0, M61
-    )
+def weights_of(holders):
+    units = [[int(a == b) for a in holders] for b in holders]
+    return dict(zip(holders, interpolate([h + 1 for h in holders], units, 0, M61), strict=True))
+
+
+def secret_of(limbs):
     return b"".join(limb.to_bytes(n, "little") for limb, (_, n) in zip(limbs, LIMBS, strict=True))
 
 
@@ -83,7 +93,8 @@ class Member:
         context = self.context
         if kind == "declared":
             context = digest(b"veilsum/2 round", uuid.UUID(self.spec["name"]).bytes)
-        return f"veilsum/2 {kind} {self.names[sender]}\n".encode() + context + digest(body)
+        hashed = hash_of(body) if kind == "join" else digest(body)
+        return f"veilsum/2 {kind} {self.names[sender]}\n".encode() + context + hashed
 
     def bitmap(self, members):
         return sum(1 << member for member in members).to_bytes(-(-len(self.names) // 8), "little")
@@ -91,14 +102,28 @@ class Member:
     def box_info(self, sender):
         return b"veilsum/2 box" + self.context + be32(sender)
 
+    def read_join(self, join):
+        """Its hash, its mask key and this client's box."""
+        size = (len(join) - 32) // len(self.names)
+        return hash_of(join), join[:32], join[32 + size * self.own :][:size]
+
+    def read_excerpt(self, excerpt):
+        """The same from what a server cuts out of it."""
+        size = 160 if self.threshold < len(self.names) else 80
+        index, start = divmod(self.own * size, LEAF)
+        leaf = excerpt[32:][: min(LEAF, size * len(self.names) - index * LEAF)]
+        node = digest(b"\0", leaf)
+        for level, at in enumerate(range(32 + len(leaf), len(excerpt), 32)):
+            pair = [node, excerpt[at:][:32]]
+            node = digest(b"\1", *(reversed(pair) if index >> level & 1 else pair))
+        return digest(b"\2", excerpt[:32], node), excerpt[:32], leaf[start:][:size]
+
     def admit(self, joins, exponents):
-        """Takes the joins of the joined set, by position in the cohort, and the steps."""
+        """Takes what it has read of the joined set's joins, by cohort position, and the steps."""
         self.joins, self.boxes = dict(sorted(joins.items())), {}
-        for sender, join in self.joins.items():
-            size = (len(join) - 32) // len(self.names)
-            sealed = join[32 + size * self.own :][:size]
+        for sender, (_, _, sealed) in self.joins.items():
             self.boxes[sender] = BOXES.decrypt(sealed, self.box_key, info=self.box_info(sender))
-        hashes = map(digest, self.joins.values())
+        hashes = (join[0] for join in self.joins.values())
         transcript = digest(b"veilsum/2 transcript", self.context, self.bitmap(joins), *hashes)
         contributions = b"".join(box[:32] for box in self.boxes.values())
         self.cohort_key = hkdf(transcript, contributions, b"veilsum/2 cohort key")
@@ -107,16 +132,22 @@ class Member:
         self.check_key = hkdf(self.view, self.cohort_key, b"veilsum/2 check key")
         self.pad = hkdf(self.view, self.cohort_key, b"veilsum/2 pad")
 
+    def neighbours(self, owner):
+        ring = list(self.joins)
+        n, colluders = len(ring), self.file.get("colluding_clients")
+        reach = n if colluders is None else -(-(colluders + n - self.threshold + 1) // 2)
+        return {ring[(ring.index(owner) + way) % n] for way in range(-reach, reach + 1)} - {owner}
+
     def pairwise(self, owner, mask_key, others):
         """The masks that `owner` applies, as (times, seed)."""
 
         def mask(other):
-            theirs = X25519PublicKey.from_public_bytes(self.joins[other][:32])
+            theirs = X25519PublicKey.from_public_bytes(self.joins[other][1])
             shared = X25519PrivateKey.from_private_bytes(mask_key).exchange(theirs)
             info = b"veilsum/2 pairwise mask" + be32(min(owner, other)) + be32(max(owner, other))
             return (1 if owner < other else -1), hkdf(self.view, shared, info)
 
-        return [mask(other) for other in others if other != owner]
+        return [mask(other) for other in others if other in self.neighbours(owner)]
 
     def stream(self, seed, index, count):
         return stream(self.spec["field"], seed, index, count)
@@ -152,27 +183,33 @@ class Member:
                 shards[group] += pack(shard, self.size)
         return shards
 
-    def sealer(self, sender, uploaded):
+    def seal_of(self, sender, uploaded):
         info = b"veilsum/2 sealing key" + be32(sender) + self.bitmap(uploaded)
-        return ChaCha20Poly1305(hkdf(self.view, self.cohort_key, info))
+        return stream("m61", hkdf(self.view, self.cohort_key, info), 0, 5 * len(self.joins) + 1)
+
+    def tag_of_shares(self, symbols, uploaded):
+        key = hkdf(self.view, self.cohort_key, b"veilsum/2 share check key" + self.bitmap(uploaded))
+        return sum(map(int.__mul__, stream("m61", key, 0, len(symbols)), symbols)) % M61
 
     def sealed_shares(self, uploaded):
         shares = (
             box[32:72] if owner in uploaded else box[72:] for owner, box in self.boxes.items()
         )
-        return self.sealer(self.own, uploaded).encrypt(bytes(12), b"".join(shares), None)
+        symbols = words(b"".join(shares), 8)
+        tagged = [*symbols, self.tag_of_shares(symbols, uploaded)]
+        pairs = zip(tagged, self.seal_of(self.own, uploaded), strict=True)
+        return pack([sum(pair) % M61 for pair in pairs], 8)
 
-    def unmasks(self, records, uploaded):
-        """From t clients' shares records."""
-        opened = {
-            s: self.sealer(s, uploaded).decrypt(bytes(12), body, None)
-            for s, body in records.items()
-        }
+    def unmasks(self, weights, body, uploaded):
+        """From a server's sum of t clients' shares records."""
+        symbols = words(body, 8)
+        for sender, weight in weights.items():
+            pairs = zip(symbols, self.seal_of(sender, uploaded), strict=True)
+            symbols = [(symbol - weight * seal) % M61 for symbol, seal in pairs]
+        assert symbols[-1] == self.tag_of_shares(symbols[:-1], uploaded)
         masks = []
         for slot, owner in enumerate(self.joins):
-            secret = combine(
-                {holder: shares[40 * slot :][:40] for holder, shares in opened.items()}
-            )
+            secret = secret_of(symbols[5 * slot :][:5])
             masks += [(-1, secret)] if owner in uploaded else self.pairwise(owner, secret, uploaded)
         return masks
 

@@ -47,3 +47,18 @@ def lengths(field, pieces, count):
     block = -(-count // (pieces * stripes)) + tags
     part = min(stripes, 2**19 // (size * block)) * block
     return block, {"shard_length": stripes * block, "part_length": part}
+
+
+def calibrate(spec, count, colluders):
+    """The step's exponent, Δ and sigma of a round with differential privacy."""
+    clip, noise = (Fraction(float(spec["details"][key])) for key in ("dp_clip", "dp_noise"))
+    room, sure = (
+        FIELDS[spec["field"]][0] // 2 // len(spec["clients"]),
+        spec["min_clients"] - colluders,
+    )
+    for exponent in range(-200, 200):
+        steps = math.ceil(clip / Fraction(2) ** exponent)
+        delta = steps + math.isqrt(count - 1) + 1
+        sigma = 16 * (math.isqrt(math.ceil((noise * delta) ** 2 / (256 * sure)) - 1) + 1)
+        if sigma <= 2**30 and steps + 14 * sigma <= room:
+            return exponent, delta, sigma

@@ -8,7 +8,7 @@ use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use super::Failure;
-use super::arguments::{SchemeFlags, cohort_size};
+use super::arguments::{PrivacyFlags, SchemeFlags, cohort_size};
 use crate::{Field, LocalFederation, Options, Scheme};
 
 #[derive(clap::Args)]
@@ -44,6 +44,9 @@ pub struct Arguments {
     /// Print one JSON object of medians, in seconds
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    privacy: PrivacyFlags,
 
     #[command(flatten)]
     scheme: SchemeFlags,
@@ -84,7 +87,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let settings = arguments.scheme.settings(clients)?;
     let is_measured = settings.protocol.has_wide_values();
     let field = field.unwrap_or(if is_measured { Field::M31 } else { Field::M61 });
-    let options = Options::default()
+    let options = arguments
+        .privacy
+        .apply(Options::default())
         .field(field)
         .bound((!is_measured).then_some(1.0))
         .min_clients(clients - dropped)

@@ -8,7 +8,7 @@ use crate::cli::Failure;
 use crate::cli::arguments::Retrieval;
 use crate::tensor::{Checkpoint, write_json};
 use crate::text::{list, printable};
-use crate::units::show_bytes;
+use crate::units::{show_bytes, significant};
 use crate::{Client, Outcome};
 
 #[derive(Serialize)]
@@ -98,6 +98,10 @@ fn describe(out: &mut impl Write, outcome: &Outcome, kept: &[&String]) -> io::Re
     if !kept.is_empty() {
         let names: Vec<_> = kept.iter().map(|name| printable(name, 80)).collect();
         writeln!(out, "kept          {} (excluded)", list(&names))?;
+    }
+    if let Some((rho, noise)) = outcome.rho.zip(outcome.noise_std) {
+        writeln!(out, "rho           {}", significant(rho))?;
+        writeln!(out, "noise         {} in each value (standard deviation)", significant(noise))?;
     }
     writeln!(out, "max error     {:e}", outcome.max_error)?;
     let traffic = outcome.traffic;

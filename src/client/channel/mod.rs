@@ -249,6 +249,11 @@ impl Channel {
         longest.mul_f64(self.rng.lock().random_range(0.5..1.0))
     }
 
+    /// How long a server gets for a read before another is asked. It grows if they all are busy.
+    pub fn patience(&self) -> Duration {
+        timers::LINK_GRACE + self.health(|health| health.common_wait(self.setup.scheme.quorum()))
+    }
+
     /// The pause after `failures` failures in a row.
     pub fn backoff(&self, failures: u32) -> Duration {
         self.jitter(timers::backoff(failures))

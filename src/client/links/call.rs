@@ -12,11 +12,12 @@ use uuid::Uuid;
 use super::answer::{Answer, Failure, Json, Stored, Symbols};
 use crate::api::{
     self, AggregateRequest, Feed, Lookup, Prepare, Records, Report, RoundSpec, ServerInfo,
-    SignedProposal, Symbol, Term, Vote,
+    ShareSum, ShareSumRequest, ShareTerm, SignedProposal, Symbol, Term, Vote,
 };
 use crate::client::setup::Setup;
 use crate::client::timers;
 use crate::protocol::agreement::{Decision, Proposal};
+use crate::protocol::index::{ClientId, Index};
 use crate::protocol::plan::Query;
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::Members;
@@ -92,8 +93,20 @@ impl Call<Json<Feed>> {
 
 impl Call<Json<Records>> {
     pub fn lookup(setup: &Setup, kind: Kind, senders: &Members) -> Self {
-        let lookup = Lookup { kind, senders: setup.names(senders) };
+        let lookup =
+            Lookup { kind, senders: setup.names(senders), own_box: setup.is_excerpted(kind) };
         Self::get(path(setup.id, "/records/lookup")).json(Method::POST, &lookup).bulky()
+    }
+}
+
+impl Call<Json<ShareSum>> {
+    pub fn share_sum(setup: &Setup, senders: &[(ClientId, u64)]) -> Self {
+        let term = |&(sender, weight): &(ClientId, u64)| ShareTerm {
+            sender: setup.spec.clients[sender.position()].clone(),
+            weight: Symbol(weight),
+        };
+        let request = ShareSumRequest { terms: senders.iter().map(term).collect() };
+        Self::get(path(setup.id, "/records/share-sum")).json(Method::POST, &request).bulky()
     }
 }
 

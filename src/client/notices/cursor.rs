@@ -26,10 +26,15 @@ impl Cursor {
     pub fn wanted(&self, terms: &Terms) -> usize {
         let count = |kind: Kind| self.seen.iter().filter(|(seen, _)| *seen == kind).count();
         let lacking = |kind| terms.cohort - count(kind);
+        let short_of_t =
+            |kind| Some(terms.min_clients.saturating_sub(count(kind))).filter(|&n| n > 0);
         match self.seen.last().map_or(Kind::Joined, |&(furthest, _)| furthest) {
             _ if !terms.context.protocol().has_batched_feeds() => 1,
             Kind::Joined if lacking(Kind::Joined) == 0 && !terms.allows_dropouts() => terms.cohort,
             kind @ (Kind::Joined | Kind::Uploaded) => lacking(kind),
+            Kind::Confirmed | Kind::Shares => {
+                short_of_t(Kind::Confirmed).or(short_of_t(Kind::Shares)).unwrap_or(1)
+            }
             _ => 1,
         }
     }

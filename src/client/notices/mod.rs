@@ -6,19 +6,22 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::channel::{Channel, Epoch, Ticket};
 use super::links::Call;
+use super::setup::Setup;
+use super::timers;
 use super::watched::Watched;
+use crate::compute::SIGNATURE_BATCH;
 use crate::protocol::board::{Board, Roll};
 use crate::protocol::index::{ClientId, ServerId};
 use crate::protocol::record::{Kind, Record};
 use crate::protocol::sets::{Members, Servers};
 use cursor::Cursor;
 
-/// Signatures checked before other tasks get a turn.
-const BATCH: usize = 32;
+/// This many notices cost less to pass on than to wait for.
+const FEW: usize = 16;
 
 pub struct Notices {
     channel: Arc<Channel>,
@@ -30,7 +33,8 @@ impl Notices {
     /// Starts copying every server's feed to the board.
     pub fn follow(channel: Arc<Channel>) -> Self {
         let board = Arc::new(Watched::new(Board::default()));
-        let follower = |server| follow(channel.clone(), board.clone(), server);
+        let clerk = Arc::new(Clerk { board: board.clone(), turn: Default::default() });
+        let follower = |server| follow(channel.clone(), clerk.clone(), server);
         let followers = Mutex::new(channel.links.servers().map(follower).collect());
         Self { channel, board, followers }
     }
@@ -57,6 +61,13 @@ impl Notices {
     /// Returns once H − s servers hold these notices. Their senders may have crashed halfway
     /// through posting them, and whatever this client acts on, every other must be able to see.
     pub async fn pass_on(&self, roll: &Roll, senders: &Members) {
+        let Setup { scheme, terms, .. } = &self.channel.setup;
+        let few_are_in_doubt = |board: &Board| {
+            let listings = senders.iter().filter_map(|&sender| roll.notice(board, sender));
+            let mut in_doubt = listings.filter(|listing| listing.holders.count() < scheme.quorum());
+            in_doubt.nth(FEW).is_none().then_some(())
+        };
+        let _ = timeout(timers::feed_lag(terms.cohort), self.wait_for(few_are_in_doubt)).await;
         let post = self.read(|board| {
             let listings = senders.iter().filter_map(|&sender| roll.notice(board, sender));
             listings.map(|listing| (listing.record.clone(), listing.holders)).collect()
@@ -65,13 +76,8 @@ impl Notices {
     }
 }
 
-async fn follow(channel: Arc<Channel>, board: Arc<Watched<Board>>, server: ServerId) -> Option<()> {
+async fn follow(channel: Arc<Channel>, clerk: Arc<Clerk>, server: ServerId) -> Option<()> {
     let (setup, mut epoch, mut cursor) = (&channel.setup, Epoch::default(), Cursor::default());
-    let is_genuine = |(sender, record): &&(ClientId, Record)| match record.kind {
-        Kind::Declared | Kind::Join | Kind::Done => false,
-        _ if !board.read(|board| board.is_news(*sender, record)) => true,
-        _ => record.verify(&setup.terms.context, &setup.keys[*sender]),
-    };
     loop {
         let current = channel.reach(server, Ticket::SPEC).await?;
         // A server that lost the round numbers its feed afresh.
@@ -84,18 +90,42 @@ async fn follow(channel: Arc<Channel>, board: Arc<Watched<Board>>, server: Serve
         let news = feed.map_or(Vec::new(), |f| cursor.advance(f, |name| setup.position(name)));
         if news.is_empty() {
             sleep(channel.jitter(cursor.pause(started.elapsed()))).await;
+        } else if !clerk.enter(setup, server, news).await {
+            channel.suspect(Servers::only(server));
         }
-        for batch in news.chunks(BATCH) {
-            let genuine: Vec<_> = batch.iter().filter(is_genuine).cloned().collect();
-            if genuine.len() < batch.len() {
-                channel.suspect(Servers::only(server));
-            }
-            board.update(|board| {
-                for (sender, record) in genuine {
-                    board.add(sender, record, Servers::only(server));
-                }
-            });
+    }
+}
+
+/// Checks notices and puts them on the board.
+struct Clerk {
+    board: Arc<Watched<Board>>,
+    /// Feeds bring the same notices at the same time, and only the first should cost a check.
+    turn: tokio::sync::Mutex<()>,
+}
+
+impl Clerk {
+    /// Enters those of a server's `news` that are genuine. True if all are.
+    async fn enter(&self, setup: &Setup, server: ServerId, news: Vec<(ClientId, Record)>) -> bool {
+        let (listed, _turn) = (news.len(), self.turn.lock().await);
+        let belongs = |(_, record): &(_, Record)| {
+            !matches!(record.kind, Kind::Declared | Kind::Join | Kind::Done)
+        };
+        let news: Vec<_> = news.into_iter().filter(belongs).collect();
+        let mut is_genuine = vec![true; news.len()];
+        let unchecked: Vec<_> = self.board.read(|board| {
+            (0..news.len()).filter(|&at| board.is_news(news[at].0, &news[at].1)).collect()
+        });
+        for batch in unchecked.chunks(SIGNATURE_BATCH) {
+            let signed: Vec<_> =
+                batch.iter().map(|&at| (&news[at].1, &setup.keys[news[at].0])).collect();
+            let verdicts = Record::verify_each(&setup.terms.context, &signed);
+            batch.iter().zip(verdicts).for_each(|(&at, verdict)| is_genuine[at] = verdict);
             tokio::task::yield_now().await;
         }
+        self.board.update(|board| {
+            let genuine = news.into_iter().zip(is_genuine).filter(|(_, is_genuine)| *is_genuine);
+            let add = |((sender, record), _)| board.add(sender, record, Servers::only(server));
+            genuine.map(add).count() == listed
+        })
     }
 }

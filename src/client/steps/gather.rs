@@ -8,15 +8,15 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 use zeroize::Zeroizing;
 
-use crate::api::MAX_LOOKUP;
+use crate::api::{MAX_EXCERPTS, MAX_LOOKUP};
 use crate::client::channel::Channel;
 use crate::client::error::Error;
 use crate::client::links::Call;
-use crate::client::options::Stage;
 use crate::client::session::Session;
-use crate::client::timers::LINK_GRACE;
+use crate::client::setup::Setup;
 use crate::compute::{self, CURVE_COST};
-use crate::protocol::board::{Board, Roll};
+use crate::protocol::board::Board;
+use crate::protocol::excerpt::{self, Excerpt};
 use crate::protocol::index::{ClientId, Index, PerServer, ServerId};
 use crate::protocol::join::Peer;
 use crate::protocol::record::{Kind, Record};
@@ -52,24 +52,15 @@ pub async fn peers(
     hashes: NamedJoins,
     own: Option<&Bytes>,
 ) -> Result<Peers, Error> {
-    let open = |channel: &Channel, sender: ClientId, join: &[u8]| {
-        let (setup, keys) = (&channel.setup, &channel.links.identity.keys);
-        Peer::open(&setup.terms, sender, join, setup.own, keys)
-    };
-    let (reader, mut others) = (session.setup().own, hashes.keys().copied().collect::<Members>());
-    let own = own.filter(|_| others.remove(&reader));
-    // The signed notice names the join by its hash. Any other is from an earlier life.
-    let accept = move |channel: &Channel, sender: ClientId, join: Record| {
-        let peer = open(channel, sender, &join.body);
-        let hash =
-            peer.as_ref().map_or_else(|| blake3::hash(&join.body).into(), |p| *p.join_hash());
-        if hashes.get(&sender).is_some_and(|named| *named == hash[..]) {
-            return Ok(peer);
-        }
-        authenticate(channel, sender, &join).and(Err(Rejection::Stale))
-    };
+    let (setup, keys) = (session.setup(), &session.channel.links.identity.keys);
+    let mut others: Members = hashes.keys().copied().collect();
+    let own = own.filter(|_| others.remove(&setup.own));
+    let accept =
+        move |channel: &Channel, sender, join| open(channel, sender, &join, &hashes[&sender]);
     let mut peers = gather(session, Kind::Join, others.len(), |_, _| others.clone(), accept).await;
-    peers.extend(own.map(|join| (reader, open(&session.channel, reader, join))));
+    peers.extend(
+        own.map(|join| (setup.own, Peer::open(&setup.terms, setup.own, join, setup.own, keys))),
+    );
     let unopened =
         |sender| Error::BadRecord { clients: session.setup().names([&sender]), what: "a join" };
     let opened =
@@ -82,19 +73,36 @@ pub async fn shares(
     session: &Session,
     recovery: Arc<Recovery>,
 ) -> BTreeMap<ClientId, Zeroizing<Vec<u8>>> {
-    let terms = &session.setup().terms;
-    let roll = Roll { kind: Kind::Shares, eligible: terms.everyone(), body: None, tail: 0 };
-    session.await_roll(Stage::Unmasking, &roll, terms.min_clients).await;
     let accept = move |channel: &Channel, sender: ClientId, record: Record| {
-        authenticate(channel, sender, &record)?;
+        if !record.verify(&channel.setup.terms.context, &channel.setup.keys[sender]) {
+            return Err(Rejection::Forged);
+        }
         recovery.open(sender, &record.body).ok_or(Rejection::Stale)
     };
-    gather(session, Kind::Shares, terms.min_clients, Board::shares_at, accept).await
+    gather(session, Kind::Shares, session.setup().terms.min_clients, Board::shares_at, accept).await
 }
 
-fn authenticate(channel: &Channel, sender: ClientId, record: &Record) -> Result<(), Rejection> {
-    let is_genuine = record.verify(&channel.setup.terms.context, &channel.setup.keys[sender]);
-    is_genuine.then_some(()).ok_or(Rejection::Forged)
+/// This client's box in `join`, if that has the hash that its sender `named`. `None` if the sender
+/// has named a join that cannot be used.
+fn open(
+    channel: &Channel,
+    sender: ClientId,
+    join: &Record,
+    named: &[u8],
+) -> Result<Option<Peer>, Rejection> {
+    let Setup { terms, own, keys, .. } = &channel.setup;
+    let excerpt = match channel.setup.is_excerpted(Kind::Join) {
+        true => Some(Excerpt::read(terms, &join.body, *own).ok_or(Rejection::Forged)?),
+        false => Excerpt::of(terms, &join.body, *own),
+    };
+    let whole = || excerpt::join_hash(terms.context.protocol(), &join.body);
+    let hash = excerpt.as_ref().map_or_else(whole, |excerpt| excerpt.join_hash);
+    if hash == named {
+        let keys = &channel.links.identity.keys;
+        return Ok(excerpt.and_then(|excerpt| Peer::open_excerpt(terms, sender, &excerpt, keys)));
+    }
+    let is_genuine = join.verify_for(&hash, &terms.context, &keys[sender]);
+    Err(if is_genuine { Rejection::Stale } else { Rejection::Forged })
 }
 
 /// Collects `wanted` records that `accept` takes, from the senders that `offers` gives for each
@@ -109,6 +117,7 @@ async fn gather<T: Send + 'static>(
     let (channel, accept, mut found) = (&session.channel, Arc::new(accept), BTreeMap::new());
     let nobody = PerServer::from_fn(channel.setup.scheme.active_servers(), |_| Members::new());
     let (mut asked, mut busy, mut sweeps) = (nobody.clone(), Servers::NONE, 0);
+    let most = if channel.setup.is_excerpted(kind) { MAX_EXCERPTS } else { MAX_LOOKUP };
     let mut lookups = FuturesUnordered::new();
     while found.len() < wanted {
         let next = |board: &Board| {
@@ -116,7 +125,7 @@ async fn gather<T: Send + 'static>(
                 let senders = offers(board, server).into_iter();
                 let senders =
                     senders.filter(|s| !found.contains_key(s) && !asked[server].contains(s));
-                let senders: Members = senders.take(MAX_LOOKUP.min(wanted - found.len())).collect();
+                let senders: Members = senders.take(most.min(wanted - found.len())).collect();
                 (!senders.is_empty()).then_some((server, senders))
             })
         };
@@ -128,7 +137,9 @@ async fn gather<T: Send + 'static>(
             asked[server].extend(&senders);
             busy = busy.with(server);
             lookups.push(compute::spawn(look_up(channel.clone(), server, kind, senders)));
-            timeout(LINK_GRACE, lookups.next()).await.inspect_err(|_| channel.mark_overdue(busy))
+            timeout(channel.patience(), lookups.next())
+                .await
+                .inspect_err(|_| channel.mark_overdue(busy))
         } else {
             // Every server has been asked, so ask again.
             (asked, sweeps) = (nobody.clone(), sweeps + 1);
@@ -155,7 +166,7 @@ async fn gather<T: Send + 'static>(
 }
 
 /// The servers to ask, healthy ones first. Clients start at different ones, to spread the load.
-fn by_preference(channel: &Channel, busy: Servers) -> Vec<ServerId> {
+pub fn by_preference(channel: &Channel, busy: Servers) -> Vec<ServerId> {
     let (own, count) = (channel.setup.own.position(), channel.setup.scheme.active_servers());
     let mut servers: Vec<_> = channel.open_servers().minus(busy).iter().collect();
     channel.health(|health| {

@@ -7,6 +7,7 @@ mod pace;
 mod participant;
 mod reader;
 mod settle;
+mod shares;
 mod sum;
 
 pub use gather::Peers;

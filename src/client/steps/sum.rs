@@ -5,13 +5,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::download::{Sink, download};
-use super::gather::{self, NamedJoins};
+use super::gather::NamedJoins;
+use super::shares;
 use crate::client::error::Error;
 use crate::client::session::Session;
-use crate::compute::{self, CURVE_COST};
 use crate::protocol::codec::{self, Decoder, Encoder};
 use crate::protocol::join::Joined;
-use crate::protocol::masks::Mask;
 use crate::protocol::recovery::Recovery;
 use crate::protocol::settling::Settled;
 
@@ -56,10 +55,13 @@ impl<'a> MaskedSum<'a> {
         let Self { session, contributors, joined, own } = self;
         let setup = session.setup();
         let recovery = Arc::new(Recovery::new(&setup.terms, joined, &contributors));
-        let unmasks = match setup.terms.allows_dropouts() {
-            true => recover(session, recovery.clone(), &contributors).await?,
-            false => Vec::new(),
-        };
+        let mut unmasks = Vec::new();
+        if setup.terms.allows_dropouts() {
+            let found = shares::unmasks(session, recovery.clone()).await;
+            // Others may need this client's shares, so it must not finish before they are safe.
+            session.channel.delivered(session.channel.latest_post()).await;
+            unmasks = found?;
+        }
         session.notices.stop_following();
         let decoder = codec::decoder(setup.geometry, recovery.keys(), unmasks, contributors.len());
         Ok(UnmaskedSum { session, contributors, decoder, own })
@@ -72,23 +74,4 @@ impl UnmaskedSum<'_> {
         let Self { session, contributors, decoder, own } = self;
         Ok((download(session, &contributors, decoder, own, sink).await?, contributors))
     }
-}
-
-/// Collects the cohort's shares, and works out the masks that are left in the sum.
-async fn recover(
-    session: &Session,
-    recovery: Arc<Recovery>,
-    contributors: &Settled,
-) -> Result<Vec<Mask>, Error> {
-    let terms = session.setup().terms;
-    let shares = gather::shares(session, recovery.clone()).await;
-    // Others may need this client's shares, so it must not finish before they are safe.
-    session.channel.delivered(session.channel.latest_post()).await;
-    let clients = session.setup().names(shares.keys());
-    let cost = (1 + terms.cohort - contributors.len()) * contributors.len() * CURVE_COST;
-    let unmasks = compute::run(cost, move || {
-        let shares: Vec<_> = shares.iter().map(|(&holder, body)| (holder, &body[..])).collect();
-        recovery.unmasks(&shares)
-    });
-    unmasks.await.ok_or(Error::BadRecord { clients, what: "shares" })
 }

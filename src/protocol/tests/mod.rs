@@ -7,6 +7,8 @@ mod isolation;
 mod model;
 mod plans;
 mod privacy;
+mod reading;
+mod ring;
 mod vectors;
 
 use std::sync::Arc;
@@ -83,7 +85,7 @@ impl Cohort {
     ) -> Self {
         let mut rng = rng(seed);
         let context = Context::new(crate::federation::usual_protocol(scheme), Uuid::nil(), b"spec");
-        let terms = Terms { context, cohort: clients, min_clients };
+        let terms = Terms { context, cohort: clients, min_clients, colluders: None };
         let keys: Vec<_> =
             (0..clients).map(|i| SecretKeys::new(&Seed::from([i as u8; 32]))).collect();
         let public: PerClient<_> = keys.iter().map(|keys| keys.public().clone()).collect();

@@ -6,10 +6,11 @@ use serde_json::json;
 use super::*;
 use crate::client::setup::Setup;
 use crate::federation::Trial;
+use crate::privacy::Calibration;
 use crate::protocol::record::{Kind, Record};
-use crate::protocol::sealing;
+use crate::protocol::{excerpt, sealing, sets};
 use crate::tensor::{Checked, Operation, Quantised, Steps};
-use crate::{DType, Federation, Identity, Options, Tensor};
+use crate::{DType, Federation, Identity, Options, Tensor, Tensors};
 
 /// Yields 32 bytes of n, then of n + 1, and so on, so that each secret is easy to name.
 struct Counting(u8);
@@ -42,16 +43,19 @@ fn round(
     protocol: Protocol,
     scheme: Scheme,
     field: Field,
-    min_clients: usize,
+    (clients, min_clients): (usize, usize),
 ) -> serde_json::Value {
+    // Three clients would all be neighbours, and two with a dropout too few for noise.
+    let is_private = clients > 3;
     let urls = (1..=6).map(|n| format!("https://server-{n}.example")).collect();
     let mut trial = Trial::new(scheme, urls, 0, 2);
     (trial.id, trial.protocol) = ("example".into(), protocol);
-    trial.colluding_clients = (scheme.trusts_no_server() && min_clients == 3).then_some(1);
-    trial.identities = (1..=3).map(|n| Identity::from_seed(Seed::from([n; 32]))).collect();
+    trial.colluding_clients = (scheme.trusts_no_server() && min_clients >= 3).then_some(1);
+    trial.identities =
+        (1..=clients as u8).map(|n| Identity::from_seed(Seed::from([n; 32]))).collect();
     let federation = Federation::parse(trial.to_toml().as_bytes()).unwrap();
     let (weights, steps) = ([0.5, -0.25, 1.0], 7_i64);
-    let input = [
+    let mut input: Tensors = [
         (
             "steps".to_owned(),
             Tensor::new(DType::I64, vec![], steps.to_le_bytes().to_vec()).unwrap(),
@@ -59,33 +63,38 @@ fn round(
         ("weights".to_owned(), Tensor::from_f32(vec![3], &weights).unwrap()),
     ]
     .into();
+    input.retain(|_, tensor| tensor.dtype().is_float() || !is_private);
     let bound = (!protocol.has_wide_values() || min_clients == 2).then_some(8.0);
     let options = Options::default().field(field).bound(bound).min_clients(min_clients);
+    let options = options.dp_clip(is_private.then_some(0.75)).dp_noise(is_private.then_some(1.1));
     let setup =
         Setup::propose(&federation, "client-2", "round-1", Operation::Sum, &input, &options)
             .unwrap();
     let (terms, keys) = (&setup.terms, &trial.identities[1].keys);
 
-    let firsts = [0x10, 0x20, 0x30];
-    let (mut secrets, joins): (Vec<_>, Vec<_>) = (0..3)
+    let firsts = [0x10, 0x20, 0x30, 0x40, 0x50, 0x60];
+    let (mut secrets, joins): (Vec<_>, Vec<_>) = (0..clients)
         .map(|i| Joining::start(terms, ClientId::at(i), &setup.keys, &mut Counting(firsts[i])))
         .unzip();
-    let peers = ClientId::first(3)
+    let peers = ClientId::first(clients)
         .map(|i| (i, Peer::open(terms, i, &joins[i.position()], ClientId::at(1), keys).unwrap()))
         .collect();
     let rounding = Steps::unmeasured(&setup.encoding);
     let joined = Joined::new(terms, peers, &rounding.to_bytes());
     let (concealment, _) = secrets.remove(1).conceal(&joined).unwrap();
     let noise = hex(concealment.noise.expose());
-    let input = Checked::new(input, setup.encoding.clone(), 1.0).unwrap();
-    let source = Arc::new(Quantised::new(input, rounding));
+    let quantised = || {
+        let input = Checked::new(input.clone(), setup.encoding.clone(), 1.0).unwrap();
+        Quantised::new(input, rounding.clone(), &mut Counting(0x70))
+    };
+    let source = Arc::new(quantised());
     let encoder = codec::encoder(setup.scheme, setup.geometry, joined.keys(), concealment, source);
     let notice = Record::sign(
         &terms.context,
         keys,
         Kind::Joined,
         "client-2",
-        blake3::hash(&joins[1]).as_bytes().to_vec().into(),
+        excerpt::join_hash(protocol, &joins[1]).to_vec().into(),
     );
     let client = |i: usize| {
         let seed = |offset: u8| hex(&[firsts[i] + offset; 32]);
@@ -95,12 +104,14 @@ fn round(
             "join": hex(&joins[i]),
         })
     };
-    let (keys, shares) = (joined.keys(), joined.shares(&ClientId::first(2).collect()));
-    let shares = sealing::seal(keys.sealing_key(ClientId::at(1), &[0b011]), &shares);
+    let uploaded = ClientId::first(clients).filter(|&client| client != ClientId::at(2)).collect();
+    let (keys, shares) = (joined.keys(), joined.shares(&uploaded));
+    let shares =
+        sealing::seal(keys, ClientId::at(1), &sets::to_bitmap(&uploaded, clients), &shares);
     let mut vectors = json!({
         "federation_id": "example", "round_name": "round-1", "round_id": setup.id,
         "spec": setup.spec.canonical(), "context": hex(terms.context.as_bytes()),
-        "clients": (0..3).map(client).collect::<Vec<_>>(),
+        "clients": (0..clients).map(client).collect::<Vec<_>>(),
         "client-2": {
             "input": {"steps": steps, "weights": weights}, "noise_seed": noise,
             "joined_signature": hex(&notice.signature), "masked": hex(&encoder.masked(0)),
@@ -113,6 +124,26 @@ fn round(
         vectors["keys"] = json!({
             "view": hex(&view), "pad_seed": hex(pad.expose()), "check_key": hex(keys.check_key().expose()),
         });
+        if !terms.allows_dropouts() {
+            vectors["client-2"]["shares_if_client-3_drops"] = "".into();
+        }
+        let excerpt = excerpt::cut(terms, &joins[0], &excerpt::tree(&joins[0]), ClientId::at(1));
+        vectors["client-2"]["excerpt_of_client-1"] = hex(&excerpt.unwrap()).into();
+    }
+    if let Some(Calibration { sensitivity, sigma, .. }) = setup.encoding.numbers.calibration {
+        let (own, mut rounded) = (&mut vectors["client-2"], [0; 3]);
+        quantised().without_noise().fill(0, &mut rounded);
+        let noisy = (0..3).map(|block| {
+            let mut value = [0; 1];
+            quantised().fill(block * setup.geometry.block_values(), &mut value);
+            value[0]
+        });
+        own["input"] = json!({"weights": weights});
+        own["neighbours"] =
+            setup.names(&joined.ring.neighbours(setup.own).collect::<Vec<_>>()).into();
+        own["rounded"] = json!(rounded);
+        own["noise"] = noisy.zip(rounded).map(|(noisy, rounded)| noisy - rounded).collect();
+        vectors["privacy"] = json!({"sensitivity": sensitivity, "sigma": sigma});
     }
     vectors
 }
@@ -125,13 +156,19 @@ fn assert_published(file: &str, rounds: &[serde_json::Value]) {
 
 #[test]
 fn the_published_vectors_hold() {
-    let round = |field, min_clients| round(Protocol::One, scheme(6, 1, 2, 1), field, min_clients);
+    let round =
+        |field, min_clients| round(Protocol::One, scheme(6, 1, 2, 1), field, (3, min_clients));
     assert_published("docs/test-vectors.json", &[round(Field::M31, 3), round(Field::M61, 2)]);
 }
 
 #[test]
 fn those_of_protocol_2_hold() {
-    let round = |noise, field, least| round(Protocol::Two, scheme(6, 1, noise, 1), field, least);
-    let rounds = [round(0, Field::M31, 3), round(0, Field::M61, 2), round(2, Field::M31, 2)];
+    let round = |noise, field, counts| round(Protocol::Two, scheme(6, 1, noise, 1), field, counts);
+    let rounds = [
+        round(0, Field::M31, (3, 3)),
+        round(0, Field::M61, (3, 2)),
+        round(2, Field::M31, (3, 2)),
+        round(0, Field::M31, (6, 5)),
+    ];
     assert_published("docs/test-vectors-2.json", &rounds);
 }

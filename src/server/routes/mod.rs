@@ -35,6 +35,7 @@ fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
         ("/v1/rounds/{round}/aggregates", post(rounds::post_aggregate)),
         ("/v1/rounds/{round}/records", post(records::post_records)),
         ("/v1/rounds/{round}/records/lookup", post(records::look_up_records)),
+        ("/v1/rounds/{round}/records/share-sum", post(records::sum_shares)),
         ("/v1/rounds/{round}/notices", get(records::get_notices)),
         ("/v1/rounds/{round}/decisions/{decision}/prepare", post(ballots::prepare)),
         ("/v1/rounds/{round}/decisions/{decision}/accept", post(ballots::accept)),

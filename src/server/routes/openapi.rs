@@ -29,8 +29,8 @@ use crate::api::ProblemKind::{self, *};
     paths(
         rounds::put_round, rounds::get_round, rounds::put_part, rounds::get_report,
         rounds::post_aggregate, records::post_records, records::look_up_records,
-        records::get_notices, records::get_declarations, ballots::prepare, ballots::accept,
-        health::get_server, health::healthz, health::readyz,
+        records::sum_shares, records::get_notices, records::get_declarations, ballots::prepare,
+        ballots::accept, health::get_server, health::healthz, health::readyz,
     ),
     components(schemas(Problem))
 )]
@@ -88,7 +88,7 @@ fn own_problems(operation: &str) -> &'static [ProblemKind] {
     match operation {
         "put_round" => &[SpecDiffers, TooManyRounds, StorageFull],
         "put_part" => &[AlreadyWritten, MediaType, StorageFull],
-        "post_aggregate" => &[MissingShard],
+        "post_aggregate" | "sum_shares" => &[MissingShard],
         "post_records" => &[AlreadyWritten, StorageFull],
         "prepare" | "accept" => &[StorageFull],
         _ => &[],

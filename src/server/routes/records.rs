@@ -13,10 +13,10 @@ use super::created_or_same;
 #[cfg(test)]
 use super::extract::RoundPath;
 use super::extract::{InPath, JsonBody, Member};
-use crate::api::{Feed, Lookup, Problem, ProblemKind, Records};
+use crate::api::{Feed, Lookup, Problem, ProblemKind, Records, ShareSum, ShareSumRequest};
 use crate::server::App;
 use crate::server::auth::Caller;
-use crate::server::rules::{declarations, records};
+use crate::server::rules::{declarations, feeds, lookups, records};
 
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
@@ -27,7 +27,7 @@ pub struct FeedQuery {
     /// Seconds to wait if there is nothing yet. More than 30 counts as 30.
     #[serde(default)]
     wait: u32,
-    /// Within that wait, hold notices back until there are this many, for about 100 ms.
+    /// Within that wait, hold notices back until there are this many, for 5 ms each and from 0.1 to 1 s.
     #[serde(default)]
     want: u32,
 }
@@ -68,10 +68,26 @@ pub async fn post_records(
 ))]
 pub async fn look_up_records(
     State(app): State<Arc<App>>,
-    member: Member,
+    Member { caller, round }: Member,
     JsonBody(lookup): JsonBody<Lookup>,
 ) -> Result<Json<Records>, Problem> {
-    records::look_up(&app, &member.round, lookup).await.map(Json)
+    lookups::look_up(&app, &round, caller.name(), lookup).await.map(Json)
+}
+
+/// Get a weighted sum of shares
+///
+/// In protocol 2, a reader opens and checks this as it would one client's sealed shares.
+#[cfg_attr(test, utoipa::path(
+    post, path = "/v1/rounds/{round}/records/share-sum", tag = "records", params(RoundPath),
+    request_body(content = ShareSumRequest, example = json!({"terms": [{"sender": "client-1", "weight": 2}]})),
+    responses((status = 200, description = "Σ weight · body, in 8 bytes a symbol.", body = ShareSum, example = json!({"sum": "KgAAAAAAAAA="}))),
+))]
+pub async fn sum_shares(
+    State(app): State<Arc<App>>,
+    member: Member,
+    JsonBody(request): JsonBody<ShareSumRequest>,
+) -> Result<Json<ShareSum>, Problem> {
+    lookups::sum_shares(&app, &member.round, request).await.map(Json)
 }
 
 /// Wait for notices
@@ -88,7 +104,7 @@ pub async fn get_notices(
     query: Result<Query<FeedQuery>, QueryRejection>,
 ) -> Result<Json<Feed>, Problem> {
     let Query(query) = query.map_err(|error| ProblemKind::Invalid.because(error))?;
-    records::feed(&app, member.round.id, query.after, query.wait, query.want).await.map(Json)
+    feeds::poll(&app, member.round.id, query.after, query.wait, query.want).await.map(Json)
 }
 
 /// Wait for declarations

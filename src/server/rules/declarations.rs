@@ -7,7 +7,7 @@ use std::slice;
 use uuid::Uuid;
 
 use super::rounds::{self, Round};
-use super::{invalid, is_new, records};
+use super::{feeds, invalid, is_new};
 use crate::api::{Feed, Problem, ProblemKind, range_id, register_id};
 use crate::federation::token::unix_time;
 use crate::protocol::declaration::Declaration;
@@ -62,7 +62,7 @@ pub async fn feed(
         Some(stored) if stored.is_register() => {}
         _ => return Err(ProblemKind::UnknownRound.because("no round here has this name")),
     }
-    let Feed { next, notices } = records::feed(app, register_id(name), after, wait, want).await?;
+    let Feed { next, notices } = feeds::poll(app, register_id(name), after, wait, want).await?;
     let (mut admissions, mut shown) = (BTreeMap::new(), Vec::new());
     for notice in notices {
         let Some(id) = declared_round(&notice.body.0) else { continue };

@@ -1,7 +1,10 @@
 //! What a round allows, with no HTTP and no SQL.
 
 pub mod ballots;
+pub mod cache;
 pub mod declarations;
+pub mod feeds;
+pub mod lookups;
 pub mod records;
 pub mod retention;
 pub mod rounds;

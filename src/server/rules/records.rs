@@ -1,26 +1,19 @@
-//! Signed records, and the feed that announces them.
+//! Taking signed records.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use futures_util::future::{try_join, try_join_all};
-use tokio::time::{Instant, sleep_until, timeout_at};
-use uuid::Uuid;
 
 use super::rounds::Round;
 use super::{declarations, invalid, is_new};
-use crate::api::{Feed, Lookup, MAX_LOOKUP, Problem, ProblemKind, Records};
+use crate::api::{Problem, ProblemKind};
 use crate::compute::{self, CURVE_COST};
 use crate::federation::token::unix_time;
 use crate::protocol::declaration::Declaration;
 use crate::protocol::record::{Kind, Record};
 use crate::server::App;
-use crate::server::limits::{MAX_RECORDS, MAX_WAIT_SECONDS};
+use crate::server::limits::MAX_RECORDS;
 use crate::server::store::Write;
-
-/// How long an entry waits for others that the caller wants with it. Answering each by itself
-/// would take half of all requests.
-const LINGER: Duration = Duration::from_millis(100);
 
 /// Stores the caller's records, and notices that it passes on. True if any is new.
 pub async fn post(
@@ -66,56 +59,6 @@ pub async fn post(
     Ok(stored || filed.contains(&true))
 }
 
-pub async fn look_up(app: &App, round: &Round, lookup: Lookup) -> Result<Records, Problem> {
-    if lookup.senders.len() > MAX_LOOKUP
-        || !lookup.senders.iter().all(|name| round.has_member(name))
-    {
-        return Err(invalid(format!("senders may name up to {MAX_LOOKUP} members of the cohort")));
-    }
-    Ok(app.store.records(round.id, lookup.kind, &lookup.senders).await?.into_iter().collect())
-}
-
-/// Answers once `want` entries are past `after`, or [`LINGER`] after the first, or with what there
-/// is after `wait` seconds.
-pub async fn feed(
-    app: &App,
-    round: Uuid,
-    after: u32,
-    wait: u32,
-    want: u32,
-) -> Result<Feed, Problem> {
-    let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
-    let (bell, want) = (app.store.bells().of(round), u64::from(want.max(1)));
-    let (mut enough, mut held_until) = (if wait == 0 { 0 } else { want }, None);
-    loop {
-        // Counted before the read, so nothing can slip in between.
-        let heard = bell.count();
-        let entries = app.store.feed(round, after).await?;
-        let found = entries.len() as u64;
-        if found >= enough {
-            let next = entries.last().map_or(after, |&(position, _)| position);
-            return Ok(Feed {
-                next,
-                notices: entries.into_iter().map(|(_, r)| r.into()).collect(),
-            });
-        }
-        // A ring may have been another round's.
-        held_until = held_until.filter(|_| found > 0);
-        let the_rest = async {
-            bell.reach(heard + u64::from(found == 0)).await;
-            let until = *held_until.get_or_insert(Instant::now() + LINGER);
-            timeout_at(until, bell.reach(heard + want - found)).await.is_ok()
-                && Instant::now() < until
-        };
-        enough = tokio::select! {
-            biased;
-            () = app.closing.cancelled() => 0,
-            () = sleep_until(deadline) => 0,
-            has_come = the_rest => if has_come { want } else { 1 },
-        };
-    }
-}
-
 fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
     let (kind, limit) = (record.kind.name(), round.record_limit(record.kind));
     if !round.has_member(&record.sender) {
@@ -128,6 +71,12 @@ fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
         Err(ProblemKind::Forbidden.because(format!("only its sender may post a {kind} record")))
     } else if record.body.len() > limit {
         Err(invalid(format!("a {kind} record in this round may have {limit} bytes")))
+    } else if record.kind == Kind::Join
+        && round.spec.protocol.has_excerpts()
+        && record.body.len() != round.terms().join_bytes()
+    {
+        // A reader would blame this server for what it cuts from any other.
+        Err(invalid(format!("a join in this round has {} bytes", round.terms().join_bytes())))
     } else {
         Ok(())
     }

@@ -14,6 +14,7 @@ use crate::federation::{Federation, cohort_order, token};
 use crate::protocol::MAX_COHORT;
 use crate::protocol::field::Field;
 use crate::protocol::geometry::{MAX_PART_BYTES, Sizes};
+use crate::protocol::join::Terms;
 use crate::protocol::record::{Context, Kind};
 use crate::server::App;
 use crate::server::limits::{MAX_PARTS, MAX_SHARD_LENGTH};
@@ -51,7 +52,14 @@ impl Round {
     }
 
     pub fn has_member(&self, client: &str) -> bool {
-        self.spec.clients.binary_search_by(|member| cohort_order(member, client)).is_ok()
+        self.spec.position(client).is_some()
+    }
+
+    /// As far as a server can tell them, which is enough for the layout of a join.
+    pub fn terms(&self) -> Terms {
+        let cohort = self.spec.clients.len();
+        let min_clients = self.spec.min_clients.map_or(cohort, |count| count as usize);
+        Terms { context: self.context, cohort, min_clients, colluders: None }
     }
 
     pub fn parts(&self) -> u64 {
@@ -263,8 +271,7 @@ fn check_spec(round: &Round, federation: &Federation) -> Result<(), Problem> {
     if let Some(pair) = clients.windows(2).find(|pair| pair[0] == pair[1]) {
         return Err(invalid(format!("clients names {} twice", pair[0])));
     }
-    let min_clients = round.spec.min_clients.map_or(clients.len(), |count| count as usize);
-    if !(federation.min_clients..=clients.len()).contains(&min_clients) {
+    if !(federation.min_clients..=clients.len()).contains(&round.terms().min_clients) {
         return Err(invalid(format!(
             "min_clients, or the size of the cohort, must be at least the federation's {} \
              and at most the size of the cohort",

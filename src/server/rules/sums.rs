@@ -1,11 +1,6 @@
 //! Aggregates. Each set of shards is summed once, however many clients ask for it.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
-use hashlink::LruCache;
-use parking_lot::Mutex;
-use tokio::sync::OnceCell;
 
 use super::rounds::Round;
 use super::{invalid, shards};
@@ -17,45 +12,8 @@ use crate::server::limits::{MAX_SUMMANDS, MAX_TERMS};
 use crate::server::store::PartSum;
 use crate::{compute, text};
 
-/// What a cache entry costs beside its data.
-const ENTRY_BYTES: u64 = 256;
 /// Sums gathered before they are weighted and added, which bounds a request's memory.
 const TERMS_AT_ONCE: usize = 4;
-
-/// Shards are write-once, so a cached sum is never stale.
-pub struct SumCache {
-    capacity: u64,
-    entries: Mutex<Entries>,
-}
-
-struct Entries {
-    sums: LruCache<blake3::Hash, (u64, Arc<OnceCell<Bytes>>)>,
-    bytes: u64,
-}
-
-impl SumCache {
-    pub fn new(capacity: u64) -> Self {
-        Self {
-            capacity,
-            entries: Mutex::new(Entries { sums: LruCache::new_unbounded(), bytes: 0 }),
-        }
-    }
-
-    /// The cell for one sum. Requests that arrive together share it and wait for the first.
-    fn cell(&self, key: blake3::Hash, bytes: usize) -> Arc<OnceCell<Bytes>> {
-        let mut entries = self.entries.lock();
-        if let Some((_, cell)) = entries.sums.get(&key) {
-            return cell.clone();
-        }
-        let (size, cell) = (bytes as u64 + ENTRY_BYTES, Arc::new(OnceCell::new()));
-        entries.sums.insert(key, (size, cell.clone()));
-        entries.bytes += size;
-        while entries.bytes > self.capacity {
-            entries.bytes -= entries.sums.remove_lru().map_or(0, |(_, (size, _))| size);
-        }
-        cell
-    }
-}
 
 /// Σ weight · Σ shards over one part.
 pub async fn aggregate(
@@ -134,7 +92,7 @@ async fn sum<W: Word>(
     clients: &[String],
 ) -> Result<Bytes, Problem> {
     app.metrics.sums_requested.inc();
-    let key = blake3::hash(format!("{} {part} {}", round.id, clients.join(" ")).as_bytes());
+    let key = format!("{} {part} {}", round.id, clients.join(" "));
     let add_up = || async {
         app.metrics.sums_computed.inc();
         let sum = PartSum::new(round.spec.field, length, clients);
@@ -147,5 +105,5 @@ async fn sum<W: Word>(
             text::list(sum.missing())
         )))
     };
-    app.sums.cell(key, length * size_of::<W>()).get_or_try_init(add_up).await.cloned()
+    app.cache.cell(&key, length * size_of::<W>()).get_or_try_init(add_up).await.cloned()
 }

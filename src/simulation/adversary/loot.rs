@@ -8,6 +8,7 @@ use crate::protocol::index::{ClientId, GroupId, Index};
 use crate::protocol::masks::{Mask, MaskKey};
 use crate::protocol::record::Kind;
 use crate::protocol::recovery::Recovery;
+use crate::protocol::ring::Ring;
 use crate::protocol::shamir::{self, SHARE_BYTES, Share};
 use crate::protocol::stream::{Scratch, Seed, Sign};
 use crate::protocol::{coding, kernels};
@@ -75,7 +76,7 @@ impl<'a> Loot<'a> {
 
     /// Every set of honest inputs whose sum it can read. Each is unmasked and compared to be sure.
     ///
-    /// Masks cancel only among clients with one view. Those whose mask keys are unknown are all
+    /// Masks cancel only among clients with one view. Neighbours whose mask keys are unknown are
     /// tied to each other, and the rest can be taken singly.
     pub fn sums(&self) -> BTreeSet<Joins> {
         let adversary = self.adversary;
@@ -86,7 +87,11 @@ impl<'a> Loot<'a> {
             let honest =
                 joins.clone().into_iter().filter(|(c, _)| !adversary.colluders.contains(c));
             let (loose, tied): (Joins, Joins) = honest.partition(|&p| self.mask_key(p).is_some());
-            for summed in loose.into_iter().map(|process| Joins::from([process])).chain([tied]) {
+            for summed in loose
+                .into_iter()
+                .map(|process| Joins::from([process]))
+                .chain(self.pieces(joins, tied))
+            {
                 let Some(mut masks) = self.unmasks(joins, &summed) else { continue };
                 let pad = adversary.open(ClientId::at(0), joins).unwrap().keys().pad();
                 masks.extend(pad.map(|pad| Mask::new(&pad, Sign::Minus).times(summed.len())));
@@ -115,8 +120,7 @@ impl<'a> Loot<'a> {
             if adversary.setup.terms.allows_dropouts() {
                 masks.push(Mask::new(self.secrets.get(&(inside, SELF_SEED))?, Sign::Minus));
             }
-            for outside in
-                joins.clone().into_iter().filter(|(other, _)| !summed.contains_key(other))
+            for outside in self.neighbours(joins, inside.0).filter(|(c, _)| !summed.contains_key(c))
             {
                 let (key, other) = match self.mask_key(outside) {
                     Some(key) => (key, public(inside)?),
@@ -147,6 +151,26 @@ impl<'a> Loot<'a> {
         }
         values.truncate(self.adversary.scenario.length);
         values
+    }
+
+    fn neighbours(&self, joins: &Joins, client: ClientId) -> impl Iterator<Item = Process> {
+        let ring = Ring::new(&self.adversary.setup.terms, &joins.keys().copied().collect());
+        ring.neighbours(client).map(|other| (other, joins[&other])).collect::<Vec<_>>().into_iter()
+    }
+
+    /// The pieces that the ring of `joins` falls into when only `left` are on it.
+    fn pieces(&self, joins: &Joins, mut left: Joins) -> Vec<Joins> {
+        let next = || {
+            let (mut piece, mut edge) = (Joins::new(), vec![left.pop_first()?]);
+            while let Some((client, life)) = edge.pop() {
+                piece.insert(client, life);
+                edge.extend(
+                    self.neighbours(joins, client).filter_map(|(c, _)| left.remove_entry(&c)),
+                );
+            }
+            Some(piece)
+        };
+        std::iter::from_fn(next).collect()
     }
 
     fn mask_key(&self, process: Process) -> Option<MaskKey> {

@@ -22,6 +22,7 @@ use rand::rngs::StdRng;
 use super::inputs::Life;
 use super::{ROUND, Scenario, identity, in_virtual_time, state_dir};
 use crate::client::setup::Setup;
+use crate::protocol::excerpt;
 use crate::protocol::geometry::Sizes;
 use crate::protocol::index::{ClientId, GroupId, Index, PerClient};
 use crate::protocol::join::{Joined, Joining, Peer};
@@ -133,7 +134,7 @@ impl Adversary {
         let mut records = self.records.lock();
         if self.colluders.contains(&process.0) && !records.contains_key(&(process, Kind::Join)) {
             let join = self.collude(process).1;
-            let hash = blake3::hash(&join).as_bytes().to_vec();
+            let hash = excerpt::join_hash(self.scenario.protocol, &join).to_vec();
             for (kind, body) in [(Kind::Join, join), (Kind::Joined, hash)] {
                 records.insert((process, kind), self.sign(process.0, kind, body));
             }

@@ -8,12 +8,15 @@ use bytes::Bytes;
 use http::{Request, Response};
 
 use super::{Adversary, Process};
-use crate::api::{self, AggregateRequest, Feed, Lookup, Records, Report, Vote};
+use crate::api::{
+    self, AggregateRequest, Base64, Feed, Lookup, Records, Report, ShareSum, ShareSumRequest,
+    ShareTerm, Vote,
+};
 use crate::client::links::transport::{NoAnswer, Transport};
 use crate::protocol::agreement::Acceptor;
 use crate::protocol::index::{ClientId, GroupId, Index, ServerId};
 use crate::protocol::record::{Kind, Record};
-use crate::protocol::{codec, kernels, sealing, sets};
+use crate::protocol::{codec, excerpt, kernels, sealing, sets};
 use crate::simulation::lies::answer;
 
 /// One honest process's way to all the servers.
@@ -52,9 +55,19 @@ impl Transport for Link {
                 notices: Records::from_iter(adversary.feed(*process)).records,
             }),
             "lookup" => {
-                let Lookup { kind, senders } = serde_json::from_slice(body).unwrap();
-                let shown = |name: &String| adversary.shown(*process, kind, setup.position(name)?);
+                let Lookup { kind, senders, own_box } = serde_json::from_slice(body).unwrap();
+                let shown = |name: &String| {
+                    let record = adversary.shown(*process, kind, setup.position(name)?)?;
+                    let cut =
+                        |join| excerpt::cut(&setup.terms, join, &excerpt::tree(join), process.0);
+                    let body =
+                        if own_box { cut(&record.body)?.into() } else { record.body.clone() };
+                    Some(Record { body, ..record })
+                };
                 api::to_json(&senders.iter().filter_map(shown).collect::<Records>())
+            }
+            "share-sum" => {
+                api::to_json(&adversary.sum_shares(*process, serde_json::from_slice(body).unwrap()))
             }
             "prepare" | "accept" => {
                 api::to_json(&Vote { granted: true, state: Acceptor::default().into() })
@@ -118,11 +131,24 @@ impl Adversary {
             Kind::Uploaded => view.to_vec(),
             Kind::Confirmed => [&view[..], &uploaded].concat(),
             _ => sealing::seal(
-                joined.keys().sealing_key(sender, &uploaded),
+                joined.keys(),
+                sender,
+                &uploaded,
                 &joined.stolen_shares(&showing.uploaded),
             ),
         };
         Some(self.sign(sender, kind, body))
+    }
+
+    fn sum_shares(&self, process: Process, request: ShareSumRequest) -> ShareSum {
+        let mut sum = Vec::<u64>::new();
+        for ShareTerm { sender, weight } in request.terms {
+            let shares = self.shown(process, Kind::Shares, self.setup.position(&sender).unwrap());
+            let body = shares.unwrap().body;
+            sum.resize(body.len() / 8, 0);
+            kernels::accumulate(&mut sum, &body, weight.0);
+        }
+        ShareSum { sum: Base64(kernels::into_bytes(sum)) }
     }
 
     fn aggregate(&self, process: Process, group: GroupId, request: AggregateRequest) -> Bytes {

@@ -53,6 +53,7 @@ fn attack(seed: u64) -> Result<Vec<Event>, String> {
         protocol,
         min_clients,
         keeps_journals,
+        colluders: seed.is_multiple_of(2).then_some(colluders),
         ..Scenario::healthy(seed, scheme, cohort)
     };
     let plot = plot::draw(rng, cohort, min_clients, cohort - colluders);
@@ -258,6 +259,20 @@ fn only_the_signed_view_protects_a_client_that_is_shown_a_small_set() {
     for defence in [Defence::View, Defence::SignedView] {
         assert_eq!(without(defence, isolated).0, [[0]]);
     }
+}
+
+/// The servers leave out client 1, so that client 0 stands between a dropout and the colluder.
+#[test]
+fn only_the_rings_width_protects_a_client_whose_neighbours_are_picked_off() {
+    let picked_off = || {
+        let everyone = [0, 1, 2, 3, 4, 5, 6];
+        let plot = show(&everyone[..6], Life::First, &everyone, &[0, 2, 3, 4, 5, 6]);
+        sums(
+            &Adversary::new(Scenario { colluders: Some(1), ..on_one_server(7, 6) }, 1, plot).play(),
+        )
+    };
+    assert_eq!(picked_off(), [[0, 2, 3, 4, 5]]);
+    assert_eq!(without(Defence::RingWidth, picked_off), [vec![0], vec![2, 3, 4, 5]]);
 }
 
 /// The second run is shown client 0's old join, whose self seed is out, and takes it for a dropout.

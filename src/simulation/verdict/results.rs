@@ -21,16 +21,25 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
     let total: Option<f64> = contributors.iter().map(|&client| scenario.weight(client)).sum();
     let term = |client, life, index: usize| {
         let share = scenario.weight(client).unwrap_or(1.0) / total.unwrap_or(1.0);
-        share * scenario.value(client, life, index)
+        share * scenario.shrinkage(client, life) * scenario.value(client, life, index)
     };
     let life_of = |client: ClientId| {
         let miss = |life| (term(client, life, client.position()) - values[client.position()]).abs();
         (client, Life::ALL.into_iter().min_by(|&a, &b| miss(a).total_cmp(&miss(b))).unwrap())
     };
     let inputs: Inputs = contributors.into_iter().map(life_of).collect();
-    let is_exact = |(index, value): (usize, &f64)| {
-        let exact: f64 = inputs.iter().map(|(&client, &life)| term(client, life, index)).sum();
-        (value - exact).abs() <= outcome.max_error + total.map_or(0.0, |_| 1e-12)
+    let error = |(index, value): (usize, &f64)| {
+        value - inputs.iter().map(|(&client, &life)| term(client, life, index)).sum::<f64>()
+    };
+    let slack = outcome.noise_std.map_or(total.map_or(0.0, |_| 1e-12), |noise| 7.0 * noise);
+    let is_exact = |value| error(value).abs() <= outcome.max_error + slack;
+    let has_its_noise = match (scenario.least_noise(inputs.len()), outcome.noise_std) {
+        (Some(least), Some(stated)) => {
+            let found = values.iter().enumerate().map(error).fold(0.0, f64::hypot);
+            let ratio = found / (values.len() as f64).sqrt() / stated;
+            (least..1.01 * least).contains(&stated) && (0.5..1.6).contains(&ratio)
+        }
+        (least, stated) => least == stated,
     };
     let stride = if scenario.is_measured() { 41 } else { 1 };
     let own = inputs.get(&attempt.client);
@@ -43,6 +52,7 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
             "a wrong value",
             values.iter().enumerate().step_by(stride).all(is_exact) && outcome.max_error < 0.1,
         ),
+        ("the wrong noise", has_its_noise),
         ("too few contributors", inputs.len() >= scenario.min_clients),
         ("a wrong `contributed`", outcome.contributed == own.is_some()),
         (

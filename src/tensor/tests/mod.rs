@@ -1,3 +1,4 @@
+mod clipping;
 mod files;
 mod measured;
 mod numbers;
@@ -14,7 +15,16 @@ use crate::protocol::version::Protocol;
 /// Protocol 2 with no setting.
 fn defaults(operation: Operation, cohort: usize) -> Numbers {
     let (field, bound, max_weight) = (None, None, None);
-    Numbers { protocol: Protocol::Two, operation, field, bound, max_weight, clip: false, cohort }
+    Numbers {
+        protocol: Protocol::Two,
+        operation,
+        field,
+        bound,
+        max_weight,
+        clip: false,
+        cohort,
+        calibration: None,
+    }
 }
 
 fn check(tensors: Tensors, numbers: Numbers, weight: f64) -> Result<Checked, InputError> {
@@ -56,7 +66,7 @@ fn reduce_first(
         let totals = add_up(encoding.field, length, &ranges);
         Steps::measured(&encoding, &totals, ranges.first()).unwrap()
     });
-    let quantise = |input| Quantised::new(input, steps.clone());
+    let quantise = |input| Quantised::new(input, steps.clone(), rng);
     let sources: Vec<_> = checked.into_iter().take(summed).map(quantise).collect();
     let sums = add_up(encoding.field, encoding.symbols, &sources);
     let mut assembler = Assembler::new(&layout, encoding, steps, summed);

@@ -202,7 +202,7 @@ fn a_bad_value_is_named_by_position_and_never_quoted() {
     }
     let (clipped, mut value) = (check(-50.0, bounded, true).unwrap(), [0]);
     let count = clipped.clipped;
-    Quantised::new(clipped, Steps::default()).fill(4321, &mut value);
+    Quantised::new(clipped, Steps::default(), &mut crate::system_rng()).fill(4321, &mut value);
     assert_eq!((count, value[0] as f64 * 2_f64.powi(exponent(bounded))), (1, -2.0));
 }
 

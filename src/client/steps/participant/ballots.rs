@@ -21,6 +21,8 @@ use crate::protocol::settling::Question;
 const MAX_LEAP: u32 = 1000;
 /// Turns past this one are shared, which bounds the wait when the earlier clients are gone.
 const LAST_TURN: usize = 40;
+/// Clients that share a turn at ballot 0, in which nobody is a rival.
+const AT_ONCE: usize = 16;
 
 /// Runs ballots until one succeeds, and returns the notice of its outcome.
 pub async fn run(session: &Session, question: &Question) -> Record {
@@ -37,6 +39,10 @@ pub async fn run(session: &Session, question: &Question) -> Record {
         () = await_notices(session, question, question.roll.eligible.len()) => 0,
         () = patience => 1,
     };
+    let turn = seen().range(..session.setup().own).count() / AT_ONCE;
+    if counter == 0 && turn > 0 {
+        sleep(BALLOT_STAGGER * turn as u32).await;
+    }
     let mut proposer = Proposer { session, question, patience: TIPPING_VOTES };
     let (mut failures, mut longest) = (0, Duration::ZERO);
     loop {

@@ -23,6 +23,7 @@ use crate::client::setup::Setup;
 use crate::compute::{self, CURVE_COST};
 use crate::protocol::codec::{self, Encoder, Source};
 use crate::protocol::custody::Pledge;
+use crate::protocol::excerpt;
 use crate::protocol::join::{Custody, Joined, Joining};
 use crate::protocol::plan::Downlink;
 use crate::protocol::record::{Kind, Record};
@@ -80,7 +81,8 @@ impl<'a> Candidate<'a> {
         })
         .await;
         let join = session.sign(Kind::Join, body);
-        let notice = session.sign(Kind::Joined, blake3::hash(&join.body).as_bytes().to_vec());
+        let hash = excerpt::join_hash(session.setup().spec.protocol, &join.body);
+        let notice = session.sign(Kind::Joined, hash.to_vec());
         let records = session.declare(journal.declaration(session.setup())).into_iter();
         let post = records.chain([join.clone()]).map(|record| (record, Servers::NONE));
         let ticket = session.channel.post(post.collect());

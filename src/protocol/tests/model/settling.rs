@@ -56,7 +56,12 @@ impl Ballots {
         let proposers = proposers.iter().map(|&(n, name, set)| (Ballot::new(n, name), set));
         Self {
             scheme: scheme(4, 1, 0, 1),
-            question: Question::who_joined(&Terms { context, cohort: 3, min_clients: 2 }),
+            question: Question::who_joined(&Terms {
+                context,
+                cohort: 3,
+                min_clients: 2,
+                colluders: None,
+            }),
             honest_servers: 4 - liars,
             proposers: proposers.collect(),
             rival,

@@ -168,8 +168,8 @@ impl Sharing {
                     self.show(&mut board, roll, with_own, signed);
                 }
                 let (backing, joined) = (pledge.backing(&board)?, &self.joined[&(client, joins)]);
-                let key = joined.keys().sealing_key(ClientId::at(client), &[uploaded]);
-                let shares = sealing::open(key, &pledge.reveal(backing, joined)).unwrap();
+                let (sender, body) = ([(ClientId::at(client), 1)], pledge.reveal(backing, joined));
+                let shares = sealing::open(joined.keys(), &sender, &[uploaded], &body).unwrap();
                 let owners = |secret: usize| {
                     let is_posted = |peer: &Peer| {
                         shares

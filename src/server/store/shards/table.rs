@@ -102,8 +102,12 @@ where
     }
 
     async fn whole(&self, round: Uuid) -> Result<Vec<String>> {
-        let sql = "SELECT client FROM shards JOIN rounds ON id = round AND rounds.parts = shards.parts WHERE id = $1";
-        Ok(query_scalar(sql).bind(round.to_string()).fetch_all(&self.readers).await?)
+        // Every member asks, and a row for each name costs more than the query. No name has a slash.
+        let sql = "SELECT COALESCE(string_agg(client, '/'), '') \
+                   FROM shards JOIN rounds ON id = round AND rounds.parts = shards.parts WHERE id = $1";
+        let names: String =
+            query_scalar(sql).bind(round.to_string()).fetch_one(&self.readers).await?;
+        Ok(names.split_terminator('/').map(str::to_owned).collect())
     }
 
     async fn remove(&self, round: Uuid) -> Result<()> {

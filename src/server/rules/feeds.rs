@@ -1,0 +1,178 @@
+//! The feed that announces a round's records, and long polls on it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until, timeout_at};
+use uuid::Uuid;
+
+use crate::api::{Feed, Problem};
+use crate::protocol::record::{Kind, Record};
+use crate::server::App;
+use crate::server::limits::MAX_WAIT_SECONDS;
+use crate::server::store::{self, Store};
+
+/// One takes a few megabytes at most, in the largest cohort.
+const FEEDS_KEPT: usize = 32;
+
+/// A record and its position.
+type Entry = (u32, Arc<Record>);
+
+/// Answers once `want` entries are past `after`, or a [`linger`] after the first, or with what there
+/// is after `wait` seconds.
+pub async fn poll(
+    app: &App,
+    round: Uuid,
+    after: u32,
+    wait: u32,
+    want: u32,
+) -> Result<Feed, Problem> {
+    let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
+    let (bell, want) = (app.store.bells().of(round), u64::from(want.max(1)));
+    let (mut enough, mut held_until) = (if wait == 0 { 0 } else { want }, None);
+    loop {
+        // Counted before the read, so nothing can slip in between.
+        let heard = bell.count();
+        let entries = app.feeds.read(&*app.store, round, after).await?;
+        let found = entries.len() as u64;
+        if found >= enough {
+            let next = entries.last().map_or(after, |&(position, _)| position);
+            return Ok(Feed {
+                next,
+                notices: entries.iter().map(|(_, r)| Record::clone(r).into()).collect(),
+            });
+        }
+        // A ring may have been another round's.
+        held_until = held_until.filter(|_| found > 0);
+        let the_rest = async {
+            bell.reach(heard + u64::from(found == 0)).await;
+            let until = *held_until.get_or_insert(Instant::now() + linger(want));
+            timeout_at(until, bell.reach(heard + want - found)).await.is_ok()
+                && Instant::now() < until
+        };
+        enough = tokio::select! {
+            biased;
+            () = app.closing.cancelled() => 0,
+            () = sleep_until(deadline) => 0,
+            has_come = the_rest => if has_come { want } else { 1 },
+        };
+    }
+}
+
+/// How long an entry waits for others that the caller wants with it. Answering each by itself would
+/// take half of all requests, and the more are wanted, the more callers there are.
+fn linger(want: u64) -> Duration {
+    Duration::from_millis((5 * want).clamp(100, 1000))
+}
+
+/// Every member reads all of a feed. This has the store give each entry once, and not once for each.
+pub struct Feeds(Mutex<LruCache<Uuid, Arc<Shared>>>);
+
+#[derive(Default)]
+struct Shared {
+    queries_begun: AtomicU64,
+    tail: tokio::sync::Mutex<Tail>,
+}
+
+/// All of a feed past `after`, as the query with the number `as_of` found it.
+#[derive(Default)]
+struct Tail {
+    after: u32,
+    entries: Vec<Entry>,
+    as_of: u64,
+}
+
+impl Default for Feeds {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(FEEDS_KEPT)))
+    }
+}
+
+impl Feeds {
+    /// What [`Store::feed`] gives, as of a query that began after this call did.
+    pub async fn read(&self, store: &dyn Store, id: Uuid, after: u32) -> store::Result<Vec<Entry>> {
+        let shared = {
+            let mut kept = self.0.lock();
+            let shared = kept.get(&id).cloned().unwrap_or_default();
+            kept.insert(id, shared.clone());
+            shared
+        };
+        let too_early = shared.queries_begun.load(Ordering::SeqCst);
+        let mut tail = shared.tail.lock().await;
+        if tail.as_of <= too_early || after < tail.after {
+            let number = shared.queries_begun.fetch_add(1, Ordering::SeqCst) + 1;
+            tail.refresh(store, id, after).await?;
+            tail.as_of = number;
+        }
+        let start = tail.entries.partition_point(|&(position, _)| position <= after);
+        Ok(tail.entries[start..].to_vec())
+    }
+}
+
+impl Tail {
+    async fn refresh(&mut self, store: &dyn Store, id: Uuid, after: u32) -> store::Result<()> {
+        let shared = |(position, record)| (position, Arc::new(record));
+        if let Some(last) = self.entries.last().filter(|_| self.after <= after) {
+            // The last entry is read again, and is missing if the store has lost or moved it.
+            let mut news = store.feed(id, last.0 - 1).await?.into_iter().map(shared);
+            if news.next().as_ref() == Some(last) {
+                news.for_each(|entry| self.push(entry));
+                return Ok(());
+            }
+        }
+        self.entries = store.feed(id, after).await?.into_iter().map(shared).collect();
+        self.after = after;
+        Ok(())
+    }
+
+    fn push(&mut self, entry: Entry) {
+        // Only a declaration takes the place of an earlier record.
+        if entry.1.kind == Kind::Declared {
+            self.entries.retain(|(_, earlier)| earlier.sender != entry.1.sender);
+        }
+        self.entries.push(entry);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::server::store::memory::MemoryStore;
+    use crate::server::store::{NewRound, Quota, Write};
+
+    async fn empty_round() -> MemoryStore {
+        let (store, [creator, spec]) = (MemoryStore::default(), ["a", "{}"].map(String::from));
+        let (id, range, register) = (Uuid::nil(), None, None);
+        let round =
+            NewRound { id, creator, now: 0, parts: 1, reserved_bytes: 0, spec, range, register };
+        store.create_round(&round, Quota { open_rounds: 1, storage_cap: None }).await.unwrap();
+        store
+    }
+
+    #[tokio::test]
+    async fn it_reads_as_the_store_does_though_declarations_move_and_the_store_is_lost() {
+        let (rng, feeds, id) = (&mut StdRng::seed_from_u64(0), Feeds::default(), Uuid::nil());
+        for life in 0..20_u32 {
+            let (store, kind) =
+                (empty_round().await, [Kind::Declared, Kind::Joined][life as usize % 2]);
+            for step in 0..40 {
+                let sender = rng.random_range(0..12).to_string();
+                let body = (100 * life + step).to_be_bytes().to_vec().into();
+                let records = vec![Record { kind, sender, body, signature: Default::default() }];
+                store.write(id, Write::Records { records, now: 0 }).await.unwrap();
+                if rng.random_bool(0.6) {
+                    let after = rng.random_range(0..=step);
+                    let read = feeds.read(&store, id, after).await.unwrap().into_iter();
+                    let read: Vec<_> = read.map(|(at, r)| (at, Record::clone(&r))).collect();
+                    assert_eq!(read, store.feed(id, after).await.unwrap());
+                }
+            }
+        }
+    }
+}
