@@ -20,7 +20,7 @@ CLIENTS = 6
 DROPOUT_ROUND = 8
 
 
-def load() -> tuple[list[Data], Data]:
+def load(clients: int = CLIENTS) -> tuple[list[Data], Data]:
     """Each client's data, and a test set. Every digit is spread unevenly over the clients."""
     images, labels = load_digits(return_X_y=True)
     images = (images / 16).astype(np.float32)
@@ -28,9 +28,9 @@ def load() -> tuple[list[Data], Data]:
     rng = np.random.default_rng(0)
     owners = np.empty(len(y), int)
     for digit in range(10):
-        shares = rng.dirichlet([0.3] * CLIENTS)
-        owners[y == digit] = rng.choice(CLIENTS, (y == digit).sum(), p=shares)
-    return [(x[owners == c], y[owners == c]) for c in range(CLIENTS)], (test_x, test_y)
+        shares = rng.dirichlet([0.3] * clients)
+        owners[y == digit] = rng.choice(clients, (y == digit).sum(), p=shares)
+    return [(x[owners == c], y[owners == c]) for c in range(clients)], (test_x, test_y)
 
 
 def compare(

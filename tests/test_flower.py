@@ -166,6 +166,46 @@ def test_noise_that_the_nodes_add_is_in_the_mean(federation):
     assert not nodes.errors and 0.005 < np.linalg.norm(weights(result) - START) < 0.012
 
 
+@pytest.mark.parametrize("reuses_message", [False, True])
+def test_with_privacy_updates_are_clipped_and_nothing_else_leaves(federation, reuses_message):
+    start = np.full(40_000, 7, np.float32)
+
+    def train(message, context, _):
+        node, arrays = context.node_id, message.content["arrays"]
+        trained = arrays if reuses_message else ArrayRecord()
+        trained["w"] = Array(arrays["w"].numpy() + np.float32([0.001, 0.002, 9][node - 1]))
+        trained["batches"] = Array(np.array(100 * node))
+        figures = MetricRecord({"num-examples": node**2, "train_loss": node})
+        return Message(RecordDict({"arrays": trained, "metrics": figures}), reply_to=message)
+
+    nodes = Nodes(federation, inner=train, dp_clip=1.2, dp_noise=0.001)
+    arrays = ArrayRecord({"w": Array(start), "batches": Array(np.array(5))})
+    result = veilsum.flower.start(stock.FedAvg(fraction_evaluate=0), nodes, arrays, num_rounds=1)
+    # The third update is cut to a norm of 1.2, which is 0.006 a value, and all count alike.
+    step = weights(result) - start
+    assert not nodes.errors and step.mean() == pytest.approx(0.003, rel=0.01)
+    assert step.std() == pytest.approx(0.0012 * np.sqrt(3 / 2) / 3, rel=0.03)
+    assert result.arrays["batches"].numpy() == pytest.approx(5)
+    assert dict(result.train_metrics_clientapp[1]) == {"dp-rho": pytest.approx(500_000)}
+
+
+def test_with_privacy_an_evaluation_reports_nothing(federation):
+    nodes = Nodes(federation, dp_clip=1, dp_noise=1)
+    result = veilsum.flower.start(stock.FedAvg(), nodes, model(), num_rounds=1)
+    assert not nodes.errors and not any(result.evaluate_metrics_clientapp.values())
+
+
+def test_with_privacy_an_array_that_was_not_sent_is_refused(federation, caplog):
+    def add_one(message, context, app):
+        reply = app(message, context)
+        reply.content["arrays"]["own"] = Array(START)
+        return reply
+
+    nodes = Nodes(federation, inner=add_one, dp_clip=1, dp_noise=1)
+    veilsum.flower.start(stock.FedAvg(fraction_evaluate=0), nodes, model(), num_rounds=1)
+    assert len(nodes.errors) == 3 and "'own' matches none that the server sent" in caplog.text
+
+
 def test_nodes_in_threads_read_arrays_while_garbage_collections_switch_them(federation):
     def switch_threads(*_):
         time.sleep(1e-6)

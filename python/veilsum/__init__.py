@@ -18,20 +18,23 @@ from ._errors import (
 from ._native import __version__
 
 # The `veilsum` command imports this package too. It starts several times sooner without these
-# classes and the modules behind them, NumPy and `typing` among them, so they load on first use.
+# names and the modules behind them, NumPy and `typing` among them, so they load on first use.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from ._client import Client, Result
     from ._local import LocalFederation
+    from ._privacy import Budget, privacy
 else:
 
-    def __getattr__(name: str) -> type:
+    def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         from ._client import Client, Result
         from ._local import LocalFederation
+        from ._privacy import Budget, privacy
 
         globals().update(Client=Client, Result=Result, LocalFederation=LocalFederation)
+        globals().update(Budget=Budget, privacy=privacy)
         return globals()[name]
 
     def __dir__() -> list[str]:
@@ -40,6 +43,7 @@ else:
 
 __all__ = [
     "AlreadyJoinedError",
+    "Budget",
     "CheckError",
     "Client",
     "InputError",
@@ -51,4 +55,5 @@ __all__ = [
     "SetupError",
     "VeilsumError",
     "__version__",
+    "privacy",
 ]

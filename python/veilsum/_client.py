@@ -29,6 +29,8 @@ _NO_INPUT: dict[str, Any] = {
     "bound": None,
     "max_weight": None,
     "clip": False,
+    "dp_clip": None,
+    "dp_noise": None,
     "cohort": None,
     "min_clients": None,
 }
@@ -54,7 +56,7 @@ class Result(Generic[T]):
     rounded: list[str]
     #: The contributors' total weight, in a weighted mean.
     total_weight: float | None
-    #: How many of this client's values were clipped.
+    #: How many of this client's values were clipped; all, if their norm was above `dp_clip`.
     clipped: int
     #: Shard bytes that servers acknowledged.
     bytes_sent: int
@@ -64,6 +66,10 @@ class Result(Generic[T]):
     kept: list[str] = field(default_factory=list)
     #: Servers that this client could not use at the end: dead, cut off, or refusing the round.
     silent: list[str] = field(default_factory=list)
+    #: With differential privacy: what the round cost in zCDP. It adds up over rounds.
+    rho: float | None = None
+    #: With differential privacy: the standard deviation of each value's noise, beside `max_error`.
+    noise_std: float | None = None
 
 
 class Client:
@@ -102,6 +108,8 @@ class Client:
         bound: float | None = None,
         max_weight: float | None = None,
         clip: bool = False,
+        dp_clip: float | None = None,
+        dp_noise: float | None = None,
         cohort: Sequence[str] | None = None,
         min_clients: int | None = None,
         grace: float = 10,
@@ -119,6 +127,9 @@ class Client:
             bound: The largest |value| of any client. Format 2 measures the ranges without it.
             max_weight: The largest weight of any client.
             clip: Clip values that are out of range instead of refusing them.
+            dp_clip: For differential privacy: `value` is scaled down to this L2 norm. All of it is
+                protected as one, so it should be an update and not a model.
+            dp_noise: The sum's noise is at least this times `dp_clip`; see `veilsum.privacy`.
             cohort: The clients of this round; the whole roster by default.
             min_clients: The fewest contributors to finish with; the whole cohort by default.
             grace: Seconds to wait for the rest once `min_clients` are there.
@@ -133,6 +144,8 @@ class Client:
             "bound": bound,
             "max_weight": max_weight,
             "clip": clip,
+            "dp_clip": dp_clip,
+            "dp_noise": dp_noise,
             "cohort": cohort,
             "min_clients": min_clients,
         }
@@ -146,6 +159,8 @@ class Client:
         field: Field | None = None,
         bound: float | None = None,
         clip: bool = False,
+        dp_clip: float | None = None,
+        dp_noise: float | None = None,
         cohort: Sequence[str] | None = None,
         min_clients: int | None = None,
         grace: float = 10,
@@ -158,8 +173,10 @@ class Client:
         Integers are summed exactly. A dtype is widened only if the sum does not fit in it.
         """
         settings = {"field": field, "bound": bound, "clip": clip}
+        noise = {"dp_clip": dp_clip, "dp_noise": dp_noise}
         members = {"cohort": cohort, "min_clients": min_clients}
-        return self._run("sum", round, value, settings | members, grace, timeout, downlink, exclude)
+        every = settings | noise | members
+        return self._run("sum", round, value, every, grace, timeout, downlink, exclude)
 
     def fetch(
         self,
@@ -212,6 +229,8 @@ class Client:
         if value is None and patterns:
             raise SetupError("exclude needs `like`, the value to take those tensors from")
         structure = _structure.Structure(value, patterns, settings["bound"])
+        if settings["dp_noise"] is not None:
+            structure.refuse_text_columns()
 
         def report(news: list[tuple[str, bool]], has_ended: bool) -> None:
             for message, is_alarm in news:

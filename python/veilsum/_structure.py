@@ -45,6 +45,14 @@ class Structure:
     def kept(self) -> list[str]:
         return [leaf.name for leaf in self._leaves if not leaf.is_sent()]
 
+    def refuse_text_columns(self) -> None:
+        """For differential privacy, whose noise would leave their check unable to pass."""
+        if columns := [column for check in self._checks.values() for column in check.columns]:
+            raise InputError(
+                f"the columns {columns} hold text, which cannot be compared under differential "
+                "privacy. Move them into the index if they are public, or name them in exclude"
+            )
+
     def flatten(self) -> list[Flat]:
         checks = [check.flatten() for check in self._checks.values()]
         return checks + [leaf.flatten() for leaf in self._sent.values()]

@@ -13,6 +13,7 @@ from .._client import Client
 from .._errors import SetupError, VeilsumError
 from ._replies import average
 from ._strategies import START_KEY, refusal_for
+from ._updates import average_updates, models_in
 
 _log = logging.getLogger("veilsum.flower")
 
@@ -24,6 +25,9 @@ _SIMULATION = (
 
 class SecureMean:
     """Replaces a node's reply to train and evaluate messages with the cohort's weighted mean.
+
+    With `dp_clip` and `dp_noise` it clips the node's update, not its model, and replies with the
+    model that it was sent plus the noisy, unweighted mean of the updates. Metrics stay on the node.
 
     If anything fails, the reply is an error that carries none of the node's data.
 
@@ -50,6 +54,7 @@ class SecureMean:
         self._files = {"veilsum-federation": federation, "veilsum-key": key}
         self._weight_key = weighted_by_key
         self._options = options
+        self._is_private = any(options.get(key) is not None for key in ("dp_clip", "dp_noise"))
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         if message.metadata.message_type.partition(".")[0] not in ("train", "evaluate"):
@@ -61,11 +66,16 @@ class SecureMean:
                 error = Error(ErrorCode.MOD_FAILED_PRECONDITION, f"veilsum refuses: {refusal}")
                 return Message(error, reply_to=message)
             client, name = self._client(context), _round_name(message, context)
+            received = models_in(message.content) if self._is_private else None
             reply = call_next(message, context)
             if reply.has_error():
                 _log.error("veilsum: the app replied with an error: %s", reply.error.reason)
                 return _withheld(message, "an error reply", reply.error.code)
-            mean = average(client, name, reply.content, self._weight_key, self._options)
+            how = (reply.content, self._weight_key, self._options)
+            if received is None:
+                mean = average(client, name, *how)
+            else:
+                mean = average_updates(client, name, received, *how)
             return Message(mean, reply_to=message)
         except Exception as error:
             # The Flower server gets the type alone: an exception's text can quote the data.

@@ -28,26 +28,22 @@ def average(
     if len(weights) != 1 or isinstance(weights[0], list):
         raise InputError(f"the reply needs exactly one number under {weight_key!r}")
     model = {
-        _name(title, key): array.numpy()
+        tensor_name(title, key): array.numpy()
         for title, record in arrays.items()
         for key, array in record.items()
     }
     figures = {
-        _name(title, key): np.array(value, np.float64)
+        tensor_name(title, key): np.array(value, np.float64)
         for title, record in metrics.items()
         for key, value in record.items()
         if key != weight_key
     }
     # The weight's own mean would be Σw²/Σw, which says more than the total does. So its place is
     # free to say that some node has a metric that the round cannot take.
-    flags = [_name(title, weight_key) for title in metrics]
+    flags = [tensor_name(title, weight_key) for title in metrics]
     settings = options | {"round": name, "weight": weights[0]}
     result, unfit = _mean(client, model, figures, flags, settings)
-    if not result.contributed:
-        raise RoundError(
-            "the round went on without this node. If it was not late, it has lost count of "
-            "strategy.start calls; have the server app use veilsum.flower.start"
-        )
+    require_contribution(result)
     mean = result.value
     if any(mean[flag] != 0 for flag in flags):
         for metric in _unfit_anywhere(client, name, result.contributors, figures, unfit):
@@ -55,13 +51,21 @@ def average(
 
     reply = RecordDict()
     for title, record in arrays.items():
-        reply[title] = ArrayRecord({key: Array(mean[_name(title, key)]) for key in record})
+        reply[title] = ArrayRecord({key: Array(mean[tensor_name(title, key)]) for key in record})
     for title, values in metrics.items():
-        averaged = {key: mean[_name(title, key)].tolist() for key in values}
+        averaged = {key: mean[tensor_name(title, key)].tolist() for key in values}
         # All nodes send the same mean, so equal weights leave it as it is.
         equal = {weight_key: 1} if weight_key in values else {}
         reply[title] = MetricRecord(averaged | equal)
     return reply
+
+
+def require_contribution(result: Result[Arrays]) -> None:
+    if not result.contributed:
+        raise RoundError(
+            "the round went on without this node. If it was not late, it has lost count of "
+            "strategy.start calls; have the server app use veilsum.flower.start"
+        )
 
 
 def _mean(
@@ -101,5 +105,5 @@ def _unfit_anywhere(
     return [metric for metric, count in zip(names, counts.value, strict=True) if count]
 
 
-def _name(record: str, key: str) -> str:
+def tensor_name(record: str, key: str) -> str:
     return f"{record.replace('/', '//')}/:{key}"

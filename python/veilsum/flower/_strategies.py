@@ -17,7 +17,7 @@ _RIGHT = {"FedAvg", "FedProx", "FedAvgM", "FedOpt", "FedAdam", "FedAdagrad", "Fe
 
 _PRIVACY = (
     "its clipping and noise assume one update of equal weight from each node, so its guarantee "
-    "would be lost. Add noise on the nodes instead, with LocalDpMod after SecureMean"
+    "would be lost. Use FedAvg, and give SecureMean dp_clip and dp_noise"
 )
 _ROBUSTNESS = (
     "it compares the nodes' updates, and a bad one would already be in the mean that they all "

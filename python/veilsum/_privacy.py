@@ -1,0 +1,42 @@
+"""What differential privacy costs over many rounds."""
+
+import json
+from dataclasses import dataclass
+from typing import SupportsIndex
+
+from . import _native
+from ._errors import SetupError
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What some rounds with one `dp_noise` cost together. No credit is taken for sampling."""
+
+    #: The `dp_noise` of each round.
+    noise: float
+    #: How many rounds one client's data goes into.
+    rounds: int
+    #: Their total in zero-concentrated differential privacy.
+    rho: float
+    #: The least ε that this gives at `delta`.
+    epsilon: float
+    delta: float
+
+
+def privacy(
+    *,
+    noise: float | None = None,
+    epsilon: float | None = None,
+    rounds: int = 1,
+    delta: float = 1e-5,
+) -> Budget:
+    """The ε that `rounds` rounds with `dp_noise=noise` cost, or the least noise for an `epsilon`.
+
+    Count every round that a client sends its input to, whether or not it gets the result.
+    """
+    known = [value for value in (noise, epsilon) if value is not None]
+    if len(known) != 1:
+        raise SetupError("give either noise, to get epsilon, or epsilon, to get the noise")
+    if not isinstance(rounds, SupportsIndex) or not 1 <= rounds < 2**64:
+        raise SetupError("rounds must be a whole number, 1 or more")
+    return Budget(**json.loads(_native.budget(known[0], epsilon is None, rounds, delta)))
