@@ -61,7 +61,10 @@ def cases(binary: str) -> dict[str, Contenders]:
         "50 x 1M, 5 dropped": {
             "Flower": partial(flower, *many),
             "Flower, sparse graph of 21": partial(flower, *many, "--shares=21"),
-            "veilsum, in one process": partial(bench, *many, "--measure=round"),
+            "veilsum, all pairs": partial(bench, *many, "--measure=round"),
+            "veilsum, 5 may collude": partial(
+                bench, *many, "--measure=round", "--colluding-clients=5"
+            ),
         },
     }
 

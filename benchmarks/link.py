@@ -1,68 +1,17 @@
-"""One client behind a long, narrow link, in a round with others on loopback. Also counts its bytes.
-
-The link is a relay. It delays and paces all of that client's connections, and adds a round trip
-to each new one; it loses nothing and has no slow start.
-"""
+"""One client behind a long, narrow link, in a round with others on loopback. Counts its bytes."""
 
 import argparse
 import asyncio
-import contextlib
 import json
 import os
-import time
-from dataclasses import dataclass
 
-from parties import BASE_PORT, Federation, federation
-
-RELAY_PORT = BASE_PORT + 100
-#: What a router on the way would hold.
-BUFFER_SECONDS = 0.02
-
-
-@dataclass
-class Direction:
-    bytes_a_second: float
-    delay: float
-    carried: int = 0
-    free_at: float = 0.0
-
-    async def carry(self, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
-        on_the_way: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue()
-
-        async def deliver() -> None:
-            while (packet := await on_the_way.get())[1]:
-                await asyncio.sleep(packet[0] - time.monotonic())
-                sink.write(packet[1])
-            sink.close()
-
-        delivery = asyncio.create_task(deliver())
-        with contextlib.suppress(ConnectionError):
-            while data := await source.read(1 << 16):
-                self.carried += len(data)
-                self.free_at = max(self.free_at, time.monotonic()) + len(data) / self.bytes_a_second
-                on_the_way.put_nowait((self.free_at + self.delay, data))
-                await asyncio.sleep(self.free_at - BUFFER_SECONDS - time.monotonic())
-        on_the_way.put_nowait((0, b""))
-        await delivery
+from parties import Federation, federation
+from relay import Direction, relayed
 
 
 async def time_round(parties: Federation, up: Direction, down: Direction) -> float:
-    async def relay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        await asyncio.sleep(up.delay + down.delay)
-        port = writer.get_extra_info("sockname")[1] - RELAY_PORT + BASE_PORT
-        server_reader, server_writer = await asyncio.open_connection("127.0.0.1", port)
-        await asyncio.gather(up.carry(reader, server_writer), down.carry(server_reader, writer))
-
-    text = (parties.folder / "federation.toml").read_text()
-    async with contextlib.AsyncExitStack() as stack:
-        for number in range(len(parties.servers)):
-            text = text.replace(f":{BASE_PORT + number}", f":{RELAY_PORT + number}")
-            listener = await asyncio.start_server(relay, "127.0.0.1", RELAY_PORT + number)
-            await stack.enter_async_context(listener)
-        (parties.folder / "far.toml").write_text(text)
-        seconds = await asyncio.to_thread(parties.time_round, "far.toml")
-        await asyncio.sleep(0.5)
-        return seconds
+    async with relayed(parties, up, down) as file:
+        return await asyncio.to_thread(parties.time_round, file)
 
 
 def main() -> None:

@@ -24,13 +24,14 @@ numpy.save(out, result.value)
 
 @dataclass
 class Federation:
-    """Running servers, and clients that each take a weighted mean of their own file."""
+    """Running servers, and clients that each take a mean of their own file."""
 
     binary: str
     folder: Path
     clients: range
     servers: list["subprocess.Popen[bytes]"]
     rounds: int = 0
+    is_weighted: bool = True
 
     def save_inputs(self, length: int) -> None:
         for client in self.clients:
@@ -39,7 +40,11 @@ class Federation:
         subprocess.run(["sync"], check=True)
 
     def start(
-        self, client: int, file: str = "federation.toml", in_python: bool = False
+        self,
+        client: int,
+        file: str = "federation.toml",
+        in_python: bool = False,
+        flags: Sequence[str] = (),
     ) -> "subprocess.Popen[bytes]":
         key, name, weight = f"keys/client-{client}.key", str(self.rounds), str(100 * client)
         source, out = f"input-{client}.npy", f"out-{client}.npy"
@@ -47,7 +52,8 @@ class Federation:
             command = [sys.executable, "-c", PYTHON_CLIENT, file, key, name, source, out, weight]
         else:
             command = [self.binary, "mean", source, f"--federation={file}", f"--key={key}"]
-            command += [f"--round={name}", f"--weight={weight}", f"--out={out}"]
+            command += [f"--round={name}", f"--out={out}", *flags]
+            command += [f"--weight={weight}"] if self.is_weighted else []
         state = {"VEILSUM_STATE_DIR": str(self.folder / "state")}
         return subprocess.Popen(command, cwd=self.folder, env=state, stdout=subprocess.DEVNULL)
 
@@ -56,20 +62,24 @@ class Federation:
         for out in self.folder.glob("out-*.npy"):
             out.unlink()
 
-    def time_round(self, first_clients_file: str = "federation.toml") -> float:
+    def time_round(
+        self, first_clients_file: str = "federation.toml", flags: Sequence[str] = ()
+    ) -> float:
         """Seconds from the first client's start until the last has written its result."""
         self.begin_round()
         started = time.perf_counter()
-        running = [self.start(1, first_clients_file), *map(self.start, self.clients[1:])]
+        running = [self.start(1, first_clients_file, flags=flags)]
+        running += [self.start(client, flags=flags) for client in self.clients[1:]]
         assert [client.wait() for client in running] == [0] * len(running)
         return time.perf_counter() - started
 
     def error(self) -> float:
         """The furthest that the last round's result is from the float64 mean."""
+        weights = {client: client if self.is_weighted else 1 for client in self.clients}
         plain = sum(
-            np.load(self.folder / f"input-{client}.npy").astype(np.float64) * client
-            for client in self.clients
-        ) / sum(self.clients)
+            np.load(self.folder / f"input-{client}.npy").astype(np.float64) * weight
+            for client, weight in weights.items()
+        ) / sum(weights.values())
         assert len({(self.folder / f"out-{c}.npy").read_bytes() for c in self.clients}) == 1
         return float(np.abs(np.load(self.folder / "out-1.npy") - plain).max())
 
@@ -81,11 +91,13 @@ def federation(
     servers: int = 6,
     server_flags: Sequence[str] = (),
     base_port: int = BASE_PORT,
+    init_flags: Sequence[str] = (),
 ) -> Iterator[Federation]:
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         sizes = [f"--clients={clients}", f"--servers={servers}", f"--base-port={base_port}"]
-        subprocess.run([binary, "init", str(folder), *sizes], check=True, capture_output=True)
+        init = [binary, "init", str(folder), *sizes, *init_flags]
+        subprocess.run(init, check=True, capture_output=True)
         parties = Federation(binary, folder, range(1, clients + 1), [])
         for number in range(servers):
             command = [binary, "serve", "--federation=federation.toml", *server_flags]

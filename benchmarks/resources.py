@@ -76,9 +76,22 @@ def small_rounds(binaries: list[str]) -> None:
         print(json.dumps(dict(zip(binaries, medians, strict=True))))
 
 
+def noise(binary: str) -> None:
+    """Unweighted means, since differential privacy takes no weights. They take turns."""
+    kinds = {"plain": [], "private": ["--dp-clip=1", "--dp-noise=1"]}
+    runs: dict[str, list[float]] = {kind: [] for kind in kinds}
+    for kind in [*kinds] * 5:
+        with federation(binary, 10) as parties:
+            parties.is_weighted = False
+            parties.save_inputs(11_000_000)
+            runs[kind].append(parties.time_round(flags=kinds[kind]))
+    print(json.dumps({kind: round(statistics.median(each), 2) for kind, each in runs.items()}))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=["memory", "python-memory", "soak", "lengths", "small"])
+    cases = ["memory", "python-memory", "soak", "lengths", "small", "noise"]
+    parser.add_argument("case", choices=cases)
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
     parser.add_argument("--clients", type=int, default=10, help="for memory")
     parser.add_argument("--servers", type=int, default=6, help="for memory and lengths")
@@ -86,6 +99,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.case == "soak":
         soak(arguments.binary)
+    elif arguments.case == "noise":
+        noise(arguments.binary)
     elif arguments.case == "lengths":
         lengths(arguments.binary, arguments.servers)
     elif arguments.case == "small":
