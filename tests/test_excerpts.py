@@ -68,3 +68,11 @@ def test_requests_that_make_no_sense_are_refused(finished):
     ]:
         lookup = {"kind": kind, "senders": senders, "own_box": True}
         assert_problem(http.post(f"{where}/records/lookup", json=lookup), 400, reason)
+
+
+def test_a_join_that_no_excerpt_could_be_cut_from_is_refused(finished):
+    cluster, path = finished
+    body, signature = (base64.b64encode(bytes(size)).decode() for size in (831, 64))
+    join = {"kind": "join", "sender": "client-5", "body": body, "signature": signature}
+    answer = cluster.http(5).post(f"{path}/records", json={"records": [join]})
+    assert_problem(answer, 400, "a join in this round has 832 bytes")

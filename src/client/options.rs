@@ -94,7 +94,7 @@ impl Options {
     }
 
     /// The noise multiplier: each value of the sum has noise of at least this times `dp_clip`,
-    /// whoever drops out or colludes. [`crate::Budget`] turns it into ε.
+    /// whoever drops out and not counting that of `colluding_clients`. [`crate::Budget`] gives ε.
     pub fn dp_noise(self, dp_noise: impl Into<Option<f64>>) -> Self {
         Self { dp_noise: dp_noise.into(), ..self }
     }

@@ -31,10 +31,11 @@ impl Budget {
     pub fn of_noise(noise: f64, rounds: u64, delta: f64) -> Result<Self, PrivacyError> {
         check_scale("the noise", noise)?;
         require(rounds > 0, "rounds", "1 or more")?;
+        // Far above what the ends of the noise table leave out.
         require(
-            (1e-300..1.0).contains(&delta),
+            (1e-20..1.0).contains(&delta),
             "delta",
-            "at least 1e-300 and below 1, such as 1e-5",
+            "at least 1e-20 and below 1, such as 1e-5",
         )?;
         let rho = rounds as f64 * rho(noise);
         Ok(Self { noise, rounds, rho, epsilon: epsilon(rho, delta), delta })

@@ -76,7 +76,7 @@ fn a_budget_has_the_published_values_and_its_inverse_never_overspends() {
         assert_eq!(Budget::of_epsilon(budget.epsilon, rounds, delta).unwrap(), budget);
     }
     for epsilon in [1e-9, 0.01, 1.0, 8.0, 1e9] {
-        for (rounds, delta) in [(1, 1e-300), (77, 1e-5), (u64::MAX, 1e-300), (1, 0.999)] {
+        for (rounds, delta) in [(1, 1e-20), (77, 1e-5), (u64::MAX, 1e-20), (1, 0.999)] {
             let found = Budget::of_epsilon(epsilon, rounds, delta).unwrap();
             let less = Budget::of_noise(found.noise * (1.0 - 1.1e-5), rounds, delta).unwrap();
             assert!(found.epsilon <= epsilon && less.epsilon > epsilon, "{found:?}");

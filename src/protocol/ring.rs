@@ -20,7 +20,8 @@ impl Ring {
     /// With no colluders declared, everyone is everyone's neighbour.
     pub fn new(terms: &Terms, joined: &Members) -> Self {
         let dropouts = joined.len().saturating_sub(terms.min_clients);
-        let enough = |colluders: usize| (colluders + dropouts + 1).div_ceil(2);
+        // Any reader knows its own masks and can fetch single shards, so one always counts.
+        let enough = |colluders: usize| (colluders.max(1) + dropouts + 1).div_ceil(2);
         let reach = terms.colluders.map_or(joined.len(), enough);
         let reach = reach - usize::from(!terms.has(Defence::RingWidth));
         Self { members: joined.iter().copied().collect(), reach }

@@ -135,7 +135,7 @@ class Member:
     def neighbours(self, owner):
         ring = list(self.joins)
         n, colluders = len(ring), self.file.get("colluding_clients")
-        reach = n if colluders is None else -(-(colluders + n - self.threshold + 1) // 2)
+        reach = n if colluders is None else -(-(max(colluders, 1) + n - self.threshold + 1) // 2)
         return {ring[(ring.index(owner) + way) % n] for way in range(-reach, reach + 1)} - {owner}
 
     def pairwise(self, owner, mask_key, others):

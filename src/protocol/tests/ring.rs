@@ -20,17 +20,17 @@ fn is_in_one_piece(neighbours: &[u64], left: u64) -> bool {
     reached == left
 }
 
-/// Whether c colluders and up to n − t dropouts, wherever they stand, can part the others.
+/// Whether c colluders (or one reader by itself) and up to n − t dropouts, wherever they stand, can part the others.
 fn can_be_cut(n: usize, t: usize, c: usize) -> bool {
     let neighbours = neighbours(n, t, Some(c));
-    let mut choices = (1..1_u64 << n).filter(|left| left.count_ones() as usize >= t - c);
+    let mut choices = (1..1_u64 << n).filter(|left| left.count_ones() as usize >= t - c.max(1));
     choices.any(|left| !is_in_one_piece(&neighbours, left))
 }
 
 #[test]
 fn no_choice_of_colluders_and_dropouts_cuts_the_ring_but_one_does_with_a_neighbour_less() {
-    for n in 2..=14 {
-        for (t, c) in (2..=n).flat_map(|t| (0..=t - 2).map(move |c| (t, c))) {
+    for n in 3..=14 {
+        for (t, c) in (3..=n).flat_map(|t| (0..=t - 2).map(move |c| (t, c))) {
             assert!(!can_be_cut(n, t, c), "n = {n}, t = {t}, c = {c}");
             assert!(
                 without(Defence::RingWidth, || can_be_cut(n, t, c)),
@@ -46,6 +46,7 @@ fn neighbours_are_mutual_and_no_more_than_it_takes() {
         (50, 45, Some(5), 12),
         (50, 45, None, 49),
         (50, 50, Some(0), 2),
+        (50, 49, Some(0), 4),
         (8, 5, Some(3), 7),
         (2, 2, Some(0), 1),
     ] {

@@ -88,7 +88,7 @@ async fn own_box_of(
     reader: &str,
 ) -> Result<Option<Record>, Problem> {
     let terms = round.terms();
-    let with_tree = |join: Record| {
+    let with_tree = move |join: Record| {
         let tree = (join.body.len() == terms.join_bytes()).then(|| excerpt::tree(&join.body))?;
         Some([&join.signature, &join.body, tree.as_flattened()].concat().into())
     };
@@ -105,7 +105,7 @@ async fn own_box_of(
 
 async fn shares_of(app: &App, round: &Round, sender: &str) -> Result<Bytes, Problem> {
     let size = round.spec.clients.len() * SHARE_BYTES + TAG_BYTES;
-    let symbols = |Record { body, .. }| {
+    let symbols = move |Record { body, .. }| {
         ((TAG_BYTES..=size).contains(&body.len()) && kernels::all_in_field::<u64>(&body))
             .then_some(body)
     };
@@ -126,10 +126,12 @@ async fn cached(
     round: &Round,
     (kind, sender): (Kind, &str),
     size: usize,
-    prepare: impl FnOnce(Record) -> Option<Bytes>,
+    prepare: impl FnOnce(Record) -> Option<Bytes> + Send + 'static,
 ) -> Result<Option<Bytes>, Problem> {
     let read = async || match app.store.records(round.id, kind, &[sender.to_owned()]).await {
-        Ok(mut found) => found.pop().and_then(prepare).ok_or(None),
+        Ok(mut found) => {
+            compute::run(size, move || found.pop().and_then(prepare).ok_or(None)).await
+        }
         Err(error) => Err(Some(error)),
     };
     let cell = app.cache.cell(&format!("{} {} {sender}", round.id, kind.name()), size);

@@ -43,6 +43,14 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
             Some(Event::RivalDecisionsRefused)
         }
         Error::AlreadyJoined { .. } if run.name_was_used() => Some(Event::UsedNameRefused),
+        // A faulty server's refusal can end the round before more than s have called the name used.
+        Error::Refused { reason, .. }
+            if run.name_was_used()
+                && !scenario.faulty().is_empty()
+                && reason.contains("already holds") =>
+        {
+            Some(Event::UsedNameRefused)
+        }
         _ if run.is_one_servers_claim(error) && !is_reader => Some(Event::StoppedByOneServersClaim),
         Error::SpecDiffers { .. } | Error::OtherSpec { .. } | Error::Timeout(_)
             if has_other_spec && !is_reader =>
