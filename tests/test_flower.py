@@ -189,6 +189,20 @@ def test_with_privacy_updates_are_clipped_and_nothing_else_leaves(federation, re
     assert dict(result.train_metrics_clientapp[1]) == {"dp-rho": pytest.approx(500_000)}
 
 
+@pytest.mark.parametrize("broken", [np.nan, np.inf])
+def test_with_privacy_the_server_is_not_told_whose_update_diverged(federation, caplog, broken):
+    def train(message, context, _):
+        step = np.float32([3, broken if context.node_id == 3 else 3])
+        arrays = ArrayRecord({"w": Array(step), "scale": Array(np.array(step[0]))})
+        return Message(RecordDict({"arrays": arrays}), reply_to=message)
+
+    nodes = Nodes(federation, inner=train, dp_clip=10, dp_noise=0.001)
+    arrays = ArrayRecord({"w": Array(np.zeros(2, np.float32)), "scale": Array(np.array(0.0))})
+    result = veilsum.flower.start(stock.FedAvg(fraction_evaluate=0), nodes, arrays, num_rounds=1)
+    assert not nodes.errors and weights(result) == pytest.approx([2, 2], abs=0.05)
+    assert caplog.text.count("counts as zeros") == 1
+
+
 def test_with_privacy_an_evaluation_reports_nothing(federation):
     nodes = Nodes(federation, dp_clip=1, dp_noise=1)
     result = veilsum.flower.start(stock.FedAvg(), nodes, model(), num_rounds=1)

@@ -128,7 +128,8 @@ class Client:
             max_weight: The largest weight of any client.
             clip: Clip values that are out of range instead of refusing them.
             dp_clip: For differential privacy: `value` is scaled down to this L2 norm. All of it is
-                protected as one, so it should be an update and not a model.
+                protected as one, so it should be an update and not a model. Its keys, index and
+                shapes get no noise, and must not depend on the data.
             dp_noise: The sum's noise is at least this times `dp_clip`; see `veilsum.privacy`.
             cohort: The clients of this round; the whole roster by default.
             min_clients: The fewest contributors to finish with; the whole cohort by default.

@@ -1,5 +1,6 @@
 """With differential privacy: a node's update to one noisy mean, and that back to a model."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
 from .._client import Client
 from .._errors import InputError
 from ._replies import Arrays, require_contribution, tensor_name
+
+_log = logging.getLogger("veilsum.flower")
 
 #: The metric that gives what a round has cost.
 RHO_KEY = "dp-rho"
@@ -29,7 +32,7 @@ def average_updates(
     weight_key: str,
     options: dict[str, Any],
 ) -> RecordDict:
-    """Builds a reply from what the server sent and the noisy mean, and from nothing else."""
+    """Builds a reply whose values come only from what the server sent and the noisy mean."""
     models, updates = {}, Arrays()
     for title, record in content.array_records.items():
         is_only = len(received) == len(content.array_records) == 1
@@ -38,9 +41,15 @@ def average_updates(
         for key, start in models[title].items():
             if start.dtype.kind in "fc":
                 wide = np.promote_types(start.dtype, np.float32)
-                updates[tensor_name(title, key)] = np.subtract(
-                    record[key].numpy(), start, dtype=wide
+                updates[tensor_name(title, key)] = np.asarray(
+                    np.subtract(record[key].numpy(), start, dtype=wide)
                 )
+
+    # The server picks the model, so an error here would answer a question of its own on the data.
+    if not all(np.isfinite(update).all() for update in updates.values()):
+        _log.warning("veilsum: this node's update has NaN or infinity, so it counts as zeros")
+        for update in updates.values():
+            update.fill(0)
 
     figures: dict[str, Any] = {weight_key: 1}
     if updates:
