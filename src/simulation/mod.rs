@@ -97,5 +97,11 @@ fn play(scenario: Scenario) -> Run {
 /// Runs one scenario. Returns what happened in it, or the rule that was broken.
 fn simulate(scenario: Scenario) -> Result<Vec<Event>, String> {
     let run = play(scenario);
-    verdict::judge(&run).map_err(|fault| format!("{fault}\n{:?}", run.network.scenario))
+    verdict::judge(&run).map_err(|fault| {
+        let ending = |a: &process::Attempt| {
+            Some(format!("\n{:?} at {:?}: {}", a.client, a.ended, a.result.as_ref().err()?))
+        };
+        let errors: String = run.attempts.iter().filter_map(ending).collect();
+        format!("{fault}\n{:?}{errors}", run.network.scenario)
+    })
 }

@@ -43,14 +43,6 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
             Some(Event::RivalDecisionsRefused)
         }
         Error::AlreadyJoined { .. } if run.name_was_used() => Some(Event::UsedNameRefused),
-        // A faulty server's refusal can end the round before more than s have called the name used.
-        Error::Refused { reason, .. }
-            if run.name_was_used()
-                && !scenario.faulty().is_empty()
-                && reason.contains("already holds") =>
-        {
-            Some(Event::UsedNameRefused)
-        }
         _ if run.is_one_servers_claim(error) && !is_reader => Some(Event::StoppedByOneServersClaim),
         Error::SpecDiffers { .. } | Error::OtherSpec { .. } | Error::Timeout(_)
             if has_other_spec && !is_reader =>
@@ -62,6 +54,11 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
             if has_other_spec && !is_reader && !scenario.faulty().is_empty() =>
         {
             Some(Event::OtherSpecRefused)
+        }
+        Error::Refused { .. } | Error::Expired { .. } | Error::SpecDiffers { .. }
+            if run.name_was_used() && !is_reader && !scenario.faulty().is_empty() =>
+        {
+            Some(Event::UsedNameRefused)
         }
         Error::CheckFailed { .. } if is_misled || has_spoiler && (is_stormy || !has_links) => {
             Some(Event::WrongSumRefused)
@@ -116,8 +113,11 @@ impl Run {
                 a.client == client
                     && (a.actor == Actor::Contributor(Life::First) || self.can_resume(a))
             };
-            let was_stopped =
-                |error: &Error| self.name_was_used() || self.is_one_servers_claim(error);
+            let was_stopped = |error: &Error| {
+                // A check that fails in the range round leaves the main round one client short.
+                let has_left = scenario.is_measured() && matches!(error, Error::CheckFailed { .. });
+                has_left || self.name_was_used() || self.is_one_servers_claim(error)
+            };
             let first = self.attempts.iter().find(is_whole);
             first.is_some_and(|attempt| !attempt.result.as_ref().is_err_and(was_stopped))
                 && !scenario.fates[client].has_other_spec
