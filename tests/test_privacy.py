@@ -111,6 +111,11 @@ def test_the_demo_measures_its_noise():
         ({"w": np.ones(2), "steps": np.array(3)}, {}, "steps.*exclude"),
         ({"w": np.ones(2), "seen": np.array([True])}, {}, "seen.*exclude"),
         (pd.DataFrame({"x": [1.0], "ward": ["a"]}), {}, "ward.*exclude"),
+        ({"w": np.ones(2), "examples": 1200}, {}, "'examples' is an int.*exclude"),
+        (np.ones(2), {"max_weight": 3}, "takes no weight or max_weight"),
+        (np.ones(2), {"dp_noise": veilsum.privacy(epsilon=8)}, "not a Budget"),
+        (np.ones(2), {"dp_clip": True}, "not a bool"),
+        (np.ones(2), {"dp_clip": None, "clip": 1.0}, "goes in dp_clip"),
     ],
 )
 def test_a_call_that_would_be_less_private_than_it_claims_is_refused(
@@ -126,6 +131,16 @@ def test_a_call_that_would_be_less_private_than_it_claims_is_refused(
 def test_so_is_a_federation_that_cannot_give_it(flags, words):
     done = run("demo", "--dp-clip", 1, "--dp-noise", 1, *flags)
     assert done.returncode == 1 and words in done.stderr, done.stderr
+
+
+def test_a_histogram_as_the_manual_makes_it(federation, name):
+    def take_part(client, n):
+        counts = pd.Series(list("aab"[: 2 + n % 2])).value_counts()
+        counts = counts.reindex(["a", "b", "c"], fill_value=0).astype(float)
+        return client.sum(counts, round=name, dp_clip=3, dp_noise=0.001).value
+
+    total = federation.run(take_part, range(7))[0]
+    assert total.to_dict() == pytest.approx({"a": 14, "b": 3, "c": 0}, abs=0.05)
 
 
 def test_excluded_integers_stay_at_home(federation, name):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
-from . import _native, _structure
+from . import _native, _privacy, _structure
 from ._errors import RoundError, RoundWarning, SetupError
 
 T = TypeVar("T")
@@ -230,8 +230,9 @@ class Client:
         if value is None and patterns:
             raise SetupError("exclude needs `like`, the value to take those tensors from")
         structure = _structure.Structure(value, patterns, settings["bound"])
-        if settings["dp_noise"] is not None:
-            structure.refuse_text_columns()
+        if settings["dp_clip"] is not None or settings["dp_noise"] is not None:
+            _privacy.check_types(settings)
+            structure.refuse_what_takes_no_noise()
 
         def report(news: list[tuple[str, bool]], has_ended: bool) -> None:
             for message, is_alarm in news:

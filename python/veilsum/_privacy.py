@@ -1,8 +1,8 @@
-"""What differential privacy costs over many rounds."""
+"""Differential privacy's settings, and what they cost over many rounds."""
 
 import json
 from dataclasses import dataclass
-from typing import SupportsIndex
+from typing import Any, SupportsFloat, SupportsIndex
 
 from . import _native
 from ._errors import SetupError
@@ -40,3 +40,16 @@ def privacy(
     if not isinstance(rounds, SupportsIndex) or not 1 <= rounds < 2**64:
         raise SetupError("rounds must be a whole number, 1 or more")
     return Budget(**json.loads(_native.budget(known[0], epsilon is None, rounds, delta)))
+
+
+def check_types(settings: dict[str, Any]) -> None:
+    """Names the slips that are easy to make with `dp_clip` and `dp_noise`."""
+    if not isinstance(settings["clip"], bool):
+        raise SetupError("clip takes True or False; the largest L2 norm goes in dp_clip")
+    for key in ("dp_clip", "dp_noise"):
+        value = settings[key]
+        if isinstance(value, bool) or not isinstance(value, SupportsFloat | None):
+            raise SetupError(
+                f"{key} takes a number, not a {type(value).__name__}: for example dp_clip=1.0, "
+                "dp_noise=veilsum.privacy(epsilon=8, rounds=10).noise"
+            )

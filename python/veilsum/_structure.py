@@ -45,8 +45,14 @@ class Structure:
     def kept(self) -> list[str]:
         return [leaf.name for leaf in self._leaves if not leaf.is_sent()]
 
-    def refuse_text_columns(self) -> None:
-        """For differential privacy, whose noise would leave their check unable to pass."""
+    def refuse_what_takes_no_noise(self) -> None:
+        """A counter would use up the norm, and noise would fail the check of text columns."""
+        for leaf in self._sent.values():
+            if leaf.path and isinstance(leaf.value, int):
+                raise InputError(
+                    f"{leaf.name!r} is an int or a bool, and differential privacy adds noise to "
+                    "floats alone; have every client name it in exclude, or make it a float"
+                )
         if columns := [column for check in self._checks.values() for column in check.columns]:
             raise InputError(
                 f"the columns {columns} hold text, which cannot be compared under differential "

@@ -110,7 +110,7 @@ pub struct SchemeFlags {
     #[arg(long, value_name = "N", default_value_t = 1)]
     group_size: usize,
 
-    /// c: refuse rounds that this many clients and all the servers together could open (format 2)
+    /// c: withstand this many clients with all the servers, and no more: masks get thin (format 2)
     #[arg(long, value_name = "N")]
     colluding_clients: Option<usize>,
 }

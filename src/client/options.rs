@@ -154,6 +154,8 @@ impl Options {
             (false, ..) => Err(InputError::WeightedSum),
             (true, Some(_), _) => Ok(Operation::WeightedMean),
             (true, None, None) => Ok(Operation::Mean),
+            // Differential privacy refuses it, and says why.
+            (true, None, Some(_)) if self.dp_noise.is_some() => Ok(Operation::Mean),
             // Its spec would match the others', so no later step could catch the slip.
             (true, None, Some(_)) => Err(InputError::WeightMissing),
         }

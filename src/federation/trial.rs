@@ -50,7 +50,7 @@ impl Trial {
     pub fn to_toml(&self) -> String {
         let Self { id, scheme, min_clients, allow_plain_http, .. } = self;
         let colluding_clients = self.colluding_clients.map_or(String::new(), |count| {
-            format!("# No round may run that this many clients and all servers could open.\ncolluding_clients = {count}\n")
+            format!("# Rounds withstand this many clients, with all servers. Masks are thin, so more could open an input.\ncolluding_clients = {count}\n")
         });
         let quote = if scheme.trusts_no_server() { "\"" } else { "" };
         let mut text = format!(

@@ -22,7 +22,8 @@ pub enum PrivacyError {
     OutOfRange { setting: &'static str, allowed: &'static str },
     #[error(
         "differential privacy needs format 2, since in format 1 servers that lie can remove other \
-         clients' noise; set format = 2 in every copy of the federation file"
+         clients' noise; set format = 2 in every copy of the federation file, or when making a \
+         trial federation"
     )]
     Format,
     #[error(
@@ -48,7 +49,7 @@ pub enum PrivacyError {
     )]
     TooLittleNoise { has_wider_field: bool },
     #[error(
-        "noise this wide for {values} values does not fit the field; lower dp_noise, send fewer \
+        "noise this wide for {values} values does not fit the field; lower dp_noise or send fewer \
          values{}",
         if *has_wider_field { ", or use field m61" } else { "" }
     )]

@@ -54,7 +54,7 @@ fn a_setting_that_would_give_less_than_it_claims_is_refused() {
         (refusal(1e-6, 9, (9, 9), None), "raise dp_noise, or use field m61"),
         (refusal(1e-20, 9, (9, 9), None), "privacy claimed; raise dp_noise"),
         (refusal(1e5, 1 << 20, (9, 9), None), "send fewer values, or use field m61"),
-        (refusal(1e30, 9, (9, 9), None), "lower dp_noise, send fewer values"),
+        (refusal(1e30, 9, (9, 9), None), "lower dp_noise or send fewer values"),
     ] {
         assert!(found.ends_with(words), "{found}");
     }

@@ -48,8 +48,8 @@ def average_updates(
     # The server picks the model, so an error here would answer a question of its own on the data.
     if not all(np.isfinite(update).all() for update in updates.values()):
         _log.warning("veilsum: this node's update has NaN or infinity, so it counts as zeros")
-        for update in updates.values():
-            update.fill(0)
+        for diverged in updates.values():
+            diverged.fill(0)
 
     figures: dict[str, Any] = {weight_key: 1}
     if updates:
