@@ -163,7 +163,8 @@ impl Run {
         self.network.scenario.faulty().or(self.network.holding(is_other))
     }
 
-    /// The servers that the rogue's notice reached before the real one.
+    /// The servers that the rogue's notice reached before the real one. Where the round has expired
+    /// since, nothing is left to tell the order by.
     fn outvoted(&self) -> Servers {
         let rival = |round: &Setup| Some((round.id, secrecy::rival(self, round)?));
         let Some((round, rival)) = self.network.rounds().find_map(rival) else {
@@ -176,6 +177,10 @@ impl Run {
                 .find(|(_, r)| r.kind == rival.kind)
                 .is_some_and(|(_, r)| r.body == rival.body)
         };
-        self.network.servers.ids().filter(holds_it).collect()
+        let expired = self.network.scenario.expiry.map_or(Servers::NONE, |(servers, _)| servers);
+        let sent = self.network.sent.lock();
+        let reached = sent.iter().filter(|sent| sent.actor == Actor::Rogue).map(|sent| sent.server);
+        let may_have_held_it = reached.filter(|&server| expired.contains(server));
+        self.network.servers.ids().filter(holds_it).chain(may_have_held_it).collect()
     }
 }
