@@ -190,6 +190,9 @@ fn privacy() {
         )
     };
     shell.run(&[&sum(1), &sum(2), &sum(3)]);
+    // Its last digits follow the noisy values.
+    let lines = shell.transcript.lines().filter(|line| !line.starts_with("max error"));
+    shell.transcript = lines.map(|line| format!("{line}\n")).collect();
     assert_snapshot!(shell.transcript);
 }
 
