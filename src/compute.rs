@@ -13,9 +13,6 @@ const INLINE_COST: usize = 1 << 16;
 /// The cost of one X25519 or Ed25519 operation, in symbol operations.
 pub const CURVE_COST: usize = 1 << 12;
 
-/// Signatures that a client checks together before other tasks get a turn.
-pub const SIGNATURE_BATCH: usize = 128;
-
 static CORES: LazyLock<usize> = LazyLock::new(|| available_parallelism().map_or(1, usize::from));
 
 /// One process's slots. A forked child inherits its parent's, with those taken that no thread is

@@ -173,11 +173,16 @@ class Client:
 
         Integers are summed exactly. A dtype is widened only if the sum does not fit in it.
         """
-        settings = {"field": field, "bound": bound, "clip": clip}
-        noise = {"dp_clip": dp_clip, "dp_noise": dp_noise}
-        members = {"cohort": cohort, "min_clients": min_clients}
-        every = settings | noise | members
-        return self._run("sum", round, value, every, grace, timeout, downlink, exclude)
+        settings = {
+            "field": field,
+            "bound": bound,
+            "clip": clip,
+            "dp_clip": dp_clip,
+            "dp_noise": dp_noise,
+            "cohort": cohort,
+            "min_clients": min_clients,
+        }
+        return self._run("sum", round, value, settings, grace, timeout, downlink, exclude)
 
     def fetch(
         self,

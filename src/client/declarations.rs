@@ -11,10 +11,9 @@ use uuid::Uuid;
 use super::error::Error;
 use super::links::{Call, Links};
 use super::session::Session;
-use super::timers;
 use super::watched::Watched;
+use super::{signatures, timers};
 use crate::api::{Feed, RoundSpec};
-use crate::compute::SIGNATURE_BATCH;
 use crate::protocol::board::Board;
 use crate::protocol::declaration::{Census, Declaration, Dissent};
 use crate::protocol::index::ServerId;
@@ -43,13 +42,10 @@ pub async fn genuine(
             None => {}
         }
     }
-    for batch in unchecked.chunks(SIGNATURE_BATCH) {
-        let signed: Vec<_> = batch.iter().map(|(signed, _)| *signed).collect();
-        let verdicts = Record::verify_each(&Declaration::context(name), &signed);
-        let genuine = batch.iter().zip(verdicts).filter(|(_, is_genuine)| *is_genuine);
-        found.extend(genuine.map(|(((record, _), d), _)| (record.sender.clone(), *d)));
-        tokio::task::yield_now().await;
-    }
+    let signed: Vec<_> = unchecked.iter().map(|(signed, _)| *signed).collect();
+    let verdicts = signatures::verify_each(&Declaration::context(name), &signed).await;
+    let genuine = unchecked.iter().zip(verdicts).filter(|(_, is_genuine)| *is_genuine);
+    found.extend(genuine.map(|(((record, _), d), _)| (record.sender.clone(), *d)));
     found
 }
 

@@ -13,6 +13,7 @@ mod options;
 mod round;
 mod session;
 pub(crate) mod setup;
+mod signatures;
 mod steps;
 mod timers;
 mod warnings;

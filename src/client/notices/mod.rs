@@ -11,9 +11,8 @@ use tokio::time::{Instant, sleep, timeout};
 use super::channel::{Channel, Epoch, Ticket};
 use super::links::Call;
 use super::setup::Setup;
-use super::timers;
 use super::watched::Watched;
-use crate::compute::SIGNATURE_BATCH;
+use super::{signatures, timers};
 use crate::protocol::board::{Board, Roll};
 use crate::protocol::index::{ClientId, ServerId};
 use crate::protocol::record::{Kind, Record};
@@ -115,13 +114,10 @@ impl Clerk {
         let unchecked: Vec<_> = self.board.read(|board| {
             (0..news.len()).filter(|&at| board.is_news(news[at].0, &news[at].1)).collect()
         });
-        for batch in unchecked.chunks(SIGNATURE_BATCH) {
-            let signed: Vec<_> =
-                batch.iter().map(|&at| (&news[at].1, &setup.keys[news[at].0])).collect();
-            let verdicts = Record::verify_each(&setup.terms.context, &signed);
-            batch.iter().zip(verdicts).for_each(|(&at, verdict)| is_genuine[at] = verdict);
-            tokio::task::yield_now().await;
-        }
+        let signed: Vec<_> =
+            unchecked.iter().map(|&at| (&news[at].1, &setup.keys[news[at].0])).collect();
+        let verdicts = signatures::verify_each(&setup.terms.context, &signed).await;
+        unchecked.into_iter().zip(verdicts).for_each(|(at, verdict)| is_genuine[at] = verdict);
         self.board.update(|board| {
             let genuine = news.into_iter().zip(is_genuine).filter(|(_, is_genuine)| *is_genuine);
             let add = |((sender, record), _)| board.add(sender, record, Servers::only(server));

@@ -29,9 +29,10 @@ pub async fn run(session: &Session, question: &Question) -> Record {
     let (channel, terms) = (&session.channel, &session.setup().terms);
     await_notices(session, question, terms.min_clients).await;
     let seen = || session.notices.read(|board| question.roll.present(board));
+    let clients_ahead = || seen().range(..session.setup().own).count();
     let patience = async {
         sleep(session.options.grace).await;
-        let turn = seen().range(..session.setup().own).count();
+        let turn = clients_ahead();
         sleep(channel.jitter(BALLOT_STAGGER) * turn.min(LAST_TURN) as u32).await;
     };
     let mut counter = tokio::select! {
@@ -39,7 +40,7 @@ pub async fn run(session: &Session, question: &Question) -> Record {
         () = await_notices(session, question, question.roll.eligible.len()) => 0,
         () = patience => 1,
     };
-    let turn = seen().range(..session.setup().own).count() / AT_ONCE;
+    let turn = clients_ahead() / AT_ONCE;
     if counter == 0 && turn > 0 {
         sleep(BALLOT_STAGGER * turn as u32).await;
     }
