@@ -6,6 +6,9 @@ info:
     name: Apache-2.0
     identifier: Apache-2.0
   version: 0.1.0
+servers:
+- url: .
+  description: The server that sent this file, under any path prefix.
 paths:
   /healthz:
     get:
@@ -32,7 +35,7 @@ paths:
       tags:
       - operations
       summary: Check that the server can take traffic
-      description: Fails while it is draining, cannot read its database, or has a full disk under SQLite.
+      description: Fails while it is draining, cannot read or write its database, or has a full disk.
       operationId: readyz
       responses:
         '200':

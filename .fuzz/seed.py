@@ -24,10 +24,22 @@ np.savez_compressed(files / "deflated.npz", **arrays)
 save_file(arrays, files / "model.safetensors")
 for encoding in ("utf-8", "utf-16"):
     (files / encoding).write_text('{"w": [[1, 2.5e3]], "b": [true], "n": NaN}', encoding)
+(files / "index").write_text('{"metadata": {}, "weight_map": {"w": "model.safetensors"}}')
 
-for file in (ROOT / "tests/data/format-1").rglob("*"):
-    if file.suffix in (".toml", ".key"):
-        shutil.copy(file, corpus("configuration"))
+for number, file in enumerate((ROOT / "tests/data").rglob("*")):
+    if file.is_file() and file.suffix != ".gz":
+        shutil.copy(file, corpus("configuration") / str(number))
+
+settings = [
+    "user:p%40ss@a:1,[::1]:2/db?sslmode=verify-full&sslrootcert=system&options[x]=1",
+    "/db?host=/run&hostaddr=10.0.0.1&connect_timeout=5&options=-c+a%3Db&ssl-cert=c&sslkey=k",
+    "h?target_session_attrs=primary&statement-cache-capacity=9&ssl=true&keepalives_idle=1",
+    "1h 30m",
+    "1.5 GiB",
+    "*.bn[!0-3].*\nw?\na.bn4.mean\nw1\nother",
+]
+for number, setting in enumerate(settings):
+    (corpus("setting") / str(number)).write_text(setting)
 
 vectors = json.loads((ROOT / "docs/test-vectors.json").read_text())[1]
 padded = json.loads((ROOT / "docs/test-vectors-2.json").read_text())[0]

@@ -6,7 +6,8 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use crate::api::{
-    AggregateRequest, Lookup, Records, RoundSpec, ShareSumRequest, SignedProposal, Symbol,
+    AcceptorState, AggregateRequest, Feed, Lookup, Problem, Records, RoundSpec, ShareSum,
+    ShareSumRequest, SignedProposal, Symbol,
 };
 use crate::federation::{Trial, token};
 use crate::protocol::declaration::Declaration;
@@ -19,8 +20,9 @@ use crate::protocol::schedule::RoundKeys;
 use crate::protocol::version::Protocol;
 use crate::protocol::{sealing, sets, shamir};
 use crate::server::parse_json;
+use crate::server::store::postgres::{Parameters, Target};
 use crate::tensor::{self, Checked, Encoding, Numbers, Operation, Quantised};
-use crate::{Federation, Identity, Scheme, client};
+use crate::{Federation, Identity, Scheme, client, units};
 
 pub use crate::privacy::Noise;
 pub use crate::protocol::field::Word;
@@ -70,7 +72,21 @@ pub fn read_tensor_file(bytes: &[u8]) {
 pub fn read_configuration(bytes: &[u8]) {
     let _ = Federation::parse(bytes).map(|federation| federation.fingerprint());
     let _ = Identity::parse(bytes);
-    let _ = Ledger::from_bytes(bytes);
+    // No search would find the checksum, which is a journal's last bytes.
+    let content = &bytes[..bytes.len().saturating_sub(blake3::OUT_LEN)];
+    let mended = [content, blake3::hash(content).as_bytes()].concat();
+    let _ = (Ledger::from_bytes(bytes), Ledger::from_bytes(&mended).map(|ledger| ledger.upload()));
+}
+
+/// Reads `bytes` as what people type: a database URL, a time, a size, and patterns with names.
+pub fn read_setting(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let given = Parameters::parse(&format!("postgres://{text}"), |_| None);
+    let _ = given.and_then(|given| Target::new(given, None));
+    let _ = (units::parse_duration(&text), units::parse_bytes(&text));
+    let lines: Vec<_> = text.lines().take(8).map(str::to_owned).collect();
+    let (patterns, names) = lines.split_at(lines.len() / 2);
+    let _ = excluded(names, patterns);
 }
 
 /// Reads `bytes` as everything that one party takes from another.
@@ -88,6 +104,8 @@ pub fn read_message(bytes: &[u8]) {
         parse_json::<ShareSumRequest>(bytes),
         parse_json::<SignedProposal>(bytes),
     );
+    let _ = (parse_json::<Feed>(bytes), parse_json::<ShareSum>(bytes));
+    let _ = (parse_json::<AcceptorState>(bytes), parse_json::<Problem>(bytes));
     let _ = token::verify(federation, "server-1", &String::from_utf8_lossy(bytes), 0);
     let _ = Declaration::from_bytes(bytes);
     let _ = sets::from_bitmap(bytes, 11);

@@ -1,7 +1,7 @@
 //! A secure all-reduce for federated learning.
 //!
-//! Every client of a round gets the sum or mean of all the clients' tensors. The servers that
-//! carry the traffic learn nothing, not even the sum, though they all collude and break the rules.
+//! Every client of a round gets the sum or mean of all the clients' tensors. In format 2 the
+//! servers learn no input and not the sum, even if they all collude, so long as no client helps them.
 //! One is enough, and of several some may be down.
 //!
 //! ```no_run

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// A file that is not in an encoding it could be known to be in.
 #[derive(Debug, thiserror::Error)]
@@ -20,6 +20,16 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
     });
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
     text.filter(|text| !text.contains('\0')).ok_or(NotText)
+}
+
+/// The same for a file whose meaning is in ASCII, with other letters at most in comments and paths.
+/// A code page can do no harm there, so the commonest is assumed.
+pub fn decode_settings(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
+    decode(bytes).or_else(|refusal| {
+        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+        let text = WINDOWS_1252.decode_without_bom_handling(bytes).0;
+        if text.contains('\0') { Err(refusal) } else { Ok(text) }
+    })
 }
 
 /// Text from a file or another party, cut to `limit` characters and with no control characters.

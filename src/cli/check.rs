@@ -9,6 +9,7 @@ use super::Failure;
 use super::show::collusion;
 use crate::client::inspect::{Vitals, introduce, vitals};
 use crate::client::links::TOO_OLD;
+use crate::client::links::proxy::Proxy;
 use crate::client::links::transport::NoAnswer;
 use crate::federation::token::CLOCK_LEEWAY;
 use crate::protocol::index::ServerId;
@@ -40,19 +41,23 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         collusion::describe(&mut out, federation.clients.len(), min_clients, colluding_clients)?;
     }
 
-    let healths = federation.scheme.server_ids().zip(vitals(&federation).await?);
+    let healths = vitals(&federation).await?;
+    let proxy_faults = healths.iter().filter(|h| matches!(h, Err(NoAnswer::Proxy(_)))).count();
+    let healths = federation.scheme.server_ids().zip(healths);
     let verdicts = join_all(
         healths.map(|(server, health)| judge(&federation, client.as_ref(), server, health)),
     )
     .await;
     for (server, verdict) in federation.servers.iter().zip(&verdicts) {
+        let way = Proxy::of(server).map(|proxy| format!(" through {proxy}")).unwrap_or_default();
         match verdict {
-            Ok(note) => writeln!(out, "ok    {} {}{note}", server.name, server.url)?,
+            Ok(note) => writeln!(out, "ok    {} {}{way}{note}", server.name, server.url)?,
             Err(fault) => writeln!(out, "FAIL  {} {}: {fault}", server.name, server.url)?,
         }
     }
     match verdicts.iter().filter(|verdict| verdict.is_err()).count() {
         0 => Ok(()),
+        faulty if faulty == proxy_faults => Err(Failure::Proxy { servers: faulty }),
         faulty => Err(Failure::Unhealthy {
             faulty,
             servers: verdicts.len(),
@@ -110,6 +115,7 @@ fn advice(reason: NoAnswer) -> String {
         NoAnswer::Tls(reason) => format!(
             "TLS failed ({reason}); check its url and ca in the federation file, and its certificate"
         ),
+        NoAnswer::Proxy(fault) => fault,
         NoAnswer::Other(reason) => {
             format!("unreachable ({reason}); check its url, and that it is running")
         }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use crate::federation::FormatError;
 use crate::server::TlsError;
 use crate::server::store::OpenError;
-use crate::text::list;
+use crate::text::{count, list};
 use crate::{
     FederationError, FileError, InputError, KeyError, PrivacyError, SchemeError, SetupError,
 };
@@ -57,6 +57,8 @@ pub enum Failure {
         "{faulty} of {servers} servers have a problem, and a client can do without {stragglers}; see above"
     )]
     Unhealthy { faulty: usize, servers: usize, stragglers: usize },
+    #[error("the proxy gives no way to {}; see above", count(*servers, "server"))]
+    Proxy { servers: usize },
 }
 
 macro_rules! from_library {

@@ -14,6 +14,7 @@ mod plan;
 mod privacy;
 mod probe;
 mod reduce;
+mod reload;
 mod sample;
 mod serve;
 mod show;
@@ -77,6 +78,9 @@ fn execute(arguments: Vec<OsString>) -> u8 {
         }
     };
     logging::start(&command);
+    if let Command::Serve(arguments) = &command {
+        serve::confine_trust(arguments);
+    }
     let result = tokio::runtime::Runtime::new().map_err(Failure::Runtime).and_then(|runtime| {
         let result = runtime.block_on(run(command));
         logging::stop();

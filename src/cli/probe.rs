@@ -1,6 +1,6 @@
 //! `veilsum probe`, a container's health check.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -19,14 +19,9 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { listen: mut address, tls_cert }: Arguments) -> Result<(), Failure> {
-    match address {
-        SocketAddr::V4(_) if address.ip().is_unspecified() => {
-            address.set_ip(Ipv4Addr::LOCALHOST.into())
-        }
-        SocketAddr::V6(_) if address.ip().is_unspecified() => {
-            address.set_ip(Ipv6Addr::LOCALHOST.into())
-        }
-        _ => {}
+    // A server on `[::]` takes IPv4 too, and a container may have no `::1`.
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
     let scheme = if tls_cert.is_some() { "https" } else { "http" };
     let ask = async {

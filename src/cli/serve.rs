@@ -1,23 +1,19 @@
 //! `veilsum serve`.
 
 use std::io::{self, IsTerminal};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use url::Host;
 
 use super::arguments::parse_address;
-use super::{Failure, signals};
+use super::{Failure, reload, signals};
 use crate::Federation;
 use crate::compute::spawn;
 use crate::federation::ServerEntry;
-use crate::server::{self, App, Limits, store};
+use crate::server::{self, App, Certificate, Limits, store};
 use crate::units::parse_duration;
-
-/// How often the federation file is looked at; a mounted file changes without any signal.
-const RELOAD_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -37,7 +33,7 @@ pub struct Arguments {
     #[arg(long, env = "VEILSUM_DATABASE", value_name = "URL", hide_env_values = true)]
     database: Option<String>,
 
-    /// Serve HTTPS with this PEM certificate chain
+    /// Serve HTTPS with this PEM certificate chain. A renewal takes effect without a restart
     #[arg(long, env = "VEILSUM_TLS_CERT", value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
 
@@ -45,7 +41,7 @@ pub struct Arguments {
     #[arg(long, env = "VEILSUM_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
 
-    /// Serve Prometheus metrics at /metrics on this loopback address
+    /// Serve Prometheus metrics at /metrics on this address, to anyone who can reach it
     #[arg(long, env = "VEILSUM_METRICS_LISTEN", value_name = "ADDR", value_parser = parse_address)]
     metrics_listen: Option<SocketAddr>,
 
@@ -72,16 +68,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let federation = Federation::load(&path)?;
     let entry =
         federation.server(name).ok_or_else(|| Failure::unknown_server(&federation, name))?;
-    if arguments.metrics_listen.is_some_and(|address| !address.ip().is_loopback()) {
-        return Err(Failure::Usage(
-            "metrics have no authentication, so --metrics-listen must be a loopback address",
-        ));
-    }
-    let tls = arguments
-        .tls_cert
-        .zip(arguments.tls_key)
-        .map(|(chain, key)| server::tls_acceptor(&chain, &key))
-        .transpose()?;
+    let files = arguments.tls_cert.zip(arguments.tls_key);
+    let certificate = files.map(|(chain, key)| Certificate::load(chain, key)).transpose()?;
+    let tls = certificate.clone().map(Certificate::acceptor).transpose()?;
     let store = match &arguments.database {
         Some(url) => store::open(url, federation.id(), name).await?,
         None => {
@@ -91,10 +80,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     };
 
     server::raise_file_limit();
-    let (mut stops, hangups) = (
-        signals::stops().map_err(Failure::Runtime)?,
-        signals::hangups().map_err(Failure::Runtime)?,
-    );
+    let mut stops = signals::stops().map_err(Failure::Runtime)?;
+    let hangups = || signals::hangups().map_err(Failure::Runtime);
+    let (roster_hangups, certificate_hangups) = (hangups()?, hangups()?);
     let bind = |address, flag| {
         server::bind(address).map_err(|cause| Failure::Listen { address, cause, flag })
     };
@@ -116,36 +104,31 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
 
     let app = App::new(federation, name, store, arguments.limits);
     let _metrics = metrics.map(|listener| spawn(server::serve_metrics(app.clone(), listener)));
-    let _reloader = spawn(follow_roster(app.clone(), path, hangups));
+    let _roster = spawn(reload::follow_roster(app.clone(), path, roster_hangups));
+    let _renewals = certificate.map(|c| spawn(reload::follow_certificate(c, certificate_hangups)));
     server::serve(app, listener, tls, arguments.drain, async { stops.next().await }).await;
     tracing::info!("stopped");
     Ok(())
 }
 
-async fn follow_roster(app: Arc<App>, path: PathBuf, mut hangups: signals::Signals) {
-    let stamp = |path: &Path| {
-        std::fs::metadata(path).and_then(|file| Ok((file.modified()?, file.len()))).ok()
-    };
-    let mut loaded = None;
-    loop {
-        let was_asked = tokio::time::timeout(RELOAD_INTERVAL, hangups.next()).await.is_ok();
-        let current = Some(stamp(&path));
-        if !was_asked && current == loaded {
-            continue;
-        }
-        loaded = current;
-        match Federation::load(&path).map(|federation| app.reload(federation)) {
-            Ok(Ok(true)) => tracing::info!("roster reloaded"),
-            Ok(Ok(false)) => {}
-            Ok(Err(error)) => tracing::error!(%error, "keeping the old roster"),
-            Err(error) => tracing::error!(%error, "keeping the old roster"),
+/// The database driver adds the system's roots to `sslrootcert`, where libpq trusts that file alone.
+/// Any public certificate would then pass `verify-ca`, and only these variables can prevent it.
+///
+/// It must be called before the runtime starts its threads.
+#[allow(unsafe_code)]
+pub fn confine_trust(arguments: &Arguments) {
+    if arguments.database.as_deref().is_some_and(store::has_own_root) {
+        // SAFETY: no other thread reads the environment yet.
+        unsafe {
+            std::env::set_var("SSL_CERT_FILE", if cfg!(windows) { "NUL" } else { "/dev/null" });
+            std::env::remove_var("SSL_CERT_DIR");
         }
     }
 }
 
 fn default_address(entry: &ServerEntry) -> SocketAddr {
     let ip: IpAddr = match entry.url.host() {
-        _ if !entry.is_loopback() => Ipv4Addr::UNSPECIFIED.into(),
+        _ if !entry.is_loopback() => Ipv6Addr::UNSPECIFIED.into(),
         Some(Host::Ipv4(ip)) => ip.into(),
         Some(Host::Ipv6(ip)) => ip.into(),
         _ => Ipv4Addr::LOCALHOST.into(),

@@ -169,7 +169,7 @@ pub enum SetupError {
     MinClients { asked: usize, lowest: usize, cohort: usize },
     #[error(
         "the federation file has colluding_clients = {declared}, which min_clients {min_clients} in \
-         a cohort of {cohort} does not give (t ≥ c + 2, and t = E or 2t > E + c); use {}",
+         a cohort of {cohort} does not withstand; use {}",
         collusion::remedy(*declared, *least)
     )]
     ColludingClients { declared: usize, min_clients: usize, cohort: usize, least: Option<usize> },

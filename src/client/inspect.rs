@@ -13,11 +13,12 @@ use super::links::transport::{HttpTransport, NoAnswer, Transport};
 use super::links::{Answer, Call, Failure, Links, describe};
 use super::setup::round_id;
 use super::timers::GLANCE;
-use crate::api::{Health, RoundSpec, ServerInfo};
+use crate::api::{Health, Problem, RoundSpec, ServerInfo};
 use crate::federation::token::unix_time;
 use crate::federation::{Federation, cohort_order};
 use crate::protocol::index::{PerServer, ServerId};
 use crate::protocol::record::Record;
+use crate::text::printable;
 
 /// A round as the servers describe it just now.
 pub struct Status {
@@ -128,7 +129,7 @@ pub async fn vitals(federation: &Federation) -> Result<Vec<Result<Vitals, NoAnsw
     let probe = async |server: ServerId| {
         let request = http::Request::get("/readyz").body(Default::default()).expect("a valid path");
         let answer = timeout(GLANCE, transport.send(server, request, 1 << 16)).await;
-        let answer = answer.map_err(|_| NoAnswer::Other(format!("no answer in {GLANCE:?}")))??;
+        let answer = answer.map_err(|_| NoAnswer::in_time(GLANCE, transport.proxy(server)))??;
         match serde_json::from_slice::<Health>(answer.body()) {
             Ok(Health { server, time, federation_file, newest_format }) => Ok(Vitals {
                 name: server,
@@ -136,10 +137,19 @@ pub async fn vitals(federation: &Federation) -> Result<Vec<Result<Vitals, NoAnsw
                 federation_file,
                 newest_format: newest_format.unwrap_or(1),
             }),
-            Err(_) => Err(NoAnswer::Other(format!(
-                "/readyz answers {}, not as a ready veilsum server",
-                describe(&answer)
-            ))),
+            Err(_) => {
+                Err(NoAnswer::Other(match serde_json::from_slice::<Problem>(answer.body()) {
+                    Ok(Problem { status, detail, .. }) => {
+                        format!("/readyz answers HTTP {status}: {}", printable(&detail, 200))
+                    }
+                    Err(_) => {
+                        format!(
+                            "/readyz answers {}, not as a ready veilsum server",
+                            describe(&answer)
+                        )
+                    }
+                }))
+            }
         }
     };
     Ok(join_all(federation.scheme.server_ids().map(probe)).await)

@@ -9,8 +9,11 @@ pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// A connection that takes longer is a dead link.
 pub const CONNECT: Duration = Duration::from_secs(10);
-/// Shorter than the time after which a server drops an idle connection.
-pub const IDLE_CONNECTION: Duration = Duration::from_secs(20);
+/// A connection is not used again after this. A firewall may have dropped it without a word, and
+/// finding that out takes a whole [`CALL`], where a new one takes a handshake.
+pub const IDLE_CONNECTION: Duration = Duration::from_secs(2);
+/// Between TCP probes on a quiet connection, which keep a long poll in a firewall's table.
+pub const KEEPALIVE: Duration = Duration::from_secs(2);
 /// A token is renewed after a quarter of this, which leaves the rest for slow calls.
 pub const TOKEN_LIFETIME: Duration = Duration::from_secs(600);
 

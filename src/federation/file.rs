@@ -53,6 +53,9 @@ enum Problem {
     MinClients(usize),
 }
 
+/// TOML puts a line that is added at the end into the last table.
+const TOP_LEVEL: [&str; 4] = ["format", "min_clients", "colluding_clients", "allow_plain_http"];
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Raw {
@@ -108,7 +111,7 @@ impl Problem {
 }
 
 fn read_raw(bytes: &[u8]) -> Result<Raw, Problem> {
-    let text = text::decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+    let text = text::decode_settings(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
     // Checked first, because a syntax error could quote the key.
     if text.contains(identity::SECRET_PREFIX) {
         return Err(Problem::HoldsSecret);
@@ -116,7 +119,13 @@ fn read_raw(bytes: &[u8]) -> Result<Raw, Problem> {
     let syntax = |error: toml::de::Error| {
         let offset = error.span().map_or(0, |span| span.start);
         let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
-        Problem::Syntax { line, message: printable(error.message(), 300) }
+        let is_misplaced =
+            |key: &&str| error.message().starts_with(&format!("unknown field `{key}`"));
+        let message = match TOP_LEVEL.into_iter().find(is_misplaced) {
+            Some(key) => format!("{key} belongs at the top of the file, above [scheme]"),
+            None => printable(error.message(), 300),
+        };
+        Problem::Syntax { line, message }
     };
     // A newer file may have keys that we would otherwise call mistakes.
     let table: toml::Table = toml::from_str(&text).map_err(syntax)?;

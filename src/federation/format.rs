@@ -17,8 +17,8 @@ pub enum FormatError {
     #[error("colluding_clients needs format 2; set the format to 2, or leave it out")]
     ColludingClientsInFormat1,
     #[error(
-        "colluding_clients is {declared}, and a sum must hide at least two other clients \
-         (t ≥ c + 2); among {clients} clients it can be at most {}",
+        "colluding_clients is {declared}, and a sum must hide at least two other clients; \
+         among {clients} clients it can be at most {}",
         clients.saturating_sub(2)
     )]
     TooManyColludingClients { declared: usize, clients: usize },

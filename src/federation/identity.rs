@@ -82,7 +82,7 @@ impl Identity {
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
-        let text = Zeroizing::new(text::decode(bytes).ok()?.into_owned());
+        let text = Zeroizing::new(text::decode_settings(bytes).ok()?.into_owned());
         let mut lines = (text.split(['\n', '\r']).map(str::trim))
             .filter(|line| !line.is_empty() && !line.starts_with('#'));
         let (line, None) = (lines.next()?, lines.next()) else { return None };

@@ -29,6 +29,15 @@ fn the_fingerprint_covers_all_but_how_servers_are_reached() {
 }
 
 #[test]
+fn a_file_in_a_windows_code_page_is_the_same_federation() {
+    let text = trial().to_toml().replace("1.example\"", "1.example\"\nca = \"Zürich.pem\"");
+    let text = format!("# Zürich – 5 €\n{text}");
+    let saved = Federation::parse(&encoding_rs::WINDOWS_1252.encode(&text).0).unwrap();
+    assert_eq!(saved.fingerprint(), parse(&text).unwrap().fingerprint());
+    assert!(matches!(&saved.servers[0].ca, Some(Authority::File(p)) if p.ends_with("Zürich.pem")));
+}
+
+#[test]
 fn the_fingerprint_covers_the_keys_of_format_2() {
     let one = trial().to_toml();
     let two = one.replace("format = 1", "format = 2");
@@ -65,6 +74,7 @@ fn a_faulty_file_is_refused_with_its_cause() {
         (&keys[0], &mistyped, "public key of client-1 is damaged"),
         (&keys[0], "VEILSUM-SECRET-KEY-1-secret", "holds a secret key"),
         ("stragglers = 1", "straglers = 1", "line 9: unknown field `straglers`"),
+        ("stragglers = 1", "stragglers = 1\ncolluding_clients = 1", "belongs at the top"),
         ("stragglers = 1", "stragglers = 2", "nearest that works"),
         ("min_clients = 2", "min_clients = 4", "between 2 and the 3"),
         ("format = 1", "format = 3\nnovelty = 1", "upgrade veilsum"),
@@ -98,6 +108,8 @@ fn a_key_file_is_private_never_overwritten_and_survives_windows() {
         .flat_map(u16::to_le_bytes)
         .collect();
     assert_eq!(Identity::parse(&windows).unwrap().public_key(), identity.public_key());
+    let commented = [b"# Z\xfcrich\n", text.as_bytes()].concat();
+    assert_eq!(Identity::parse(&commented).unwrap().public_key(), identity.public_key());
     assert!(Identity::parse(&text.as_bytes()[..text.len() - 3]).is_none());
     assert!(!format!("{identity:?}").contains(&text.trim()[text.len() - 20..]));
 }

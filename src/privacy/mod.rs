@@ -37,8 +37,7 @@ pub enum PrivacyError {
     Bounded,
     #[error(
         "with min_clients {min_clients} in a cohort of {cohort}, the servers and {colluders} of the \
-         clients could open a sum with too little noise (it takes t ≥ c + 2, and t = E or \
-         2t > E + c); use {}",
+         clients could open a sum with too little noise; use {}",
         crate::protocol::collusion::remedy(*colluders, *least)
     )]
     TooFewClients { colluders: usize, min_clients: usize, cohort: usize, least: Option<usize> },

@@ -38,6 +38,10 @@ pub struct Limits {
     #[arg(long, env = "VEILSUM_STALL_TIMEOUT", value_name = "TIME", value_parser = parse_duration, default_value = "30s")]
     pub stall_timeout: Duration,
 
+    /// How long a connection stays open between requests; keep it above a balancer's
+    #[arg(long, env = "VEILSUM_IDLE_TIMEOUT", value_name = "TIME", value_parser = parse_duration, default_value = "620s")]
+    pub idle_timeout: Duration,
+
     /// Memory for sums, joins and shares that other clients will ask for too
     #[arg(long, env = "VEILSUM_CACHE_SIZE", value_name = "SIZE", value_parser = parse_bytes, default_value = "96MiB")]
     pub cache_size: u64,

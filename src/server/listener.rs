@@ -1,29 +1,29 @@
-//! Connections: how many, how slow, and how they end.
+//! Listening: on which addresses, for how many connections, and how it ends.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::Router;
 use axum::http::header::{CONNECTION, CONTENT_TYPE};
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use prometheus_client::metrics::gauge::Gauge;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-use super::App;
+use super::{App, connection};
 use crate::api::ProblemKind;
 
 /// How long requests in flight get once the listener has closed.
 const CLOSING_TIME: Duration = Duration::from_secs(6);
 /// Connections past the limit that are told so; any more are closed unanswered.
 const REFUSALS: usize = 128;
+/// Connections for metrics, which must not use up the files that rounds need.
+const SCRAPERS: usize = 64;
 
 /// The usual soft limit of 1024 open files is less than one large cohort's connections.
 pub fn raise_file_limit() {
@@ -32,8 +32,20 @@ pub fn raise_file_limit() {
     }
 }
 
+/// `[::]` stands for every address of both families, or of IPv4 where the system has no IPv6.
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let dual = || {
+        let socket = TcpSocket::new_v6()?;
+        socket2::SockRef::from(&socket).set_only_v6(false).map(|()| socket)
+    };
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4()?,
+        SocketAddr::V6(_) if !address.ip().is_unspecified() => TcpSocket::new_v6()?,
+        SocketAddr::V6(_) => match dual() {
+            Ok(socket) => socket,
+            Err(_) => return bind((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+        },
+    };
     #[cfg(unix)]
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
@@ -57,8 +69,9 @@ pub async fn serve(
         tracing::info!("draining");
         sleep(drain).await;
     };
+    let (lanes, open) = (client_lanes(&app), app.metrics.connections.clone());
     tokio::select! {
-        () = accept(&app, listener, tls, &connections) => {}
+        () = accept(&app, listener, tls, &lanes, open, &connections) => {}
         () = draining => {}
     }
     drop(sweeper);
@@ -69,27 +82,44 @@ pub async fn serve(
 }
 
 /// Serves `/metrics` for as long as it is polled.
-pub async fn serve_metrics(app: Arc<App>, listener: TcpListener) -> io::Result<()> {
+pub async fn serve_metrics(app: Arc<App>, listener: TcpListener) {
     const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    let metrics = move || async move { ([(CONTENT_TYPE, OPEN_METRICS)], app.metrics.render()) };
-    axum::serve(listener, Router::new().route("/metrics", axum::routing::get(metrics))).await
+    let source = app.clone();
+    let metrics = move || async move { ([(CONTENT_TYPE, OPEN_METRICS)], source.metrics.render()) };
+    let lane = Lane::new(SCRAPERS, Router::new().route("/metrics", axum::routing::get(metrics)));
+    accept(&app, listener, None, &[lane], Gauge::default(), &TaskTracker::new()).await;
 }
 
-async fn accept(
-    app: &Arc<App>,
-    listener: TcpListener,
-    tls: Option<TlsAcceptor>,
-    tasks: &TaskTracker,
-) {
+/// Room for some connections, and what answers them.
+struct Lane {
+    slots: Arc<Semaphore>,
+    router: Router,
+}
+
+impl Lane {
+    fn new(slots: usize, router: Router) -> Self {
+        Self { slots: Arc::new(Semaphore::new(slots)), router }
+    }
+}
+
+fn client_lanes(app: &Arc<App>) -> [Lane; 2] {
     let limit = app.limits.max_connections;
     let refusal = ProblemKind::Unavailable.because(format!(
         "this server has its {limit} connections (--max-connections); retry shortly"
     ));
     let refuse = Router::new().fallback(move || async move { ([(CONNECTION, "close")], refusal) });
-    let lanes = [
-        (Arc::new(Semaphore::new(limit as usize)), super::router(app.clone())),
-        (Arc::new(Semaphore::new(REFUSALS)), refuse),
-    ];
+    [Lane::new(limit as usize, super::router(app.clone())), Lane::new(REFUSALS, refuse)]
+}
+
+/// Gives each connection to the first lane with room.
+async fn accept(
+    app: &Arc<App>,
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    lanes: &[Lane],
+    open: Gauge,
+    tasks: &TaskTracker,
+) {
     loop {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
@@ -99,58 +129,18 @@ async fn accept(
                 continue;
             }
         };
-        let lane = lanes.iter().find_map(|(slots, router)| {
+        let lane = lanes.iter().find_map(|Lane { slots, router }| {
             Some((slots.clone().try_acquire_owned().ok()?, router.clone()))
         });
         let Some((slot, router)) = lane else { continue };
-        let (app, tls) = (app.clone(), tls.clone());
+        let (app, tls, open) = (app.clone(), tls.clone(), open.clone());
         tasks.spawn(async move {
-            app.metrics.connections.inc();
-            if let Err(error) = connect(&app, stream, tls, router).await {
+            open.inc();
+            if let Err(error) = connection::serve(&app, stream, tls, router).await {
                 tracing::debug!(%error, "a connection ended badly");
             }
-            app.metrics.connections.dec();
+            open.dec();
             drop(slot);
         });
     }
-}
-
-async fn connect(
-    app: &App,
-    stream: TcpStream,
-    tls: Option<TlsAcceptor>,
-    router: Router,
-) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    // Ends a connection whose peer has stopped reading.
-    #[cfg(target_os = "linux")]
-    socket2::SockRef::from(&stream)
-        .set_tcp_user_timeout(Some(app.limits.stall_timeout.min(Duration::from_secs(3600))))?;
-    match tls {
-        None => converse(app, stream, router).await,
-        Some(tls) => {
-            converse(app, timeout(app.limits.stall_timeout, tls.accept(stream)).await??, router)
-                .await
-        }
-    }
-}
-
-async fn converse(
-    app: &App,
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    router: Router,
-) -> io::Result<()> {
-    let mut connection = std::pin::pin!(
-        hyper::server::conn::http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(app.limits.stall_timeout)
-            // Each connection keeps its buffer, and a large cohort holds a thousand of them.
-            .max_buf_size(64 << 10)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
-    );
-    tokio::select! {
-        ended = &mut connection => return ended.map_err(io::Error::other),
-        () = app.closing.cancelled() => connection.as_mut().graceful_shutdown(),
-    }
-    connection.await.map_err(io::Error::other)
 }

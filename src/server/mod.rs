@@ -1,6 +1,7 @@
 //! The server: `routes` parse and answer, `rules` decide, `store` remembers.
 
 mod auth;
+mod connection;
 mod limits;
 mod listener;
 mod metrics;
@@ -19,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 pub use limits::Limits;
 pub use listener::{bind, raise_file_limit, serve, serve_metrics};
 pub use routes::{parse_json, router};
-pub use tls::{TlsError, tls_acceptor};
+pub use tls::{Certificate, TlsError};
 
 use crate::federation::Federation;
 use store::Store;
@@ -32,6 +33,8 @@ const AGGREGATE_SLOTS: usize = 16;
 pub struct App {
     name: String,
     roster: RwLock<Arc<auth::Roster>>,
+    /// The path of its own URL, with no slash at the end.
+    prefix: RwLock<String>,
     store: Arc<dyn Store>,
     limits: Limits,
     rounds: rules::rounds::RoundCache,
@@ -60,6 +63,7 @@ impl App {
     ) -> Arc<Self> {
         Arc::new(Self {
             name: name.to_owned(),
+            prefix: RwLock::new(prefix_of(&federation, name)),
             roster: RwLock::new(Arc::new(auth::Roster::new(federation))),
             store,
             rounds: rules::rounds::RoundCache::default(),
@@ -83,6 +87,7 @@ impl App {
         {
             return Err(NotARosterChange);
         }
+        *self.prefix.write() = prefix_of(&federation, &self.name);
         let changed = roster.fingerprint != federation.fingerprint();
         if changed {
             *self.roster.write() = Arc::new(auth::Roster::new(federation));
@@ -93,4 +98,8 @@ impl App {
     fn roster(&self) -> Arc<auth::Roster> {
         self.roster.read().clone()
     }
+}
+
+fn prefix_of(federation: &Federation, server: &str) -> String {
+    federation.server(server).map_or("", |entry| entry.url.path()).trim_end_matches('/').to_owned()
 }

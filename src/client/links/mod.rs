@@ -2,7 +2,9 @@
 
 mod answer;
 mod call;
+pub mod proxy;
 pub mod transport;
+mod trust;
 
 use std::sync::Arc;
 
@@ -22,7 +24,7 @@ use crate::api::{ProblemKind, REQUEST_ID};
 use crate::federation::{Federation, Identity, token};
 use crate::protocol::index::{PerServer, ServerId};
 use crate::protocol::sets::Servers;
-use transport::Transport;
+use transport::{NoAnswer, Transport};
 
 /// The longest answer: a lookup of joins in the largest cohort.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
@@ -102,10 +104,9 @@ impl Links {
         call: &Call<A>,
     ) -> Result<Response<Bytes>, Failure> {
         let request = call.request(self.token(server));
-        match timeout(call.timeout, self.transport.send(server, request, MAX_ANSWER_BYTES)).await {
-            Ok(response) => response.map_err(|silence| Failure::Passing(silence.to_string())),
-            Err(_) => Err(Failure::Passing(format!("no answer in {:.0?}", call.timeout))),
-        }
+        let sent = timeout(call.timeout, self.transport.send(server, request, MAX_ANSWER_BYTES));
+        let late = |_| Err(NoAnswer::in_time(call.timeout, self.transport.proxy(server)));
+        sent.await.unwrap_or_else(late).map_err(|silence| Failure::Passing(silence.to_string()))
     }
 
     fn token(&self, server: ServerId) -> HeaderValue {

@@ -2,15 +2,18 @@
 
 use std::error::Error;
 use std::io;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use reqwest::{Certificate, redirect};
+use reqwest::redirect;
 use url::Url;
 
+use super::proxy::Proxy;
+use super::trust;
 use crate::client::error::SetupError;
 use crate::client::timers;
-use crate::federation::{Authority, Federation, ServerEntry};
+use crate::federation::{Federation, ServerEntry};
 use crate::protocol::index::{PerServer, ServerId};
 use crate::text::printable;
 
@@ -23,6 +26,10 @@ pub trait Transport: Send + Sync {
         request: http::Request<Bytes>,
         limit: usize,
     ) -> Result<http::Response<Bytes>, NoAnswer>;
+
+    fn proxy(&self, _server: ServerId) -> Option<&Proxy> {
+        None
+    }
 }
 
 /// Why an exchange brought no answer.
@@ -32,34 +39,61 @@ pub enum NoAnswer {
     NotTls,
     #[error("{0}")]
     Tls(String),
+    /// The server itself was not reached.
+    #[error("{0}")]
+    Proxy(String),
     #[error("{0}")]
     Other(String),
 }
 
-impl From<reqwest::Error> for NoAnswer {
-    fn from(error: reqwest::Error) -> Self {
-        match causes(&error).find_map(|cause| cause.downcast_ref()) {
-            Some(rustls::Error::InvalidMessage(_)) => Self::NotTls,
-            Some(_) => Self::Tls(root_cause(&error)),
-            None => Self::Other(root_cause(&error)),
-        }
+impl NoAnswer {
+    /// Nothing came back in `time`.
+    pub fn in_time(time: Duration, proxy: Option<&Proxy>) -> Self {
+        Self::Other(format!("no answer in {time:.0?}{}", by_way_of(proxy)))
     }
 }
 
-pub struct HttpTransport(PerServer<(Url, reqwest::Client)>);
+pub struct HttpTransport(PerServer<Link>);
+
+struct Link {
+    base: Url,
+    client: reqwest::Client,
+    proxy: Option<Proxy>,
+}
 
 impl HttpTransport {
     pub fn new(federation: &Federation) -> Result<Self, SetupError> {
         let link = |server: &ServerEntry| {
-            let name = server.name.to_string();
+            let (name, proxy) = (server.name.to_string(), Proxy::of(server));
             if server.is_exposed() && !federation.allow_plain_http {
                 return Err(SetupError::PlainHttp { server: name });
             }
-            let client =
-                build(server).map_err(|reason| SetupError::Tls { server: name, reason })?;
-            Ok((server.url.clone(), client))
+            let client = build(server, proxy.is_some())
+                .map_err(|reason| SetupError::Tls { server: name, reason })?;
+            Ok(Link { base: server.url.clone(), client, proxy })
         };
         federation.active_servers().into_iter().map(link).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl Link {
+    fn explain(&self, error: &reqwest::Error) -> NoAnswer {
+        let texts: Vec<_> = causes(error).map(|cause| printable(&cause.to_string(), 200)).collect();
+        if let Some(proxy) = &self.proxy
+            && let Some(fault) = proxy.fault(&texts)
+        {
+            return NoAnswer::Proxy(format!("{proxy} {fault}"));
+        }
+        let (cause, way) =
+            (texts.last().map_or("", String::as_str), by_way_of(self.proxy.as_ref()));
+        match causes(error).find_map(|cause| cause.downcast_ref()) {
+            Some(rustls::Error::InvalidMessage(_)) if self.proxy.is_none() => NoAnswer::NotTls,
+            Some(error) if trust::is_an_authoritys(error) => NoAnswer::Tls(format!(
+                "its certificate is self-signed, and is not the one given as its ca{way}"
+            )),
+            Some(_) => NoAnswer::Tls(format!("{cause}{way}")),
+            None => NoAnswer::Other(format!("{cause}{way}")),
+        }
     }
 }
 
@@ -71,16 +105,16 @@ impl Transport for HttpTransport {
         request: http::Request<Bytes>,
         limit: usize,
     ) -> Result<http::Response<Bytes>, NoAnswer> {
-        let (base, client) = &self.0[server];
+        let link @ Link { base, client, .. } = &self.0[server];
         let (head, body) = request.into_parts();
         let mut url = base.clone();
         url.set_path(&format!("{}{}", base.path().trim_end_matches('/'), head.uri.path()));
         url.set_query(head.uri.query());
         let request = client.request(head.method, url).headers(head.headers).body(body);
-        let mut answer = request.send().await?;
+        let mut answer = request.send().await.map_err(|error| link.explain(&error))?;
         let mut body =
             Vec::with_capacity(answer.content_length().unwrap_or(0).min(limit as u64) as usize);
-        while let Some(chunk) = answer.chunk().await? {
+        while let Some(chunk) = answer.chunk().await.map_err(|error| link.explain(&error))? {
             if body.len() + chunk.len() > limit {
                 return Err(NoAnswer::Other("its answer is too long".to_owned()));
             }
@@ -91,45 +125,39 @@ impl Transport for HttpTransport {
         *response.headers_mut() = std::mem::take(answer.headers_mut());
         Ok(response)
     }
+
+    fn proxy(&self, server: ServerId) -> Option<&Proxy> {
+        self.0[server].proxy.as_ref()
+    }
 }
 
-fn build(server: &ServerEntry) -> Result<reqwest::Client, String> {
+fn build(server: &ServerEntry, has_proxy: bool) -> Result<reqwest::Client, String> {
     let mut builder = reqwest::Client::builder()
         // A redirect could hand one server another's shard.
         .redirect(redirect::Policy::none())
         .connect_timeout(timers::CONNECT)
         .pool_idle_timeout(timers::IDLE_CONNECTION)
+        .tcp_keepalive(timers::KEEPALIVE)
+        .tcp_keepalive_interval(timers::KEEPALIVE)
         .user_agent(concat!("veilsum/", env!("CARGO_PKG_VERSION")));
-    let is_plain = server.url.scheme() == "http";
-    // A proxy that saw plain traffic to all servers would learn the sum.
-    if is_plain || server.is_loopback() {
+    if !has_proxy {
         builder = builder.no_proxy();
     }
     builder = match &server.ca {
         // Saves loading the system's roots for nothing.
-        _ if is_plain => builder.tls_certs_only([]),
-        Some(authority) => builder.tls_certs_only(certificates(authority)?),
+        _ if server.url.scheme() == "http" => builder.tls_certs_only([]),
+        Some(authority) => builder.tls_backend_preconfigured(trust::config(authority)?),
         None => builder,
     };
-    builder.build().map_err(|error| root_cause(&error))
+    builder.build().map_err(|e| printable(&causes(&e).last().unwrap_or(&e).to_string(), 200))
 }
 
-fn certificates(authority: &Authority) -> Result<Vec<Certificate>, String> {
-    let bytes = match authority {
-        Authority::Pem(text) => text.clone().into_bytes(),
-        Authority::File(path) => crate::federation::read_capped(path, 1 << 20)
-            .map_err(|error| format!("cannot read {}: {error}", path.display()))?,
-    };
-    // PEM pasted into TOML is often indented.
-    let text = crate::text::decode(&bytes).unwrap_or_default();
-    let pem = text.lines().map(str::trim).collect::<Vec<_>>().join("\n");
-    (Certificate::from_pem_bundle(pem.as_bytes()).ok())
-        .filter(|certificates| !certificates.is_empty())
-        .ok_or_else(|| "its ca holds no PEM certificate".to_owned())
-}
-
-fn root_cause(error: &reqwest::Error) -> String {
-    printable(&causes(error).last().unwrap_or(error).to_string(), 200)
+fn by_way_of(proxy: Option<&Proxy>) -> String {
+    match (proxy, Proxy::unusable_variable()) {
+        (Some(proxy), _) => format!(", through {proxy}"),
+        (None, Some(variable)) => format!(", with no proxy since {variable} is not a valid URL"),
+        (None, None) => String::new(),
+    }
 }
 
 fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn Error + 'static)> {

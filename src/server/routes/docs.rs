@@ -15,7 +15,7 @@ use crate::api::ProblemKind;
 
 const OPENAPI: &str = include_str!("../../../openapi.yaml");
 
-/// A relative URL also works under a balancer's path prefix.
+/// Every URL here is relative, so that it works under a path prefix.
 const INITIALIZER: &str = r##"window.onload = () => {
   window.ui = SwaggerUIBundle({
     "dom_id": "#swagger-ui",
@@ -49,7 +49,7 @@ static UNPACKED: LazyLock<BTreeMap<&str, (&str, Vec<u8>)>> = LazyLock::new(|| {
 pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     Router::new()
         .route("/openapi.yaml", get(async || ([(CONTENT_TYPE, "application/yaml")], OPENAPI)))
-        .route("/docs", get(async || Redirect::to("/docs/")))
+        .route("/docs", get(async || Redirect::to("docs/")))
         .route("/docs/", get(async || file("index.html")))
         .route("/docs/{*name}", get(async |Path(name): Path<String>| file(&name)))
 }

@@ -28,7 +28,7 @@ pub async fn healthz(State(app): State<Arc<App>>) -> Json<Health> {
 
 /// Check that the server can take traffic
 ///
-/// Fails while it is draining, cannot read its database, or has a full disk under SQLite.
+/// Fails while it is draining, cannot read or write its database, or has a full disk.
 #[cfg_attr(test, utoipa::path(
     get, path = "/readyz", tag = "operations",
     responses((status = 200, description = "Ready.", body = Health, example = json!({"server": "server-1", "time": 1_800_000_000, "federation_file": "9f2c41d07be35a68c1d4e0f7a2b39c55", "newest_format": 2}))),
@@ -41,6 +41,10 @@ pub async fn readyz(State(app): State<Arc<App>>) -> Result<Json<Health>, Problem
     let silent =
         |_| ProblemKind::Unavailable.because("the database does not answer; check --database");
     probe.await.map_err(silent)??;
+    if !app.store.takes_writes() {
+        return Err(ProblemKind::Unavailable
+            .because("the database takes no writes; see this replica's log, and the database's"));
+    }
     if !app.store.shards().has_room() {
         return Err(ProblemKind::Unavailable
             .because("the disk is full; it clears as rounds expire, or else free some space"));

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
-use axum::http::{HeaderValue, StatusCode};
+use axum::http::{HeaderValue, Request, StatusCode};
 use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post, put};
@@ -51,12 +51,33 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/healthz", get(health::healthz))
         .route("/readyz", get(health::readyz))
         .merge(docs::routes())
-        .fallback(async || ProblemKind::UnknownRoute.because("the routes are listed at /docs"))
+        .fallback(async || {
+            ProblemKind::UnknownRoute.because(
+                "the routes are listed at /docs. If the server's url has a path, its own \
+                 federation file needs the same one, or a balancer must strip it",
+            )
+        })
         .method_not_allowed_fallback(async || {
             ProblemKind::WrongMethod.because("see the Allow header")
         })
         .layer(from_fn_with_state(app.clone(), observe::observe))
         .with_state(app)
+}
+
+/// Routes are served under the path of the server's URL too, so a balancer may strip it or not.
+pub fn strip_prefix<B>(app: &App, request: &mut Request<B>) {
+    const ROOTS: [&str; 5] = ["v1", "healthz", "readyz", "docs", "openapi.yaml"];
+    let prefix = app.prefix.read();
+    let target = request.uri().path_and_query().filter(|_| !prefix.is_empty());
+    // The prefix may itself be the start of a route, such as `/v1`.
+    let is_route = |rest: &&str| {
+        let root = rest.strip_prefix('/').and_then(|rest| rest.split(['/', '?']).next());
+        root.is_some_and(|root| ROOTS.contains(&root))
+    };
+    let rest = target.and_then(|target| target.as_str().strip_prefix(&**prefix)).filter(is_route);
+    if let Some(Ok(uri)) = rest.map(str::parse) {
+        *request.uri_mut() = uri;
+    }
 }
 
 fn created_or_same(is_new: bool) -> StatusCode {

@@ -20,6 +20,7 @@ use crate::api::ProblemKind::{self, *};
             answers with partial aggregates. The calls tagged `rounds` are enough to run the \
             paper's scheme by hand. Get a token with `veilsum token`."
     ),
+    servers((url = ".", description = "The server that sent this file, under any path prefix.")),
     tags(
         (name = "rounds", description = "Specs, shards, reports and aggregates."),
         (name = "records", description = "Signed messages that clients leave for each other."),

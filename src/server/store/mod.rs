@@ -7,6 +7,7 @@ mod dialect;
 #[cfg(test)]
 pub mod memory;
 mod open;
+pub mod postgres;
 mod shards;
 mod sql;
 #[cfg(test)]
@@ -21,7 +22,7 @@ use async_trait::async_trait;
 use uuid::Uuid;
 
 pub use bells::Bells;
-pub use open::{OpenError, open, open_file};
+pub use open::{OpenError, has_own_root, open, open_file};
 pub use shards::{Extent, Part, PartSum, Shards};
 
 use crate::protocol::agreement::Decision;
@@ -31,7 +32,7 @@ use crate::protocol::record::{Kind, Record};
 /// never posted one.
 pub const SETTLE_SECONDS: u64 = 600;
 
-pub type Result<T> = std::result::Result<T, StoreError>;
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
@@ -39,7 +40,9 @@ pub enum StoreError {
     Full,
     #[error(transparent)]
     Database(Arc<dyn std::error::Error + Send + Sync>),
-    #[error("the store has been closed")]
+    #[error("the database does not answer")]
+    Silent,
+    #[error("the connection to the database has been closed")]
     Closed,
 }
 
@@ -74,6 +77,11 @@ pub trait Store: Send + Sync {
 
     /// Rung after a round's feed grows, on any replica.
     fn bells(&self) -> &Bells;
+
+    /// False while it is known that a write would fail or hang.
+    fn takes_writes(&self) -> bool {
+        true
+    }
 
     async fn close(&self);
 }
@@ -182,6 +190,7 @@ impl From<sqlx::Error> for StoreError {
         // SQLITE_FULL, SQLITE_IOERR_SHMSIZE, and PostgreSQL's disk_full.
         match error.as_database_error().and_then(|error| error.code()).as_deref() {
             Some("13" | "4874" | "53100") => Self::Full,
+            _ if matches!(error, sqlx::Error::PoolTimedOut) => Self::Silent,
             _ => Self::Database(Arc::new(error)),
         }
     }

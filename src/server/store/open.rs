@@ -3,32 +3,35 @@
 use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
-use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
 use sqlx::sqlite::{
     SqliteAutoVacuum, SqliteConnectOptions, SqliteConnection, SqliteJournalMode, SqlitePoolOptions,
     SqliteSynchronous,
 };
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, Postgres, SqlStr};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, SqlStr};
 
-use super::bells::Bell;
-use super::dialect::CHANNEL;
+use super::postgres::{PostgresStore, Target, UrlError};
 use super::shards::{ShardFiles, ShardTable};
 use super::sql::SqlStore;
 use super::volume::{LOG_BYTES, LONGEST_LOG, Volume};
-use super::{Bells, Store, StoreError};
+use super::{Store, StoreError};
 
 /// One dialect's migrations, compiled in. A released file is never edited; a change is a new one.
 /// They are listed by hand because sqlx's own macro compiles both drivers and TLS a second time.
 macro_rules! migrations {
     ($dialect:literal) => {
-        migrator(&[include_str!(concat!("../../../migrations/", $dialect, "/0001_rounds.sql"))])
+        $crate::server::store::open::migrator(&[include_str!(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/migrations/",
+            $dialect,
+            "/0001_rounds.sql"
+        ))])
     };
 }
+pub(super) use migrations;
 
-fn migrator(scripts: &[&'static str]) -> Migrator {
+pub(super) fn migrator(scripts: &[&'static str]) -> Migrator {
     let migration = |(version, script): (i64, &&'static str)| {
         Migration::new(
             version,
@@ -46,6 +49,10 @@ fn migrator(scripts: &[&'static str]) -> Migrator {
 pub enum OpenError {
     #[error("--database must be sqlite://FILE or postgres://USER:PASSWORD@HOST/NAME")]
     Url,
+    #[error("cannot use --database: {0}")]
+    Parameter(#[from] UrlError),
+    #[error("cannot open the database: {0}. Check --database, and that its server is running")]
+    NoHost(String),
     #[error(
         "cannot open the database: {0}. Check --database, and that its folder or server exists"
     )]
@@ -61,6 +68,31 @@ pub enum OpenError {
         "cannot tidy the shard files beside the database: {0}. Let this user list and write that folder"
     )]
     Strays(StoreError),
+}
+
+/// The one server of one federation that a database belongs to.
+#[derive(PartialEq)]
+pub(super) struct Owner {
+    pub federation: String,
+    pub server: String,
+}
+
+impl Owner {
+    fn new(federation: &str, server: &str) -> Self {
+        Self { federation: federation.to_owned(), server: server.to_owned() }
+    }
+
+    pub fn check(&self, found: Self) -> Result<(), OpenError> {
+        if *self == found {
+            return Ok(());
+        }
+        Err(OpenError::OtherOwner { federation: found.federation, server: found.server })
+    }
+}
+
+/// Whether `url` is PostgreSQL's, and only a root certificate of the operator's may vouch for it.
+pub fn has_own_root(url: &str) -> bool {
+    url.starts_with("postgres") && Target::of(url).is_ok_and(|target| target.has_own_root())
 }
 
 /// Opens, creates or migrates the database of one server of one federation.
@@ -79,9 +111,7 @@ pub async fn open(url: &str, federation: &str, server: &str) -> Result<Arc<dyn S
             open_file(file, federation, server).await
         }
         Some(("postgres" | "postgresql", _)) => {
-            let store = open_postgres(url).await?;
-            check_owner(store.claim(federation, server).await?, federation, server)?;
-            Ok(Arc::new(store))
+            Ok(Arc::new(PostgresStore::open(url, Owner::new(federation, server)).await?))
         }
         _ => Err(OpenError::Url),
     }
@@ -114,8 +144,10 @@ pub async fn open_file(
         (pool(4).connect_lazy_with(options), Volume::new(file, writers.clone()));
     let (table, volume) = (ShardTable::new(readers.clone(), writers.clone()), Arc::new(volume));
     let shards = Arc::new(ShardFiles::new(file, table, volume.clone()));
-    let store = SqlStore::new(readers, writers, shards.clone(), Some(volume), Arc::default(), None);
-    check_owner(store.claim(federation, server).await?, federation, server)?;
+    let store = SqlStore::new(readers, writers, shards.clone(), Some(volume), Arc::default());
+    let owner = Owner::new(federation, server);
+    store.claim(&owner).await?;
+    owner.check(store.owner().await?)?;
     shards.remove_strays().await.map_err(OpenError::Strays)?;
     Ok(Arc::new(store))
 }
@@ -125,62 +157,4 @@ async fn limit_log(db: &mut SqliteConnection) -> sqlx::Result<()> {
     let page: u64 = sqlx::query_scalar("PRAGMA page_size").fetch_one(&mut *db).await?;
     let sql = format!("PRAGMA wal_autocheckpoint = {}", (LOG_BYTES / page).max(16));
     db.execute(AssertSqlSafe(sql)).await.map(drop)
-}
-
-fn check_owner(owner: (String, String), federation: &str, server: &str) -> Result<(), OpenError> {
-    if (&*owner.0, &*owner.1) == (federation, server) {
-        return Ok(());
-    }
-    Err(OpenError::OtherOwner { federation: owner.0, server: owner.1 })
-}
-
-async fn open_postgres(url: &str) -> Result<SqlStore<Postgres>, OpenError> {
-    let options =
-        PgConnectOptions::from_str(url).map_err(|_| OpenError::Url)?.disable_statement_logging();
-    // A pool would retry in silence and then report only that it timed out.
-    let mut first = options.connect().await?;
-    migrations!("postgres").run(&mut first).await?;
-    first.close().await?;
-
-    let pool =
-        |size| PgPoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(10));
-    let writers = pool(3).after_connect(|connection, _| {
-        Box::pin(async move {
-            // Commits must be durable whatever the default, and a replica that vanishes inside
-            // a transaction must not keep its locks.
-            let settings = "SELECT set_config('synchronous_commit', 'on', false) \
-                            WHERE current_setting('synchronous_commit') = 'off'; \
-                            SET idle_in_transaction_session_timeout = '15s'";
-            connection.execute(settings).await.map(drop)
-        })
-    });
-    let bells = Arc::<Bells>::default();
-    let mut listener =
-        PgListener::connect_with(&pool(1).connect_lazy_with(options.clone())).await?;
-    listener.listen(CHANNEL).await?;
-    let relay = tokio::spawn(relay_announcements(listener, bells.clone()));
-    let readers = pool(8).connect_lazy_with(options.clone());
-    let writers = writers.connect_lazy_with(options);
-    let shards = Arc::new(ShardTable::new(readers.clone(), writers.clone()));
-    Ok(SqlStore::new(readers, writers, shards, None, bells, Some(relay)))
-}
-
-async fn relay_announcements(mut listener: PgListener, bells: Arc<Bells>) {
-    loop {
-        match listener.try_recv().await {
-            Ok(Some(announcement)) => {
-                if let Ok(round) = announcement.payload().parse() {
-                    bells.of(round).ring(Bell::UNKNOWN);
-                }
-            }
-            // Reconnected; announcements may have been missed meanwhile.
-            Ok(None) => bells.ring_all(),
-            Err(error) => {
-                tracing::warn!(%error, "cannot listen to the other replicas; trying again");
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                let _ = sqlx::query("SELECT 1").execute(&mut listener).await;
-                bells.ring_all();
-            }
-        }
-    }
 }

@@ -7,11 +7,10 @@ use async_trait::async_trait;
 use sqlx::{
     ColumnIndex, Decode, Encode, Executor, IntoArguments, Pool, Type, query, query_as, query_scalar,
 };
-use tokio::task::JoinHandle;
-use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
 use super::dialect::{Dialect, with_list};
+use super::open::Owner;
 use super::volume::Volume;
 use super::writer::Writer;
 use super::{
@@ -43,7 +42,6 @@ pub struct SqlStore<DB: Dialect> {
     shards: Arc<dyn Shards>,
     volume: Option<Arc<Volume>>,
     bells: Arc<Bells>,
-    _relay: Option<AbortOnDropHandle<()>>,
 }
 
 impl<DB: Dialect> SqlStore<DB>
@@ -63,23 +61,22 @@ where
         shards: Arc<dyn Shards>,
         volume: Option<Arc<Volume>>,
         bells: Arc<Bells>,
-        relay: Option<JoinHandle<()>>,
     ) -> Self {
         let (pool, ringer) = (writers.clone(), bells.clone());
         let writer =
-            Writer::start(move |writes| Self::commit(pool.clone(), ringer.clone(), writes));
-        let _relay = relay.map(AbortOnDropHandle::new);
-        Self { readers, writers, writer, shards, volume, bells, _relay }
+            Writer::on(pool, move |pool, writes| Self::commit(pool, ringer.clone(), writes));
+        Self { readers, writers, writer, shards, volume, bells }
     }
 
-    /// Marks a new database as this server's. Returns the federation and server it belongs to.
-    pub async fn claim(&self, federation: &str, server: &str) -> sqlx::Result<(String, String)> {
-        query("INSERT INTO owner VALUES (1, $1, $2) ON CONFLICT DO NOTHING")
-            .bind(federation)
-            .bind(server)
-            .execute(&self.writers)
-            .await?;
-        query_as("SELECT federation, server FROM owner").fetch_one(&self.writers).await
+    /// Marks a new database as this server's.
+    pub(super) async fn claim(&self, owner: &Owner) -> sqlx::Result<()> {
+        let insert = query("INSERT INTO owner VALUES (1, $1, $2) ON CONFLICT DO NOTHING");
+        insert.bind(&*owner.federation).bind(&*owner.server).execute(&self.writers).await.map(drop)
+    }
+
+    pub(super) async fn owner(&self) -> sqlx::Result<Owner> {
+        let select = query_as("SELECT federation, server FROM owner").fetch_one(&self.writers);
+        select.await.map(|(federation, server)| Owner { federation, server })
     }
 
     fn admit_small_write(&self) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Group commit: writes that arrive while the disk is busy share the next transaction's fsync.
 
+use sqlx::{Database, Pool};
 use tokio::sync::{mpsc, oneshot};
 use uuid::Uuid;
 
@@ -32,6 +33,20 @@ impl<W: Send + 'static> Writer<W> {
             }
         });
         Self(sender)
+    }
+
+    /// The same, but closing `pool` ends a commit that a silent database would hold for ever.
+    pub fn on<DB: Database, F>(
+        pool: Pool<DB>,
+        commit: impl Fn(Pool<DB>, Vec<(Uuid, W)>) -> F + Send + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Vec<Written>>> + Send,
+    {
+        Self::start(move |writes| {
+            let (mut closed, commit) = (pool.close_event(), commit(pool.clone(), writes));
+            async move { closed.do_until(commit).await? }
+        })
     }
 
     pub async fn write(&self, round: Uuid, write: W) -> Result<Written> {

@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use tempfile::NamedTempFile;
+use tempfile::TempPath;
 
 use super::index::{Index, IndexProblem};
 use super::safetensors::{self, Metadata, Stored};
@@ -30,7 +30,7 @@ pub(super) enum Foreign {
 }
 
 /// A file to be written, and the draft that will take its place.
-type Draft = (PathBuf, NamedTempFile);
+type Draft = (PathBuf, TempPath);
 
 impl From<Tensors> for Checkpoint {
     fn from(tensors: Tensors) -> Self {
@@ -111,7 +111,7 @@ impl Checkpoint {
                 None => vec![self.write_file(path, format)?],
             };
             for (_, draft) in &drafts {
-                File::options().write(true).open(draft.path())?.sync_all()?;
+                File::options().write(true).open(draft)?.sync_all()?;
             }
             for (path, draft) in drafts {
                 draft.persist(path).map_err(|error| error.error)?;
@@ -188,20 +188,15 @@ impl Checkpoint {
 
     fn write_file(&self, path: &Path, format: Format) -> Result<Draft, Problem> {
         let (path, draft) = draft(path.to_owned())?;
-        let mut writer = BufWriter::new(draft.as_file());
         match format {
-            Format::Safetensors => {
-                _ = safetensors::write(draft.path(), self, &self.metadata, |_| true)?
-            }
+            Format::Safetensors => _ = safetensors::write(&draft, self, &self.metadata, |_| true)?,
             Format::Npy => {
                 let only = self.tensors.values().next().ok_or(Problem::SeveralTensors(0))?;
-                npy::write(&mut writer, only)?;
+                fill(&draft, |writer| Ok(npy::write(writer, only)?))?;
             }
-            Format::Npz => npz::write(&mut writer, self)?,
-            Format::Json => json::write(&mut writer, &self.tensors)?,
+            Format::Npz => fill(&draft, |writer| Ok(npz::write(writer, self)?))?,
+            Format::Json => fill(&draft, |writer| Ok(json::write(writer, &self.tensors)?))?,
         }
-        writer.flush()?;
-        drop(writer);
         Ok((path, draft))
     }
 
@@ -210,12 +205,11 @@ impl Checkpoint {
         for file in index.files() {
             let metadata = index.shards.get(file).map_or(&self.metadata, |(metadata, _)| metadata);
             let (target, shard) = draft(path.with_file_name(file))?;
-            total_size +=
-                safetensors::write(shard.path(), self, metadata, |t| index.puts(t, file))?;
+            total_size += safetensors::write(&shard, self, metadata, |t| index.puts(t, file))?;
             drafts.push((target, shard));
         }
-        let (target, mut last) = draft(path.to_owned())?;
-        last.write_all(index.to_json(total_size).as_bytes())?;
+        let (target, last) = draft(path.to_owned())?;
+        fs::write(&last, index.to_json(total_size))?;
         drafts.push((target, last));
         Ok(drafts)
     }
@@ -229,7 +223,7 @@ fn read_whole(path: &Path, format: Format) -> Result<Bytes, Problem> {
     }
 }
 
-/// Opens a draft beside `path`.
+/// Makes an empty draft beside `path`. It is closed, since Windows renames nothing onto an open file.
 fn draft(path: PathBuf) -> Result<Draft, Problem> {
     if path.is_dir() {
         return Err(io::Error::from(io::ErrorKind::IsADirectory).into());
@@ -238,5 +232,14 @@ fn draft(path: PathBuf) -> Result<Draft, Problem> {
     // `File::create_new` follows the umask, where a plain temporary file would be owner-only.
     let draft =
         tempfile::Builder::new().prefix(".veilsum").make_in(folder, |p| File::create_new(p))?;
-    Ok((path, draft))
+    Ok((path, draft.into_temp_path()))
+}
+
+fn fill(
+    draft: &Path,
+    write: impl FnOnce(&mut BufWriter<File>) -> Result<(), Problem>,
+) -> Result<(), Problem> {
+    let mut writer = BufWriter::new(File::options().write(true).open(draft)?);
+    write(&mut writer)?;
+    Ok(writer.flush()?)
 }

@@ -29,12 +29,7 @@ where
     for<'a> &'a [u8]: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
 {
     pub fn new(readers: Pool<DB>, writers: Pool<DB>) -> Self {
-        let pool = writers.clone();
-        Self {
-            readers,
-            writers,
-            writer: Writer::start(move |parts| Self::commit(pool.clone(), parts)),
-        }
+        Self { readers, writer: Writer::on(writers.clone(), Self::commit), writers }
     }
 
     async fn commit(pool: Pool<DB>, parts: Vec<(Uuid, Part)>) -> Result<Vec<Written>> {

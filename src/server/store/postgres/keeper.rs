@@ -1,0 +1,155 @@
+//! Watches the session, and replaces it when the database goes silent or stops taking writes.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use sqlx::Executor;
+use sqlx::postgres::PgListener;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::session::{PROMPT, Session};
+use super::target::Target;
+use crate::server::store::bells::Bell;
+use crate::server::store::open::Owner;
+use crate::server::store::{Bells, OpenError, Result, StoreError};
+
+/// Between heartbeats, and between trial writes.
+const BEAT: Duration = Duration::from_secs(2);
+/// For either of them. A heartbeat has a connection to itself, so load does not delay it.
+const BEAT_PATIENCE: Duration = Duration::from_secs(5);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
+const READ_ONLY: &str = "25006";
+
+pub struct Keeper {
+    target: Target,
+    owner: Owner,
+    pub bells: Arc<Bells>,
+    /// Told when parts have been deleted.
+    pub litter: Notify,
+    session: Mutex<Option<Arc<Session>>>,
+    /// When the latest trial write ended, if it succeeded.
+    written: Mutex<Option<Instant>>,
+}
+
+impl Keeper {
+    /// Connects. The future must then be polled for as long as the keeper is used.
+    pub async fn start(
+        target: Target,
+        owner: Owner,
+    ) -> Result<(Arc<Self>, impl Future<Output = ()>), OpenError> {
+        let bells = Arc::default();
+        let (session, listener) = Session::open(&target, &owner, &bells, true).await?;
+        let (litter, written) = Default::default();
+        let current = Mutex::new(Some(session.clone()));
+        let keeper = Arc::new(Self { target, owner, bells, litter, session: current, written });
+        Ok((keeper.clone(), keeper.keep(session, listener)))
+    }
+
+    pub fn session(&self) -> Result<Arc<Session>> {
+        self.session.lock().clone().ok_or(StoreError::Silent)
+    }
+
+    pub fn takes_writes(&self) -> bool {
+        self.written.lock().is_some_and(|at| at.elapsed() < BEAT + BEAT_PATIENCE)
+    }
+
+    async fn keep(self: Arc<Self>, mut session: Arc<Session>, mut listener: PgListener) {
+        loop {
+            let error = tokio::select! {
+                error = self.listen(listener) => error,
+                error = self.try_writes(&session) => error,
+                () = session.stuck.cancelled() => StoreError::Silent,
+                never = self.vacuum(&session) => match never {},
+            };
+            tracing::warn!(%error, "connecting to the database again");
+            drop(session);
+            (session, listener) = self.reconnect().await;
+            *self.session.lock() = Some(session.clone());
+            tracing::info!("connected to the database");
+            // Announcements may have been missed meanwhile.
+            self.bells.ring_all();
+        }
+    }
+
+    async fn reconnect(&self) -> (Arc<Session>, PgListener) {
+        let mut reported = String::new();
+        loop {
+            sleep(RECONNECT_PAUSE).await;
+            match Session::open(&self.target, &self.owner, &self.bells, false).await {
+                Ok(opened) => return opened,
+                Err(error) => {
+                    self.abandon();
+                    if std::mem::replace(&mut reported, error.to_string()) != reported {
+                        tracing::error!(%error, "not ready; trying again");
+                    }
+                }
+            }
+        }
+    }
+
+    fn abandon(&self) {
+        *self.written.lock() = None;
+        if let Some(session) = self.session.lock().take() {
+            session.abandon();
+        }
+    }
+
+    /// Rings for the other replicas' announcements until the connection fails.
+    async fn listen(&self, mut listener: PgListener) -> StoreError {
+        loop {
+            match timeout(BEAT, listener.try_recv()).await {
+                Ok(Ok(Some(announcement))) => {
+                    if let Ok(round) = announcement.payload().parse() {
+                        self.bells.of(round).ring(Bell::UNKNOWN);
+                    }
+                }
+                Ok(Ok(None)) => return StoreError::Closed,
+                Ok(Err(error)) => return error.into(),
+                Err(_) => match timeout(BEAT_PATIENCE, listener.execute("SELECT 1")).await {
+                    Ok(Ok(_)) => {}
+                    Ok(Err(error)) => return error.into(),
+                    Err(_) => {
+                        self.abandon();
+                        return StoreError::Silent;
+                    }
+                },
+            }
+        }
+    }
+
+    /// Only a real commit shows that a synchronous standby is gone. Returns when another
+    /// connection might do better.
+    async fn try_writes(&self, session: &Session) -> StoreError {
+        loop {
+            let write = session.writers.execute("UPDATE owner SET id = id");
+            let result = timeout(PROMPT, write).await.unwrap_or(Err(sqlx::Error::PoolTimedOut));
+            let last =
+                std::mem::replace(&mut *self.written.lock(), result.is_ok().then(Instant::now));
+            match result {
+                Ok(_) => {}
+                Err(sqlx::Error::Database(error)) if error.code().as_deref() != Some(READ_ONLY) => {
+                    if last.is_some() {
+                        tracing::error!(%error, "not ready, since the database takes no writes");
+                    }
+                }
+                Err(error) => return error.into(),
+            }
+            sleep(BEAT).await;
+        }
+    }
+
+    /// Autovacuum comes once a minute at best, and until then each new round would take new space.
+    async fn vacuum(&self, session: &Session) -> Infallible {
+        loop {
+            self.litter.notified().await;
+            // Truncating would lock the table, for space that the next round needs again.
+            let sql = "VACUUM (SKIP_LOCKED, TRUNCATE false) parts";
+            if let Err(error) = session.readers.execute(sql).await {
+                tracing::warn!(%error, "cannot vacuum; the space of old rounds is reused later");
+            }
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! One set of connections to one host. It is replaced as a whole when any of them goes silent.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
+use sqlx::{ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, query_scalar};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::target::Target;
+use crate::server::store::dialect::CHANNEL;
+use crate::server::store::open::{Owner, migrations};
+use crate::server::store::shards::ShardTable;
+use crate::server::store::sql::SqlStore;
+use crate::server::store::{Bells, OpenError, Result, StoreError};
+
+/// For a small statement. Less than a client waits, or the limit would never be reached.
+pub const PROMPT: Duration = Duration::from_secs(10);
+/// For migrations and the other first statements, which may wait for another replica's.
+const PREPARATION: Duration = Duration::from_secs(30);
+
+/// Commits must be durable whatever the default. A replica that vanishes must not keep its locks
+/// or its connections, and one that has given up must not stay in line for a lock.
+const SETTINGS: &str = "SELECT set_config('synchronous_commit', 'on', false) \
+    WHERE current_setting('synchronous_commit') = 'off'; \
+    SET idle_in_transaction_session_timeout = '15s'; SET lock_timeout = '20s'; \
+    SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10";
+
+pub struct Session {
+    pub store: SqlStore<Postgres>,
+    pub readers: PgPool,
+    pub writers: PgPool,
+    /// Cancelled when a wait has run out. The other calls under way may still succeed.
+    pub stuck: CancellationToken,
+    abandoned: CancellationToken,
+}
+
+impl Session {
+    /// Connects to the first host that takes writes. Only a server's first session migrates.
+    pub async fn open(
+        target: &Target,
+        owner: &Owner,
+        bells: &Arc<Bells>,
+        is_first: bool,
+    ) -> Result<(Arc<Self>, PgListener), OpenError> {
+        let (options, mut first) = find_primary(target).await?;
+        let pool = |size| {
+            let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(PROMPT);
+            // Shorter than any firewall's patience.
+            (pool.idle_timeout(Duration::from_secs(30)))
+                .after_connect(|db, _| Box::pin(async { db.execute(SETTINGS).await.map(drop) }))
+                .connect_lazy_with(options.clone())
+        };
+        let (readers, writers) = (pool(8), pool(3));
+        let shards = Arc::new(ShardTable::new(readers.clone(), writers.clone()));
+        let store = SqlStore::new(readers.clone(), writers.clone(), shards, None, bells.clone());
+        let prepare = async {
+            if is_first {
+                migrations!("postgres").run_direct(None, &mut first, false).await?;
+                store.claim(owner).await?;
+            }
+            first.close().await?;
+            owner.check(store.owner().await?)?;
+            let mut listener = PgListener::connect_with(&pool(1)).await?;
+            listener.eager_reconnect(false);
+            listener.listen(CHANNEL).await?;
+            Ok::<_, OpenError>(listener)
+        };
+        let stalled = |_| OpenError::NoHost(silence(options, PREPARATION));
+        let listener = timeout(PREPARATION, prepare).await.map_err(stalled)??;
+        let (stuck, abandoned) = Default::default();
+        Ok((Arc::new(Self { store, readers, writers, stuck, abandoned }), listener))
+    }
+
+    /// Waits for `work`, but not past `limit` or the end of this session. A write that is given up
+    /// may still commit, which does no harm: every request can be repeated.
+    pub async fn bound<T>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let ended = self.abandoned.run_until_cancelled(timeout(limit, work)).await;
+        let result = ended.and_then(Result::ok).unwrap_or(Err(StoreError::Silent));
+        if matches!(result, Err(StoreError::Silent)) {
+            self.stuck.cancel();
+        }
+        result
+    }
+
+    /// Ends every call under way.
+    pub fn abandon(&self) {
+        // First, because an open pool would wait for an answer on each connection that it gets back.
+        drop((self.readers.close(), self.writers.close()));
+        self.abandoned.cancel();
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.abandon();
+    }
+}
+
+/// Not through a pool, which would retry in silence and then report only that it timed out.
+async fn find_primary(target: &Target) -> Result<(&PgConnectOptions, PgConnection), OpenError> {
+    let mut reasons = Vec::new();
+    for options in &target.candidates {
+        let attempt = async {
+            let mut db = options.connect().await?;
+            let ask = query_scalar("SELECT current_setting('transaction_read_only') = 'off'");
+            Ok::<(bool, _), sqlx::Error>((ask.fetch_one(&mut db).await?, db))
+        };
+        reasons.push(match timeout(target.connect_timeout, attempt).await {
+            Ok(Ok((true, db))) => return Ok((options, db)),
+            Ok(Ok(_)) => format!("{} is a standby, or read-only", place(options)),
+            Ok(Err(error)) if error.to_string().contains("CaUsedAsEndEntity") => format!(
+                "{} shows a CA's certificate as its own; give it one with CA:FALSE",
+                place(options)
+            ),
+            Ok(Err(error)) => format!("{}: {error}", place(options)),
+            Err(_) => silence(options, target.connect_timeout),
+        });
+    }
+    Err(OpenError::NoHost(reasons.join("; ")))
+}
+
+fn silence(options: &PgConnectOptions, waited: Duration) -> String {
+    format!("{} gave no answer in {waited:?}", place(options))
+}
+
+fn place(options: &PgConnectOptions) -> String {
+    let socket = options.get_socket().map(|folder| folder.to_string_lossy());
+    format!("{} port {}", socket.as_deref().unwrap_or(options.get_host()), options.get_port())
+}
