@@ -42,9 +42,9 @@ def soak(binary: str) -> None:
     with federation(binary, 2, 1, ["--storage-cap=20MiB", "--cache-size=16MiB"]) as parties:
         parties.save_inputs(400_000)
         server = parties.servers[0].pid
-        for number in range(1, 301):
+        for number in range(1, 1001):
             parties.time_round()
-            if number % 50 == 0:
+            if number % 100 == 0:
                 figures = {
                     "round": number,
                     "memory_mib": memory(server, "VmRSS"),
