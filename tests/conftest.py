@@ -48,6 +48,12 @@ def cluster_of(tmp_path):
         )
 
 
+@pytest.fixture
+def lone(cluster_of):
+    """One server, not yet started, and two clients. A round there has no spare link."""
+    return cluster_of(servers=1, clients=2, paper=False)
+
+
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
     """Six running servers and three clients, shared by tests that leave the servers alone."""

@@ -3,11 +3,15 @@
 import contextlib
 import os
 import re
+import shutil
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
+from safetensors.numpy import load_file, save_file
 
 from support.cluster import BINARY, ROOT, free_port, run
 
@@ -76,6 +80,37 @@ def test_the_private_ca_recipe(cluster_of):
     assert [probe.returncode for probe in probes] == [0, 1]
 
 
+def test_the_readmes_example_prints_what_it_says(capsys):
+    exec(example := blocks("README.md", "python")[0], {})
+    assert capsys.readouterr().out == example.rpartition("# ")[2] == "[3. 3. 3.]\n"
+
+
+def test_the_commands_that_need_no_federation(tmp_path):
+    script = "".join(blocks("docs/setups.md", "sh") + blocks("docs/privacy.md", "sh"))
+    output = bash(script, tmp_path)
+    assert all(figure in output for figure in re.findall(r"\d+\.\d{5,}", script))
+    files = [file.read_text() for file in tmp_path.glob("*/federation.toml")]
+    assert sorted(text.count("[[servers]]") for text in files if "format = 2" in text) == [1, 4, 6]
+
+
+def test_the_commands_that_take_part_in_a_round(cluster_of):
+    cluster = cluster_of(servers=1, clients=7, paper=False).serve()
+    commands = [block for page in PAGES for block in blocks(page, "sh") if "veilsum mean" in block]
+    assert len(commands) == 3
+
+    def take_part(client):
+        (folder := cluster.folder / str(client) / "keys").mkdir(parents=True)
+        shutil.copy(cluster.file, folder.parent)
+        shutil.copy(cluster.key(client), folder / "client-1.key")
+        update = {name: np.full(2, client, "f4") for name in ("embed.w", "a.bn1.mean", "w")}
+        save_file(update, folder.parent / "update.safetensors")
+        bash("".join(commands), folder.parent)
+        return load_file(folder.parent / "mean.safetensors")["w"].tolist()
+
+    with ThreadPoolExecutor(7) as pool:
+        assert list(pool.map(take_part, range(1, 8))) == [[4, 4]] * 7
+
+
 def test_the_notebook_example(capsys):
     exec(blocks("docs/python.md", "python")[1], {})
     assert capsys.readouterr().out == "[1.5 1.5 1.5]\n"
@@ -83,8 +118,20 @@ def test_the_notebook_example(capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        text = (page.parent / path if path else page).read_text()
+        titles = [re.sub(r"[^\w -]", "", title) for title in re.findall(r"(?m)^#+ (.*)", text)]
+        assert not anchor or anchor in [title.lower().replace(" ", "-") for title in titles], anchor
+
+
+def test_the_files_and_tests_that_contributors_are_sent_to_exist():
+    paper, guide = ((ROOT / f"docs/{page}.md").read_text() for page in ("paper", "development"))
+    paths = [f"src/protocol/{file}" for file in re.findall(r"`([\w/]+\.rs)`", paper)]
+    paths += re.findall(r"`((?:src|python|kernels|tests|scripts)/[\w/.-]+)`", guide)
+    assert len(paths) > 30 and [path for path in paths if not (ROOT / path).exists()] == []
+    source = "".join(file.read_text() for file in (ROOT / "src").rglob("*.rs"))
+    tests = re.findall(r"`([a-z_]{20,})`", paper)
+    assert tests and [test for test in tests if f"fn {test}(" not in source] == []
 
 
 def test_the_reference_has_every_server_flag():

@@ -1,7 +1,10 @@
 """Files as NumPy and safetensors write them, read back by the same libraries."""
 
+import ctypes
 import json
+import os
 import re
+import struct
 
 import numpy as np
 import pytest
@@ -59,6 +62,31 @@ def test_json_integers_and_floats_mix(tmp_path):
     (tmp_path / "b.json").write_text('{"b": 4,\r\n"w": [[1.5, 2e0]]}', encoding="utf-16")
     out = demo_mean(tmp_path, "mean.json", tmp_path / "a.json", tmp_path / "b.json")
     assert json.loads(out.read_text()) == {"w": [[1.25, 2]], "b": 3.5}
+
+
+@pytest.mark.parametrize("name", ["x.safetensors", "x.safetensors.index.json", "x.npz"])
+def test_no_file_is_renamed_or_replaced_while_it_is_open(tmp_path, name):
+    """Windows refuses that. Linux allows it, but tells of it through inotify."""
+    closed, opened, moved_from, moved_to = 0x18, 0x20, 0x40, 0x80
+    np.save(source := tmp_path / "in.npy", np.ones(3))
+    (folder := tmp_path / "out").mkdir()
+    libc = ctypes.CDLL(None)
+    with open(libc.inotify_init1(os.O_NONBLOCK), "rb", buffering=0) as queue:
+        libc.inotify_add_watch(
+            queue.fileno(), bytes(folder), closed | opened | moved_from | moved_to
+        )
+        demo_mean(folder, name, source, source)
+        events = queue.read()
+
+    is_open, moves = {}, []
+    while events:
+        _, kind, _, length = struct.unpack_from("iIII", events)
+        file, events = events[16 : 16 + length].rstrip(b"\0").decode(), events[16 + length :]
+        if kind & (moved_from | moved_to):
+            moves.append((file, is_open.get(file, False)))
+        else:
+            is_open[file] = bool(kind & opened)
+    assert (name, False) in moves and not any(was_open for _, was_open in moves), moves
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""What an operator relies on: TLS, replicas, signals, logs, metrics and `veilsum check`."""
+"""What an operator relies on: replicas, signals, logs, metrics and `veilsum check`."""
 
 import json
 import re
@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from support import certificates
 from support.cluster import (
     ROOT,
     assert_problem,
@@ -21,83 +20,6 @@ from support.cluster import (
     succeed,
 )
 from support.proxy import Message, Proxy
-
-
-def test_tls_in_the_server_with_a_private_ca(cluster_of):
-    cluster = cluster_of(clients=2).serve(only=[2, 3, 4, 5])
-    ca, cert, key = certificates.issue(cluster.folder / "right")
-    other_ca, _, other_key = certificates.issue(cluster.folder / "wrong")
-    cluster.launch(1, "--tls-cert", cert, "--tls-key", key)
-    cluster.wait_ready(url := cluster.url(1).replace("http", "https"))
-
-    views = [
-        cluster.view(via={1: url}, ca="right/ca.pem"),
-        cluster.view(via={1: url}, ca=ca.read_text()),
-    ]
-    jobs = [
-        cluster.start(client, "sum", "r", np.arange(3), file=views[client - 1]) for client in (1, 2)
-    ]
-    assert [job.value().tolist() for job in jobs] == [[0, 2, 4]] * 2
-
-    for view in (cluster.view(via={1: url}, ca=other_ca), cluster.view(via={1: url})):
-        assert re.search("FAIL  server-1 .*TLS failed", run("check", "--federation", view).stdout)
-    mismatch = run(
-        "serve",
-        "--federation",
-        cluster.file,
-        "--name",
-        "server-6",
-        "--tls-cert",
-        cert,
-        "--tls-key",
-        other_key,
-    )
-    assert "belong together" in mismatch.stderr
-
-
-def test_two_replicas_behind_nginx_survive_losing_one_mid_round(cluster_of, postgres):
-    cluster = cluster_of().serve(only=[2, 3, 4, 5])
-    ports, front = [free_port(), free_port()], free_port()
-    replicas = [
-        cluster.launch(1, "--database", postgres, "--listen", f"127.0.0.1:{port}") for port in ports
-    ]
-    for port in ports:
-        cluster.wait_ready(f"http://127.0.0.1:{port}")
-
-    # The shipped configuration, with only its addresses and paths changed.
-    ca, _, _ = certificates.issue(cluster.folder / "tls")
-    config = (ROOT / "deploy/replicas/nginx.conf").read_text()
-    for old, new in {
-        "replica-1:8080": f"127.0.0.1:{ports[0]}",
-        "replica-2:8080": f"127.0.0.1:{ports[1]}",
-        "listen 8443": f"listen 127.0.0.1:{front}",
-        "/etc/veilsum/tls": str(ca.parent),
-        "/tmp/nginx": str(cluster.folder / "nginx"),
-        "/dev/stdout": str(cluster.folder / "access.log"),
-    }.items():
-        assert old in config
-        config = config.replace(old, new)
-    (cluster.folder / "nginx.conf").write_text(config)
-    cluster.spawn(
-        "/usr/sbin/nginx",
-        "-e",
-        "stderr",
-        "-c",
-        cluster.folder / "nginx.conf",
-        "-g",
-        "daemon off; master_process off;",
-    )
-    cluster.wait_ready(url := f"https://127.0.0.1:{front}")
-
-    # Server 6 is down, so the round needs server 1.
-    view, data = cluster.view(via={1: url}, ca=ca), np.arange(1_500_000)
-    jobs = [cluster.start(client, "sum", "r", data, file=view) for client in (1, 2, 3)]
-    eventually(lambda: (cluster.folder / "access.log").read_text().count("/shards/") >= 6)
-    replicas[0].kill()
-    before = (cluster.folder / "access.log").read_text()
-    assert all(np.array_equal(job.value(), 3 * data) for job in jobs)
-    assert "/aggregates" not in before
-    assert all(re.search(f"/shards/.* 201 .*:{port}", before) for port in ports)
 
 
 def test_a_long_poll_wakes_across_replicas(cluster_of, postgres):

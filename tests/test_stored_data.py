@@ -2,19 +2,54 @@
 
 import gzip
 import shutil
+import subprocess
+import uuid
+
+import numpy as np
 
 from support.cluster import ROOT, succeed
 
 
-def test_format_1_still_gives_its_round(cluster_of):
-    cluster = cluster_of(clients=3, servers=2, flags=["--stragglers", 0, "--colluding-servers", 1])
-    shutil.copytree(ROOT / "tests/data/format-1", cluster.folder, dirs_exist_ok=True)
+def unpack(cluster, name):
+    """Puts a stored federation in the place of `cluster`'s own."""
+    shutil.copytree(ROOT / "tests/data" / name, cluster.folder, dirs_exist_ok=True)
+    for packed in cluster.folder.glob("*.gz"):
+        packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
     text = cluster.file.read_text()
     for server, port in cluster.ports.items():
         text = text.replace(f":{7100 + server}", f":{port}")
-        packed = cluster.folder / f"server-{server}.db.gz"
-        packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
     cluster.file.write_text(text)
-    cluster.serve("--retention", "90years")
+    return cluster
+
+
+def test_format_1_still_gives_its_round(cluster_of):
+    cluster = cluster_of(clients=3, servers=2, flags=["--stragglers", 0, "--colluding-servers", 1])
+    unpack(cluster, "format-1").serve("--retention", "90years")
     # Clients 1 and 2 sent [1, 2.5] and [3, 4], and client 3 never came.
     assert succeed("fetch", *cluster.credentials(3), "--round", "kept") == "[4, 6.5]\n"
+
+
+def test_format_2_still_gives_its_rounds_and_takes_up_its_journals(
+    cluster_of, postgres, monkeypatch
+):
+    cluster = unpack(cluster_of(clients=3, servers=2, paper=False), "format-2")
+    restore = ["psql", "-Xqv", "ON_ERROR_STOP=1", "-f", cluster.folder / "server-2.sql", postgres]
+    subprocess.run(restore, check=True)
+    cluster.serve("--retention", "90years", only=[1])
+    cluster.serve("--retention", "90years", "--database", postgres, only=[2])
+    monkeypatch.setenv("VEILSUM_STATE_DIR", str(cluster.folder / "state"))
+
+    # Long enough for a range round. Clients 1 and 2 sent it times 1 and 2, and client 3 never came.
+    ramp = np.arange(17_000, dtype="f4") % 64
+    assert np.array_equal(cluster.start(3, "fetch", "kept").value(), 3 * ramp)
+
+    # Both were killed after their uploads. Only the same input may go out under those masks.
+    flags = ["--cohort", "client-1,client-2"]
+    assert "another input" in cluster.start(1, "sum", "cut", np.arange(3) * 9, *flags).failure()
+    jobs = [cluster.start(client, "sum", "cut", np.arange(3) * client, *flags) for client in (1, 2)]
+    assert [job.value().tolist() for job in jobs] == [[0, 3, 6]] * 2
+
+    # Bare shards of sevens and fives, large enough for a file of their own beside SQLite's.
+    query = {"part": 0, "terms": [{"clients": ["client-1", "client-2"], "weight": 1}]}
+    answer = cluster.http(1).post(f"/v1/rounds/{uuid.UUID(int=1)}/aggregates", json=query)
+    assert set(np.frombuffer(answer.content, "<u4")) == {12}

@@ -122,14 +122,8 @@ class Cluster(contextlib.ExitStack):
 
     def launch(self, server, *flags, prefix=()):
         with (self.folder / f"server-{server}.log").open("a") as log:
-            command = [
-                self.binary,
-                "serve",
-                "--federation",
-                self.file,
-                "--name",
-                f"server-{server}",
-            ]
+            file = () if "--federation" in flags else ("--federation", self.file)
+            command = [self.binary, "serve", *file, "--name", f"server-{server}"]
             self.processes[server] = self.spawn(*prefix, *command, *flags, stderr=log)
         return self.processes[server]
 
@@ -183,6 +177,13 @@ class Cluster(contextlib.ExitStack):
         arguments = [command, *self.credentials(client, file), "--round", name, *inputs, *flags]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         return Job(self.spawn(self.binary, *arguments, "--out", out, "--json", **pipes), out)
+
+    def complete_round(self, name, length=3, file=None):
+        """Has clients 1 and 2 sum a vector, and checks what they get."""
+        data = np.arange(length)
+        jobs = [self.start(client, "sum", name, data, file=file) for client in (1, 2)]
+        assert all(np.array_equal(job.value(), 2 * data) for job in jobs)
+        return jobs
 
     def token(self, client, server=1):
         return succeed("token", *self.credentials(client), "--server", f"server-{server}").strip()
