@@ -82,7 +82,7 @@ pub fn read_configuration(bytes: &[u8]) {
 pub fn read_setting(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let given = Parameters::parse(&format!("postgres://{text}"), |_| None);
-    let _ = given.and_then(|given| Target::new(given, None));
+    let _ = given.and_then(|given| Target::new(given, None, |_| None));
     let _ = (units::parse_duration(&text), units::parse_bytes(&text));
     let lines: Vec<_> = text.lines().take(8).map(str::to_owned).collect();
     let (patterns, names) = lines.split_at(lines.len() / 2);

@@ -95,7 +95,8 @@ def test_a_url_with_a_path_prefix(lone, upstream):
     changes = {"location / {": "location /a/fl/ {", "http://replicas;": f"{upstream};"}
     url, ca = nginx(lone, [lone.ports[1]], changes)
     view = lone.view(via={1: f"{url}/a/fl"}, ca=ca)
-    lone.serve("--federation", view).complete_round("r", file=view)
+    lone.serve("--federation", view, "--listen", f"127.0.0.1:{lone.ports[1]}")
+    lone.complete_round("r", file=view)
 
     http = lone.http(None, url=url)
     page = http.get("/a/fl/docs", follow_redirects=True)
@@ -131,6 +132,18 @@ def test_an_idle_connection_is_closed_in_the_end(lone):
     with socket.create_connection(("127.0.0.1", lone.ports[1]), 60) as link:
         link.sendall(b"HEAD /healthz HTTP/1.1\r\nHost: x\r\n\r\n")
         assert link.makefile("rb").read().startswith(b"HTTP/1.1 200")
+
+
+def test_strangers_cannot_keep_more_than_half_of_the_connections_idle(lone):
+    token = lone.serve("--max-connections", 8).token(1)
+
+    def is_kept(header):
+        link = lone.enter_context(socket.create_connection(("127.0.0.1", lone.ports[1]), 60))
+        link.sendall(f"HEAD /v1/server HTTP/1.1\r\nHost: x\r\n{header}\r\n\r\n".encode())
+        return b"connection: close" not in link.recv(4096) or link.recv(1) != b""
+
+    assert 0 < sum(is_kept("Authorization: Bearer guess") for _ in range(12)) <= 4
+    assert all(is_kept(f"Authorization: Bearer {token}") for _ in range(2))
 
 
 def test_a_public_url_is_served_on_both_families_and_metrics_where_they_are_asked_for(lone):

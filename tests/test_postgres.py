@@ -31,11 +31,16 @@ def test_a_database_that_hangs_fails_writes_and_readiness_until_it_is_back(lone,
     assert http.put(f"{path}/shards/client-1/0", json=[1, 2]).is_success
 
 
-def test_a_round_outlives_a_failover_that_closes_no_connection(lone, database_of):
+def pair(database_of):
     primary = database_of().start()
     standby = database_of(primary).start()
     primary.set("synchronous_standby_names", "*")
     eventually(lambda: ask(primary.url, "SELECT sync_state FROM pg_stat_replication") == "sync")
+    return primary, standby
+
+
+def test_a_round_outlives_a_failover_that_closes_no_connection(lone, database_of):
+    primary, standby = pair(database_of)
     # The standby comes first, and must be passed over while it is one.
     hosts = f"{standby.address},{primary.address}"
     lone.serve("--database", f"postgres://veilsum@{hosts}/postgres?connect_timeout=2")
@@ -46,6 +51,23 @@ def test_a_round_outlives_a_failover_that_closes_no_connection(lone, database_of
         standby.run("pg_ctl", "promote")
         assert [job.value().tolist() for job in jobs] == [[0, 2, 4]] * 2
         lone.wait_ready(lone.url(1))
+
+
+def test_an_old_primary_that_cannot_commit_is_left_for_the_new_one(lone, database_of):
+    primary, standby = pair(database_of)
+    lone.serve("--database", f"postgres://veilsum@{primary.address},{standby.address}/postgres")
+    standby.run("pg_ctl", "promote")
+    lone.complete_round("r")
+    assert ask(primary.url, "SELECT count(*) FROM rounds") == "0"
+
+
+def test_a_database_whose_disk_is_full_is_not_ready(lone, postgres):
+    http = lone.serve("--database", postgres).http(1)
+    refuse = "$$BEGIN RAISE disk_full; END$$"
+    ask(postgres, f"CREATE FUNCTION refuse() RETURNS trigger AS {refuse} LANGUAGE plpgsql")
+    ask(postgres, "CREATE TRIGGER refuse BEFORE INSERT ON parts EXECUTE FUNCTION refuse()")
+    assert_problem(http.put(f"{new_round(http)}/shards/client-1/0", json=[1, 2]), 507)
+    assert_problem(http.get("/readyz"), 503, "full")
 
 
 @pytest.mark.parametrize(
@@ -119,6 +141,38 @@ def test_a_refused_parameter_is_named_and_no_secret_is_logged(lone, postgres, mo
         serve = ["serve", "--federation", lone.file, "--name", "server-1", "--database"]
         done = run(*serve, f"{postgres}?{name}=hunter2")
         assert done.returncode == 1 and name in done.stderr and "hunter2" not in done.stderr
+
+
+def test_a_faulty_password_file_or_key_is_not_quoted(lone, postgres, monkeypatch):
+    monkeypatch.setenv("VEILSUM_LOG", "trace")
+    (passwords := lone.folder / "pgpass").write_text("hunter2\n*:*:*:hunter2\n")
+    passwords.chmod(0o600)
+    monkeypatch.setenv("PGPASSFILE", str(passwords))
+    lone.serve("--database", postgres)
+    assert "hunter2" not in str(lone.log(1))
+
+    _, cert, key = certificates.issue(lone.folder / "tls")
+    monkeypatch.setenv("PGSSLKEY", key.read_text().replace("\n", " "))
+    serve = ["serve", "--federation", lone.file, "--name", "server-1", "--database"]
+    assert "sslkey (from PGSSLKEY) must name" in run(*serve, f"{postgres}?sslcert={cert}").stderr
+
+
+def test_a_renewed_root_certificate_is_read_without_a_restart(lone, database_of):
+    database, root = database_of(), lone.folder / "root.pem"
+
+    def renew(name):
+        ca, cert, key = certificates.issue(lone.folder / name)
+        database.put("server.crt", cert.read_bytes())
+        database.put("server.key", key.read_bytes())
+        root.write_text(ca.read_text(), "utf-16", newline="\r\n")
+
+    renew("old")
+    database.start("ssl=on")
+    lone.serve("--database", f"{database.url}?sslmode=verify-full&sslrootcert={root}")
+    renew("new")
+    database.run("pg_ctl", "stop")
+    database.start("ssl=on")
+    lone.complete_round("r")
 
 
 def test_a_round_through_pgbouncer(lone, database_of):

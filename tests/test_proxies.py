@@ -50,6 +50,8 @@ def check(view):
 
 def test_a_round_through_a_connect_proxy(lone, view, monkeypatch):
     address = tinyproxy(lone, lone.ports[1])
+    # As Compose passes on a variable that is not set.
+    monkeypatch.setenv("HTTPS_PROXY", "")
     monkeypatch.setenv("https_proxy", f"http://nurse:hunter2@{address}")
     assert re.match(f"ok .* through the proxy {address} in https_proxy", check(view)[0])
     lone.complete_round("r", 300_000, view)
@@ -63,8 +65,12 @@ def test_a_round_through_a_connect_proxy(lone, view, monkeypatch):
 
 def test_a_proxy_that_refuses_is_named(lone, view, monkeypatch):
     address = tinyproxy(lone, 443)
-    for login, words in [("", "wants a user and password"), ("nurse:hunter2@", "allow CONNECT")]:
-        monkeypatch.setenv("HTTPS_PROXY", f"http://{login}{address}")
+    for start, words in [
+        ("http://", "a user and password"),
+        ("http://nurse:hunter2@", "allow CONNECT"),
+        ("socks5://nurse:hunter2@", "SOCKS"),
+    ]:
+        monkeypatch.setenv("HTTPS_PROXY", start + address)
         assert re.match(f"FAIL .*the proxy {address} in HTTPS_PROXY .*{words}", check(view)[0])
 
 

@@ -18,6 +18,9 @@ pub fn start(command: &Command) {
         _ => ("warn", false),
     };
     let filter = EnvFilter::try_from_env("VEILSUM_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+    // The driver would quote a faulty line of `~/.pgpass`, password and all.
+    let secrets = "sqlx_postgres::options::pgpass[{line}]=off".parse().ok();
+    let filter = secrets.into_iter().fold(filter, EnvFilter::add_directive);
     let logs =
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
     IS_RUNNING.store(true, Ordering::SeqCst);

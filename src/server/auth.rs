@@ -68,6 +68,8 @@ pub async fn require_token(
         .and_then(|(_, token)| app.roster().identify(&app.name, token.trim()))
         .map_err(|error| ProblemKind::Unauthorized.because(error))?;
     tracing::Span::current().record("client", caller.name());
-    request.extensions_mut().insert(caller);
-    Ok(next.run(request).await)
+    request.extensions_mut().insert(caller.clone());
+    let mut response = next.run(request).await;
+    response.extensions_mut().insert(caller);
+    Ok(response)
 }

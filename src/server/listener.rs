@@ -7,7 +7,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::Router;
+use axum::http::HeaderValue;
 use axum::http::header::{CONNECTION, CONTENT_TYPE};
+use axum::middleware::map_response;
+use axum::response::Response;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
@@ -15,6 +18,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+use super::auth::Caller;
 use super::{App, connection};
 use crate::api::ProblemKind;
 
@@ -97,8 +101,18 @@ struct Lane {
 }
 
 impl Lane {
-    fn new(slots: usize, router: Router) -> Self {
-        Self { slots: Arc::new(Semaphore::new(slots)), router }
+    /// Strangers may idle in half of it at most, or a few requests a second would hold it all.
+    fn new(size: usize, router: Router) -> Self {
+        let slots = Arc::new(Semaphore::new(size));
+        let free = slots.clone();
+        let router = router.layer(map_response(move |mut answer: Response| {
+            if free.available_permits() < size / 2 && answer.extensions().get::<Caller>().is_none()
+            {
+                answer.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            std::future::ready(answer)
+        }));
+        Self { slots, router }
     }
 }
 

@@ -1,11 +1,13 @@
 //! Which proxy a server is reached through, so that a failure can name it.
 
-use hyper_util::client::proxy::matcher::Matcher;
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 
 use crate::federation::ServerEntry;
 
 /// In the order in which they count.
 const VARIABLES: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"];
+const EXCEPTIONS: [&str; 2] = ["NO_PROXY", "no_proxy"];
+const LOGIN: &str = "a user and password, given as http://USER:PASSWORD@HOST:PORT";
 
 /// It displays without its user and password.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -13,53 +15,71 @@ const VARIABLES: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_pr
 pub struct Proxy {
     address: String,
     pub variable: &'static str,
+    chosen: Intercept,
 }
 
 impl Proxy {
-    /// The one that the environment names for this server. reqwest goes by the same rules.
+    /// The one that the environment names for this server. An empty variable counts as unset.
     pub fn of(server: &ServerEntry) -> Option<Self> {
         // A proxy that saw plain traffic to all servers would learn as much as they do together.
         if server.url.scheme() == "http" || server.is_loopback() {
             return None;
         }
-        let chosen = Matcher::from_env().intercept(&server.url.as_str().parse().ok()?)?;
-        let (variable, value) = settings().find(|(_, value)| is_usable(value))?;
+        let (variable, value) = settings(&VARIABLES).find(|(_, value)| is_usable(value))?;
+        let exceptions = settings(&EXCEPTIONS).next().unwrap_or_default().1;
+        let matcher = Matcher::builder().https(&value).no(exceptions).build();
+        let chosen = matcher.intercept(&server.url.as_str().parse().ok()?)?;
         let uri = chosen.uri();
         // With a bare `/` in a password, what is taken for the host is a part of the login.
         let login_end = value.rfind('@').unwrap_or(0);
         let host = uri.host().filter(|host| value[login_end..].contains(host));
         let port = uri.port().map(|port| format!(":{port}")).unwrap_or_default();
         let address = host.map_or("(not a valid URL)".to_owned(), |host| format!("{host}{port}"));
-        Some(Self { address, variable })
+        Some(Self { address, variable, chosen })
     }
 
     /// A variable that is set, and passed over because it holds no proxy's URL.
     pub fn unusable_variable() -> Option<&'static str> {
-        settings().next().filter(|(_, value)| !is_usable(value)).map(|(variable, _)| variable)
+        let first = settings(&VARIABLES).next();
+        first.filter(|(_, value)| !is_usable(value)).map(|(variable, _)| variable)
+    }
+
+    pub fn for_reqwest(&self) -> Result<reqwest::Proxy, String> {
+        let proxy = reqwest::Proxy::all(self.chosen.uri().to_string())
+            .map_err(|_| format!("{} is not a valid URL", self.variable))?;
+        Ok(self
+            .chosen
+            .basic_auth()
+            .cloned()
+            .into_iter()
+            .fold(proxy, reqwest::Proxy::custom_http_auth))
     }
 
     /// What went wrong, if `causes` show that it was before the proxy had reached the server.
     pub fn fault(&self, causes: &[String]) -> Option<String> {
+        if self.chosen.uri().scheme_str().is_some_and(|scheme| scheme.starts_with("socks")) {
+            return Some("is not supported, being SOCKS; name an HTTP proxy in HTTPS_PROXY".into());
+        }
         // The library's type for these errors is private.
         let step = causes.iter().find_map(|cause| cause.strip_prefix("tunnel error: "))?;
         Some(match step {
-            "proxy authentication required" => {
-                "wants a user and password; give them as http://USER:PASSWORD@HOST:PORT".to_owned()
-            }
+            "proxy authentication required" => format!("wants {LOGIN}"),
             "failed to create underlying connection" => format!(
                 "cannot be reached ({}); correct {}, or list the server in NO_PROXY",
                 causes.last()?,
                 self.variable
             ),
-            _ => "refused to connect to the server, or could not; it must allow CONNECT to that \
-                  host and port"
-                .to_owned(),
+            // The library does not tell a 407 in HTTP/1.0 from other refusals.
+            _ => format!(
+                "refused to connect to the server, or could not; it must allow CONNECT to that \
+                 host and port, and may want {LOGIN}"
+            ),
         })
     }
 }
 
-fn settings() -> impl Iterator<Item = (&'static str, String)> {
-    let set = VARIABLES.into_iter().filter_map(|name| Some((name, std::env::var(name).ok()?)));
+fn settings(names: &[&'static str]) -> impl Iterator<Item = (&'static str, String)> {
+    let set = names.iter().filter_map(|&name| Some((name, std::env::var(name).ok()?)));
     set.filter(|(_, value)| !value.is_empty())
 }
 

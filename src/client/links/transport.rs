@@ -68,7 +68,7 @@ impl HttpTransport {
             if server.is_exposed() && !federation.allow_plain_http {
                 return Err(SetupError::PlainHttp { server: name });
             }
-            let client = build(server, proxy.is_some())
+            let client = build(server, proxy.as_ref())
                 .map_err(|reason| SetupError::Tls { server: name, reason })?;
             Ok(Link { base: server.url.clone(), client, proxy })
         };
@@ -131,7 +131,7 @@ impl Transport for HttpTransport {
     }
 }
 
-fn build(server: &ServerEntry, has_proxy: bool) -> Result<reqwest::Client, String> {
+fn build(server: &ServerEntry, proxy: Option<&Proxy>) -> Result<reqwest::Client, String> {
     let mut builder = reqwest::Client::builder()
         // A redirect could hand one server another's shard.
         .redirect(redirect::Policy::none())
@@ -140,9 +140,10 @@ fn build(server: &ServerEntry, has_proxy: bool) -> Result<reqwest::Client, Strin
         .tcp_keepalive(timers::KEEPALIVE)
         .tcp_keepalive_interval(timers::KEEPALIVE)
         .user_agent(concat!("veilsum/", env!("CARGO_PKG_VERSION")));
-    if !has_proxy {
-        builder = builder.no_proxy();
-    }
+    builder = match proxy {
+        Some(proxy) => builder.proxy(proxy.for_reqwest()?),
+        None => builder.no_proxy(),
+    };
     builder = match &server.ca {
         // Saves loading the system's roots for nothing.
         _ if server.url.scheme() == "http" => builder.tls_certs_only([]),

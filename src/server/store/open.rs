@@ -92,7 +92,7 @@ impl Owner {
 
 /// Whether `url` is PostgreSQL's, and only a root certificate of the operator's may vouch for it.
 pub fn has_own_root(url: &str) -> bool {
-    url.starts_with("postgres") && Target::of(url).is_ok_and(|target| target.has_own_root())
+    url.starts_with("postgres") && Target::of(url).ok().is_none_or(|target| target.has_own_root())
 }
 
 /// Opens, creates or migrates the database of one server of one federation.

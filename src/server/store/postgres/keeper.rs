@@ -10,6 +10,7 @@ use sqlx::postgres::PgListener;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::LENGTHY;
 use super::session::{PROMPT, Session};
 use super::target::Target;
 use crate::server::store::bells::Bell;
@@ -18,13 +19,13 @@ use crate::server::store::{Bells, OpenError, Result, StoreError};
 
 /// Between heartbeats, and between trial writes.
 const BEAT: Duration = Duration::from_secs(2);
-/// For either of them. A heartbeat has a connection to itself, so load does not delay it.
+/// A heartbeat has a connection to itself, so load does not delay it.
 const BEAT_PATIENCE: Duration = Duration::from_secs(5);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 const READ_ONLY: &str = "25006";
 
 pub struct Keeper {
-    target: Target,
+    url: String,
     owner: Owner,
     pub bells: Arc<Bells>,
     /// Told when parts have been deleted.
@@ -37,14 +38,17 @@ pub struct Keeper {
 impl Keeper {
     /// Connects. The future must then be polled for as long as the keeper is used.
     pub async fn start(
-        target: Target,
+        url: &str,
         owner: Owner,
-    ) -> Result<(Arc<Self>, impl Future<Output = ()>), OpenError> {
-        let bells = Arc::default();
-        let (session, listener) = Session::open(&target, &owner, &bells, true).await?;
+    ) -> Result<(Arc<Self>, impl Future<Output = ()> + use<>), OpenError> {
+        let (target, url, bells) = (Target::of(url)?, url.to_owned(), Arc::default());
+        if target.ignores_its_root() {
+            tracing::warn!("the database's certificate is not checked; add sslmode=verify-full");
+        }
+        let (session, listener) = Session::open(&target, &owner, &bells, None).await?;
         let (litter, written) = Default::default();
         let current = Mutex::new(Some(session.clone()));
-        let keeper = Arc::new(Self { target, owner, bells, litter, session: current, written });
+        let keeper = Arc::new(Self { url, owner, bells, litter, session: current, written });
         Ok((keeper.clone(), keeper.keep(session, listener)))
     }
 
@@ -65,8 +69,10 @@ impl Keeper {
                 never = self.vacuum(&session) => match never {},
             };
             tracing::warn!(%error, "connecting to the database again");
+            // An old primary may still call itself one, while its commits wait for the standby.
+            let resume_at = session.host + usize::from(matches!(error, StoreError::Silent));
             drop(session);
-            (session, listener) = self.reconnect().await;
+            (session, listener) = self.reconnect(resume_at).await;
             *self.session.lock() = Some(session.clone());
             tracing::info!("connected to the database");
             // Announcements may have been missed meanwhile.
@@ -74,11 +80,16 @@ impl Keeper {
         }
     }
 
-    async fn reconnect(&self) -> (Arc<Session>, PgListener) {
+    async fn reconnect(&self, resume_at: usize) -> (Arc<Session>, PgListener) {
         let mut reported = String::new();
         loop {
             sleep(RECONNECT_PAUSE).await;
-            match Session::open(&self.target, &self.owner, &self.bells, false).await {
+            let open = async {
+                // Read again, for certificates and passwords that have been renewed.
+                let target = Target::of(&self.url)?;
+                Session::open(&target, &self.owner, &self.bells, Some(resume_at)).await
+            };
+            match open.await {
                 Ok(opened) => return opened,
                 Err(error) => {
                     self.abandon();
@@ -123,15 +134,15 @@ impl Keeper {
     /// Only a real commit shows that a synchronous standby is gone. Returns when another
     /// connection might do better.
     async fn try_writes(&self, session: &Session) -> StoreError {
+        let mut is_reported = false;
         loop {
             let write = session.writers.execute("UPDATE owner SET id = id");
             let result = timeout(PROMPT, write).await.unwrap_or(Err(sqlx::Error::PoolTimedOut));
-            let last =
-                std::mem::replace(&mut *self.written.lock(), result.is_ok().then(Instant::now));
+            *self.written.lock() = result.is_ok().then(Instant::now);
             match result {
-                Ok(_) => {}
+                Ok(_) => is_reported = false,
                 Err(sqlx::Error::Database(error)) if error.code().as_deref() != Some(READ_ONLY) => {
-                    if last.is_some() {
+                    if !std::mem::replace(&mut is_reported, true) {
                         tracing::error!(%error, "not ready, since the database takes no writes");
                     }
                 }
@@ -147,7 +158,8 @@ impl Keeper {
             self.litter.notified().await;
             // Truncating would lock the table, for space that the next round needs again.
             let sql = "VACUUM (SKIP_LOCKED, TRUNCATE false) parts";
-            if let Err(error) = session.readers.execute(sql).await {
+            let vacuum = async { Ok(session.readers.execute(sql).await?) };
+            if let Err(error) = session.bound(LENGTHY, vacuum).await {
                 tracing::warn!(%error, "cannot vacuum; the space of old rounds is reused later");
             }
         }

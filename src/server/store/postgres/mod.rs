@@ -5,6 +5,7 @@ mod session;
 mod target;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod url;
 
 use std::sync::Arc;
@@ -39,11 +40,7 @@ pub struct PostgresStore {
 
 impl PostgresStore {
     pub(super) async fn open(url: &str, owner: Owner) -> Result<Self, OpenError> {
-        let target = Target::of(url)?;
-        if target.ignores_its_root() {
-            tracing::warn!("the database's certificate is not checked; add sslmode=verify-full");
-        }
-        let (keeper, keeping) = Keeper::start(target, owner).await?;
+        let (keeper, keeping) = Keeper::start(url, owner).await?;
         let keeping = AbortOnDropHandle::new(tokio::spawn(keeping));
         Ok(Self { keeper, keeping, has_expired_rounds: AtomicBool::new(false) })
     }
@@ -137,5 +134,9 @@ impl Shards for PostgresStore {
 
     async fn remove(&self, round: Uuid) -> Result<()> {
         within!(LENGTHY, self.shards().remove(round))
+    }
+
+    fn has_room(&self) -> bool {
+        !self.keeper.session().is_ok_and(|session| session.was_just_full())
     }
 }

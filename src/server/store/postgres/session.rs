@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
 use sqlx::{ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, query_scalar};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::target::Target;
@@ -17,6 +18,10 @@ use crate::server::store::{Bells, OpenError, Result, StoreError};
 
 /// For a small statement. Less than a client waits, or the limit would never be reached.
 pub const PROMPT: Duration = Duration::from_secs(10);
+/// For a free connection. It ends first, so that a long queue is not taken for a silent database.
+const QUEUE: Duration = Duration::from_secs(8);
+/// A database tells of a full disk only by refusing a write. It counts as full for this long.
+const FULL_FOR: Duration = Duration::from_secs(10);
 /// For migrations and the other first statements, which may wait for another replica's.
 const PREPARATION: Duration = Duration::from_secs(30);
 
@@ -31,22 +36,28 @@ pub struct Session {
     pub store: SqlStore<Postgres>,
     pub readers: PgPool,
     pub writers: PgPool,
-    /// Cancelled when a wait has run out. The other calls under way may still succeed.
+    /// Its place among the target's candidates.
+    pub host: usize,
+    /// Cancelled when a wait has run out or a connection has failed. The other calls under way may
+    /// still succeed.
     pub stuck: CancellationToken,
     abandoned: CancellationToken,
+    last_full: Mutex<Option<Instant>>,
 }
 
 impl Session {
-    /// Connects to the first host that takes writes. Only a server's first session migrates.
+    /// Connects to the first primary, looking from `resume_at` on. A server's first session has
+    /// none, and it alone migrates.
     pub async fn open(
         target: &Target,
         owner: &Owner,
         bells: &Arc<Bells>,
-        is_first: bool,
+        resume_at: Option<usize>,
     ) -> Result<(Arc<Self>, PgListener), OpenError> {
-        let (options, mut first) = find_primary(target).await?;
+        let (host, mut first) = find_primary(target, resume_at.unwrap_or(0)).await?;
+        let options = &target.candidates[host];
         let pool = |size| {
-            let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(PROMPT);
+            let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(QUEUE);
             // Shorter than any firewall's patience.
             (pool.idle_timeout(Duration::from_secs(30)))
                 .after_connect(|db, _| Box::pin(async { db.execute(SETTINGS).await.map(drop) }))
@@ -56,7 +67,7 @@ impl Session {
         let shards = Arc::new(ShardTable::new(readers.clone(), writers.clone()));
         let store = SqlStore::new(readers.clone(), writers.clone(), shards, None, bells.clone());
         let prepare = async {
-            if is_first {
+            if resume_at.is_none() {
                 migrations!("postgres").run_direct(None, &mut first, false).await?;
                 store.claim(owner).await?;
             }
@@ -69,8 +80,11 @@ impl Session {
         };
         let stalled = |_| OpenError::NoHost(silence(options, PREPARATION));
         let listener = timeout(PREPARATION, prepare).await.map_err(stalled)??;
-        let (stuck, abandoned) = Default::default();
-        Ok((Arc::new(Self { store, readers, writers, stuck, abandoned }), listener))
+        let (stuck, abandoned, last_full) = Default::default();
+        Ok((
+            Arc::new(Self { store, readers, writers, host, stuck, abandoned, last_full }),
+            listener,
+        ))
     }
 
     /// Waits for `work`, but not past `limit` or the end of this session. A write that is given up
@@ -81,11 +95,22 @@ impl Session {
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let ended = self.abandoned.run_until_cancelled(timeout(limit, work)).await;
-        let result = ended.and_then(Result::ok).unwrap_or(Err(StoreError::Silent));
-        if matches!(result, Err(StoreError::Silent)) {
-            self.stuck.cancel();
+        let result = ended.and_then(Result::ok);
+        match &result {
+            Some(Err(StoreError::Full)) => *self.last_full.lock() = Some(Instant::now()),
+            Some(Err(StoreError::Database(error))) => {
+                if let Some(sqlx::Error::Io(_) | sqlx::Error::Tls(_)) = error.downcast_ref() {
+                    self.stuck.cancel();
+                }
+            }
+            Some(_) => {}
+            None => self.stuck.cancel(),
         }
-        result
+        result.unwrap_or(Err(StoreError::Silent))
+    }
+
+    pub fn was_just_full(&self) -> bool {
+        self.last_full.lock().is_some_and(|at| at.elapsed() < FULL_FOR)
     }
 
     /// Ends every call under way.
@@ -103,16 +128,16 @@ impl Drop for Session {
 }
 
 /// Not through a pool, which would retry in silence and then report only that it timed out.
-async fn find_primary(target: &Target) -> Result<(&PgConnectOptions, PgConnection), OpenError> {
-    let mut reasons = Vec::new();
-    for options in &target.candidates {
+async fn find_primary(target: &Target, start: usize) -> Result<(usize, PgConnection), OpenError> {
+    let (candidates, mut reasons) = (target.candidates.iter().enumerate(), Vec::new());
+    for (host, options) in candidates.cycle().skip(start).take(target.candidates.len()) {
         let attempt = async {
             let mut db = options.connect().await?;
             let ask = query_scalar("SELECT current_setting('transaction_read_only') = 'off'");
             Ok::<(bool, _), sqlx::Error>((ask.fetch_one(&mut db).await?, db))
         };
         reasons.push(match timeout(target.connect_timeout, attempt).await {
-            Ok(Ok((true, db))) => return Ok((options, db)),
+            Ok(Ok((true, db))) => return Ok((host, db)),
             Ok(Ok(_)) => format!("{} is a standby, or read-only", place(options)),
             Ok(Err(error)) if error.to_string().contains("CaUsedAsEndEntity") => format!(
                 "{} shows a CA's certificate as its own; give it one with CA:FALSE",

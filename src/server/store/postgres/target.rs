@@ -7,7 +7,9 @@ use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use url::Url;
 
+use super::tls::Tls;
 use super::url::{Parameters, UrlError};
+use crate::federation::read_capped;
 
 const USUAL_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -18,22 +20,20 @@ pub struct Target {
     tls: Tls,
 }
 
-struct Tls {
-    mode: PgSslMode,
-    /// A file, or PEM text. Without it the system's roots count.
-    root: Option<String>,
-    identity: Option<(String, String)>,
-}
-
 impl Target {
     /// Reads `url`, with the variables and files that libpq falls back on.
     pub fn of(url: &str) -> Result<Self, UrlError> {
         let folder = std::env::home_dir().map(|home| home.join(".postgresql"));
-        Self::new(Parameters::parse(url, |name| std::env::var(name).ok())?, folder)
+        let given = Parameters::parse(url, |name| std::env::var(name).ok())?;
+        Self::new(given, folder, |path| read_capped(Path::new(path), 1 << 20).ok())
     }
 
-    pub fn new(mut given: Parameters, folder: Option<PathBuf>) -> Result<Self, UrlError> {
-        let tls = Tls::new(&mut given, folder)?;
+    pub fn new(
+        mut given: Parameters,
+        folder: Option<PathBuf>,
+        read: impl Fn(&str) -> Option<Vec<u8>>,
+    ) -> Result<Self, UrlError> {
+        let tls = Tls::new(&mut given, folder, read)?;
         let connect_timeout = match given.take("connect_timeout").map(|text| text.parse()) {
             None => USUAL_CONNECT_TIMEOUT,
             Some(Ok(seconds @ 1..=3600)) => Duration::from_secs(seconds),
@@ -82,79 +82,6 @@ impl Target {
     }
 }
 
-impl Tls {
-    fn new(given: &mut Parameters, folder: Option<PathBuf>) -> Result<Self, UrlError> {
-        let mut file = |name, usual| {
-            let usual = folder.as_ref().map(|folder| folder.join(usual));
-            given.take(name).or_else(|| Some(usual.filter(|f| f.exists())?.to_str()?.to_owned()))
-        };
-        let (root, revoked) = (file("sslrootcert", "root.crt"), file("sslcrl", "root.crl"));
-        let identity = (file("sslcert", "postgresql.crt"), file("sslkey", "postgresql.key"));
-        let is_system = root.as_deref() == Some("system");
-        let root = root.filter(|_| !is_system);
-
-        let is_required = given.take("requiressl").is_some_and(|flag| flag == "1");
-        let mode = match given.take("sslmode").map(|mode| mode.parse()) {
-            Some(Ok(mode)) => mode,
-            Some(Err(_)) => {
-                let modes = "must be disable, allow, prefer, require, verify-ca or verify-full";
-                return Err(given.refuse("sslmode", modes));
-            }
-            None if is_system => PgSslMode::VerifyFull,
-            None if is_required => PgSslMode::Require,
-            None => PgSslMode::Prefer,
-        };
-        let mode = match mode {
-            PgSslMode::VerifyFull => mode,
-            _ if is_system => {
-                return Err(given.refuse("sslmode", "must be verify-full with sslrootcert=system"));
-            }
-            PgSslMode::Require | PgSslMode::VerifyCa if root.is_some() => PgSslMode::VerifyCa,
-            PgSslMode::VerifyCa => {
-                let remedy = "is needed with sslmode=verify-ca; give it, or use verify-full";
-                return Err(given.refuse("sslrootcert", remedy));
-            }
-            _ => mode,
-        };
-        if revoked.is_some() && matches!(mode, PgSslMode::VerifyCa | PgSslMode::VerifyFull) {
-            let remedy = "is not supported, nor is ~/.postgresql/root.crl; remove it";
-            return Err(given.refuse("sslcrl", remedy));
-        }
-        let identity = match identity {
-            (Some(_), None) => return Err(given.refuse("sslkey", "is needed with sslcert")),
-            (certificate, key) => certificate.zip(key),
-        };
-        Ok(Self { mode, root, identity })
-    }
-
-    fn apply(&self, mut options: PgConnectOptions) -> Vec<PgConnectOptions> {
-        if options.get_socket().is_some() || options.get_host().starts_with('/') {
-            return vec![options.ssl_mode(PgSslMode::Disable)];
-        }
-        // The driver has always taken PEM text in place of a path.
-        let is_pem = |text: &str| text.trim_start().starts_with("-----BEGIN");
-        options = match &self.root {
-            Some(path) if !is_pem(path) => options.ssl_root_cert(Path::new(path)),
-            pem => options.ssl_root_cert_from_pem(pem.clone().unwrap_or_default().into()),
-        };
-        if let Some((certificate, key)) = &self.identity {
-            options = match is_pem(certificate) {
-                true => options.ssl_client_cert_from_pem(certificate),
-                false => options.ssl_client_cert(certificate),
-            };
-            options = match is_pem(key) {
-                true => options.ssl_client_key_from_pem(key),
-                false => options.ssl_client_key(key),
-            };
-        }
-        let modes = match self.mode {
-            PgSslMode::Allow => vec![PgSslMode::Disable, PgSslMode::Require],
-            mode => vec![mode],
-        };
-        modes.into_iter().map(|mode| options.clone().ssl_mode(mode)).collect()
-    }
-}
-
 /// The host, address and port of each entry in the lists of those.
 fn places(given: &mut Parameters) -> Result<Vec<Vec<(&'static str, String)>>, UrlError> {
     let [hosts, addresses, ports] = ["host", "hostaddr", "port"].map(|name| {
@@ -162,7 +89,7 @@ fn places(given: &mut Parameters) -> Result<Vec<Vec<(&'static str, String)>>, Ur
         list.split(',').map(str::to_owned).collect::<Vec<_>>()
     });
     let count = hosts.len().max(addresses.len());
-    let mut places = vec![Vec::new(); count];
+    let mut places = vec![Vec::<(_, String)>::new(); count];
     for (name, list) in [("host", hosts), ("hostaddr", addresses), ("port", ports)] {
         let is_for_all = list.len() == 1 && (name == "port" || list[0].is_empty());
         if list.len() != count && !is_for_all {
@@ -178,8 +105,8 @@ fn places(given: &mut Parameters) -> Result<Vec<Vec<(&'static str, String)>>, Ur
                     return Err(given.refuse(name, "must be an IP address"));
                 }
                 // Or the driver would prefer a local socket to the address.
-                "hostaddr" if place.is_empty() => {
-                    place.extend([("host", value.clone()), (name, value.clone())]);
+                "hostaddr" if place.iter().all(|(_, host)| host.starts_with('/')) => {
+                    *place = vec![("host", value.clone()), (name, value.clone())];
                 }
                 _ => place.push((name, value.clone())),
             }

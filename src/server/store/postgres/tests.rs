@@ -8,7 +8,8 @@ fn parameters(url: &str, variables: &[(&str, &str)]) -> Result<Parameters, UrlEr
 }
 
 fn target(url: &str, variables: &[(&str, &str)]) -> Result<Target, UrlError> {
-    Target::new(parameters(url, variables)?, None)
+    let pem = b"-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n";
+    Target::new(parameters(url, variables)?, None, |path| (path == "ca.pem").then(|| pem.to_vec()))
 }
 
 #[test]
@@ -32,6 +33,7 @@ fn hosts_are_tried_in_order_with_their_modes() {
         ("a:1,[::1]:2/d", "a 1 Prefer, ::1 2 Prefer"),
         ("/d?host=a,b&port=7&ssl=true", "a 7 Require, b 7 Require"),
         (":1?hostaddr=10.0.0.1", "10.0.0.1 1 Prefer"),
+        (":1?host=/run&hostaddr=10.0.0.1", "10.0.0.1 1 Prefer"),
         ("a:1?sslmode=allow", "a 1 Disable, a 1 Require"),
         ("a:1?sslmode=require&sslrootcert=ca.pem", "a 1 VerifyCa"),
         ("a:1?ssl-mode=verify-full&ssl-ca=ca.pem&options[x]=1", "a 1 VerifyFull"),
@@ -55,6 +57,8 @@ fn what_cannot_be_honoured_is_refused_by_name_and_without_its_value() {
         ("h?sslmode=require&sslrootcert=system", "must be verify-full"),
         ("h?sslmode=verify-full&sslcrl=1234", "sslcrl is not supported"),
         ("h?sslcert=1234", "sslkey is needed"),
+        ("h?sslrootcert=1234", "sslrootcert must name a readable"),
+        ("h?sslcert=ca.pem&sslkey=-----BEGIN%20PRIVATE%20KEY-----%201234", "sslkey must name"),
         ("h?channel_binding=require", "channel_binding cannot be required"),
         ("h?target_session_attrs=standby", "target_session_attrs must allow a primary"),
         ("h?ssl_min_protocol_version=TLSv1.3", "ssl_min_protocol_version is not supported"),
