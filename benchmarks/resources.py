@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import statistics
+import subprocess
 import time
 
 from parties import MIB, Federation, federation, memory
@@ -54,6 +55,20 @@ def soak(binary: str) -> None:
                 print(json.dumps(figures), flush=True)
 
 
+def postgres(binary: str, cap_mib: int) -> None:
+    """Peaks over 60 rounds of 42 MiB, back to back. Run it under `scripts/with-postgres`."""
+    url = f"{os.environ['VEILSUM_TEST_POSTGRES']}/postgres"
+    sizes = "SELECT pg_database_size('postgres'), sum(size) FROM pg_ls_waldir()"
+    with federation(binary, 10, 1, [f"--database={url}", f"--storage-cap={cap_mib}MiB"]) as parties:
+        parties.save_inputs(1_100_000)
+        peaks = [0, 0]
+        for _ in range(60):
+            parties.time_round()
+            now = subprocess.check_output(["psql", "-XAtc", sizes, url]).split(b"|")
+            peaks = [max(peak, round(int(n) / MIB)) for peak, n in zip(peaks, now, strict=True)]
+        print(json.dumps({"cap_mib": cap_mib, "tables_mib": peaks[0], "log_mib": peaks[1]}))
+
+
 def lengths(binary: str, servers: int) -> None:
     for length, repeat in [(1_100_000, 3), (11_000_000, 3), (110_000_000, 1)]:
         with federation(binary, 10, servers) as parties:
@@ -90,15 +105,18 @@ def noise(binary: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    cases = ["memory", "python-memory", "soak", "lengths", "small", "noise"]
+    cases = ["memory", "python-memory", "soak", "postgres", "lengths", "small", "noise"]
     parser.add_argument("case", choices=cases)
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
     parser.add_argument("--clients", type=int, default=10, help="for memory")
     parser.add_argument("--servers", type=int, default=6, help="for memory and lengths")
     parser.add_argument("--beside", nargs="*", default=[], type=os.path.abspath, help="for small")
+    parser.add_argument("--cap-mib", type=int, default=100, help="for postgres")
     arguments = parser.parse_args()
     if arguments.case == "soak":
         soak(arguments.binary)
+    elif arguments.case == "postgres":
+        postgres(arguments.binary, arguments.cap_mib)
     elif arguments.case == "noise":
         noise(arguments.binary)
     elif arguments.case == "lengths":
