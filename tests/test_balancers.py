@@ -110,6 +110,12 @@ def test_a_url_with_a_path_prefix(lone, upstream):
     )
 
 
+def test_a_balancer_with_no_replica_is_told_from_a_wrong_url(lone):
+    url, ca = nginx(lone, [lone.ports[1]])
+    view = lone.view(via={1: url}, ca=ca)
+    assert "no replica is ready" in run("check", "--federation", view).stdout
+
+
 def test_a_prefix_that_the_server_does_not_know_is_explained(lone):
     view = lone.serve().view(via={1: f"{lone.url(1)}/fl"})
     assert "a balancer must strip it" in run("check", "--federation", view).stdout

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file, save_file
 
-from support.cluster import BINARY, ROOT, free_port, run
+from support import certificates
+from support.cluster import BINARY, ROOT, free_port, run, succeed
 
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
@@ -109,6 +110,14 @@ def test_the_commands_that_take_part_in_a_round(cluster_of):
 
     with ThreadPoolExecutor(7) as pool:
         assert list(pool.map(take_part, range(1, 8))) == [[4, 4]] * 7
+
+
+def test_the_federation_files_template_loads_once_it_has_keys(tmp_path):
+    template = blocks("docs/reference.md", "toml")[0].partition("[[clients]]")[0]
+    entries = [succeed("keygen", "--out", tmp_path / f"{name}.key") for name in ("north", "south")]
+    (file := tmp_path / "federation.toml").write_text(template + "".join(entries))
+    certificates.issue(tmp_path)[0].rename(tmp_path / "north-ca.pem")
+    succeed("token", "--federation", file, "--key", tmp_path / "north.key", "--server", "server-1")
 
 
 def test_the_notebook_example(capsys):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from support import certificates
-from support.cluster import assert_problem, eventually, free_port, new_round, run
+from support.cluster import ROOT, assert_problem, eventually, free_port, new_round, run
 from support.database import OWNER, Database, ask, psql
 
 
@@ -92,6 +92,19 @@ def test_a_starting_server_says_that_the_database_is_silent(lone):
         url = f"postgres://veilsum@127.0.0.1:{port}/x?connect_timeout=1"
         done = run("serve", "--federation", lone.file, "--name", "server-1", "--database", url)
     assert done.returncode == 1 and f"127.0.0.1 port {port} gave no answer" in done.stderr
+
+
+def test_the_manuals_role_is_enough_and_one_with_no_rights_is_told_so(lone, database_of):
+    database = database_of().start()
+    script = (ROOT / "docs/postgresql.md").read_text().split("```sql")[1].split("```")[0]
+    for statement in script.replace("veilsum", "owning").strip().splitlines():
+        ask(database.url, statement)
+    ask(database.url, "REVOKE CREATE ON SCHEMA public FROM PUBLIC")
+    serve = ["serve", "--federation", lone.file, "--name", "server-1", "--database"]
+    url = f"postgres://owning@{database.address}"
+    assert "the database's owner" in run(*serve, f"{url}/postgres").stderr
+    assert 'database "absent" does not exist. ' in run(*serve, f"{url}/absent").stderr
+    lone.serve("--database", f"{url}/owning").complete_round("r")
 
 
 def connects(cluster, url, environment):

@@ -74,6 +74,12 @@ def test_a_proxy_that_refuses_is_named(lone, view, monkeypatch):
         assert re.match(f"FAIL .*the proxy {address} in HTTPS_PROXY .*{words}", check(view)[0])
 
 
+def test_a_password_that_breaks_the_proxys_url_is_explained(view, monkeypatch):
+    for password in ("hunter#2", "hunter/2", "2?hunter"):
+        monkeypatch.setenv("HTTPS_PROXY", f"http://localhost:{password}@127.0.0.1:{free_port()}")
+        assert "HTTPS_PROXY is not a valid URL; in a password" in check(view)[1]
+
+
 def test_a_dead_proxy_is_named_and_no_proxy_goes_around_it(lone, view, monkeypatch):
     address = f"127.0.0.1:{free_port()}"
     monkeypatch.setenv("HTTPS_PROXY", f"http://nurse:hunter2@{address}")

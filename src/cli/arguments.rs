@@ -51,15 +51,15 @@ pub enum Colluding {
 
 #[derive(clap::Args)]
 pub struct Servers {
-    /// H: the number of servers
+    /// The number of servers
     #[arg(long, value_name = "N", default_value_t = 6)]
     pub servers: usize,
 
-    /// s: the links of each client that may be dead [default: 1, or 0 with fewer than 3 servers]
+    /// The links of each client that may be dead [default: 1, or 0 with fewer than 3 servers]
     #[arg(long, value_name = "N")]
     stragglers: Option<usize>,
 
-    /// T_h: the servers that may pool all they hold. A number adds the paper's noise [default: all, or 2 with --format 1]
+    /// The servers that may pool all they hold. A number adds the paper's noise [default: all, or 2 with --format 1]
     #[arg(long, value_name = "all|N", value_parser = parse_colluding)]
     colluding_servers: Option<Colluding>,
 
@@ -106,11 +106,11 @@ pub struct SchemeFlags {
     #[command(flatten)]
     servers: Servers,
 
-    /// v: the servers that get the same shard
+    /// The servers that get the same shard
     #[arg(long, value_name = "N", default_value_t = 1)]
     group_size: usize,
 
-    /// c: withstand this many clients with all the servers, and no more: masks get thin (format 2)
+    /// Withstand this many clients with all the servers, and no more: masks get thin (format 2)
     #[arg(long, value_name = "N")]
     colluding_clients: Option<usize>,
 }

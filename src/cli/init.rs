@@ -17,7 +17,7 @@ pub struct Arguments {
     #[command(flatten)]
     scheme: SchemeFlags,
 
-    /// E: the number of clients
+    /// The number of clients
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = cohort_size())]
     clients: usize,
 

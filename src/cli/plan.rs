@@ -17,11 +17,11 @@ pub struct Arguments {
     #[command(flatten)]
     servers: Servers,
 
-    /// E: the number of clients
+    /// The number of clients
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = clap::value_parser!(u32).range(2..))]
     clients: u32,
 
-    /// t: the fewest contributors to finish with, for how many clients may then collude [default: all]
+    /// The fewest contributors to finish with, for how many clients may then collude [default: all]
     #[arg(long, value_name = "N")]
     min_clients: Option<usize>,
 

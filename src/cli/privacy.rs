@@ -32,7 +32,7 @@ struct Known {
     noise: Option<f64>,
 
     /// The ε that all rounds together may cost, to get the noise
-    #[arg(long, value_name = "E", allow_negative_numbers = true)]
+    #[arg(long, value_name = "EPSILON", allow_negative_numbers = true)]
     epsilon: Option<f64>,
 }
 

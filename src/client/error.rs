@@ -154,6 +154,8 @@ pub enum SetupError {
     PlainHttp { server: String },
     #[error("cannot set up TLS for {server}: {reason}; check its ca in the federation file")]
     Tls { server: String, reason: String },
+    #[error("{variable} is not a valid URL; in a password, write / as %2F, # as %23 and ? as %3F")]
+    Proxy { variable: &'static str },
     #[error("a round name must have 1 to 1024 bytes")]
     RoundName,
     #[error("the cohort names {name:?}, which is not in the federation file; check the spelling")]

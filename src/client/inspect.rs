@@ -142,6 +142,11 @@ pub async fn vitals(federation: &Federation) -> Result<Vec<Result<Vitals, NoAnsw
                     Ok(Problem { status, detail, .. }) => {
                         format!("/readyz answers HTTP {status}: {}", printable(&detail, 200))
                     }
+                    Err(_) if answer.status().is_server_error() => format!(
+                        "/readyz answers {}, as a balancer does when no replica is ready; see \
+                         the replicas' logs",
+                        describe(&answer)
+                    ),
                     Err(_) => {
                         format!(
                             "/readyz answers {}, not as a ready veilsum server",

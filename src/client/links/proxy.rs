@@ -2,11 +2,13 @@
 
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 
+use crate::client::error::SetupError;
 use crate::federation::ServerEntry;
 
 /// In the order in which they count.
 const VARIABLES: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"];
 const EXCEPTIONS: [&str; 2] = ["NO_PROXY", "no_proxy"];
+const NO_ADDRESS: &str = "(not a valid URL)";
 const LOGIN: &str = "a user and password, given as http://USER:PASSWORD@HOST:PORT";
 
 /// It displays without its user and password.
@@ -34,7 +36,7 @@ impl Proxy {
         let login_end = value.rfind('@').unwrap_or(0);
         let host = uri.host().filter(|host| value[login_end..].contains(host));
         let port = uri.port().map(|port| format!(":{port}")).unwrap_or_default();
-        let address = host.map_or("(not a valid URL)".to_owned(), |host| format!("{host}{port}"));
+        let address = host.map_or(NO_ADDRESS.to_owned(), |host| format!("{host}{port}"));
         Some(Self { address, variable, chosen })
     }
 
@@ -44,15 +46,12 @@ impl Proxy {
         first.filter(|(_, value)| !is_usable(value)).map(|(variable, _)| variable)
     }
 
-    pub fn for_reqwest(&self) -> Result<reqwest::Proxy, String> {
-        let proxy = reqwest::Proxy::all(self.chosen.uri().to_string())
-            .map_err(|_| format!("{} is not a valid URL", self.variable))?;
-        Ok(self
-            .chosen
-            .basic_auth()
-            .cloned()
-            .into_iter()
-            .fold(proxy, reqwest::Proxy::custom_http_auth))
+    pub fn for_reqwest(&self) -> Result<reqwest::Proxy, SetupError> {
+        let proxy = reqwest::Proxy::all(self.chosen.uri().to_string()).ok();
+        let proxy = proxy.filter(|_| self.address != NO_ADDRESS);
+        let proxy = proxy.ok_or(SetupError::Proxy { variable: self.variable })?;
+        let login = self.chosen.basic_auth().cloned();
+        Ok(login.into_iter().fold(proxy, reqwest::Proxy::custom_http_auth))
     }
 
     /// What went wrong, if `causes` show that it was before the proxy had reached the server.

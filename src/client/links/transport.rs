@@ -68,7 +68,7 @@ impl HttpTransport {
             if server.is_exposed() && !federation.allow_plain_http {
                 return Err(SetupError::PlainHttp { server: name });
             }
-            let client = build(server, proxy.as_ref())
+            let client = build(server, proxy.as_ref().map(Proxy::for_reqwest).transpose()?)
                 .map_err(|reason| SetupError::Tls { server: name, reason })?;
             Ok(Link { base: server.url.clone(), client, proxy })
         };
@@ -131,7 +131,7 @@ impl Transport for HttpTransport {
     }
 }
 
-fn build(server: &ServerEntry, proxy: Option<&Proxy>) -> Result<reqwest::Client, String> {
+fn build(server: &ServerEntry, proxy: Option<reqwest::Proxy>) -> Result<reqwest::Client, String> {
     let mut builder = reqwest::Client::builder()
         // A redirect could hand one server another's shard.
         .redirect(redirect::Policy::none())
@@ -141,7 +141,7 @@ fn build(server: &ServerEntry, proxy: Option<&Proxy>) -> Result<reqwest::Client,
         .tcp_keepalive_interval(timers::KEEPALIVE)
         .user_agent(concat!("veilsum/", env!("CARGO_PKG_VERSION")));
     builder = match proxy {
-        Some(proxy) => builder.proxy(proxy.for_reqwest()?),
+        Some(proxy) => builder.proxy(proxy),
         None => builder.no_proxy(),
     };
     builder = match &server.ca {

@@ -59,6 +59,8 @@ pub enum OpenError {
     Connect(#[from] sqlx::Error),
     #[error("cannot migrate the database: {0}. If a newer veilsum wrote it, run that version")]
     Migrate(#[from] MigrateError),
+    #[error("cannot make or use the tables: {0}. Make the role in --database the database's owner")]
+    Forbidden(String),
     #[error(
         "this database belongs to {server} of federation {federation}; \
          give each server a --database of its own"

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use sqlx::migrate::MigrateError;
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
 use sqlx::{ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, query_scalar};
 use tokio::time::{Instant, timeout};
@@ -24,6 +25,7 @@ const QUEUE: Duration = Duration::from_secs(8);
 const FULL_FOR: Duration = Duration::from_secs(10);
 /// For migrations and the other first statements, which may wait for another replica's.
 const PREPARATION: Duration = Duration::from_secs(30);
+const NO_PRIVILEGE: &str = "42501";
 
 /// Commits must be durable whatever the default. A replica that vanishes must not keep its locks
 /// or its connections, and one that has given up must not stay in line for a lock.
@@ -68,7 +70,10 @@ impl Session {
         let store = SqlStore::new(readers.clone(), writers.clone(), shards, None, bells.clone());
         let prepare = async {
             if resume_at.is_none() {
-                migrations!("postgres").run_direct(None, &mut first, false).await?;
+                migrations!("postgres")
+                    .run_direct(None, &mut first, false)
+                    .await
+                    .map_err(explain)?;
                 store.claim(owner).await?;
             }
             first.close().await?;
@@ -143,11 +148,26 @@ async fn find_primary(target: &Target, start: usize) -> Result<(usize, PgConnect
                 "{} shows a CA's certificate as its own; give it one with CA:FALSE",
                 place(options)
             ),
+            Ok(Err(sqlx::Error::Database(said))) => {
+                format!("{}: {}", place(options), said.message())
+            }
             Ok(Err(error)) => format!("{}: {error}", place(options)),
             Err(_) => silence(options, target.connect_timeout),
         });
     }
     Err(OpenError::NoHost(reasons.join("; ")))
+}
+
+fn explain(error: MigrateError) -> OpenError {
+    match &error {
+        MigrateError::Execute(sqlx::Error::Database(said))
+        | MigrateError::ExecuteMigration(sqlx::Error::Database(said), _)
+            if said.code().as_deref() == Some(NO_PRIVILEGE) =>
+        {
+            OpenError::Forbidden(said.message().to_owned())
+        }
+        _ => error.into(),
+    }
 }
 
 fn silence(options: &PgConnectOptions, waited: Duration) -> String {
