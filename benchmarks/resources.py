@@ -39,20 +39,20 @@ def peaks(binary: str, clients: int, servers: int, in_python: bool) -> None:
         print(json.dumps(figures))
 
 
-def soak(binary: str) -> None:
+def soak(binary: str, rounds: int) -> None:
+    """Medians of each 100 rounds, since the allocator gives memory back in its own time."""
     with federation(binary, 2, 1, ["--storage-cap=20MiB", "--cache-size=16MiB"]) as parties:
         parties.save_inputs(400_000)
         server = parties.servers[0].pid
-        for number in range(1, 1001):
+
+        def measure() -> tuple[float, int, float]:
             parties.time_round()
-            if number % 100 == 0:
-                figures = {
-                    "round": number,
-                    "memory_mib": memory(server, "VmRSS"),
-                    "open_files": len(os.listdir(f"/proc/{server}/fd")),
-                    "disk_mib": disk(parties),
-                }
-                print(json.dumps(figures), flush=True)
+            return memory(server, "VmRSS"), len(os.listdir(f"/proc/{server}/fd")), disk(parties)
+
+        for number in range(100, rounds + 1, 100):
+            medians = map(statistics.median_low, zip(*(measure() for _ in range(100)), strict=True))
+            figures = zip(["memory_mib", "open_files", "disk_mib"], medians, strict=True)
+            print(json.dumps({"round": number, **dict(figures)}), flush=True)
 
 
 def postgres(binary: str, cap_mib: int) -> None:
@@ -111,10 +111,11 @@ def main() -> None:
     parser.add_argument("--clients", type=int, default=10, help="for memory")
     parser.add_argument("--servers", type=int, default=6, help="for memory and lengths")
     parser.add_argument("--beside", nargs="*", default=[], type=os.path.abspath, help="for small")
+    parser.add_argument("--rounds", type=int, default=1000, help="for soak")
     parser.add_argument("--cap-mib", type=int, default=100, help="for postgres")
     arguments = parser.parse_args()
     if arguments.case == "soak":
-        soak(arguments.binary)
+        soak(arguments.binary, arguments.rounds)
     elif arguments.case == "postgres":
         postgres(arguments.binary, arguments.cap_mib)
     elif arguments.case == "noise":
