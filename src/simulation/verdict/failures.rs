@@ -32,6 +32,9 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
     let has_other_spec = scenario.fates[client].has_other_spec;
     // Only then can a client be led into an earlier round, or into two halves of this one.
     let is_misled = !run.quorums_meet();
+    // A server that shuffles its feed can show as first a rival that came second.
+    let may_reorder_a_rival =
+        scenario.rogue.is_some() && !scenario.telling(|lie| lie == Lie::EditsFeed).is_empty();
     match error {
         Error::AlreadyJoined { .. } if attempt.actor.is_restart() && !run.can_resume(attempt) => {
             Some(Event::SecondJoinRefused)
@@ -66,7 +69,7 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
         Error::BadRecord { .. }
             if is_misled
                 || run.outvoted().or(scenario.untrue()).count() > stragglers
-                    && !run.outvoted().is_empty() =>
+                    && (!run.outvoted().is_empty() || may_reorder_a_rival) =>
         {
             Some(Event::RivalDecisionsRefused)
         }

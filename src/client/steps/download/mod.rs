@@ -65,8 +65,16 @@ pub async fn download<S: Sink>(
     let window = Window::new(compute::parallel_parts() + 1, part_bytes);
     let mut sums = paced(fetches, window).enumerate();
     while let Some((part, sum)) = sums.next().await {
-        let sum =
-            sum.map_err(|used| Error::CheckFailed { servers: channel.links.server_names(used) })?;
+        let sum = match sum {
+            // While an earlier part held this one up, the spare link may have come back.
+            Err(failure) if failure.at.elapsed() > LINK_GRACE => {
+                checked_part(fetcher.clone(), part).await
+            }
+            sum => sum,
+        };
+        let sum = sum.map_err(|Failure { used, .. }| Error::CheckFailed {
+            servers: channel.links.server_names(used),
+        })?;
         let cost = sum.bytes();
         sink = compute::run(cost, move || sum.read(|run| sink.take(run)).map(|()| sink)).await?;
         session.progress(Stage::Downloading, part + 1, parts);
@@ -74,8 +82,14 @@ pub async fn download<S: Sink>(
     Ok(sink)
 }
 
-/// The values of `part`, which have passed the check, or else the servers of a plan that failed.
-async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Values, Servers> {
+/// The servers of a plan that failed its check, and when the search for another ended.
+struct Failure {
+    used: Servers,
+    at: Instant,
+}
+
+/// The values of `part`, which have passed the check.
+async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Values, Failure> {
     let mut patience = LINK_GRACE;
     loop {
         let Ok(plan) = timeout(timers::STALE_REPORTS, fetcher.await_plan(Servers::NONE)).await
@@ -86,7 +100,10 @@ async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Values, Serv
         let used = plan.servers();
         match fetcher.try_plan(part, plan, Servers::NONE, patience).await {
             Some(Trial { values: Some(values), .. }) => return Ok(values),
-            Some(failed) => return isolate(&fetcher, part, failed).await.ok_or(used),
+            Some(failed) => {
+                let values = isolate(&fetcher, part, failed).await;
+                return values.ok_or(Failure { used, at: Instant::now() });
+            }
             // Growing patience stops a link that is merely slow from being dropped for ever.
             None => patience = (patience * 3 / 2).min(timers::LONGEST_STALL),
         }
