@@ -1,7 +1,8 @@
 """Differential privacy's settings, and what they cost over many rounds."""
 
 import json
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any, SupportsFloat, SupportsIndex
 
 from . import _native
@@ -10,7 +11,11 @@ from ._errors import SetupError
 
 @dataclass(frozen=True)
 class Budget:
-    """What some rounds with one `dp_noise` cost together. No credit is taken for sampling."""
+    """What some rounds with one `dp_noise` cost together. No credit is taken for sampling.
+
+    `rho` and `epsilon` compare a client's input with zeros, so they cover whether a whole site took
+    part. `patient_rho` and `patient_epsilon` cover any change to its data, such as one patient.
+    """
 
     #: The `dp_noise` of each round.
     noise: float
@@ -21,6 +26,10 @@ class Budget:
     #: The least ε that this gives at `delta`.
     epsilon: float
     delta: float
+    #: The total for one patient, or any other change to one client's data: four times `rho`.
+    patient_rho: float = field(default=math.nan, compare=False)
+    #: The least ε that this gives at `delta`.
+    patient_epsilon: float = field(default=math.nan, compare=False)
 
 
 def privacy(
@@ -32,6 +41,7 @@ def privacy(
 ) -> Budget:
     """The ε that `rounds` rounds with `dp_noise=noise` cost, or the least noise for an `epsilon`.
 
+    `epsilon` is for a whole client. Twice the noise gives that ε for one patient.
     Count every round that a client sends its input to, whether or not it gets the result.
     """
     known = [value for value in (noise, epsilon) if value is not None]

@@ -31,7 +31,7 @@ struct Known {
     #[arg(long, alias = "dp-noise", value_name = "Z", allow_negative_numbers = true)]
     noise: Option<f64>,
 
-    /// The ε that all rounds together may cost, to get the noise
+    /// The ε that all rounds together may cost for a whole client, to get the noise. Twice that noise gives this ε for one patient
     #[arg(long, value_name = "EPSILON", allow_negative_numbers = true)]
     epsilon: Option<f64>,
 }
@@ -46,5 +46,7 @@ pub fn run(Arguments { known, rounds, delta, json }: Arguments) -> Result<(), Fa
         return Ok(writeln!(out, "{}", crate::api::to_json(&budget))?);
     }
     writeln!(out, "noise    {noise}\nrounds   {rounds}\nrho      {}", significant(rho))?;
-    Ok(writeln!(out, "epsilon  {epsilon:.6}\ndelta    {delta:e}")?)
+    writeln!(out, "epsilon  {epsilon:.6}\ndelta    {delta:e}")?;
+    writeln!(out, "patient_rho      {}", significant(budget.patient_rho))?;
+    Ok(writeln!(out, "patient_epsilon  {:.6}", budget.patient_epsilon)?)
 }

@@ -4,7 +4,14 @@ use serde::Serialize;
 
 use super::{PrivacyError, check_scale, rho};
 
+/// Removing one patient can turn a clipped input into its opposite, which is twice as far from it
+/// as zeros are, and ρ grows with the square of that distance.
+const PATIENT_FACTOR: f64 = 4.0;
+
 /// What some rounds with one `dp_noise` cost together. No credit is taken for sampling.
+///
+/// `rho` and `epsilon` compare a client's input with zeros, so they cover whether a whole site took
+/// part. `patient_rho` and `patient_epsilon` cover any change to its data, such as one patient.
 ///
 /// ```
 /// let budget = veilsum::Budget::of_noise(5.0, 100, 1e-5)?;
@@ -24,6 +31,10 @@ pub struct Budget {
     pub epsilon: f64,
     /// The δ that goes with `epsilon`.
     pub delta: f64,
+    /// The total for one patient, or any other change to one client's data: four times `rho`.
+    pub patient_rho: f64,
+    /// The least ε that this gives at `delta`.
+    pub patient_epsilon: f64,
 }
 
 impl Budget {
@@ -38,10 +49,13 @@ impl Budget {
             "at least 1e-20 and below 1, such as 1e-5",
         )?;
         let rho = rounds as f64 * rho(noise);
-        Ok(Self { noise, rounds, rho, epsilon: epsilon(rho, delta), delta })
+        let patient_rho = PATIENT_FACTOR * rho;
+        let (epsilon, patient_epsilon) = (epsilon(rho, delta), epsilon(patient_rho, delta));
+        Ok(Self { noise, rounds, rho, epsilon, delta, patient_rho, patient_epsilon })
     }
 
     /// The least `dp_noise` of six significant digits that keeps `rounds` rounds within `epsilon`.
+    /// Twice that noise keeps `patient_epsilon` within it.
     pub fn of_epsilon(epsilon: f64, rounds: u64, delta: f64) -> Result<Self, PrivacyError> {
         require((1e-9..=1e9).contains(&epsilon), "epsilon", "a number between 1e-9 and 1e9")?;
         let budget = |noise| Self::of_noise(noise, rounds, delta);
