@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 import pytest
+import torch
 from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp.mod import LocalDpMod, adaptiveclipping_mod, fixedclipping_mod
 from flwr.serverapp import strategy as stock
@@ -187,6 +188,32 @@ def test_with_privacy_updates_are_clipped_and_nothing_else_leaves(federation, re
     assert step.std() == pytest.approx(0.0012 * np.sqrt(3 / 2) / 3, rel=0.03)
     assert result.arrays["batches"].numpy() == pytest.approx(5)
     assert dict(result.train_metrics_clientapp[1]) == {"dp-rho": pytest.approx(500_000)}
+
+
+@pytest.mark.parametrize("app", ["torch, bare start", "torch", "numpy"])
+def test_with_privacy_a_counter_stays_out_of_the_norm_in_every_round(federation, app):
+    def train_with_torch(arrays):
+        layer = torch.nn.BatchNorm1d(1)
+        layer.load_state_dict(arrays.to_torch_state_dict())
+        layer.num_batches_tracked += 100
+        layer.bias.data += 0.5
+        return ArrayRecord(layer.state_dict())
+
+    def train_with_numpy(arrays):
+        gains = {"bias": 0.5, "num_batches_tracked": 100}
+        trained = {key: array.numpy() + gains.get(key, 0) for key, array in arrays.items()}
+        return ArrayRecord({key: Array(np.asarray(value)) for key, value in trained.items()})
+
+    def train(message, context, _):
+        step = train_with_numpy if app == "numpy" else train_with_torch
+        return Message(RecordDict({"arrays": step(message.content["arrays"])}), reply_to=message)
+
+    nodes = Nodes(federation, inner=train, dp_clip=1, dp_noise=0.001)
+    start = stock.FedAvg.start if "bare" in app else veilsum.flower.start
+    arrays = ArrayRecord(torch.nn.BatchNorm1d(1).state_dict())
+    result = start(stock.FedAvg(fraction_evaluate=0), nodes, arrays, num_rounds=3)
+    assert not nodes.errors and result.arrays["bias"].numpy() == pytest.approx(1.5, abs=0.01)
+    assert result.arrays["num_batches_tracked"].numpy() == 0
 
 
 @pytest.mark.parametrize("broken", [np.nan, np.inf])

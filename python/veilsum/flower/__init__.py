@@ -3,8 +3,8 @@
     app = ClientApp(mods=[veilsum.flower.SecureMean()])     # on the nodes
     result = veilsum.flower.start(FedAvg(), grid, arrays)   # on the server
 
-Every node then replies with the cohort's mean. The Flower server sees that mean, and no single
-node's update, metrics or sample count.
+Every node then replies with the cohort's mean. The Flower server is sent that mean, and no single
+node's update, metrics or sample count. Like the nodes, it may still work out the sample counts.
 """
 
 try:

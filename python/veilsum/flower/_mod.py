@@ -13,7 +13,7 @@ from .._client import Client
 from .._errors import SetupError, VeilsumError
 from ._replies import average
 from ._strategies import START_KEY, refusal_for
-from ._updates import average_updates, models_in
+from ._updates import Received, average_updates
 
 _log = logging.getLogger("veilsum.flower")
 
@@ -35,7 +35,8 @@ class SecureMean:
         federation: The federation file; by default the node config's `veilsum-federation`.
         key: This node's key file; by default the node config's `veilsum-key`.
         weighted_by_key: The metric that holds the node's weight, as in FedAvg.
-        **options: Passed to `Client.mean`. Set `min_clients` if Flower samples nodes.
+        **options: Passed to `Client.mean`. Set `min_clients` if Flower samples nodes, and
+            `dequantise` unless the federation file has it.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class SecureMean:
                 error = Error(ErrorCode.MOD_FAILED_PRECONDITION, f"veilsum refuses: {refusal}")
                 return Message(error, reply_to=message)
             client, name = self._client(context), _round_name(message, context)
-            received = models_in(message.content) if self._is_private else None
+            received = Received.of(message.content) if self._is_private else None
             reply = call_next(message, context)
             if reply.has_error():
                 _log.error("veilsum: the app replied with an error: %s", reply.error.reason)

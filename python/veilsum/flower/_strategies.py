@@ -3,7 +3,7 @@
 import secrets
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Message
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message
 from flwr.serverapp import Grid
 from flwr.serverapp import strategy as stock
 
@@ -11,6 +11,8 @@ from .._errors import SetupError
 
 #: The config value that tells the rounds of one `start` from those of another.
 START_KEY = "veilsum-start"
+#: The config value that names the arrays which began as integers. FedAvg turns them into floats.
+INTEGERS_KEY = "veilsum-integers"
 
 #: These use the replies only through their weighted mean.
 _RIGHT = {"FedAvg", "FedProx", "FedAvgM", "FedOpt", "FedAdam", "FedAdagrad", "FedYogi", "Strategy"}
@@ -45,10 +47,16 @@ def start(
         SetupError: The strategy is, extends or wraps one of Flower's that needs single updates.
     """
     _check(strategy)
-    mark = {START_KEY: secrets.token_hex(8)}
+    mark: dict[str, Any] = {START_KEY: secrets.token_hex(8)}
+    if integers := [key for key, array in initial_arrays.items() if not is_float(array)]:
+        mark[INTEGERS_KEY] = integers
     for config in ("train_config", "evaluate_config"):
         options[config] = ConfigRecord(dict(options.get(config) or {}) | mark)
     return strategy.start(grid, initial_arrays, **options)
+
+
+def is_float(array: Array) -> bool:
+    return "float" in array.dtype or "complex" in array.dtype
 
 
 def refusal_for(message: Message) -> str | None:

@@ -1,6 +1,7 @@
 """With differential privacy: a node's update to one noisy mean, and that back to a model."""
 
 import logging
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
 from .._client import Client
 from .._errors import InputError
 from ._replies import Arrays, require_contribution, tensor_name
+from ._strategies import INTEGERS_KEY, is_float
 
 _log = logging.getLogger("veilsum.flower")
 
@@ -16,18 +18,30 @@ _log = logging.getLogger("veilsum.flower")
 RHO_KEY = "dp-rho"
 
 
-def models_in(content: RecordDict) -> dict[str, dict[str, Array]]:
-    """The arrays that the server sent, safe from an app that reuses the message for its reply."""
-    return {
-        title: {key: Array(a.dtype, a.shape, a.stype, a.data) for key, a in record.items()}
-        for title, record in content.array_records.items()
-    }
+@dataclass(frozen=True)
+class Received:
+    """What the server sent, safe from an app that reuses the message for its reply."""
+
+    models: dict[str, dict[str, Array]]
+    #: The arrays that began as integers, if the server says so.
+    integers: frozenset[str]
+
+    @classmethod
+    def of(cls, content: RecordDict) -> "Received":
+        models = {
+            title: {key: Array(a.dtype, a.shape, a.stype, a.data) for key, a in record.items()}
+            for title, record in content.array_records.items()
+        }
+        lists = (record.get(INTEGERS_KEY) for record in content.config_records.values())
+        return cls(
+            models, frozenset(str(k) for keys in lists if isinstance(keys, list) for k in keys)
+        )
 
 
 def average_updates(
     client: Client,
     name: str,
-    received: dict[str, dict[str, Array]],
+    received: Received,
     content: RecordDict,
     weight_key: str,
     options: dict[str, Any],
@@ -35,11 +49,12 @@ def average_updates(
     """Builds a reply whose values come only from what the server sent and the noisy mean."""
     models, updates = {}, Arrays()
     for title, record in content.array_records.items():
-        is_only = len(received) == len(content.array_records) == 1
-        sent = next(iter(received.values())) if is_only else received.get(title, {})
+        is_only = len(received.models) == len(content.array_records) == 1
+        sent = next(iter(received.models.values())) if is_only else received.models.get(title, {})
         models[title] = {key: _start_of(sent, key, array).numpy() for key, array in record.items()}
         for key, start in models[title].items():
-            if start.dtype.kind in "fc":
+            # A counter would use up the norm, and after one round the server sends it as a float.
+            if is_float(sent[key]) and is_float(record[key]) and key not in received.integers:
                 wide = np.promote_types(start.dtype, np.float32)
                 updates[tensor_name(title, key)] = np.asarray(
                     np.subtract(record[key].numpy(), start, dtype=wide)
