@@ -46,7 +46,8 @@ pub fn read_tensor_file(bytes: &[u8]) {
         let Ok(tensors) = tensor::parse_as(Path::new(name), bytes.to_vec().into()) else {
             continue;
         };
-        for protocol in [Protocol::One, Protocol::Two] {
+        let kinds = [(Protocol::One, false), (Protocol::Two, false), (Protocol::Two, true)];
+        for (protocol, dequantise) in kinds {
             let (operation, clip) = (Operation::WeightedMean, protocol == Protocol::One);
             let (field, bound, max_weight) = (None, None, None);
             let numbers = Numbers {
@@ -56,6 +57,7 @@ pub fn read_tensor_file(bytes: &[u8]) {
                 bound,
                 max_weight,
                 clip,
+                dequantise,
                 cohort: 3,
                 calibration: None,
             };

@@ -1,7 +1,21 @@
 //! Scaling, rounding and range checks between real numbers and integers.
 
 /// Adding this leaves a rounded integer below 2^51 in the low bits. Casts would not vectorise.
-const SHIFT: f64 = (3_u64 << 51) as f64;
+pub(crate) const SHIFT: f64 = (3_u64 << 51) as f64;
+
+/// The integer in a float to which [`SHIFT`] was added.
+#[inline(always)]
+pub(crate) fn integer(shifted: f64) -> i64 {
+    shifted.to_bits().wrapping_sub(SHIFT.to_bits()) as i64
+}
+
+/// `value` × `factor` as a multiple of 2^32 and the rest, which keeps all 60 bits of the product.
+#[inline(always)]
+pub(crate) fn halves(value: f64, factor: f64) -> (i64, f64) {
+    const HALF: f64 = (1_u64 << 32) as f64;
+    let high = value * factor / HALF + SHIFT;
+    (integer(high) << 32, value.mul_add(factor, (SHIFT - high) * HALF))
+}
 
 vectorised! {
     /// The largest |value|, or NaN if there is one. Magnitudes order like their bits.
@@ -11,8 +25,6 @@ vectorised! {
 
     /// Replaces the bits of each float x by the integer nearest to `factor` × x.
     pub fn round_in_place(values: &mut [i64], limit: f64, factor: f64) {
-        const HALF: f64 = (1_u64 << 32) as f64;
-        let integer = |shifted: f64| shifted.to_bits().wrapping_sub(SHIFT.to_bits()) as i64;
         let clipped = |bits: i64| f64::from_bits(bits as u64).clamp(-limit, limit);
         if limit * factor < (1_u64 << 50) as f64 {
             for value in values {
@@ -20,17 +32,14 @@ vectorised! {
             }
             return;
         }
-        // Rounding in two halves keeps all 60 bits of the exact product.
         for value in values {
-            let float = clipped(*value);
-            let high = float * factor / HALF + SHIFT;
-            let low = float.mul_add(factor, (SHIFT - high) * HALF) + SHIFT;
-            *value = (integer(high) << 32).wrapping_add(integer(low));
+            let (high, low) = halves(clipped(*value), factor);
+            *value = high.wrapping_add(integer(low + SHIFT));
         }
     }
 
     /// `values = sums × step / divisor`
-    pub fn dequantise(values: &mut [f64], sums: &[i64], step: f64, divisor: f64) {
+    pub fn scale_sums(values: &mut [f64], sums: &[i64], step: f64, divisor: f64) {
         for (value, sum) in values.iter_mut().zip(sums) {
             *value = *sum as f64 * step / divisor;
         }

@@ -1,5 +1,7 @@
 //! The AES-256-CTR keystream, with a run of counters for each block number.
 
+use std::ops::Range;
+
 use aes::Aes256Enc;
 use aes::cipher::{BlockCipherEncrypt, KeyInit};
 
@@ -22,11 +24,25 @@ impl Keystream {
         aes::Block::slice_as_flattened(keystream)
     }
 
+    /// Hands these bytes of the keystream of block 0 to `take`.
+    pub fn read<T>(&self, span: Range<usize>, take: impl FnOnce(&[u8]) -> T) -> T {
+        let blocks = self.counters(span.start / COUNTER_BYTES..span.end.div_ceil(COUNTER_BYTES));
+        take(&aes::Block::slice_as_flattened(&blocks)[span.start % COUNTER_BYTES..][..span.len()])
+    }
+
     /// The keystream of one counter.
     pub fn at(&self, block: u64, position: usize) -> [u8; COUNTER_BYTES] {
         let mut bytes = counter(block, position);
         self.0.encrypt_block(&mut bytes);
         bytes.into()
+    }
+
+    /// Not generic, so that it is compiled in this crate.
+    #[inline(never)]
+    fn counters(&self, positions: Range<usize>) -> Vec<aes::Block> {
+        let mut blocks: Vec<_> = positions.map(|position| counter(0, position)).collect();
+        self.0.encrypt_blocks(&mut blocks);
+        blocks
     }
 }
 

@@ -18,6 +18,7 @@ macro_rules! vectorised {
     )*};
 }
 
+pub mod dequantise;
 pub mod digits;
 pub mod elements;
 pub mod fixed_point;

@@ -35,6 +35,7 @@ struct Settings {
     bound: Option<f64>,
     max_weight: Option<f64>,
     clip: bool,
+    dequantise: bool,
     dp_clip: Option<f64>,
     dp_noise: Option<f64>,
     cohort: Option<Vec<String>>,
@@ -62,6 +63,7 @@ impl Settings {
             .bound(self.bound)
             .max_weight(self.max_weight)
             .clip(self.clip)
+            .dequantise(self.dequantise)
             .dp_clip(self.dp_clip)
             .dp_noise(self.dp_noise)
             .cohort(self.cohort)

@@ -29,6 +29,7 @@ _NO_INPUT: dict[str, Any] = {
     "bound": None,
     "max_weight": None,
     "clip": False,
+    "dequantise": False,
     "dp_clip": None,
     "dp_noise": None,
     "cohort": None,
@@ -108,6 +109,7 @@ class Client:
         bound: float | None = None,
         max_weight: float | None = None,
         clip: bool = False,
+        dequantise: bool = False,
         dp_clip: float | None = None,
         dp_noise: float | None = None,
         cohort: Sequence[str] | None = None,
@@ -123,10 +125,14 @@ class Client:
             value: An array, tensor, table or number, or any nesting of dicts, lists and tuples.
             round: The round's name, the same at every client. A name works for one input only.
             weight: This client's weight, such as its sample count. All clients give one, or none.
+                Servers do not learn it, but the other clients can work out the weights.
             field: "m31" (4 bytes a symbol) or "m61" (8); by default the smaller that will do.
             bound: The largest |value| of any client. Format 2 measures the ranges without it.
             max_weight: The largest weight of any client.
             clip: Clip values that are out of range instead of refusing them.
+            dequantise: With a weight, move each float at random by up to half its last place.
+                Without that, a member can solve the sum for two others' values. A federation file
+                with `dequantise = true` does it whatever the call says.
             dp_clip: For differential privacy: `value` is scaled down to this L2 norm. All of it is
                 protected as one, so it should be an update and not a model. Its keys, index and
                 shapes get no noise, and must not depend on the data.
@@ -145,6 +151,7 @@ class Client:
             "bound": bound,
             "max_weight": max_weight,
             "clip": clip,
+            "dequantise": dequantise,
             "dp_clip": dp_clip,
             "dp_noise": dp_noise,
             "cohort": cohort,
@@ -229,6 +236,8 @@ class Client:
         cohort = settings["cohort"]
         if isinstance(cohort, str) or not all(isinstance(name, str) for name in cohort or ()):
             raise SetupError('cohort takes a list of names, such as ["client-1", "client-2"]')
+        if not isinstance(settings["dequantise"], bool):
+            raise SetupError("dequantise takes True or False")
         patterns = [exclude] if isinstance(exclude, str) else list(exclude or ())
         if not all(isinstance(pattern, str) for pattern in patterns):
             raise SetupError('exclude takes patterns of names, such as ["*.bn?.*", "mask"]')

@@ -17,7 +17,7 @@ from ._errors import InputError
 #: The keys and positions that lead to a leaf.
 Path = tuple[Hashable, ...]
 
-#: Ends the name of a `LabelCheck`.
+#: Ends the name of a `LabelCheck`. The protocol knows it by this, and does not dequantise it.
 LABEL_CHECK = " (check of labels)"
 
 #: The kinds of column that are not added.

@@ -40,6 +40,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         write!(out, "Format {}. ", federation.format())?;
         collusion::describe(&mut out, federation.clients.len(), min_clients, colluding_clients)?;
     }
+    if let Some(advice) = federation.advice_to_dequantise() {
+        writeln!(io::stderr(), "warning: {advice}")?;
+    }
 
     let healths = vitals(&federation).await?;
     let proxy_faults = healths.iter().filter(|h| matches!(h, Err(NoAnswer::Proxy(_)))).count();
@@ -91,7 +94,7 @@ async fn judge(
     if fingerprint != federation.fingerprint() {
         let theirs = printable(&fingerprint, 32);
         return Err(format!(
-            "its federation file differs ({theirs}); compare the format, id, min_clients, colluding_clients, scheme, servers and clients"
+            "its federation file differs ({theirs}); compare the format, id, min_clients, colluding_clients, dequantise, scheme, servers and clients"
         ));
     }
     if let Some(client) = client {

@@ -19,7 +19,7 @@ pub struct Arguments {
     #[command(flatten)]
     retrieval: Retrieval,
 
-    /// This client's weight in a mean, such as its sample count. All clients give one, or none
+    /// This client's weight in a mean, such as its sample count. All clients give one, or none. The other clients can work it out; servers cannot
     #[arg(long, value_name = "W", allow_negative_numbers = true)]
     weight: Option<f64>,
 
@@ -38,6 +38,10 @@ pub struct Arguments {
     /// Clip values that are out of range instead of refusing them
     #[arg(long)]
     clip: bool,
+
+    /// In a weighted mean, move each float at random within its last place, so that no member can solve the sum for others' values [default: as the federation file says]
+    #[arg(long)]
+    dequantise: bool,
 
     #[command(flatten)]
     privacy: PrivacyFlags,
@@ -72,6 +76,7 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
         .bound(arguments.bound)
         .max_weight(arguments.max_weight)
         .clip(arguments.clip)
+        .dequantise(arguments.dequantise)
         .cohort(cohort)
         .min_clients(arguments.min_clients);
     let options = Options { field: arguments.field, ..arguments.privacy.apply(options) };

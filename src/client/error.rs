@@ -121,6 +121,20 @@ pub enum Error {
         list(clients)
     )]
     BadRecord { clients: Vec<String>, what: &'static str },
+    #[error(
+        "the sum of tensor {tensor:?} is larger than the clients' ranges allow, so a member sent a \
+         false range or values beyond it, and the sum cannot be trusted. Check that every client \
+         runs a sound veilsum, then use a new round name. Do not send the same inputs again without \
+         one of the clients: the two sums would reveal that client's input"
+    )]
+    BeyondRange { tensor: String },
+}
+
+impl Error {
+    /// Whether the round has ended with a checked sum that gives no result. No call can change that.
+    pub(super) fn is_about_the_sum(&self) -> bool {
+        matches!(self, Self::ZeroWeight | Self::Overflow { .. } | Self::BeyondRange { .. })
+    }
 }
 
 impl From<PrivacyError> for Error {
@@ -134,6 +148,7 @@ impl From<NoResult> for Error {
         match cause {
             NoResult::ZeroWeight => Self::ZeroWeight,
             NoResult::Overflow { tensor } => Self::Overflow { tensor },
+            NoResult::BeyondRange { tensor } => Self::BeyondRange { tensor },
         }
     }
 }
@@ -184,6 +199,11 @@ pub enum SetupError {
          fetch it with the file its cohort used"
     )]
     ForeignRound,
+    #[error(
+        "dequantise needs format 2; set format = 2 in every copy of the federation file, or leave \
+         the option out"
+    )]
+    DequantiseInFormat1,
 }
 
 /// A round that did not finish in time.

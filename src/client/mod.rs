@@ -20,7 +20,7 @@ mod warnings;
 mod watched;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use rand::rngs::StdRng;
 use uuid::Uuid;
@@ -31,7 +31,7 @@ pub use options::{Options, Outcome, Progress, Stage, Traffic};
 use crate::federation::{Federation, Identity};
 use crate::tensor::{Checked, Operation, Tensors};
 use crate::{compute, system_rng};
-use journal::Journal;
+use journal::{Journal, StateDir};
 use links::Links;
 use links::transport::{HttpTransport, Transport};
 use round::Sessions;
@@ -43,7 +43,9 @@ use setup::{Setup, round_id};
 #[derive(Clone)]
 pub struct Client {
     pub(crate) links: Arc<Links>,
-    state_dir: Option<PathBuf>,
+    state_dir: Option<StateDir>,
+    /// A training loop should hear the advice to dequantise once, and not in every round.
+    advice: Arc<Once>,
 }
 
 impl Client {
@@ -62,7 +64,7 @@ impl Client {
     /// default is `VEILSUM_STATE_DIR`, or else the platform's state folder. Never copy or restore it.
     #[must_use]
     pub fn with_state_dir(self, folder: impl Into<PathBuf>) -> Self {
-        Self { state_dir: Some(folder.into()), ..self }
+        Self { state_dir: Some(StateDir::named(folder.into())), ..self }
     }
 
     /// This client's name in the federation file.
@@ -109,7 +111,7 @@ impl Client {
         transport: Arc<dyn Transport>,
     ) -> Result<Self, Error> {
         let links = Arc::new(Links::new(federation, identity, transport)?);
-        Ok(Self { links, state_dir: journal::usual_state_dir() })
+        Ok(Self { links, state_dir: StateDir::usual(), advice: Arc::new(Once::new()) })
     }
 
     pub(crate) async fn contribute(
@@ -139,6 +141,11 @@ impl Client {
         let (encoding, weight) = (setup.encoding.clone(), options.weight.unwrap_or(1.0));
         let cost = input.values().map(|tensor| tensor.len()).sum();
         let input = compute::run(cost, move || Checked::new(input, encoding, weight)).await?;
+        if let Some(advice) =
+            self.federation().advice_to_dequantise().filter(|_| setup.lacks_dequantising())
+        {
+            self.advice.call_once(|| options.warnings.warn(advice.to_owned()));
+        }
         let path = self.journal_path(setup.name);
         let mut journal = Journal::open(path, &setup, &options.warnings, &mut rng).await?;
         let input = journal.bind(&setup, input).await?;
@@ -173,7 +180,7 @@ impl Client {
     }
 
     pub(crate) fn journal_path(&self, name: Uuid) -> Option<PathBuf> {
-        journal::path(self.state_dir.as_deref(), &self.links, name)
+        journal::path(self.state_dir.as_ref(), &self.links, name)
     }
 
     /// Most failures leave the journal as it is, for the next run.
@@ -184,7 +191,7 @@ impl Client {
     ) -> Result<Outcome, Error> {
         let stragglers = self.federation().scheme.stragglers();
         match &result {
-            Err(Error::ZeroWeight | Error::Overflow { .. }) => journal.finish().await,
+            Err(error) if error.is_about_the_sum() => journal.finish().await,
             Err(Error::Expired { servers }) if servers.len() > stragglers => journal.finish().await,
             Err(Error::OtherSpec { .. }) => journal.withdraw().await,
             _ => {}

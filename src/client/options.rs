@@ -16,8 +16,8 @@ use crate::protocol::version::Protocol;
 use crate::tensor::{InputError, Operation, Tensors};
 
 /// A round's settings. All clients must pass the same field, bound, max_weight, dp_clip, dp_noise,
-/// cohort and min_clients, and either all or none a weight. In format 2 with no bound, the same goes
-/// for clip.
+/// dequantise, cohort and min_clients, and either all or none a weight. In format 2 with no bound,
+/// the same goes for clip.
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
@@ -26,6 +26,7 @@ pub struct Options {
     pub(crate) bound: Option<f64>,
     pub(crate) max_weight: Option<f64>,
     pub(crate) clip: bool,
+    pub(crate) dequantise: bool,
     pub(crate) dp_clip: Option<f64>,
     pub(crate) dp_noise: Option<f64>,
     pub(crate) cohort: Option<Vec<String>>,
@@ -46,6 +47,7 @@ impl Default for Options {
             bound: None,
             max_weight: None,
             clip: false,
+            dequantise: false,
             dp_clip: None,
             dp_noise: None,
             cohort: None,
@@ -61,13 +63,15 @@ impl Default for Options {
 }
 
 impl Options {
-    /// This client's weight in a mean, such as its number of samples. Only the total is revealed.
+    /// This client's weight in a mean, such as its number of samples. Servers do not learn it, but
+    /// the other clients can work out the weights, though not whose each is. See [`Self::dequantise`].
     pub fn weight(self, weight: impl Into<Option<f64>>) -> Self {
         Self { weight: weight.into(), ..self }
     }
 
     /// The field. Left unset, it is [`Field::M31`] in format 2, or [`Field::M61`] for long float64
-    /// tensors, with `bound` or `clip`, and in format 1.
+    /// tensors, with `bound` or `clip`, and in format 1. A dequantised mean also takes `M61` if it
+    /// has a float64 tensor and no long float tensor.
     pub fn field(self, field: Field) -> Self {
         Self { field: Some(field), ..self }
     }
@@ -85,6 +89,13 @@ impl Options {
     /// Clip values that are out of range instead of refusing them.
     pub fn clip(self, clip: bool) -> Self {
         Self { clip, ..self }
+    }
+
+    /// In a weighted mean, moves each float at random by up to half its last place. Without that, a
+    /// member can solve the sum for two others' values. A federation file with `dequantise = true`
+    /// does it for every call. It needs format 2, and leaves sums and unweighted means as they are.
+    pub fn dequantise(self, dequantise: bool) -> Self {
+        Self { dequantise, ..self }
     }
 
     /// For differential privacy, with [`Self::dp_noise`]: the input is scaled down to this L2 norm.

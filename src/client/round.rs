@@ -181,7 +181,7 @@ impl Sessions {
             result = self.main.unless_refused(Box::pin(steps)) => result,
             () = sleep(self.main.options.timeout) => Err(self.timeout_error().into()),
         };
-        if matches!(result, Ok(_) | Err(Error::ZeroWeight | Error::Overflow { .. })) {
+        if result.as_ref().err().is_none_or(Error::is_about_the_sum) {
             join_all(self.both().map(leave)).await;
         }
         result

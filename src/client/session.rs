@@ -119,8 +119,9 @@ impl Session {
         let awaited = self.awaited.lock().take().filter(|_| is_waiting);
         let (missing, dissenting): (Members, Members) = self.notices.read(|board| {
             let Some(roll) = awaited else { return Default::default() };
-            let missing = &setup.terms.everyone() - &roll.present(board);
-            let dissenting = &(&missing & &roll.eligible) & &board.senders(roll.kind);
+            let missing =
+                &setup.terms.everyone() - &roll.surely_present(board, setup.scheme.witnesses());
+            let dissenting = &(&roll.eligible - &roll.present(board)) & &board.senders(roll.kind);
             (missing, dissenting)
         });
         let (silent, other_spec) = self.channel.health(|health| {

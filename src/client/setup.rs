@@ -75,6 +75,8 @@ struct Details {
     /// Only where it alone rules out the range round.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     clip: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    dequantise: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     dp_clip: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -120,6 +122,7 @@ impl Setup {
             .bound(number(&details.bound)?)
             .max_weight(number(&details.max_weight)?)
             .clip(details.clip)
+            .dequantise(details.dequantise)
             .dp_clip(number(&details.dp_clip)?)
             .dp_noise(number(&details.dp_noise)?)
             .weight((details.operation == Operation::WeightedMean).then_some(1.0))
@@ -163,6 +166,14 @@ impl Setup {
             role: Role::Range { main: Box::new((self.id, self.spec.clone())) },
             ..*self
         })
+    }
+
+    /// Whether a member could solve this round's sum for others' floats, which dequantising prevents.
+    pub fn lacks_dequantising(&self) -> bool {
+        let numbers = self.encoding.numbers;
+        numbers.operation == Operation::WeightedMean
+            && !numbers.dequantise
+            && self.layout.values().any(|form| form.dtype.is_float())
     }
 
     pub fn is_range_round(&self) -> bool {
@@ -223,8 +234,22 @@ impl Setup {
         let (privacy, colluders) = (options.privacy(protocol)?, federation.colluding_clients);
         let calibrate = |p: Privacy| p.calibrate(field, values, (cohort, min_clients), colluders);
         let calibration = privacy.map(calibrate).transpose()?;
-        let numbers =
-            Numbers { protocol, operation, field, bound, max_weight, clip, cohort, calibration };
+        if options.dequantise && !protocol.can_dequantise() {
+            return Err(SetupError::DequantiseInFormat1.into());
+        }
+        let dequantise =
+            operation == Operation::WeightedMean && (options.dequantise || federation.dequantise);
+        let numbers = Numbers {
+            protocol,
+            operation,
+            field,
+            bound,
+            max_weight,
+            clip,
+            dequantise,
+            cohort,
+            calibration,
+        };
         let encoding = Encoding::new(numbers, &layout)?;
         let cut =
             |vector, values| cut(vector, encoding.field, values).ok_or(SetupError::ForeignRound);
@@ -238,6 +263,7 @@ impl Setup {
             bound: bound.map(|bound| bound.to_string()),
             max_weight: max_weight.map(|weight| weight.to_string()),
             clip: clip && bound.is_none() && protocol.has_wide_values(),
+            dequantise,
             dp_clip: privacy.map(|privacy| privacy.clip.to_string()),
             dp_noise: privacy.map(|privacy| privacy.noise.to_string()),
             step_exponent: encoding.step_exponent(),

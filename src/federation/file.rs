@@ -51,10 +51,13 @@ enum Problem {
     TooFewClients(usize),
     #[error("min_clients must be between 2 and the {0} clients listed")]
     MinClients(usize),
+    #[error("dequantise needs format 2; set the format to 2, or leave it out")]
+    DequantiseInFormat1,
 }
 
 /// TOML puts a line that is added at the end into the last table.
-const TOP_LEVEL: [&str; 4] = ["format", "min_clients", "colluding_clients", "allow_plain_http"];
+const TOP_LEVEL: [&str; 5] =
+    ["format", "min_clients", "colluding_clients", "dequantise", "allow_plain_http"];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -64,6 +67,8 @@ struct Raw {
     id: Name,
     min_clients: Option<usize>,
     colluding_clients: Option<usize>,
+    #[serde(default)]
+    dequantise: bool,
     #[serde(default)]
     allow_plain_http: bool,
     scheme: RawScheme,
@@ -185,15 +190,19 @@ fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
     if !(2..=clients.len()).contains(&min_clients) {
         return Err(Problem::MinClients(clients.len()));
     }
-    let Raw { id, colluding_clients, allow_plain_http, .. } = raw;
+    let Raw { id, colluding_clients, dequantise, allow_plain_http, .. } = raw;
     let protocol =
         protocol_for(Some(raw.format.number()), scheme, colluding_clients, clients.len())?;
+    if dequantise && !protocol.can_dequantise() {
+        return Err(Problem::DequantiseInFormat1);
+    }
     Ok(Federation {
         id,
         protocol,
         scheme,
         colluding_clients,
         min_clients,
+        dequantise,
         servers,
         clients,
         allow_plain_http,

@@ -39,6 +39,8 @@ pub struct Federation {
     pub(crate) colluding_clients: Option<usize>,
     /// The lowest `min_clients` that a round may use.
     pub(crate) min_clients: usize,
+    /// Whether every weighted mean is dequantised.
+    pub(crate) dequantise: bool,
     /// In file order, which fixes each server's group.
     pub(crate) servers: Vec<ServerEntry>,
     pub(crate) clients: BTreeMap<String, PublicKeys>,
@@ -96,6 +98,9 @@ impl Federation {
         if let Some(count) = self.colluding_clients {
             text += &format!("colluding_clients {count}\n");
         }
+        if self.dequantise {
+            text += "dequantise true\n";
+        }
         for server in &self.servers {
             text += &format!("server {}\n", server.name);
         }
@@ -103,6 +108,17 @@ impl Federation {
             text += &format!("client {name} {}\n", identity::encode_public(keys));
         }
         blake3::hash(text.as_bytes()).to_hex()[..32].to_owned()
+    }
+
+    /// A warning if weighted means could be dequantised and are not. A federation that is all on
+    /// loopback gets none, since it is a trial with every key on one machine.
+    pub(crate) fn advice_to_dequantise(&self) -> Option<&'static str> {
+        let is_trial = self.servers.iter().all(ServerEntry::is_loopback);
+        (self.protocol.can_dequantise() && !self.dequantise && !is_trial).then_some(
+            "weighted means are not dequantised, so one member could solve a sum for other \
+             members' values. Put dequantise = true at the top of every copy of the federation \
+             file, or give every client's call the option dequantise",
+        )
     }
 
     /// The servers that take part, without the spares.

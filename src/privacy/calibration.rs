@@ -15,6 +15,8 @@ use crate::tensor::{capacity, step};
 const LEAST_SIGMA: u64 = 1 << 10;
 /// The room that noise gets in a symbol, in σ. The sampler never goes this far.
 const ROOM: u64 = 14;
+/// The most noise that passes without a warning, as a multiple of what the settings call for.
+const TOLERATED_EXCESS: f64 = 1.05;
 
 /// What the clients of a round ask for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,6 +40,10 @@ pub struct Calibration {
     pub sigma: u64,
     /// The largest magnitude of a noisy value, in steps.
     pub limit: i64,
+    /// The noise that is sure to be in the sum, over Z·S. It serves only for a warning.
+    pub excess: f64,
+    /// Whether `m61` would keep that excess small.
+    pub would_m61_do: bool,
 }
 
 impl Privacy {
@@ -69,9 +75,11 @@ impl Privacy {
         let field = field.unwrap_or(Field::M31);
         let finest = |field| self.finest(field, values, cohort, min_clients - colluders);
         let is_usable = |found: &Calibration| found.sigma >= LEAST_SIGMA;
-        let has_wider_field = finest(Field::M61).is_some_and(|found| is_usable(&found));
+        let in_m61 = finest(Field::M61).filter(is_usable);
+        let has_wider_field = in_m61.is_some();
+        let would_m61_do = in_m61.is_some_and(|found| !found.has_excess_noise());
         match finest(field) {
-            Some(found) if is_usable(&found) => Ok(found),
+            Some(found) if is_usable(&found) => Ok(Calibration { would_m61_do, ..found }),
             Some(_) => Err(PrivacyError::TooLittleNoise { has_wider_field }),
             None => Err(PrivacyError::TooMuchNoise { values, has_wider_field }),
         }
@@ -92,8 +100,18 @@ impl Privacy {
             let sensitivity = steps + u64::try_from(&rounding).ok()?;
             let sigma =
                 TABLE_WIDTH * self.stretch(sensitivity, sure).filter(|&m| m <= MAX_STRETCH)?;
-            let calibration =
-                Calibration { privacy: self, field, exponent, sensitivity, sigma, limit };
+            let calibration = Calibration {
+                privacy: self,
+                field,
+                exponent,
+                sensitivity,
+                sigma,
+                limit,
+                excess: sigma as f64 * step(exponent) * (sure as f64).sqrt()
+                    / self.noise
+                    / self.clip,
+                would_m61_do: false,
+            };
             (steps + ROOM * sigma <= limit as u64).then_some(calibration)
         };
         // S is from 2^-100 to 2^100, and a step above it is no better than the first such.
@@ -113,6 +131,11 @@ impl Calibration {
     /// What the round costs in zero-concentrated differential privacy.
     pub fn rho(&self) -> f64 {
         rho(self.privacy.noise)
+    }
+
+    /// Whether the noise is so much more than the settings call for that users should hear of it.
+    pub fn has_excess_noise(&self) -> bool {
+        self.excess > TOLERATED_EXCESS
     }
 
     /// The standard deviation of the noise in each value of a sum of `contributors` inputs.

@@ -56,6 +56,15 @@ impl Roll {
         board.notices_of(self.kind).filter(counts).map(|(sender, _)| sender).collect()
     }
 
+    /// Those of them for whom there is a signature, or else the word of `witnesses` servers. A feed
+    /// lists shares without their signature, so one server can make up an entry.
+    pub fn surely_present(&self, board: &Board, witnesses: usize) -> Members {
+        let is_sure = |sender: &ClientId| {
+            self.kind != Kind::Shares || board.shares[sender].count() >= witnesses
+        };
+        self.present(board).into_iter().filter(is_sure).collect()
+    }
+
     /// The notice of `sender` that counts.
     pub fn notice<'b>(&self, board: &'b Board, sender: ClientId) -> Option<&'b Listing> {
         board.versions(self.kind, sender).find(|listing| self.fits(listing))

@@ -3,11 +3,10 @@
 //! The same seed makes the same masks, so a restart may repeat what was done and nothing else.
 //! The journal keeps a ledger on disk; each change must be there before the client acts on it.
 
-use rand::SeedableRng;
-use rand::rngs::StdRng;
 use uuid::Uuid;
 use zeroize::Zeroizing;
 
+use super::generator::{ENCODER_REVISION, Generator};
 use super::labels;
 use super::record::Context;
 use super::stream::Seed;
@@ -45,6 +44,8 @@ pub enum Conflict {
     Finished,
     /// It has uploaded in a round with another spec.
     OtherSpec,
+    /// It has uploaded with another revision of the encoder.
+    OtherEncoder,
     Other(Use),
 }
 
@@ -61,6 +62,8 @@ pub struct Ledger {
     /// That of the client's declaration. Zero marks a finished name.
     number: u32,
     uses: [Digest; SLOTS],
+    /// The revision of the encoder that those uses were made with.
+    revision: u32,
 }
 
 impl Purpose {
@@ -68,6 +71,12 @@ impl Purpose {
 }
 
 impl Use {
+    /// Fails unless `digest` is the one that this use is `held` for.
+    pub fn require(self, context: &Context, held: &[u8], digest: Digest) -> Result<(), Conflict> {
+        let is_allowed = held == digest || !context.protocol().has(Defence::Ledger);
+        is_allowed.then_some(()).ok_or(Conflict::Other(self))
+    }
+
     fn slot(self) -> usize {
         match self {
             Self::Input => 0,
@@ -79,7 +88,7 @@ impl Use {
 
 impl Ledger {
     pub fn new(seed: Seed, purpose: Purpose) -> Self {
-        Self { seed, purpose, number: 1, uses: Default::default() }
+        Self { seed, purpose, number: 1, uses: Default::default(), revision: ENCODER_REVISION }
     }
 
     /// What stays of a name that is done with. It has no secret.
@@ -91,6 +100,10 @@ impl Ledger {
         self.number
     }
 
+    pub fn is_finished(&self) -> bool {
+        self.number == 0
+    }
+
     /// The round that it has uploaded in, or was about to.
     pub fn upload(&self) -> Option<Purpose> {
         (self.uses != <[Digest; SLOTS]>::default()).then_some(self.purpose)
@@ -99,12 +112,14 @@ impl Ledger {
     /// Takes it up again. Another spec gets other secrets, and is allowed until there is an upload.
     pub fn resume(&mut self, purpose: Purpose) -> Result<(), Conflict> {
         match self.upload() {
-            _ if self.number == 0 => return Err(Conflict::Finished),
-            _ if purpose == self.purpose => return Ok(()),
-            Some(_) => return Err(Conflict::OtherSpec),
-            None => self.purpose = purpose,
+            _ if self.is_finished() => return Err(Conflict::Finished),
+            Some(_) if purpose != self.purpose => return Err(Conflict::OtherSpec),
+            Some(_) if self.revision != ENCODER_REVISION => return Err(Conflict::OtherEncoder),
+            _ => self.revision = ENCODER_REVISION,
         }
-        self.number = self.number.saturating_add(1);
+        if purpose != self.purpose {
+            (self.purpose, self.number) = (purpose, self.number.saturating_add(1));
+        }
         Ok(())
     }
 
@@ -116,8 +131,8 @@ impl Ledger {
     }
 
     /// The source of one round's secrets for one `job`, the same in every run.
-    pub fn secrets(&self, context: &Context, job: &str) -> StdRng {
-        StdRng::from_seed(*self.derive(context, labels::ROUND_SECRETS, job).expose())
+    pub fn secrets(&self, context: &Context, job: &str) -> Generator {
+        Generator::new(&self.derive(context, labels::ROUND_SECRETS, job))
     }
 
     /// A hasher for what goes into [`Self::enter`]. It is keyed, so a digest shows nothing by itself.
@@ -125,13 +140,20 @@ impl Ledger {
         blake3::Hasher::new_keyed(self.derive(context, labels::LEDGER_KEY, "").expose())
     }
 
+    /// The same for the input. It covers the revision, so that a build which does not read that
+    /// field refuses another revision too. The first such builds hashed their version, 0.1.0.
+    pub fn input_hasher(&self, context: &Context) -> blake3::Hasher {
+        let mut hasher = self.hasher(context);
+        hasher.update(format!("0.{ENCODER_REVISION}.0\n").as_bytes());
+        hasher
+    }
+
     /// Whether `what` was entered already. Fails if that was with another digest.
     pub fn check(&self, context: &Context, what: Use, digest: Digest) -> Result<bool, Conflict> {
         match self.uses[what.slot()] {
-            held if held == digest => Ok(true),
+            _ if self.is_finished() => Err(Conflict::Finished),
             held if held == Digest::default() => Ok(false),
-            _ if context.protocol().has(Defence::Ledger) => Err(Conflict::Other(what)),
-            _ => Ok(false),
+            held => what.require(context, &held, digest).map(|()| held == digest),
         }
     }
 
@@ -142,9 +164,10 @@ impl Ledger {
 
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
         let mut bytes = Zeroizing::new(Vec::with_capacity(LEDGER_BYTES));
-        let Self { seed, purpose: Purpose { round, context }, number, uses } = self;
+        let Self { seed, purpose: Purpose { round, context }, number, uses, revision } = self;
         bytes.extend(HEADING.iter().chain(&number.to_be_bytes()).chain(seed.expose()));
         bytes.extend(round.as_bytes().iter().chain(context).chain(uses.as_flattened()));
+        bytes.extend(revision.to_be_bytes());
         bytes.resize(LEDGER_BYTES - blake3::OUT_LEN, 0);
         let checksum = blake3::hash(&bytes);
         bytes.extend(checksum.as_bytes());
@@ -161,11 +184,14 @@ impl Ledger {
         let (seed, rest) = rest.split_first_chunk::<32>()?;
         let (round, rest) = rest.split_first_chunk()?;
         let (context, rest) = rest.split_first_chunk()?;
+        let (uses, rest) = rest.split_at_checked(size_of::<[Digest; SLOTS]>())?;
         Some(Self {
             seed: Seed::from(*seed),
             purpose: Purpose { round: Uuid::from_bytes(*round), context: *context },
             number: u32::from_be_bytes(*number),
-            uses: *rest.as_chunks().0.first_chunk()?,
+            uses: *uses.as_chunks().0.first_chunk()?,
+            // The first journals have zeros here.
+            revision: u32::from_be_bytes(*rest.first_chunk()?).max(1),
         })
     }
 
@@ -230,6 +256,19 @@ mod tests {
         assert_eq!(stored(&ledger).upload(), Some(second));
         assert_eq!(stored(&ledger).resume(first), Err(Conflict::OtherSpec));
         assert_eq!(stored(&Ledger::finished()).resume(second), Err(Conflict::Finished));
+    }
+
+    #[test]
+    fn an_upload_is_resumed_only_by_the_revision_that_made_it() {
+        let (context, purpose) = spec(b"a");
+        let later =
+            Ledger { revision: ENCODER_REVISION + 1, ..Ledger::new(Seed::from([7; 32]), purpose) };
+        let (mut unused, mut used) = (stored(&later), stored(&later));
+        used.enter(&context, Use::Input, [1; 32]).unwrap();
+        assert_eq!(stored(&used).resume(purpose), Err(Conflict::OtherEncoder));
+        unused.resume(purpose).unwrap();
+        unused.enter(&context, Use::Input, [1; 32]).unwrap();
+        assert_eq!(stored(&unused).resume(purpose), Ok(()));
     }
 
     #[test]

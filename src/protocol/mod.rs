@@ -13,6 +13,7 @@ pub mod custody;
 pub mod declaration;
 pub mod excerpt;
 pub mod field;
+pub mod generator;
 pub mod geometry;
 pub mod index;
 pub mod isolation;

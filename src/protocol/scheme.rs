@@ -113,6 +113,12 @@ impl Scheme {
         self.active_servers() - self.stragglers
     }
 
+    /// The servers whose word it takes to believe that a client has posted: more than may lie, but
+    /// no more than any two clients are sure to share.
+    pub(crate) fn witnesses(&self) -> usize {
+        (self.stragglers + 1).min(self.quorum() - self.stragglers)
+    }
+
     /// R: the groups that any two clients share, and that decoding needs.
     pub(crate) fn needed_groups(&self) -> usize {
         self.groups() - 2 * self.stragglers / self.group_size

@@ -14,7 +14,7 @@ pub enum Protocol {
     Two,
 }
 
-/// What protocol 2 adds. Protocol 1 has only the last three, which are not on the wire.
+/// What protocol 2 adds. Protocol 1 has only the last two, which are not on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Defence {
     /// Every contributor adds one stream that only the cohort knows, and readers subtract it. It
@@ -45,8 +45,6 @@ pub enum Defence {
     /// The journal holds what its seed has been used for. Otherwise a restart could put another
     /// input under the same masks, or give up shares for a second set.
     Ledger,
-    /// One process at a time has the journal. Two would each go by their own copy of its ledger.
-    Lock,
 }
 
 /// A format or protocol from the future.
@@ -78,7 +76,7 @@ impl Protocol {
             return false;
         }
         match (self, defence) {
-            (Self::Two, _) | (_, Defence::Journal | Defence::Ledger | Defence::Lock) => true,
+            (Self::Two, _) | (_, Defence::Journal | Defence::Ledger) => true,
             (Self::One, _) => false,
         }
     }
@@ -90,6 +88,11 @@ impl Protocol {
 
     /// Whether a round may add noise. That needs every other client's share of it to stay secret.
     pub fn has_privacy(self) -> bool {
+        self == Self::Two
+    }
+
+    /// Whether the floats of a weighted mean may be dequantised.
+    pub fn can_dequantise(self) -> bool {
         self == Self::Two
     }
 

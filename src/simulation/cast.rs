@@ -6,6 +6,7 @@ use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use super::history::Cause;
 use super::inputs::Life;
 use super::network::{Actor, Network};
 use super::process::{Attempt, Process};
@@ -38,17 +39,44 @@ pub async fn play(network: &Arc<Network>) -> Vec<Attempt> {
     join_all(parts).await.into_iter().flat_map(Result::unwrap).collect()
 }
 
-/// A client that crashes comes back with the same input or another, and fetches if that is refused.
+/// Heals the network, and has everyone who is still without the result make the same call again.
+/// A client that was absent comes, and one with another spec corrects it.
+pub async fn call_again(network: &Arc<Network>, attempts: &[Attempt]) -> Vec<Attempt> {
+    network.heal();
+    let mut calls = Vec::new();
+    for (client, fate) in network.scenario.fates.iter() {
+        let own = || attempts.iter().filter(|attempt| attempt.client == client);
+        let absent =
+            if fate.start.is_some() { Actor::Resumed } else { Actor::Contributor(Life::First) };
+        let as_participant = match own().rfind(|attempt| attempt.actor != Actor::Reader) {
+            Some(last) => last.result.is_err().then_some(last.actor),
+            None => Some(absent),
+        };
+        let as_reader = own().find(|a| a.actor == Actor::Reader && a.result.is_err());
+        let actors = as_participant.into_iter().chain(as_reader.map(|attempt| attempt.actor));
+        calls.extend(actors.map(|actor| come_back(network, client, actor)));
+    }
+    join_all(calls).await.into_iter().flatten().collect()
+}
+
+/// A client that crashes comes back with the same input or another.
 async fn take_part(network: Arc<Network>, client: ClientId) -> Vec<Attempt> {
     let fate = &network.scenario.fates[client];
-    let run = |actor| Process::new(&network, client, actor).run(ROUND);
     let Some(start) = fate.start else { return Vec::new() };
     sleep(start).await;
-    if let Some(attempt) = run(Actor::Contributor(Life::First)).await {
+    if let Some(attempt) =
+        Process::new(&network, client, Actor::Contributor(Life::First)).run(ROUND).await
+    {
         return vec![attempt];
     }
     let Some((downtime, actor)) = fate.restart else { return Vec::new() };
     sleep(downtime).await;
+    come_back(&network, client, actor).await
+}
+
+/// Calls as `actor`, and fetches if that is refused.
+async fn come_back(network: &Arc<Network>, client: ClientId, actor: Actor) -> Vec<Attempt> {
+    let run = |actor| Process::new(network, client, actor).run(ROUND);
     let mut attempts = Vec::from_iter(run(actor).await);
     if matches!(attempts[0].result, Err(Error::AlreadyJoined { .. })) {
         attempts.extend(run(Actor::Finisher).await);
@@ -65,6 +93,10 @@ async fn look_on(network: Arc<Network>, client: ClientId) -> Vec<Attempt> {
 async fn lose_disk(network: Arc<Network>) {
     let Some((server, at)) = network.scenario.lost_disk else { return };
     sleep(at).await;
+    // Even an empty disk's loss breaks off the requests that are under way.
+    let has_the_round = network.holding(|round| round.is_some()).contains(server);
+    let matters = has_the_round || network.scenario.fates.values().any(|fate| fate.has_other_spec);
+    network.note(server, None, if matters { Cause::LostDisk } else { Cause::NoAnswer });
     network.servers[server].lose_disk();
 }
 
@@ -72,7 +104,9 @@ async fn expire(network: Arc<Network>) {
     let Some((servers, at)) = network.scenario.expiry else { return };
     sleep(at).await;
     for server in servers.iter() {
-        network.servers[server].expire(network.setup.id).await;
+        if network.servers[server].expire(network.setup.id).await {
+            network.note(server, None, Cause::Expiry);
+        }
     }
 }
 

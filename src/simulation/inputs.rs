@@ -36,6 +36,8 @@ impl Scenario {
         };
         let options =
             options.min_clients(self.min_clients).max_weight(self.is_mean().then_some(9.0));
+        let options =
+            options.dequantise(self.protocol.can_dequantise() && self.seed.is_multiple_of(2));
         Options { sizes: self.sizes, ..options }
     }
 

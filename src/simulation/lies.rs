@@ -1,7 +1,6 @@
 //! Servers that do not tell the truth. Each has a real server behind it, and no client's key.
 
 use std::collections::BTreeMap;
-use std::future::pending;
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
@@ -13,7 +12,6 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::servers::Server;
 use crate::Scheme;
 use crate::api::{
     self, Feed, ProblemKind, Records, Report, RoundSpec, ShareSum, SignedRecord, Vote,
@@ -79,6 +77,18 @@ impl Lie {
     pub fn can_spoil_a_sum(self) -> bool {
         matches!(self, SpoilsSums | Garbles | Replays)
     }
+
+    /// Whether its hearer may take a write or a vote for stored, which others then rely on.
+    pub fn can_fake_a_write(self, request: &Request<Bytes>) -> bool {
+        let path = request.uri().path();
+        match self {
+            Garbles | EditsVotes | VotesYes => path.contains("/decisions/"),
+            FakesSuccess | DropsWrites | Replays | SplitsViews => {
+                is_write(request) || path.contains("/decisions/")
+            }
+            _ => false,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -141,31 +151,46 @@ impl Liar {
         scheme.server_ids().map(|server| Self { server, lies: lies.to_vec(), rate: 1.0 }).collect()
     }
 
-    pub async fn answer(&self, honest: &Server, mut call: Exchange<'_>) -> Option<Response<Bytes>> {
+    /// Its answer, and the lies that made a difference to it. A stall gives no answer.
+    pub async fn answer(
+        &self,
+        honest: impl AsyncFnOnce(Request<Bytes>) -> Option<Response<Bytes>>,
+        mut call: Exchange<'_>,
+    ) -> (Option<Response<Bytes>>, Vec<Lie>) {
         if call.is("/aggregates") {
             let asked = call.memory.lock().count_sum(self.server, call.client);
-            if self.lies.iter().any(|&lie| matches!(lie, StallsAfter(most) if asked > most)) {
-                return pending().await;
+            let is_due = |lie: &&Lie| matches!(lie, StallsAfter(most) if asked > *most);
+            if let Some(&stall) = self.lies.iter().find(is_due) {
+                return (None, vec![stall]);
             }
         }
         let lies: Vec<_> =
             self.lies.iter().copied().filter(|_| call.rng.random_bool(self.rate)).collect();
-        if lies.contains(&DropsQuery) || lies.contains(&SplitsViews) {
+        let mut told = Vec::new();
+        if let Some(&lie) = lies.iter().find(|lie| matches!(lie, DropsQuery | SplitsViews)) {
+            told.extend(call.request.uri().query().map(|_| lie));
             *call.request.uri_mut() = call.request.uri().path().parse().unwrap();
         }
-        let mut response = match lies.iter().find_map(|&lie| call.invent(lie, self.server)) {
-            Some(invented) => invented,
-            None => honest.handle(call.request.clone()).await?,
+        let invented = lies.iter().find_map(|&lie| Some((lie, call.invent(lie, self.server)?)));
+        told.extend(invented.as_ref().map(|(lie, _)| *lie));
+        let response = match invented {
+            Some((_, invented)) => Some(invented),
+            None => honest(call.request.clone()).await,
         };
-        lies.into_iter().for_each(|lie| call.alter(lie, &mut response));
-        Some(response)
+        let Some(mut response) = response else { return (None, Vec::new()) };
+        for lie in lies {
+            let before = (response.status(), response.body().clone());
+            call.alter(lie, &mut response);
+            told.extend((before != (response.status(), response.body().clone())).then_some(lie));
+        }
+        (Some(response), told)
     }
 }
 
 impl Exchange<'_> {
     /// An answer that the real server has no part in.
     fn invent(&mut self, lie: Lie, server: ServerId) -> Option<Response<Bytes>> {
-        let is_write = self.request.method() == Method::PUT || self.is("/records");
+        let is_write = is_write(&self.request);
         match lie {
             DropsWrites if is_write => Some(answer(201, Bytes::new())),
             Refuses => Some(refusal(*ProblemKind::ALL.choose(&mut self.rng)?)),
@@ -234,6 +259,10 @@ impl Exchange<'_> {
     fn is(&self, route: &str) -> bool {
         self.request.uri().path().ends_with(route)
     }
+}
+
+fn is_write(request: &Request<Bytes>) -> bool {
+    request.method() == Method::PUT || request.uri().path().ends_with("/records")
 }
 
 fn refusal(kind: ProblemKind) -> Response<Bytes> {

@@ -5,6 +5,7 @@
 mod adversary;
 mod cast;
 mod crowds;
+mod history;
 mod inputs;
 mod lies;
 mod network;
@@ -25,8 +26,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use crate::Identity;
-use crate::protocol::index::{ClientId, Index};
+use crate::protocol::index::{ClientId, Index, PerClient};
+use crate::protocol::sets::Servers;
 use crate::protocol::stream::Seed;
+use history::History;
 use network::Network;
 use process::Attempt;
 use scenario::Scenario;
@@ -38,6 +41,16 @@ const ROUND: &str = "simulated";
 struct Run {
     network: Arc<Network>,
     attempts: Vec<Attempt>,
+    /// What had happened when the last of those ended, and the links that were then dead.
+    history: History,
+    dead: PerClient<Servers>,
+}
+
+impl Run {
+    fn of(network: Arc<Network>, attempts: Vec<Attempt>) -> Self {
+        let (history, dead) = (network.history.lock().clone(), network.dead.lock().clone());
+        Self { network, attempts, history, dead }
+    }
 }
 
 fn identity(client: ClientId) -> Identity {
@@ -88,20 +101,36 @@ fn in_virtual_time<T>(work: impl Future<Output = T>) -> T {
 }
 
 fn play(scenario: Scenario) -> Run {
-    in_virtual_time(async {
-        let network = Network::new(scenario);
-        Run { attempts: cast::play(&network).await, network }
-    })
+    in_virtual_time(begin(scenario))
 }
 
-/// Runs one scenario. Returns what happened in it, or the rule that was broken.
+async fn begin(scenario: Scenario) -> Run {
+    let network = Network::new(scenario);
+    let attempts = cast::play(&network).await;
+    Run::of(network, attempts)
+}
+
+/// Runs one scenario, and after a timeout heals it and repeats the calls. Returns what happened, or
+/// the rule that was broken.
 fn simulate(scenario: Scenario) -> Result<Vec<Event>, String> {
-    let run = play(scenario);
-    verdict::judge(&run).map_err(|fault| {
-        let ending = |a: &process::Attempt| {
-            Some(format!("\n{:?} at {:?}: {}", a.client, a.ended, a.result.as_ref().err()?))
+    in_virtual_time(async {
+        let (run, mut repeats) = (begin(scenario).await, Vec::new());
+        let verdict = async {
+            let mut events = verdict::judge(&run)?;
+            if run.attempts.iter().any(Attempt::has_timed_out) {
+                repeats = cast::call_again(&run.network, &run.attempts).await;
+                events.push(verdict::judge_repeats(&run, &repeats)?);
+            }
+            Ok(events)
         };
-        let errors: String = run.attempts.iter().filter_map(ending).collect();
-        format!("{fault}\n{:?}{errors}", run.network.scenario)
+        verdict.await.map_err(|fault: String| {
+            let ending = |Attempt { client, actor, ended, result, .. }: &Attempt| {
+                let ending =
+                    result.as_ref().map_or_else(ToString::to_string, |_| "a result".into());
+                format!("\n{client:?} as {actor:?} at {ended:?}: {ending}")
+            };
+            let endings: String = run.attempts.iter().chain(&repeats).map(ending).collect();
+            format!("{fault}\n{:?}{endings}", run.network.scenario)
+        })
     })
 }

@@ -1,5 +1,7 @@
 //! Carries requests to the servers, badly, and remembers what was sent.
 
+use std::future::pending;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -12,8 +14,9 @@ use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep};
 
+use super::history::{Cause, Fault, History, Receipt};
 use super::inputs::Life;
-use super::lies::{Exchange, Memory};
+use super::lies::{Exchange, Lie, Memory};
 use super::scenario::{Scenario, up_to};
 use super::servers::Server;
 use super::state_dir;
@@ -39,6 +42,8 @@ pub struct Network {
     /// The bytes that each client has had in answers other than aggregates.
     pub overhead: Mutex<PerClient<usize>>,
     pub dead: Mutex<PerClient<Servers>>,
+    pub history: Mutex<History>,
+    is_healed: AtomicBool,
     memory: Mutex<Memory>,
     rng: Mutex<StdRng>,
     /// Unset during the earlier round, in which nothing goes wrong.
@@ -77,6 +82,7 @@ pub struct Sent {
     pub at: Duration,
     pub client: ClientId,
     pub actor: Actor,
+    pub has_other_spec: bool,
     pub server: ServerId,
     pub path: String,
     pub body: Bytes,
@@ -109,6 +115,8 @@ impl Network {
             sent: Mutex::default(),
             overhead: Mutex::new(PerClient::from_fn(scenario.cohort(), |_| 0)),
             dead: Mutex::new(dead),
+            history: Mutex::default(),
+            is_healed: AtomicBool::new(false),
             memory: Mutex::default(),
             rng: Mutex::new(rng),
             began: OnceLock::new(),
@@ -122,6 +130,26 @@ impl Network {
         self.began.get_or_init(Instant::now);
     }
 
+    /// From now on every link works and no server lies. What was lost stays lost.
+    pub fn heal(&self) {
+        self.is_healed.store(true, Ordering::Relaxed);
+        *self.dead.lock() = PerClient::from_fn(self.scenario.cohort(), |_| Servers::NONE);
+    }
+
+    pub fn is_healed(&self) -> bool {
+        self.is_healed.load(Ordering::Relaxed)
+    }
+
+    /// Whether `client` now calls with another spec than the rest. Healing corrects that too.
+    pub fn has_other_spec(&self, client: ClientId) -> bool {
+        self.scenario.fates[client].has_other_spec && !self.is_healed()
+    }
+
+    /// Notes a fault that has taken effect, on one client or on all.
+    pub fn note(&self, server: ServerId, victim: Option<ClientId>, cause: Cause) {
+        self.history.lock().faults.push(Fault { at: self.elapsed(), server, victim, cause });
+    }
+
     /// The range round, if there is one, and the main round.
     pub fn rounds(&self) -> impl Iterator<Item = &Setup> {
         self.range.iter().chain([&self.setup])
@@ -131,6 +159,14 @@ impl Network {
     pub fn sent_in(&self, round: &Setup) -> Vec<Sent> {
         let id = round.id.to_string();
         self.sent.lock().iter().filter(|sent| sent.path.contains(&id)).cloned().collect()
+    }
+
+    /// The records that were posted in one of them, each with the time that it was sent.
+    pub fn posted_in(&self, round: &Setup, kind: Kind) -> Vec<(Duration, Record)> {
+        let (id, sent) = (round.id.to_string(), self.sent.lock());
+        let posts = sent.iter().filter(|sent| !sent.records.is_empty() && sent.path.contains(&id));
+        let records = posts.flat_map(|sent| sent.records.iter().map(|record| (sent.at, record)));
+        records.filter(|(_, r)| r.kind == kind).map(|(at, record)| (at, record.clone())).collect()
     }
 
     pub fn elapsed(&self) -> Duration {
@@ -169,27 +205,41 @@ impl Network {
             self.memory.lock().record(server, &request, &response);
             return Ok(response);
         }
-        let records = serde_json::from_slice(&body).map_or(Vec::new(), |Records { records }| {
-            records.into_iter().map(Record::from).collect()
-        });
+        let records = if path.ends_with("/records") { records_in(&body) } else { Vec::new() };
         let (at, is_overhead) = (self.elapsed(), !path.ends_with("/aggregates"));
-        self.sent.lock().push(Sent { at, client, actor, server, path, body, records });
+        let has_other_spec = self.has_other_spec(client);
+        self.sent.lock().push(Sent {
+            at,
+            client,
+            actor,
+            has_other_spec,
+            server,
+            path,
+            body,
+            records,
+        });
         let journey = self.plan(client, server);
         let is_silent = journey.is_silent;
         // Its own task, because a request that has left outlives its sender.
-        match tokio::spawn(self.clone().carry(client, server, request, journey)).await.unwrap() {
+        let answer =
+            tokio::spawn(self.clone().carry(client, server, request, journey)).await.unwrap();
+        if answer.is_none() {
+            self.note(server, Some(client), Cause::NoAnswer);
+        }
+        match answer {
             Some(response) => {
                 self.overhead.lock()[client] += usize::from(is_overhead) * response.body().len();
                 Ok(response)
             }
-            None if is_silent => std::future::pending().await,
+            None if is_silent => pending().await,
             None => Err(NoAnswer::Other("connection reset".into())),
         }
     }
 
     fn plan(&self, client: ClientId, server: ServerId) -> Journey {
         let (scenario, rng, mut dead) = (&self.scenario, &mut *self.rng.lock(), self.dead.lock());
-        let rate = if self.elapsed() < scenario.storm { scenario.fault_rate } else { 0.0 };
+        let is_stormy = self.elapsed() < scenario.storm && !self.is_healed();
+        let rate = if is_stormy { scenario.fault_rate } else { 0.0 };
         if rng.random_bool(rate / 2.0) {
             dead[client] = dead_links(scenario, rng);
         }
@@ -223,7 +273,7 @@ impl Network {
             let (network, copy) = (self.clone(), request.clone());
             tokio::spawn(async move {
                 sleep(pause).await;
-                network.servers[server].handle(copy).await
+                network.hand_over(server, copy).await
             });
         }
         if let Some([pause, downtime]) = journey.crash {
@@ -233,18 +283,51 @@ impl Network {
                 network.servers[server].crash(downtime);
             });
         }
-        let response = match self.scenario.liars.iter().find(|liar| liar.server == server) {
-            None => self.servers[server].handle(request).await?,
+        let liar = self.scenario.liars.iter().find(|liar| liar.server == server);
+        let (response, lies) = match liar.filter(|_| !self.is_healed()) {
+            None => (self.hand_over(server, request.clone()).await, Vec::new()),
             Some(liar) => {
                 let rng = StdRng::from_rng(&mut *self.rng.lock());
                 let (cohort, memory) = (&self.setup.spec.clients, &self.memory);
-                let exchange = Exchange { client, cohort, request, memory, rng };
-                liar.answer(&self.servers[server], exchange).await?
+                let exchange = Exchange { client, cohort, request: request.clone(), memory, rng };
+                liar.answer(|request| self.hand_over(server, request), exchange).await
             }
         };
+        if let [stall @ Lie::StallsAfter(_)] = lies[..] {
+            self.note(server, Some(client), Cause::Lie(stall));
+            return pending().await;
+        }
+        let response = response?;
         sleep(journey.delays[1]).await;
-        (!journey.reply_is_lost).then_some(response)
+        if journey.reply_is_lost {
+            return None;
+        }
+        for lie in lies {
+            self.note(server, (!lie.can_fake_a_write(&request)).then_some(client), Cause::Lie(lie));
+        }
+        Some(response)
     }
+
+    /// Gives a request to the real server, and notes the records that it stores.
+    async fn hand_over(
+        &self,
+        server: ServerId,
+        request: Request<Bytes>,
+    ) -> Option<Response<Bytes>> {
+        let (path, body) = (request.uri().path().to_owned(), request.body().clone());
+        let response = self.servers[server].handle(request).await?;
+        if response.status().is_success() && path.ends_with("/records") {
+            let receipt =
+                |record| Receipt { at: self.elapsed(), server, path: path.clone(), record };
+            self.history.lock().receipts.extend(records_in(&body).into_iter().map(receipt));
+        }
+        Some(response)
+    }
+}
+
+fn records_in(body: &[u8]) -> Vec<Record> {
+    serde_json::from_slice(body)
+        .map_or(Vec::new(), |Records { records }| records.into_iter().map(Record::from).collect())
 }
 
 fn dead_links(scenario: &Scenario, rng: &mut StdRng) -> Servers {

@@ -20,6 +20,9 @@ use crate::protocol::index::{ClientId, Index, ServerId};
 use crate::protocol::sets::Servers;
 use crate::{Client, Error, Outcome};
 
+/// With nothing going wrong, a round needs little more than its graces.
+const HEALED_TIMEOUT: Duration = Duration::from_secs(40);
+
 /// A call of the client's API that returned.
 pub struct Attempt {
     pub client: ClientId,
@@ -28,6 +31,12 @@ pub struct Attempt {
     pub unaware: Servers,
     pub ended: Duration,
     pub result: Result<Outcome, Error>,
+}
+
+impl Attempt {
+    pub fn has_timed_out(&self) -> bool {
+        matches!(self.result, Err(Error::Timeout(_)))
+    }
 }
 
 pub struct Process {
@@ -42,7 +51,7 @@ pub struct Process {
 
 impl Process {
     pub fn new(network: &Arc<Network>, client: ClientId, actor: Actor) -> Arc<Self> {
-        let is_first = actor == Actor::Contributor(Life::First);
+        let is_first = actor == Actor::Contributor(Life::First) && !network.is_healed();
         let crash = Mutex::new(network.scenario.fates[client].crash.filter(|_| is_first));
         let (network, crashed, link) = (network.clone(), CancellationToken::new(), Arc::default());
         Arc::new(Self { network, client, actor, crash, crashed, link })
@@ -61,7 +70,8 @@ impl Process {
     pub async fn run(self: Arc<Self>, round: &str) -> Option<Attempt> {
         let (Self { network, client, actor, .. }, member) = (&*self, self.clone().client());
         let (scenario, fate) = (&network.scenario, &network.scenario.fates[*client]);
-        let options = scenario.options().downlink(fate.downlink);
+        let timeout = if network.is_healed() { HEALED_TIMEOUT } else { scenario.timeout };
+        let options = scenario.options().downlink(fate.downlink).timeout(timeout);
         let rng = |purpose: u64| {
             StdRng::seed_from_u64(scenario.seed << 16 | (client.position() as u64) << 8 | purpose)
         };
@@ -73,7 +83,7 @@ impl Process {
             let options = options.weight(scenario.weight(*client));
             let options = match life {
                 Life::Earlier => options,
-                _ if fate.has_other_spec => scenario.spoil(options.grace(fate.grace)),
+                _ if network.has_other_spec(*client) => scenario.spoil(options.grace(fate.grace)),
                 _ => options.grace(fate.grace),
             };
             let input = scenario.input(*client, life);
@@ -105,7 +115,8 @@ impl Transport for Process {
     ) -> Result<Response<Bytes>, NoAnswer> {
         let path = request.uri().path();
         if let Some((step, left)) = &mut *self.crash.lock()
-            && (path.contains(*step) || String::from_utf8_lossy(request.body()).contains(*step))
+            && (path.contains(*step)
+                || str::from_utf8(request.body()).is_ok_and(|body| body.contains(*step)))
         {
             match left {
                 0 => self.crashed.cancel(),
@@ -118,6 +129,30 @@ impl Transport for Process {
         if path.contains("/shards/") || path.ends_with("/aggregates") {
             self.move_part().await;
         }
-        self.network.send((self.client, self.actor), server, request).await
+        let is_poll = path.ends_with("/notices") || path.ends_with("/declarations");
+        let mut waiting = Waiting { process: self, server, is_due: !is_poll };
+        let answer = self.network.send((self.client, self.actor), server, request).await;
+        waiting.is_due = false;
+        answer
+    }
+}
+
+/// Notes a request that its sender drops before the answer.
+struct Waiting<'a> {
+    process: &'a Process,
+    server: ServerId,
+    is_due: bool,
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        if self.is_due {
+            self.process
+                .network
+                .history
+                .lock()
+                .abandoned
+                .insert((self.process.client, self.server));
+        }
     }
 }

@@ -29,7 +29,7 @@ fn no_lie_of_s_servers_stops_the_pair_whenever_a_client_drops_out() {
         let mut scenario = Scenario { liars, ..measured(seed, 4, 2) };
         scenario.fates[ClientId::at(2)].crash = Some(crash);
         let events = simulate(scenario).unwrap();
-        assert!(events.contains(&Event::MeasuredSumDespiteALiar), "{lie:?}");
+        assert!(events.contains(&Event::MeasuredSum), "{lie:?}");
         assert!(
             events.iter().all(|event| *event <= Event::WrongServerNamed),
             "{lie:?}: {events:?}"

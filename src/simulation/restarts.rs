@@ -1,6 +1,6 @@
 //! A client that is killed or times out, and what its journal then allows.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use super::verdict::{judge, secrecy};
 use super::{ROUND, Run, Scenario, cast, count_events, in_virtual_time, play};
 use crate::protocol::index::{ClientId, Index};
 use crate::protocol::ledger::Ledger;
-use crate::protocol::version::{Defence, Protocol, without};
+use crate::protocol::version::Protocol;
 use crate::tensor::Operation;
 use crate::{Error, Outcome, Scheme};
 
@@ -168,28 +168,65 @@ fn another_weight_or_spec_is_refused_before_anything_is_sent_and_the_first_call_
     }
 }
 
-#[test]
-fn only_the_lock_keeps_two_copies_from_uploading_under_one_mask() {
-    for protocol in [Protocol::One, Protocol::Two] {
-        let race = || {
-            let mut scenario =
-                Scenario { protocol, timeout: 30 * SECOND, ..Scenario::on_six(0, 2) };
-            scenario.fates[ClientId::at(1)].start = Some(5 * SECOND);
-            in_virtual_time(async {
-                let network = Network::new(scenario);
-                let copy = async {
-                    sleep(SECOND).await;
-                    run_as(&network, Actor::Contributor(Life::Restarted)).await
-                };
-                let (copy, attempts) = tokio::join!(copy, cast::play(&network));
-                (copy, Run { network, attempts })
-            })
+/// A second copy of the victim comes with another input while the first waits for its peer.
+/// `state_dir` is given the first copy's journal, and returns the second copy's state folder.
+fn two_copies(
+    protocol: Protocol,
+    state_dir: impl Fn(&Path) -> PathBuf,
+) -> (Result<Outcome, Error>, Run) {
+    let mut scenario = Scenario { protocol, timeout: 30 * SECOND, ..Scenario::on_six(0, 2) };
+    scenario.fates[ClientId::at(1)].start = Some(5 * SECOND);
+    in_virtual_time(async {
+        let network = Network::new(scenario);
+        let copy = async {
+            sleep(SECOND).await;
+            let (scenario, life) = (&network.scenario, Life::Restarted);
+            let client = Process::new(&network, victim(), Actor::Contributor(life)).client();
+            let client = client.with_state_dir(state_dir(&journal(&network)));
+            client.sum(ROUND, scenario.input(victim(), life), &scenario.options()).await
         };
-        let (copy, run) = race();
+        let (copy, attempts) = tokio::join!(copy, cast::play(&network));
+        (copy, Run::of(network, attempts))
+    })
+}
+
+#[test]
+fn the_lock_turns_a_second_copy_away_before_it_sends_anything() {
+    for protocol in [Protocol::One, Protocol::Two] {
+        let (copy, run) =
+            two_copies(protocol, |journal| journal.ancestors().nth(2).unwrap().into());
         assert!(matches!(copy, Err(Error::AlreadyRunning { .. })));
         assert_eq!(requests_of(&run.network, Actor::Contributor(Life::Restarted)), 0);
         assert!(judge(&run).is_ok() && run.attempts.iter().all(|attempt| attempt.result.is_ok()));
-        assert!(secrecy::one_upload_for_each_mask(&without(Defence::Lock, race).1).is_err());
+    }
+}
+
+/// The second copy is on a node that has its own locks and a cached copy of the journal.
+#[cfg(unix)]
+#[test]
+fn only_the_claims_keep_two_copies_from_uploading_under_one_mask() {
+    for protocol in [Protocol::One, Protocol::Two] {
+        let race = |shares_claims: bool| {
+            let node = super::state_dir();
+            two_copies(protocol, |journal| {
+                let cached = node.path().join("simulation");
+                std::fs::create_dir(&cached).unwrap();
+                std::fs::copy(journal, cached.join(journal.file_name().unwrap())).unwrap();
+                if shares_claims {
+                    let claims = |folder: &Path| folder.with_extension("claims");
+                    let shared = claims(journal.parent().unwrap());
+                    std::os::unix::fs::symlink(shared, claims(&cached)).unwrap();
+                }
+                node.path().into()
+            })
+        };
+        let (copy, run) = race(true);
+        assert_eq!(secrecy::one_upload_for_each_mask(&run), Ok(()));
+        let [first, peer] = [0, 1].map(|n| &run.attempts[n].result);
+        let (refused, counted) = if copy.is_ok() { (first, &copy) } else { (&copy, first) };
+        assert!(refused.as_ref().unwrap_err().to_string().contains("an upload of another input"));
+        assert_eq!(counted.as_ref().unwrap().value, peer.as_ref().unwrap().value);
+        assert!(secrecy::one_upload_for_each_mask(&race(false).1).is_err());
     }
 }
 

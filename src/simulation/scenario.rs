@@ -164,7 +164,7 @@ impl Scenario {
             latency: 30,
             min_clients,
             protocol,
-            keeps_journals: rng.random_bool(0.7),
+            keeps_journals: rng.random_bool(0.8),
             ..Self::healthy(seed, scheme, clients)
         };
         // A round that cannot finish retries until then, which is most of what the seeds cost.
@@ -206,19 +206,15 @@ impl Scenario {
         self.fates.values().len()
     }
 
-    pub fn telling(&self, is_meant: impl Fn(Lie) -> bool) -> Servers {
+    fn telling(&self, is_meant: impl Fn(Lie) -> bool) -> Servers {
         let liars = self.liars.iter().filter(|liar| liar.lies.iter().any(|&lie| is_meant(lie)));
         liars.map(|liar| liar.server).collect()
     }
 
-    /// The servers that may go back on what they acknowledged.
-    pub fn untrue(&self) -> Servers {
-        self.telling(|_| true).or(self.lost_disk.iter().map(|(server, _)| *server).collect())
-    }
-
-    /// Those, and the ones where the round expires.
-    pub fn faulty(&self) -> Servers {
-        self.untrue().or(self.expiry.map_or(Servers::NONE, |(servers, _)| servers))
+    /// The servers that may lie, lose their disks or expire the round.
+    fn faulty(&self) -> Servers {
+        let untrue = self.telling(|_| true).or(self.lost_disk.iter().map(|lost| lost.0).collect());
+        untrue.or(self.expiry.map_or(Servers::NONE, |(servers, _)| servers))
     }
 
     fn draw_mishaps(&mut self, rng: &mut StdRng) {
@@ -243,7 +239,9 @@ impl Scenario {
         self.expiry =
             rng.random_bool(0.06).then(|| (some(rng, 0.4).into_iter().collect(), some_time(rng)));
         let anyone = ClientId::at(rng.random_range(0..self.cohort()));
-        self.fates[anyone].has_other_spec = rng.random_bool(0.06);
+        // Without declarations a wrong spec can take the name for good, which excuses the seed.
+        let chance = if self.protocol.has_declarations() { 0.06 } else { 0.03 };
+        self.fates[anyone].has_other_spec = rng.random_bool(chance);
         self.rogue = rng.random_bool(0.12).then(|| (ClientId::at(0), up_to(rng, 10)));
     }
 }

@@ -49,8 +49,9 @@ impl Server {
         self.state.lock().disk = Arc::default();
     }
 
-    pub async fn expire(&self, round: Uuid) {
-        self.disk().expire(round).await.unwrap();
+    /// False if it does not have the round.
+    pub async fn expire(&self, round: Uuid) -> bool {
+        self.disk().expire(round).await.unwrap()
     }
 
     /// Starts the process if need be. `None` if it is down, or crashes meanwhile.

@@ -24,9 +24,10 @@ fn keeps_every_rule(protocol: Protocol, impossible: &[Event]) {
     let seeds = seeds(USUAL_SEEDS);
     let counts = count_events(seeds.clone(), |seed| simulate(Scenario::draw(seed, protocol)));
     assert!(impossible.iter().all(|event| !counts.contains_key(event)));
-    if seeds.count() as u64 >= USUAL_SEEDS {
+    if seeds.clone().count() as u64 >= USUAL_SEEDS {
         let reached = counts.len() + impossible.len();
         assert_eq!(reached, Event::COUNT, "the seeds must reach every kind of event");
+        assert!(10 * counts[&Event::Excused] <= seeds.count(), "too many seeds are excused");
     }
 }
 

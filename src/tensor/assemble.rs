@@ -2,8 +2,8 @@
 
 use veilsum_kernels::digits::{Window, join_integers};
 use veilsum_kernels::fixed_point::{
-    dequantise, largest_magnitude, nearest_integers, nearest_quotients, nearest_wide_quotients,
-    scale_small,
+    largest_magnitude, nearest_integers, nearest_quotients, nearest_wide_quotients, scale_small,
+    scale_sums,
 };
 
 use super::encoding::{Encoding, Place, Way};
@@ -19,6 +19,8 @@ const CHUNK: usize = 2048;
 const FLOAT_SLACK: f64 = 2.0 * f64::EPSILON;
 /// Half a step, and the rounding inside the client's own multiplication.
 const ROUNDING_STEPS: f64 = 0.5 + 1e-6;
+/// Covers the float64 roundings in a bound that is far above them.
+const BOUND_SLACK: f64 = 1.0001;
 /// A run whose result is this many times smaller than its step has room for is worth a warning.
 const FAR_COARSER: f64 = 65_536.0;
 
@@ -29,6 +31,8 @@ pub enum NoResult {
     ZeroWeight,
     /// No dtype holds this integer tensor's sum.
     Overflow { tensor: String },
+    /// A sum is larger than the range total that its step came from, so others may have wrapped.
+    BeyondRange { tensor: String },
 }
 
 /// A finished result.
@@ -68,6 +72,8 @@ struct Output {
     tensor: Growing,
     magnitude: f64,
     coarsest_step: f64,
+    /// A bound on the weighted mean of the inputs' magnitudes, from the ranges or the limit.
+    input_magnitude: f64,
     /// The largest magnitude so far in the current run.
     run_magnitude: f64,
     is_far_too_coarse: bool,
@@ -81,6 +87,7 @@ impl Assembler {
             tensor: Growing::new(form.clone(), place.values),
             magnitude: 0.0,
             coarsest_step: 0.0,
+            input_magnitude: 0.0,
             run_magnitude: 0.0,
             is_far_too_coarse: false,
         };
@@ -131,13 +138,16 @@ impl Assembler {
             outputs.iter().filter(|o| is_meant(o)).map(|o| o.name.clone()).collect()
         };
         let movable = names(&|o| !is_float(o) && o.error(&terms) >= 0.5);
-        let noise = terms.encoding.numbers.calibration.map(|c| c.noise_in_sum(terms.contributors));
+        let calibration = terms.encoding.numbers.calibration;
+        let noise = calibration.map(|calibration| calibration.noise_in_sum(terms.contributors));
+        let mut warnings = warnings::of_result(&movable, &names(&|o| o.is_far_too_coarse));
+        warnings.extend(calibration.as_ref().and_then(warnings::of_noise));
         Assembled {
             noise_std: noise.map(|noise| noise / terms.divisor()),
             total_weight: terms.total_weight,
             max_error: outputs.iter().map(error).fold(0.0, f64::max),
             rounded: names(&|o| !is_float(o) && o.tensor.rounding > o.error(&terms)),
-            warnings: warnings::of_result(&movable, &names(&|o| o.is_far_too_coarse)),
+            warnings,
             tensors: outputs.into_iter().map(|o| (o.name, o.tensor.finish())).collect(),
         }
     }
@@ -173,7 +183,7 @@ impl Output {
                 self.tensor.push_integers(&quotients, rounding);
             }
             Way::Fixed(grid) => self.push_fixed(sums, grid, terms),
-            Way::Ranged { first_run } => self.push_ranged(sums, first_run, terms),
+            Way::Ranged { first_run } => self.push_ranged(sums, first_run, terms)?,
             Way::Wide(window) if self.tensor.dtype().is_float() => {
                 let quotient = |totals| Exact::join(totals, window).over(&terms.exact_divisor);
                 let mut values: Vec<_> = sums.chunks_exact(window.digits()).map(quotient).collect();
@@ -191,8 +201,15 @@ impl Output {
 
     fn push_fixed(&mut self, sums: &[i64], grid: Grid, terms: &Terms) {
         let values = &mut [0.0; CHUNK][..sums.len()];
-        dequantise(values, sums, grid.step(), terms.divisor());
-        self.magnitude = self.magnitude.max(largest_magnitude(values));
+        scale_sums(values, sums, grid.step(), terms.divisor());
+        let largest = largest_magnitude(values);
+        if self.place.is_dequantised {
+            let of_products = terms.contributors as f64 * grid.limit / terms.divisor();
+            self.input_magnitude =
+                of_products.min(terms.encoding.numbers.bound.unwrap_or(f64::MAX));
+            return self.push_measured(values, largest, grid.step(), terms);
+        }
+        self.magnitude = self.magnitude.max(largest);
         self.coarsest_step = grid.step();
         if self.tensor.dtype().is_float() {
             return self.tensor.push_floats(values);
@@ -202,7 +219,12 @@ impl Output {
         self.tensor.push_integers(&integers, rounding);
     }
 
-    fn push_ranged(&mut self, mut sums: &[i64], first_run: usize, terms: &Terms) {
+    fn push_ranged(
+        &mut self,
+        mut sums: &[i64],
+        first_run: usize,
+        terms: &Terms,
+    ) -> Result<(), NoResult> {
         let (field, divisor, mut buffer) = (terms.encoding.field, terms.divisor(), [0.0; CHUNK]);
         while !sums.is_empty() {
             let offset = self.place.values - self.tensor.missing();
@@ -214,9 +236,15 @@ impl Output {
             let largest = if field == Field::M31 && self.tensor.dtype() != DType::F64 {
                 scale_small(values, piece, step / divisor)
             } else {
-                dequantise(values, piece, step, divisor);
+                scale_sums(values, piece, step, divisor);
                 largest_magnitude(values)
             };
+            let rounding = terms.contributors as f64 * ROUNDING_STEPS * step;
+            let total = terms.steps.total(run);
+            if largest * divisor > (total + rounding) * BOUND_SLACK {
+                return Err(NoResult::BeyondRange { tensor: printable(&self.name, 200) });
+            }
+            self.input_magnitude = self.input_magnitude.max(total / divisor);
             self.push_measured(values, largest, step, terms);
             self.run_magnitude = self.run_magnitude.max(largest);
             if piece.len() == left {
@@ -228,6 +256,7 @@ impl Output {
             }
             sums = rest;
         }
+        Ok(())
     }
 
     fn push_measured(&mut self, values: &mut [f64], largest: f64, step: f64, terms: &Terms) {
@@ -256,6 +285,18 @@ impl Output {
         let least_divisor = (terms.divisor() - weight_error).max(terms.divisor() / 2.0);
         (steps * self.coarsest_step + self.magnitude * weight_error) / least_divisor
             + self.magnitude * slack
+            + self.dequantising_error()
+    }
+
+    /// The most that the clients' random moves can have changed the mean.
+    fn dequantising_error(&self) -> f64 {
+        if !self.place.is_dequantised {
+            return 0.0;
+        }
+        // Some clients' values may be subnormal while others' are large, so both bounds add up.
+        let spacing = self.tensor.dtype().spacing();
+        let subnormal = spacing.largest_move(self.input_magnitude.min(spacing.least_normal));
+        (self.input_magnitude * spacing.epsilon / 2.0 + subnormal) * BOUND_SLACK
     }
 }
 

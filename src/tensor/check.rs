@@ -2,7 +2,6 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use rand::CryptoRng;
 use veilsum_kernels::elements::{self, largest_float};
 use veilsum_kernels::fixed_point::{all_within, largest_magnitude};
 
@@ -10,6 +9,7 @@ use super::encoding::{Encoding, FLOATS, Place, Way};
 use super::norm::Clipping;
 use super::scale::{Grid, Scale, step};
 use super::{Ranges, Tensor, Tensors, warnings};
+use crate::protocol::generator::Generator;
 use crate::text::printable;
 
 const CHUNK: usize = 2048;
@@ -89,7 +89,7 @@ pub struct Checked {
     /// It is 1 outside a weighted mean.
     pub(super) weight: f64,
     pub(super) segments: Vec<Segment>,
-    /// The largest magnitude in each run.
+    /// The largest magnitude in each run, which dequantising does not exceed either.
     pub(super) largest: Vec<f64>,
     /// With differential privacy.
     pub(super) clipping: Option<Clipping>,
@@ -127,7 +127,7 @@ impl Checked {
                 let (most, outliers) = (segment.check(span, encoding.numbers.clip))
                     .map_err(|fault| segment.error(&name, fault, &encoding))?;
                 (magnitude, clipped) = (magnitude.max(most), clipped + outliers);
-                largest.extend((place.runs() > 0).then_some(most));
+                largest.extend((place.runs() > 0).then(|| segment.once_moved(most)));
             }
             let is_zeroed =
                 weight > 0.0 && magnitude * weight <= finest_step(&encoding, place) / 2.0;
@@ -155,7 +155,7 @@ impl Checked {
     }
 
     /// What it puts into the range round.
-    pub fn ranges(&self, rng: &mut impl CryptoRng) -> Ranges {
+    pub fn ranges(&self, rng: &mut Generator) -> Ranges {
         Ranges::blur(&self.largest, self.weight, self.encoding.range_window(), rng)
     }
 }
@@ -164,6 +164,14 @@ impl Segment {
     pub fn bytes(&self, span: Range<usize>) -> &[u8] {
         let size = self.tensor.dtype().size();
         &self.tensor.data()[span.start * size..span.end * size]
+    }
+
+    /// The most that one of its values of up to this magnitude can come to.
+    fn once_moved(&self, magnitude: f64) -> f64 {
+        if !self.place.is_dequantised || magnitude == 0.0 {
+            return magnitude;
+        }
+        (magnitude + self.tensor.dtype().spacing().largest_move(magnitude)).next_up()
     }
 
     /// Its runs, or else pieces that fit the cache.

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use veilsum_kernels::dequantise::Spacing;
 use veilsum_kernels::elements::Element;
 
 /// The type of a tensor's elements.
@@ -112,6 +113,17 @@ impl DType {
             F32 => f32::MAX.into(),
             _ => f64::MAX,
         }
+    }
+
+    /// How far apart the values of a float type are.
+    pub(super) fn spacing(self) -> Spacing {
+        let (epsilon, least_normal) = match self {
+            F16 => (half::f16::EPSILON.into(), half::f16::MIN_POSITIVE.into()),
+            BF16 => (half::bf16::EPSILON.into(), half::bf16::MIN_POSITIVE.into()),
+            F32 => (f32::EPSILON.into(), f32::MIN_POSITIVE.into()),
+            _ => (f64::EPSILON, f64::MIN_POSITIVE),
+        };
+        Spacing { epsilon, least_normal }
     }
 
     /// The values of an integer type, as far as an `i64` reaches.

@@ -13,8 +13,12 @@ use crate::text::printable;
 
 /// Values that share a step.
 const RUN: usize = 1024;
-/// With no more floats than this, all are wide and there is no range round.
+/// With no more floats than this, all are wide and there is no range round, unless they are
+/// dequantised.
 const FEW_FLOATS: usize = 16_384;
+/// Ends the name of the tensor in which the Python package sends a hash of a table's text.
+const HASH_SUFFIX: &str = " (check of labels)";
+const HASH_BITS: usize = 128;
 /// The exponents of the window of a float or a weight, which holds every float32.
 pub(super) const FLOATS: Range<i32> = -160..128;
 /// That of weight × value: every float32 under weights from 1e-12 to 1e14.
@@ -29,6 +33,8 @@ pub struct Numbers {
     pub bound: Option<f64>,
     pub max_weight: Option<f64>,
     pub clip: bool,
+    /// Whether floats are dequantised, which they are only in a weighted mean of protocol 2.
+    pub dequantise: bool,
     pub cohort: usize,
     /// With differential privacy, which rules out the limits above and a weight.
     pub calibration: Option<Calibration>,
@@ -56,6 +62,8 @@ pub(super) struct Place {
     pub start: usize,
     pub values: usize,
     pub way: Way,
+    /// Whether its values are moved off the grid of their dtype.
+    pub is_dequantised: bool,
 }
 
 /// The vector that every client of a round makes.
@@ -84,14 +92,24 @@ impl Encoding {
             return Err(InputError::NotFloat { tensor: printable(name, 200) });
         }
         let is_declared = !protocol.has_wide_values() || bound.is_some() || numbers.clip;
-        let floats = || layout.values().filter(|form| form.dtype.is_float());
+        let is_input = |name: &str, form: &Form| !(numbers.dequantise && is_hash(name, form));
+        let inputs = || layout.iter().filter(|(name, form)| is_input(name, form));
+        let floats = || inputs().map(|(_, form)| form).filter(|form| form.dtype.is_float());
         let float_values: usize = floats().map(length).sum();
-        let is_ranged = |form: &Form| float_values > FEW_FLOATS && length(form) >= RUN;
-        let needs_m61 = is_declared || floats().any(|f| f.dtype == DType::F64 && is_ranged(f));
+        let may_be_ranged = numbers.dequantise || float_values > FEW_FLOATS;
+        let is_long = |form: &Form| may_be_ranged && length(form) >= RUN;
+        // Beside a model's long tensors, short ones of float64 are taken for its metrics.
+        let are_all_short = numbers.dequantise && !floats().any(is_long);
+        let needs_m61 = is_declared
+            || floats().any(|form| form.dtype == DType::F64 && (is_long(form) || are_all_short));
         let field = numbers.calibration.map(|calibration| calibration.field).or(numbers.field);
         let field = field.unwrap_or(if needs_m61 { Field::M61 } else { Field::M31 });
         scale::check_limit("max_weight", max_weight)?;
         let scale = is_declared.then(|| Scale::new(field, operation, bound, max_weight, cohort));
+        // The digits of a dequantised value would show its sign, and whether it is zero.
+        let is_ranged = |form: &Form| {
+            is_long(form) || numbers.dequantise && (form.dtype != DType::F64 || field == Field::M61)
+        };
         let short_values: usize = floats().filter(|form| !is_ranged(form)).map(length).sum();
         let mut encoding = Self {
             numbers,
@@ -111,9 +129,12 @@ impl Encoding {
             None => Way::Wide(encoding.window(FLOATS)),
         });
         encoding.symbols = encoding.header_length();
-        for form in layout.values() {
-            let way = encoding.way(form.dtype, is_ranged(form));
-            let place = Place { start: encoding.symbols, values: length(form), way };
+        for (name, form) in layout {
+            let is_input = is_input(name, form);
+            let way = encoding.way(form.dtype, is_input && is_ranged(form));
+            let is_dequantised = numbers.dequantise && is_input && !matches!(way, Way::Wide(_));
+            let (start, values) = (encoding.symbols, length(form));
+            let place = Place { start, values, way, is_dequantised };
             (encoding.symbols, encoding.runs) = (place.end(), encoding.runs + place.runs());
             encoding.places.push(place);
         }
@@ -201,8 +222,12 @@ impl Place {
         self.start + self.values * self.way.width()
     }
 
+    /// A ranged tensor that is shorter than a run is one run.
     pub fn runs(&self) -> usize {
-        if matches!(self.way, Way::Ranged { .. }) { self.values / RUN } else { 0 }
+        match self.way {
+            Way::Ranged { .. } if self.values > 0 => (self.values / RUN).max(1),
+            _ => 0,
+        }
     }
 
     /// Which of a ranged tensor's runs holds the value at `offset`. The tail joins the last.
@@ -214,6 +239,11 @@ impl Place {
     pub fn span(&self, run: usize) -> Range<usize> {
         run * RUN..if run + 1 == self.runs() { self.values } else { (run + 1) * RUN }
     }
+}
+
+/// A hash is compared exactly and is not an input, so it is never dequantised.
+fn is_hash(name: &str, form: &Form) -> bool {
+    name.ends_with(HASH_SUFFIX) && form.dtype == DType::F64 && form.shape == [HASH_BITS]
 }
 
 fn length(form: &Form) -> usize {

@@ -2,6 +2,7 @@
 
 mod assemble;
 mod check;
+mod dequantise;
 mod dtype;
 mod encoding;
 mod exact;

@@ -8,31 +8,36 @@ use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::{clip_in_place, round_in_place};
 
 use super::check::{Checked, Segment};
+use super::dequantise::Dequantiser;
 use super::encoding::Way;
 use super::ranges::Steps;
 use crate::privacy::Noise;
 use crate::protocol::codec::Source;
+#[cfg(feature = "server")]
+use crate::protocol::generator::Generator;
 use crate::protocol::stream::Seed;
 
-/// An input, the steps that it is rounded to, and its noise if the round has any.
+/// An input, the steps that it is rounded to, and whatever random changes the round makes to it.
 pub struct Quantised {
     input: Checked,
     steps: Steps,
     noise: Option<Noise>,
+    dequantiser: Option<Dequantiser>,
 }
 
 impl Quantised {
-    /// `steps` must hold this input's ranges, if it has any. `rng` seeds the noise.
+    /// `steps` must hold this input's ranges, if it has any. `rng` seeds the random changes.
     pub fn new(input: Checked, steps: Steps, rng: &mut impl CryptoRng) -> Self {
-        let calibration = input.encoding.numbers.calibration;
-        let noise =
-            calibration.map(|calibration| Noise::new(&Seed::random(rng), calibration.sigma));
-        Self { input, steps, noise }
+        let (numbers, field) = (input.encoding.numbers, input.encoding.field);
+        let noise = numbers.calibration.map(|noise| Noise::new(&Seed::random(rng), noise.sigma));
+        let dequantiser = numbers.dequantise.then(|| Dequantiser::new(&Seed::random(rng), field));
+        Self { input, steps, noise, dequantiser }
     }
 
     /// At the steps that its own ranges give, for work that has no cohort.
     #[cfg(feature = "server")]
     pub fn alone(input: Checked, rng: &mut impl CryptoRng) -> Self {
+        let rng = &mut Generator::new(&Seed::random(rng));
         let mut totals = vec![0; input.encoding.range_symbols().unwrap_or(0)];
         input.ranges(rng).fill(0, &mut totals);
         let steps = Steps::measured(&input.encoding, &totals, None).expect("no figure is negative");
@@ -63,7 +68,12 @@ impl Quantised {
         let round = |offset: usize, symbols: &mut [i64], limit: f64, factor: f64| {
             let bytes = segment.bytes(offset..offset + symbols.len());
             elements::to_floats(element, bytes, bytemuck::cast_slice_mut(symbols));
-            round_in_place(symbols, limit, factor);
+            match self.dequantiser.as_ref().filter(|_| place.is_dequantised) {
+                Some(moves) => {
+                    moves.round(place.start + offset, symbols, dtype.spacing(), limit, factor);
+                }
+                None => round_in_place(symbols, limit, factor),
+            }
         };
         match place.way {
             Way::Whole { limit } => {

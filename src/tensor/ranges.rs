@@ -2,7 +2,6 @@
 //!
 //! Neither has a `Debug`: ranges and steps say something of the inputs, and must reach no log.
 
-use rand::{CryptoRng, RngExt};
 use veilsum_kernels::digits::{Window, split_floats};
 
 use super::Encoding;
@@ -10,6 +9,7 @@ use super::exact::{Exact, complete};
 use super::quantise::fill_wide;
 use super::scale::step;
 use crate::protocol::codec::Source;
+use crate::protocol::generator::Generator;
 
 /// What the view covers for a run whose total is zero.
 const NO_STEP: i32 = i32::MIN;
@@ -27,6 +27,8 @@ pub struct Steps {
     declared: Option<i32>,
     /// `None` where every client has only zeros.
     exponents: Vec<Option<i32>>,
+    /// The sum of the clients' figures for each run, rounded up.
+    totals: Vec<f64>,
     /// This client's figures, if they are in the totals.
     own: Vec<f64>,
 }
@@ -47,16 +49,11 @@ pub struct Totals {
 pub struct FalseTotal;
 
 impl Ranges {
-    pub(super) fn blur(
-        largest: &[f64],
-        weight: f64,
-        window: Window,
-        rng: &mut impl CryptoRng,
-    ) -> Self {
+    pub(super) fn blur(largest: &[f64], weight: f64, window: Window, rng: &mut Generator) -> Self {
         let unit = step(window.low);
         let figure = |&largest: &f64| {
             // Every rounding is upwards, or the sum could wrap.
-            let blurred = (weight * largest).next_up() * rng.random_range(1.0..2.0);
+            let blurred = (weight * largest).next_up() * rng.blur_factor();
             if weight == 0.0 || largest == 0.0 { 0.0 } else { (blurred / unit).ceil() * unit }
         };
         Self { figures: largest.iter().map(figure).collect(), window }
@@ -93,10 +90,12 @@ impl Totals {
             && let Some(digits) = complete(&mut self.begun, &mut sums, self.window.digits())
         {
             let total = Exact::join(&digits, self.window);
-            // Without a figure of its own, a client still knows that none is below zero.
-            if total.to_f64() < self.steps.own(self.steps.exponents.len()) {
+            let (nearest, own) = (total.to_f64(), self.steps.own(self.steps.exponents.len()));
+            // An honest figure has no digit below zero.
+            if nearest < own || digits.iter().any(|&digit| digit < 0) {
                 return Err(FalseTotal);
             }
+            self.steps.totals.push(if nearest > 0.0 { nearest.next_up() } else { 0.0 });
             let exponent = || total.least_exponent(self.half_steps) + 1;
             self.steps.exponents.push(total.is_positive().then(exponent));
         }
@@ -139,6 +138,11 @@ impl Steps {
     /// The step of `run`, or zero if it has only zeros.
     pub(super) fn of(&self, run: usize) -> f64 {
         self.exponents[run].map_or(0.0, step)
+    }
+
+    /// No less than the sum of weight × |value| at any position in `run`, if no figure was false.
+    pub(super) fn total(&self, run: usize) -> f64 {
+        self.totals[run]
     }
 
     /// This client's figure for `run`, or zero if it has none.

@@ -1,6 +1,7 @@
 //! What a user should know about a round's numbers. It names tensors, and never a measured step.
 
 use super::Encoding;
+use crate::privacy::Calibration;
 use crate::text::{list, printable};
 
 /// `wiped_out` are the tensors whose values are not all zero, but all round to it.
@@ -50,6 +51,21 @@ pub fn of_result(movable: &[String], coarse: &[String]) -> Vec<String> {
         )
     });
     moved.into_iter().chain(blunt).collect()
+}
+
+/// Near the field's limit the step is coarse, and the noise must cover the rounding to it too.
+pub fn of_noise(calibration: &Calibration) -> Option<String> {
+    let remedy = match calibration.would_m61_do {
+        true => "use field m61 at every client",
+        false => "lower dp_noise, or send fewer values",
+    };
+    calibration.has_excess_noise().then(|| {
+        format!(
+            "the noise is {:.2} times what dp_clip and dp_noise call for, and gives no more privacy \
+             for that, because the field leaves room only for a coarse step; {remedy}",
+            calibration.excess
+        )
+    })
 }
 
 fn about(tensors: &[String], sentence: impl FnOnce(&str) -> String) -> Option<String> {

@@ -1,24 +1,13 @@
-//! A journal's file: where it is, its lock, and writes that last.
+//! A journal's file: its lock, and writes that last.
 
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
-use etcetera::BaseStrategy;
 use zeroize::Zeroizing;
 
+use super::disk;
 use crate::protocol::ledger::LEDGER_BYTES;
-
-pub const VARIABLE: &str = "VEILSUM_STATE_DIR";
-
-/// The folder that `VEILSUM_STATE_DIR` names, or else the platform's.
-pub fn usual_state_dir() -> Option<PathBuf> {
-    let named = std::env::var_os(VARIABLE).filter(|folder| !folder.is_empty());
-    named.map(PathBuf::from).or_else(|| {
-        let platform = etcetera::choose_base_strategy().ok()?;
-        Some(platform.state_dir().unwrap_or_else(|| platform.data_dir()).join("veilsum"))
-    })
-}
 
 /// It is written in place: a rename would leave the lock behind, and the old secrets on the disk.
 pub struct JournalFile {
@@ -29,33 +18,23 @@ pub struct JournalFile {
 impl JournalFile {
     /// Opens it, and makes it empty if it is not there.
     pub fn open(path: &Path) -> io::Result<Self> {
-        if let Some(folder) = path.parent().filter(|folder| !folder.is_dir()) {
-            let mut folders = DirBuilder::new();
-            #[cfg(unix)]
-            std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-            folders.recursive(true).create(folder)?;
-            // Any of them may be new. One that cannot be opened is not ours, so it is old.
-            folder.ancestors().for_each(|ancestor| _ = sync(ancestor));
-        }
-        let mut options = File::options();
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let file = options.read(true).write(true).create(true).truncate(false).open(path)?;
-        path.parent().map_or(Ok(()), sync)?;
+        path.parent().map_or(Ok(()), disk::make_folder)?;
+        let file = disk::private_file().read(true).create(true).truncate(false).open(path)?;
+        path.parent().map_or(Ok(()), disk::sync_folder)?;
         Ok(Self { file, path: path.to_owned() })
     }
 
     /// False if another call has it. The system frees a lock when its process dies.
-    pub fn try_lock(&self) -> io::Result<bool> {
-        match self.file.try_lock() {
-            Ok(()) => Ok(true),
-            Err(TryLockError::WouldBlock) => Ok(false),
-            Err(TryLockError::Error(error)) => Err(error),
-        }
+    ///
+    /// The lock only turns a second copy away early, and the claims keep the masks safe. So a file
+    /// system that has no locks is no reason to stop.
+    pub fn try_lock(&self) -> bool {
+        !matches!(self.file.try_lock(), Err(TryLockError::WouldBlock))
     }
 
-    pub fn read(&self) -> io::Result<Zeroizing<Vec<u8>>> {
+    pub fn read(&mut self) -> io::Result<Zeroizing<Vec<u8>>> {
         let mut bytes = Zeroizing::new(Vec::with_capacity(2 * LEDGER_BYTES));
+        self.file.rewind()?;
         (&self.file).take(LEDGER_BYTES as u64 + 1).read_to_end(&mut bytes)?;
         Ok(bytes)
     }
@@ -92,9 +71,4 @@ impl Drop for JournalFile {
     fn drop(&mut self) {
         let _ = self.file.unlock();
     }
-}
-
-/// Only Unix can open a folder.
-fn sync(folder: &Path) -> io::Result<()> {
-    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }

@@ -1,8 +1,11 @@
-//! What a client remembers between runs: a [`Ledger`] for each round name, in a locked file.
+//! What a client remembers between runs: a [`Ledger`] for each round name, and its claims.
 
+mod claims;
+mod disk;
 mod file;
+mod place;
+mod store;
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,9 +13,8 @@ use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
 use uuid::Uuid;
-use zeroize::Zeroizing;
 
-pub use file::usual_state_dir;
+pub use place::StateDir;
 
 use super::error::Error;
 use super::links::Links;
@@ -21,34 +23,31 @@ use super::timers::{LOCK_PATIENCE, LOCK_PAUSE};
 use super::warnings::Warnings;
 use crate::compute;
 use crate::protocol::declaration::Declaration;
+use crate::protocol::generator::Generator;
 use crate::protocol::join::Joined;
 use crate::protocol::ledger::{Conflict, Digest, Ledger, Part, Purpose, Use};
 use crate::protocol::sets::{self, Members};
 use crate::protocol::stream::Seed;
 use crate::protocol::version::Defence;
 use crate::tensor::Checked;
-use file::{JournalFile, VARIABLE};
+use place::VARIABLE;
+use store::{Failure, Store};
 
 pub struct Journal {
-    pages: Arc<Mutex<Pages>>,
+    store: Arc<Mutex<Store>>,
     /// `None` if it is kept in memory only.
     path: Option<PathBuf>,
-    /// That of this call's input. It is entered with the first upload.
+    /// Keyed hash of this call's input, which a restart must match. It is entered with the first upload.
     input: Option<Digest>,
     warnings: Warnings,
 }
 
-struct Pages {
-    ledger: Ledger,
-    file: Option<JournalFile>,
-}
-
 /// Where this client keeps its journal for one name.
-pub fn path(state_dir: Option<&Path>, links: &Links, name: Uuid) -> Option<PathBuf> {
+pub fn path(state_dir: Option<&StateDir>, links: &Links, name: Uuid) -> Option<PathBuf> {
     // By key and not by name, since the boxes of a round are sealed to the key.
     let client = blake3::hash(&links.identity.keys.public().to_bytes()).to_hex();
     let folder = state_dir.filter(|_| links.federation.protocol.has(Defence::Journal))?;
-    Some(folder.join(links.federation.id()).join(format!("{name}.{}", &client[..16])))
+    Some(folder.journal(links.federation.id(), &format!("{name}.{}", &client[..16])))
 }
 
 impl Journal {
@@ -59,14 +58,14 @@ impl Journal {
         warnings: &Warnings,
         rng: &mut StdRng,
     ) -> Result<Self, Error> {
-        let mut fresh = || Ledger::new(Seed::random(rng), purpose(setup));
         let cause = match path {
             None => "there is no home folder".to_owned(),
-            Some(path) => match Self::on_disk(path, setup, fresh(), warnings).await {
-                Err(Error::Journal { path, cause }) if !has_content(&path) => {
+            Some(path) => match resume(&path, purpose(setup), rng).await {
+                Ok(store) => return Ok(Self::new(store, Some(path), warnings)),
+                Err(Failure::Io(cause)) if !has_content(&path) => {
                     format!("{}: {cause}", path.ancestors().nth(2).unwrap_or(&path).display())
                 }
-                result => return result,
+                Err(failure) => return Err(error(path, failure)),
             },
         };
         warnings.alarm(format!(
@@ -75,30 +74,27 @@ impl Journal {
              that lie could expose an input; name a writable folder with --state-dir, state_dir= \
              or {VARIABLE}"
         ));
-        Ok(Self::new(Pages { ledger: fresh(), file: None }, None, warnings))
+        let ledger = Ledger::new(Seed::random(rng), purpose(setup));
+        Ok(Self::new(Store::in_memory(ledger), None, warnings))
     }
 
     /// The journal of a call that has uploaded and has not finished, if it is there to be had.
     pub async fn unfinished(path: Option<PathBuf>, warnings: &Warnings) -> Option<Self> {
-        let path = path.filter(|path| has_content(path))?;
-        let (file, bytes) = read(path.clone(), true).await.ok()??;
-        let ledger = Ledger::from_bytes(&bytes).filter(|ledger| ledger.upload().is_some())?;
-        Some(Self::new(Pages { ledger, file: Some(file) }, Some(path), warnings))
+        let file = path.clone().filter(|path| has_content(path))?;
+        let store = wait_for_disk(move || Store::read(&file)).await.ok()?;
+        store.ledger.upload().map(|_| Self::new(store, path, warnings))
     }
 
     /// Notes this call's input, and fails if another was uploaded.
     pub async fn bind(&mut self, setup: &Setup, input: Checked) -> Result<Checked, Error> {
-        let context = setup.terms.context;
-        let mut hasher = self.pages.lock().ledger.hasher(&context);
+        let mut hasher = self.store.lock().ledger.input_hasher(&setup.terms.context);
         let (input, digest) = compute::run(setup.encoding.symbols, move || {
-            // Another release may make other shards of the same input.
-            input.hash_into(hasher.update(concat!(env!("CARGO_PKG_VERSION"), "\n").as_bytes()));
+            input.hash_into(&mut hasher);
             (input, hasher.finalize().into())
         })
         .await;
-        let checked = self.pages.lock().ledger.check(&context, Use::Input, digest);
         self.input = Some(digest);
-        checked.map(|_| input).map_err(|conflict| self.refusal(conflict))
+        self.check(setup, Use::Input, digest).map(|_| input)
     }
 
     /// Whether a restart would find it.
@@ -108,7 +104,7 @@ impl Journal {
 
     /// The round that it has uploaded in.
     pub fn upload(&self) -> Option<Purpose> {
-        self.pages.lock().ledger.upload()
+        self.store.lock().ledger.upload()
     }
 
     /// Whether it has uploaded in the round of `setup`.
@@ -117,19 +113,17 @@ impl Journal {
     }
 
     pub fn declaration(&self, setup: &Setup) -> Declaration {
-        Declaration { number: self.pages.lock().ledger.number(), round: setup.id }
+        Declaration { number: self.store.lock().ledger.number(), round: setup.id }
     }
 
     /// A generator that gives the same for one round and `job` in every run.
-    pub fn secrets(&self, setup: &Setup, job: &str) -> StdRng {
-        self.pages.lock().ledger.secrets(&setup.terms.context, job)
+    pub fn secrets(&self, setup: &Setup, job: &str) -> Generator {
+        self.store.lock().ledger.secrets(&setup.terms.context, job)
     }
 
     /// Whether an earlier run masked for `joined`. Fails if it masked for anything else.
     pub fn has_masked_for(&self, setup: &Setup, joined: &Joined) -> Result<bool, Error> {
-        let (what, digest) = (Use::Masks(part(setup)), self.digest(setup, joined, &[]));
-        let checked = self.pages.lock().ledger.check(&setup.terms.context, what, digest);
-        checked.map_err(|conflict| self.refusal(conflict))
+        self.check(setup, Use::Masks(part(setup)), self.digest(setup, joined, &[]))
     }
 
     /// Must come before an upload.
@@ -152,78 +146,40 @@ impl Journal {
 
     /// Lets the others tell this client's next declaration from the one that it has given up.
     pub async fn withdraw(&self) {
-        self.tidy(Ledger::withdraw).await;
+        self.tidy(Store::withdraw).await;
     }
 
     /// Wipes the secrets, and leaves the mark of a used name.
     pub async fn finish(&self) {
-        self.tidy(|ledger| *ledger = Ledger::finished()).await;
+        self.tidy(Store::finish).await;
     }
 
-    fn new(pages: Pages, path: Option<PathBuf>, warnings: &Warnings) -> Self {
-        Self { pages: Arc::new(Mutex::new(pages)), path, input: None, warnings: warnings.clone() }
+    fn new(store: Store, path: Option<PathBuf>, warnings: &Warnings) -> Self {
+        Self { store: Arc::new(Mutex::new(store)), path, input: None, warnings: warnings.clone() }
     }
 
-    async fn on_disk(
-        path: PathBuf,
-        setup: &Setup,
-        fresh: Ledger,
-        warnings: &Warnings,
-    ) -> Result<Self, Error> {
-        let started = Instant::now();
-        let (file, bytes) = loop {
-            match read(path.clone(), setup.terms.has(Defence::Lock)).await {
-                Ok(Some(found)) => break found,
-                Ok(None) if started.elapsed() < LOCK_PATIENCE => sleep(LOCK_PAUSE).await,
-                Ok(None) => return Err(Error::AlreadyRunning { path }),
-                Err(cause) => return Err(Error::Journal { path, cause }),
-            }
-        };
-        let is_new = bytes.is_empty();
-        let Some(ledger) = (if is_new { Some(fresh) } else { Ledger::from_bytes(&bytes) }) else {
-            return Err(Error::DamagedJournal { path });
-        };
-        let (journal, purpose) =
-            (Self::new(Pages { ledger, file: Some(file) }, Some(path), warnings), purpose(setup));
-        let stored = journal.change(move |ledger| ledger.resume(purpose)).await;
-        if stored.is_err() && is_new {
-            // Its seed was never used, so the round can go on with another.
-            let _ = journal.pages.lock().file.as_ref().map(JournalFile::clear);
-        }
-        stored.map(|()| journal)
+    fn check(&self, setup: &Setup, what: Use, digest: Digest) -> Result<bool, Error> {
+        let checked = self.store.lock().ledger.check(&setup.terms.context, what, digest);
+        checked.map_err(|conflict| refusal(self.shown_path(), conflict))
     }
 
     async fn enter(&self, setup: &Setup, entries: Vec<(Use, Digest)>) -> Result<(), Error> {
         let context = setup.terms.context;
-        self.change(move |ledger| {
-            entries.into_iter().try_for_each(|(what, digest)| ledger.enter(&context, what, digest))
-        })
-        .await
+        self.change(move |store| store.enter(&context, &entries)).await
     }
 
-    /// Returns once the change is on the disk. One that changes nothing is written too, since the
-    /// run that made it may have died before its own write was.
     async fn change(
         &self,
-        change: impl FnOnce(&mut Ledger) -> Result<(), Conflict> + Send + 'static,
+        change: impl FnOnce(&mut Store) -> Result<(), Failure> + Send + 'static,
     ) -> Result<(), Error> {
-        let pages = self.pages.clone();
-        let written = wait_for_disk(move || {
-            let Pages { ledger, file } = &mut *pages.lock();
-            change(ledger)?;
-            Ok(file.as_mut().map_or(Ok(()), |file| file.write(&ledger.to_bytes())))
-        });
-        (written.await.map_err(|conflict| self.refusal(conflict))?)
-            .map_err(|cause| Error::Journal { path: self.shown_path(), cause })
+        let store = self.store.clone();
+        let changed = wait_for_disk(move || change(&mut store.lock())).await;
+        changed.map_err(|failure| error(self.shown_path(), failure))
     }
 
     /// For a change that no mask depends on, and whose failure must not hide the call's outcome.
-    async fn tidy(&self, change: fn(&mut Ledger)) {
-        let changed = self.change(move |ledger| {
-            change(ledger);
-            Ok(())
-        });
-        if let Err(Error::Journal { path, cause }) = changed.await {
+    async fn tidy(&self, change: fn(&mut Store) -> Result<(), Failure>) {
+        if let Err(Error::Journal { path, cause }) = self.change(change).await {
             self.warnings.warn(format!(
                 "cannot close the journal {}: {cause}. It may still hold the round's secrets; \
                  check that folder",
@@ -233,26 +189,50 @@ impl Journal {
     }
 
     fn digest(&self, setup: &Setup, joined: &Joined, tail: &[u8]) -> Digest {
-        let mut hasher = self.pages.lock().ledger.hasher(&setup.terms.context);
+        let mut hasher = self.store.lock().ledger.hasher(&setup.terms.context);
         hasher.update(joined.basis()).update(tail).finalize().into()
-    }
-
-    fn refusal(&self, conflict: Conflict) -> Error {
-        let path = self.shown_path();
-        let shown = match conflict {
-            Conflict::Finished => "that the round has ended",
-            Conflict::OtherSpec => "an upload with other tensors or options",
-            Conflict::Other(Use::Input) => "an upload of another input or weight",
-            Conflict::Other(Use::Masks(_)) => return Error::OtherSet { path, set: "joined" },
-            Conflict::Other(Use::Shares(_)) => return Error::OtherSet { path, set: "uploaded" },
-        };
-        let server = format!("its journal {}, which shows {shown}", path.display());
-        Error::AlreadyJoined { server }
     }
 
     fn shown_path(&self) -> PathBuf {
         self.path.clone().unwrap_or_default()
     }
+}
+
+/// Waits a little for the lock, which a process that was just killed may still have.
+async fn resume(path: &Path, purpose: Purpose, rng: &mut StdRng) -> Result<Store, Failure> {
+    let started = Instant::now();
+    loop {
+        let (path, seed) = (path.to_owned(), Seed::random(rng));
+        match wait_for_disk(move || Store::resume(&path, purpose, seed)).await {
+            Err(Failure::Locked) if started.elapsed() < LOCK_PATIENCE => sleep(LOCK_PAUSE).await,
+            result => return result,
+        }
+    }
+}
+
+fn error(path: PathBuf, failure: Failure) -> Error {
+    match failure {
+        Failure::Locked => Error::AlreadyRunning { path },
+        Failure::Damaged => Error::DamagedJournal { path },
+        Failure::Conflict(conflict) => refusal(path, conflict),
+        Failure::Io(cause) => Error::Journal { path, cause },
+    }
+}
+
+fn refusal(path: PathBuf, conflict: Conflict) -> Error {
+    let shown = match conflict {
+        Conflict::Finished => "that the round has ended",
+        Conflict::OtherSpec => "an upload with other tensors or options",
+        Conflict::OtherEncoder => {
+            "an upload by a version of veilsum that encodes inputs differently, and that alone \
+             can repeat it"
+        }
+        Conflict::Other(Use::Input) => "an upload of another input or weight",
+        Conflict::Other(Use::Masks(_)) => return Error::OtherSet { path, set: "joined" },
+        Conflict::Other(Use::Shares(_)) => return Error::OtherSet { path, set: "uploaded" },
+    };
+    let server = format!("its journal {}, which shows {shown}", path.display());
+    Error::AlreadyJoined { server }
 }
 
 fn purpose(setup: &Setup) -> Purpose {
@@ -265,18 +245,6 @@ fn part(setup: &Setup) -> Part {
 
 fn has_content(path: &Path) -> bool {
     path.metadata().is_ok_and(|found| found.len() > 0)
-}
-
-/// The file and what it holds, unless another call has its lock.
-async fn read(path: PathBuf, locks: bool) -> io::Result<Option<(JournalFile, Zeroizing<Vec<u8>>)>> {
-    wait_for_disk(move || {
-        let file = JournalFile::open(&path)?;
-        if locks && !file.try_lock()? {
-            return Ok(None);
-        }
-        file.read().map(|bytes| Some((file, bytes)))
-    })
-    .await
 }
 
 async fn wait_for_disk<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

@@ -3,6 +3,7 @@ mod arithmetic;
 mod blame;
 mod codecs;
 mod collusion;
+mod encoder;
 mod isolation;
 mod model;
 mod plans;

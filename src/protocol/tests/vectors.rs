@@ -35,7 +35,7 @@ impl rand::TryRng for Counting {
     }
 }
 
-fn hex(bytes: &[u8]) -> String {
+pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
@@ -148,7 +148,7 @@ fn round(
     vectors
 }
 
-fn assert_published(file: &str, rounds: &[serde_json::Value]) {
+pub fn assert_published(file: &str, rounds: &[serde_json::Value]) {
     let mut vectors = json!(rounds);
     vectors.sort_all_objects();
     crate::assert_published(file, &format!("{vectors:#}\n"));

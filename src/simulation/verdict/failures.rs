@@ -22,19 +22,20 @@ const AFTERMATH: Duration = Duration::from_secs(20);
 
 /// Why `error` is allowed, if it is.
 pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
-    let (scenario, client) = (&run.network.scenario, attempt.client);
+    let (scenario, history, client) = (&run.network.scenario, &run.history, attempt.client);
     let stragglers = scenario.scheme.stragglers();
     let is_reader = attempt.actor.input().is_none();
     let strays = run.holding_an_earlier_join(attempt);
-    let has_links = run.has_links(client, strays);
+    let has_links = run.has_links(client, attempt.ended, strays);
+    let has_met_a_fault = !history.faulty_for(client, attempt.ended).is_empty();
     let is_stormy = scenario.fault_rate > 0.0 && attempt.ended < scenario.storm + AFTERMATH;
-    let has_spoiler = !scenario.telling(Lie::can_spoil_a_sum).is_empty();
+    let has_spoiler = !history.telling(Lie::can_spoil_a_sum).is_empty();
     let has_other_spec = scenario.fates[client].has_other_spec;
     // Only then can a client be led into an earlier round, or into two halves of this one.
     let is_misled = !run.quorums_meet();
     // A server that shuffles its feed can show as first a rival that came second.
     let may_reorder_a_rival =
-        scenario.rogue.is_some() && !scenario.telling(|lie| lie == Lie::EditsFeed).is_empty();
+        scenario.rogue.is_some() && !history.telling(|lie| lie == Lie::EditsFeed).is_empty();
     match error {
         Error::AlreadyJoined { .. } if attempt.actor.is_restart() && !run.can_resume(attempt) => {
             Some(Event::SecondJoinRefused)
@@ -54,12 +55,12 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
         }
         // Its error gives the commonest refusal, which may be a liar's.
         Error::Refused { .. } | Error::Expired { .. }
-            if has_other_spec && !is_reader && !scenario.faulty().is_empty() =>
+            if has_other_spec && !is_reader && has_met_a_fault =>
         {
             Some(Event::OtherSpecRefused)
         }
         Error::Refused { .. } | Error::Expired { .. } | Error::SpecDiffers { .. }
-            if run.name_was_used() && !is_reader && !scenario.faulty().is_empty() =>
+            if run.name_was_used() && !is_reader && has_met_a_fault =>
         {
             Some(Event::UsedNameRefused)
         }
@@ -68,13 +69,13 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
         }
         Error::BadRecord { .. }
             if is_misled
-                || run.outvoted().or(scenario.untrue()).count() > stragglers
+                || run.outvoted().or(history.untrue()).count() > stragglers
                     && (!run.outvoted().is_empty() || may_reorder_a_rival) =>
         {
             Some(Event::RivalDecisionsRefused)
         }
         // Clients that are led apart ignore each other's notices, and so wait in vain.
-        Error::Timeout(_) if !has_links || is_misled && run.has(Defence::SignedView) => {
+        Error::Timeout(_) if !has_links || is_misled && run.was_led_apart() => {
             Some(Event::TooFewLinks)
         }
         Error::AlreadyJoined { .. } if !run.has(Defence::Corroboration) => None,
@@ -84,7 +85,7 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
         | Error::Expired { .. }
         | Error::Refused { .. }
         | Error::NoSuchRound { .. } => {
-            let refusing = run.refusing().or(strays);
+            let refusing = run.refusing(client, attempt.ended).or(strays);
             if is_reader && refusing.count() <= stragglers {
                 (refusing.or(attempt.unaware).count() > stragglers)
                     .then_some(Event::ReaderCameTooEarly)
@@ -102,9 +103,9 @@ impl Run {
     }
 
     /// Whether H − s servers are sound and within this client's reach, once the storm is over.
-    fn has_links(&self, client: ClientId, strays: Servers) -> bool {
+    fn has_links(&self, client: ClientId, until: Duration, strays: Servers) -> bool {
         let lost =
-            self.refusing().or(strays).or(self.outvoted()).or(self.network.dead.lock()[client]);
+            self.refusing(client, until).or(strays).or(self.outvoted()).or(self.dead[client]);
         lost.count() <= self.network.scenario.scheme.stragglers()
     }
 
@@ -124,23 +125,31 @@ impl Run {
             let first = self.attempts.iter().find(is_whole);
             first.is_some_and(|attempt| !attempt.result.as_ref().is_err_and(was_stopped))
                 && !scenario.fates[client].has_other_spec
-                && self.has_links(client, Servers::NONE)
+                && self.has_links(client, Duration::MAX, Servers::NONE)
         };
         let let_in = secrecy::let_in(self).unwrap_or_else(|| self.network.setup.terms.everyone());
         let_in.into_iter().filter(stays).count() >= scenario.min_clients
     }
 
+    /// Whether clients have announced two sets in one decision, or masked for two views.
+    pub(super) fn was_led_apart(&self) -> bool {
+        self.network.rounds().any(|round| {
+            let sets = |kind| secrecy::announced(self, round, kind).len();
+            sets(Kind::DecidedJoined).max(sets(Kind::DecidedUploaded)) > 1
+                || secrecy::views(self, round).len() > 1
+        })
+    }
+
     /// Before H − s servers hold a join, one that says the name was used is believed.
-    fn is_one_servers_claim(&self, error: &Error) -> bool {
-        let scenario = &self.network.scenario;
+    pub(super) fn is_one_servers_claim(&self, error: &Error) -> bool {
         if self.has(Defence::Corroboration) {
             return false;
         }
-        let liars = scenario.telling(|lie| matches!(lie, Lie::Refuses | Lie::Claims(_)));
-        let (named, claimants) = match (error, scenario.expiry) {
-            (Error::AlreadyJoined { server }, _) => (server, liars),
-            (Error::Expired { servers }, expiry) if servers.len() == 1 => {
-                (&servers[0], liars.or(expiry.map_or(Servers::NONE, |(servers, _)| servers)))
+        let liars = self.history.telling(|lie| matches!(lie, Lie::Refuses | Lie::Claims(_)));
+        let (named, claimants) = match error {
+            Error::AlreadyJoined { server } => (server, liars),
+            Error::Expired { servers } if servers.len() == 1 => {
+                (&servers[0], liars.or(self.history.expired()))
             }
             _ => return false,
         };
@@ -149,7 +158,7 @@ impl Run {
 
     /// The servers that a restarted client's first run sent a join to, and that refuse a second.
     /// Where one server's word is believed, such a refusal is fatal and not a lost link.
-    fn holding_an_earlier_join(&self, attempt: &Attempt) -> Servers {
+    pub(super) fn holding_an_earlier_join(&self, attempt: &Attempt) -> Servers {
         let (sent, first) = (self.network.sent.lock(), Actor::Contributor(Life::First));
         let counts = attempt.actor.is_restart()
             && !self.network.scenario.keeps_journals
@@ -159,16 +168,20 @@ impl Run {
         joins.map(|sent| sent.server).collect()
     }
 
-    /// The servers that are faulty, or that a client with another spec reached first.
-    fn refusing(&self) -> Servers {
+    /// The servers that had failed `client` by then, or that a client with another spec reached first.
+    pub(super) fn refusing(&self, client: ClientId, until: Duration) -> Servers {
+        self.history.faulty_for(client, until).or(self.holding_another_spec())
+    }
+
+    pub(super) fn holding_another_spec(&self) -> Servers {
         let spec = self.network.setup.spec.canonical();
         let is_other = |round| matches!(round, Some(Stored::Live(held)) if held != spec);
-        self.network.scenario.faulty().or(self.network.holding(is_other))
+        self.network.holding(is_other)
     }
 
     /// The servers that the rogue's notice reached before the real one. Where the round has expired
     /// since, nothing is left to tell the order by.
-    fn outvoted(&self) -> Servers {
+    pub(super) fn outvoted(&self) -> Servers {
         let rival = |round: &Setup| Some((round.id, secrecy::rival(self, round)?));
         let Some((round, rival)) = self.network.rounds().find_map(rival) else {
             return Servers::NONE;
@@ -180,7 +193,7 @@ impl Run {
                 .find(|(_, r)| r.kind == rival.kind)
                 .is_some_and(|(_, r)| r.body == rival.body)
         };
-        let expired = self.network.scenario.expiry.map_or(Servers::NONE, |(servers, _)| servers);
+        let expired = self.history.expired();
         let sent = self.network.sent.lock();
         let reached = sent.iter().filter(|sent| sent.actor == Actor::Rogue).map(|sent| sent.server);
         let may_have_held_it = reached.filter(|&server| expired.contains(server));

@@ -1,14 +1,19 @@
 //! The rules that every run must keep.
 
 mod failures;
+mod recovery;
 mod results;
 pub mod secrecy;
+mod tests;
+mod timeouts;
 
 use std::collections::BTreeSet;
 
 use super::Run;
 use super::network::{Actor, Sent};
+use super::process::Attempt;
 use super::scenario::Earlier;
+use crate::Error;
 use crate::protocol::index::ClientId;
 use crate::protocol::version::Defence;
 
@@ -44,10 +49,16 @@ pub enum Event {
     RivalDecisionsRefused,
     TooFewLinks,
     TooFewClients,
+    /// A known fault, which is expected until it is mended: a timeout lists a healthy server as
+    /// silent, because the client dropped a call to it or never asked it a second time.
+    HealthyServerCalledSilent,
+    ResultAfterATimeout,
+    /// A timeout that stays without a result, because state was lost.
+    Excused,
 }
 
 impl Event {
-    pub const COUNT: usize = Self::TooFewClients as usize + 1;
+    pub const COUNT: usize = Self::Excused as usize + 1;
     pub const OF_RANGE_ROUNDS: [Self; 5] = [
         Self::MeasuredSum,
         Self::MeasuredSumDespiteALiar,
@@ -58,6 +69,49 @@ impl Event {
 }
 
 pub fn judge(run: &Run) -> Result<Vec<Event>, String> {
+    keeps_secrets(run)?;
+    let mut events = gives_one_sum(run, &run.attempts)?;
+    for attempt in &run.attempts {
+        let (Err(error), who) = (&attempt.result, |fault| blame(attempt, fault)) else { continue };
+        let excuse = failures::excuse(run, attempt, error);
+        events.insert(excuse.ok_or_else(|| who(format!("had no reason to fail: {error}")))?);
+        if let Error::Timeout(timeout) = error {
+            events.extend(timeouts::check(run, attempt, timeout).map_err(who)?);
+        }
+    }
+    Ok(events.into_iter().collect())
+}
+
+/// Judges the calls that were made again once the network had healed.
+pub fn judge_repeats(run: &Run, repeats: &[Attempt]) -> Result<Event, String> {
+    keeps_secrets(run)?;
+    gives_one_sum(run, run.attempts.iter().chain(repeats))?;
+    recovery::check(run, repeats)
+}
+
+fn blame(attempt: &Attempt, fault: String) -> String {
+    format!("{:?} as {:?} {fault}", attempt.client, attempt.actor)
+}
+
+fn gives_one_sum<'a>(
+    run: &Run,
+    attempts: impl IntoIterator<Item = &'a Attempt>,
+) -> Result<BTreeSet<Event>, String> {
+    let (mut sums, mut events) = (BTreeSet::new(), BTreeSet::new());
+    for attempt in attempts {
+        if let Ok(outcome) = &attempt.result {
+            let inputs = results::check(run, attempt, outcome).map_err(|f| blame(attempt, f))?;
+            events.extend(results::events(run, attempt, outcome, &inputs));
+            sums.insert(inputs);
+        }
+    }
+    if sums.len() > 1 && run.must_agree() {
+        return Err(format!("clients got different sums: {sums:?}"));
+    }
+    Ok(events)
+}
+
+fn keeps_secrets(run: &Run) -> Result<(), String> {
     secrecy::one_upload_for_each_mask(run)?;
     secrecy::only_participants_act(run)?;
     if run.quorums_meet() {
@@ -73,27 +127,7 @@ pub fn judge(run: &Run) -> Result<Vec<Event>, String> {
     } else if run.quorums_meet() {
         secrecy::one_secret_each(run)?;
     }
-    let mut events = BTreeSet::new();
-    let mut sums = BTreeSet::new();
-    for attempt in &run.attempts {
-        let who = |fault| format!("{:?} as {:?} {fault}", attempt.client, attempt.actor);
-        match &attempt.result {
-            Ok(outcome) => {
-                let inputs = results::check(run, attempt, outcome).map_err(who)?;
-                events.extend(results::events(run, attempt, outcome, &inputs));
-                sums.insert(inputs);
-            }
-            Err(error) => {
-                let excuse = failures::excuse(run, attempt, error);
-                events
-                    .insert(excuse.ok_or_else(|| who(format!("had no reason to fail: {error}")))?);
-            }
-        }
-    }
-    if sums.len() > 1 && run.must_agree() {
-        return Err(format!("clients got different sums: {sums:?}"));
-    }
-    Ok(events.into_iter().collect())
+    Ok(())
 }
 
 impl Run {
@@ -101,7 +135,7 @@ impl Run {
     /// privacy need that. A right sum does not.
     fn quorums_meet(&self) -> bool {
         let scenario = &self.network.scenario;
-        scenario.untrue().count() + scenario.scheme.stragglers() < scenario.scheme.quorum()
+        self.history.untrue().count() + scenario.scheme.stragglers() < scenario.scheme.quorum()
     }
 
     /// Confirmations need no server, if t is a majority and no client can confirm twice.

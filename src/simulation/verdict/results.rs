@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::{Event, Run, secrecy};
 use crate::protocol::index::{ClientId, Index};
 use crate::protocol::record::Kind;
+use crate::simulation::history::Cause;
 use crate::simulation::inputs::Life;
 use crate::simulation::network::{Actor, Sent};
 use crate::simulation::process::Attempt;
@@ -44,7 +45,7 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
     let stride = if scenario.is_measured() { 41 } else { 1 };
     let own = inputs.get(&attempt.client);
     let mut liars =
-        scenario.untrue().iter().map(|server| run.network.federation.server_name(server));
+        run.history.untrue().iter().map(|server| run.network.federation.server_name(server));
     let load = outcome.traffic.received as f64 / outcome.traffic.vector as f64;
     let is_merged = scenario.fates[attempt.client].downlink == Downlink::Merged;
     let rules = [
@@ -81,7 +82,9 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
 
 pub fn events(run: &Run, attempt: &Attempt, outcome: &Outcome, inputs: &Inputs) -> Vec<Event> {
     let scenario = &run.network.scenario;
-    let was_before = |at| at < attempt.ended;
+    let liars = run.history.telling(|_| true).count();
+    let came_before =
+        |cause| run.history.faults.iter().any(|f| f.cause == cause && f.at < attempt.ended);
     let joined = secrecy::let_in(run).unwrap_or_default();
     let range = run.network.range.as_ref();
     let began =
@@ -97,10 +100,10 @@ pub fn events(run: &Run, attempt: &Attempt, outcome: &Outcome, inputs: &Inputs) 
         (Event::Sum, outcome.total_weight.is_none()),
         (Event::WeightedMean, outcome.total_weight.is_some()),
         (Event::SumInALargeCohort, scenario.cohort() > 16),
-        (Event::SumDespiteALiar, !scenario.liars.is_empty()),
-        (Event::SumDespiteTwoLiars, scenario.liars.len() == 2),
-        (Event::SumDespiteALostDisk, scenario.lost_disk.is_some_and(|(_, at)| was_before(at))),
-        (Event::SumDespiteAnExpiry, scenario.expiry.is_some_and(|(_, at)| was_before(at))),
+        (Event::SumDespiteALiar, liars > 0),
+        (Event::SumDespiteTwoLiars, liars == 2),
+        (Event::SumDespiteALostDisk, came_before(Cause::LostDisk)),
+        (Event::SumDespiteAnExpiry, came_before(Cause::Expiry)),
         (
             Event::SumDespiteARivalDecision,
             run.network.rounds().any(|round| secrecy::rival(run, round).is_some()),
@@ -112,7 +115,7 @@ pub fn events(run: &Run, attempt: &Attempt, outcome: &Outcome, inputs: &Inputs) 
         (Event::SumForAClientLeftOut, !outcome.contributed),
         (Event::SumForAReader, attempt.actor == Actor::Reader),
         (Event::MeasuredSum, range.is_some()),
-        (Event::MeasuredSumDespiteALiar, range.is_some() && !scenario.liars.is_empty()),
+        (Event::MeasuredSumDespiteALiar, range.is_some() && liars > 0),
         (Event::MeasuredSumForAReader, range.is_some() && attempt.actor == Actor::Reader),
         (Event::DropoutDuringTheRangeRound, began.is_some_and(|began| began.len() > joined.len())),
         (Event::DropoutAfterTheRangeRound, range.is_some() && joined.len() > inputs.len()),

@@ -16,16 +16,22 @@ use crate::simulation::network::Actor;
 
 /// The notice that the rogue member signed.
 pub fn rival(run: &Run, round: &Setup) -> Option<Record> {
-    let sent = run.network.sent_in(round);
-    sent.iter().find(|sent| sent.actor == Actor::Rogue)?.records.first().cloned()
+    let (id, sent) = (round.id.to_string(), run.network.sent.lock());
+    let post = sent.iter().find(|sent| sent.actor == Actor::Rogue && sent.path.contains(&id));
+    post?.records.first().cloned()
 }
 
 /// The sets that ballots came to.
 pub fn announced(run: &Run, round: &Setup, kind: Kind) -> BTreeSet<Members> {
-    let (rival, sent) = (rival(run, round), run.network.sent_in(round));
-    let records = sent.iter().flat_map(|sent| &sent.records);
-    let records = records.filter(|record| record.kind == kind && Some(*record) != rival.as_ref());
+    let (rival, posted) = (rival(run, round), run.network.posted_in(round, kind));
+    let records = posted.iter().map(|(_, record)| record).filter(|&r| Some(r) != rival.as_ref());
     records.map(|r| sets::from_bitmap(&r.body, run.network.setup.terms.cohort).unwrap()).collect()
+}
+
+/// The views that clients have signed with their uploads.
+pub fn views(run: &Run, round: &Setup) -> BTreeSet<Vec<u8>> {
+    let notices = run.network.posted_in(round, Kind::Uploaded).into_iter();
+    notices.map(|(_, notice)| notice.body.iter().copied().take(blake3::OUT_LEN).collect()).collect()
 }
 
 /// The main round's joined set, once a ballot has come to one.
@@ -113,7 +119,7 @@ pub fn shared_pairs(run: &Run, round: &Setup) -> Result<BTreeSet<Bytes>, String>
 pub fn one_secret_each(run: &Run) -> Result<(), String> {
     let (terms, sent) = (&run.network.setup.terms, run.network.sent.lock());
     let distinct = |kind: Kind| -> BTreeSet<(ClientId, Bytes)> {
-        let agreeing = sent.iter().filter(|s| !run.network.scenario.fates[s.client].has_other_spec);
+        let agreeing = sent.iter().filter(|s| !s.has_other_spec);
         let records = agreeing.flat_map(|s| s.records.iter().map(|record| (s.client, record)));
         records
             .filter(|(_, r)| r.kind == kind)

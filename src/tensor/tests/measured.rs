@@ -12,13 +12,6 @@ fn long(value: f32) -> Tensors {
     single(full(17 * 1024, value))
 }
 
-fn encoding(numbers: Numbers, tensors: &[(DType, usize)]) -> Encoding {
-    let form = |(name, &(dtype, length)): (usize, &(DType, usize))| {
-        (name.to_string(), Form { dtype, shape: vec![length] })
-    };
-    Encoding::new(numbers, &tensors.iter().enumerate().map(form).collect()).unwrap()
-}
-
 #[test]
 fn a_layout_gives_the_stated_field_digits_and_runs() {
     use DType::{Bool, F32, F64, I8, I64};
@@ -57,7 +50,7 @@ fn a_step_is_the_least_that_cannot_wrap() {
 #[test]
 fn a_member_that_takes_away_from_the_totals_stops_the_others() {
     let input = check(long(1.0), defaults(Sum, 2), 1.0).unwrap();
-    let (own, encoding) = (input.ranges(&mut StdRng::seed_from_u64(0)), &input.encoding);
+    let (own, encoding) = (input.ranges(&mut generator(0)), &input.encoding);
     let honest = add_up(M31, encoding.range_symbols().unwrap(), std::slice::from_ref(&own));
     assert!(Steps::measured(encoding, &honest, Some(&own)).is_ok());
     // Takes `by` eighths from the last run, whose sixth digit counts units of 2^-15.
@@ -69,6 +62,42 @@ fn a_member_that_takes_away_from_the_totals_stops_the_others() {
     assert!(Steps::measured(encoding, &lowered(1), Some(&own)).is_err());
     assert!(Steps::measured(encoding, &lowered(1), None).is_ok());
     assert!(Steps::measured(encoding, &lowered(16), None).is_err());
+    let mut borrowed = honest.clone();
+    borrowed[0] -= 1;
+    assert!(Steps::measured(encoding, &borrowed, None).is_err());
+}
+
+/// A member lowers every total to just above each honest client's own figure, so none of them stops.
+#[test]
+fn readers_notice_a_sum_that_wraps_under_false_ranges() {
+    use rand::RngExt;
+    let (numbers, rng) = (defaults(Sum, 6), &mut StdRng::seed_from_u64(0));
+    let mut input = || {
+        let values: Vec<f32> = (0..17 * 1024).map(|_| rng.random_range(-1.0..1.0)).collect();
+        single(tensor(DType::F32, &values))
+    };
+    let inputs = [(); 4].map(|()| input());
+    let sum_under = |total: f64| {
+        let (layout, rng) = (layout_of(&inputs[0]), &mut generator(0));
+        let encoding = Encoding::new(numbers, &layout).unwrap();
+        let mut digits = vec![0; encoding.range_symbols().unwrap()];
+        veilsum_kernels::digits::split_floats(
+            &[total; 17],
+            1.0,
+            encoding.range_window(),
+            &mut digits,
+        );
+        let sources = inputs.clone().map(|input| {
+            let input = check(input, numbers, 1.0).unwrap();
+            let steps = Steps::measured(&encoding, &digits, Some(&input.ranges(rng)));
+            Quantised::new(input, steps.unwrap(), rng)
+        });
+        let sums = add_up(M31, encoding.symbols, &sources);
+        let steps = Steps::measured(&encoding, &digits, None).unwrap();
+        Assembler::new(&layout, encoding, steps, 4).push(&sums)
+    };
+    assert!(sum_under(4.0).is_ok());
+    assert!(matches!(sum_under(2.01), Err(NoResult::BeyondRange { .. })));
 }
 
 /// The worst case for privacy: the other member subtracts its own figures from the totals.
@@ -76,7 +105,7 @@ fn a_member_that_takes_away_from_the_totals_stops_the_others() {
 fn a_figure_tells_its_runs_range_only_to_a_factor_of_two() {
     let input = check(single(full(1024 * 1024, 3.0)), defaults(WeightedMean, 2), 5.0).unwrap();
     let (window, length) = (input.encoding.range_window(), input.encoding.range_symbols().unwrap());
-    let totals = add_up(M31, length, &[input.ranges(&mut StdRng::seed_from_u64(0))]);
+    let totals = add_up(M31, length, &[input.ranges(&mut generator(0))]);
     let mut eighths = [0; 8];
     for digits in totals.chunks_exact(window.digits()) {
         let factor = exact::Exact::join(digits, window).to_f64() / 15.0;

@@ -1,4 +1,5 @@
 mod clipping;
+mod dequantised;
 mod files;
 mod measured;
 mod numbers;
@@ -10,6 +11,8 @@ use rand::rngs::StdRng;
 use super::*;
 use crate::protocol::codec::Source;
 use crate::protocol::field::Field;
+use crate::protocol::generator::Generator;
+use crate::protocol::stream::Seed;
 use crate::protocol::version::Protocol;
 
 /// Protocol 2 with no setting.
@@ -22,9 +25,18 @@ fn defaults(operation: Operation, cohort: usize) -> Numbers {
         bound,
         max_weight,
         clip: false,
+        dequantise: false,
         cohort,
         calibration: None,
     }
+}
+
+fn dequantised(cohort: usize) -> Numbers {
+    Numbers { dequantise: true, ..defaults(Operation::WeightedMean, cohort) }
+}
+
+fn generator(seed: u8) -> Generator {
+    Generator::new(&Seed::from([seed; 32]))
 }
 
 fn check(tensors: Tensors, numbers: Numbers, weight: f64) -> Result<Checked, InputError> {
@@ -55,7 +67,7 @@ fn reduce_first(
     numbers: Numbers,
     inputs: &[(Tensors, f64)],
 ) -> Result<Assembled, NoResult> {
-    let (layout, rng) = (layout_of(&inputs[0].0), &mut StdRng::seed_from_u64(summed as u64));
+    let (layout, rng) = (layout_of(&inputs[0].0), &mut generator(summed as u8));
     let encoding = Encoding::new(numbers, &layout).unwrap();
     let checked: Vec<_> = inputs
         .iter()
@@ -77,6 +89,22 @@ fn reduce_first(
 
 fn tensor<T: bytemuck::Pod>(dtype: DType, values: &[T]) -> Tensor {
     Tensor::new(dtype, vec![values.len()], bytemuck::cast_slice(values).to_vec()).unwrap()
+}
+
+impl Tensor {
+    /// The nearest values of a float type.
+    pub(crate) fn rounded(dtype: DType, values: &[f64]) -> Self {
+        let mut bytes = vec![0; values.len() * dtype.size()];
+        veilsum_kernels::elements::from_floats(dtype.element(), values, &mut bytes);
+        Self::new(dtype, vec![values.len()], bytes).unwrap()
+    }
+}
+
+fn encoding(numbers: Numbers, tensors: &[(DType, usize)]) -> Encoding {
+    let form = |(name, &(dtype, length)): (usize, &(DType, usize))| {
+        (name.to_string(), Form { dtype, shape: vec![length] })
+    };
+    Encoding::new(numbers, &tensors.iter().enumerate().map(form).collect()).unwrap()
 }
 
 fn single(tensor: Tensor) -> Tensors {

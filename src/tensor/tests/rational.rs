@@ -66,9 +66,7 @@ fn floats(dtype: DType, length: usize, sizes: &[i32], rng: &mut StdRng) -> Tenso
         (fraction * step(size - below)).clamp(-largest, largest)
     };
     let values: Vec<f64> = (0..length).map(&mut value).collect();
-    let mut bytes = vec![0; length * dtype.size()];
-    veilsum_kernels::elements::from_floats(dtype.element(), &values, &mut bytes);
-    Tensor::new(dtype, vec![length], bytes).unwrap()
+    Tensor::rounded(dtype, &values)
 }
 
 /// Any bit pattern, and the type's extremes. `shift` keeps a sum of 64 bits from overflowing.
@@ -229,6 +227,50 @@ fn ranged_floats_are_within_max_error_and_the_stated_share_of_their_run() {
             assert!(is_within(&truth, &found, &allowed), "seed {seed}, index {index}");
         }
         assert!(case.numbers.operation == Sum || result.tensors["x"].dtype() == dtype);
+    }
+}
+
+/// Ranged, short and bounded tensors in both fields, from the least value to the largest.
+#[test]
+fn max_error_bounds_a_dequantised_mean_against_the_inputs_as_given() {
+    let mut cases = 0;
+    for (seed, &dtype) in (0..1600).zip(DType::ALL[9..].iter().cycle()) {
+        let length = [1, 1, 10, 2100][seed as usize / 4 % 4];
+        let mut case = Case::draw(seed, dtype, length, if length == 1 { 100 } else { 4 });
+        if case.numbers.operation != WeightedMean {
+            continue;
+        }
+        case.numbers.dequantise = true;
+        let largest =
+            |of: &dyn Fn(&(Tensors, f64)) -> f64| case.inputs.iter().map(of).fold(0.0, f64::max);
+        let bound = largest(&|(x, _)| x["x"].to_f64().into_iter().fold(0.0, |a, x| x.abs().max(a)));
+        let max_weight = largest(&|(_, weight)| *weight);
+        if seed / 16 % 2 == 1 && (1e-30..=1e30).contains(&bound) {
+            (case.numbers.bound, case.numbers.max_weight) = (Some(bound), Some(max_weight));
+        }
+        let result = case.result();
+        for (index, truth, found) in case.compare(&result, (0..length).step_by(1 + length / 20)) {
+            assert!(is_within(&truth, &found, &exact(result.max_error)), "seed {seed}, {index}");
+        }
+        assert_eq!(result.tensors["x"].dtype(), dtype, "seed {seed}");
+        cases += 1;
+    }
+    assert!(cases > 700);
+}
+
+/// Inputs that cancel leave nothing but the moves, which the steps' rounding alone would not cover.
+#[test]
+fn max_error_is_not_slack_where_dequantised_inputs_cancel() {
+    for &dtype in &DType::ALL[9..] {
+        for bound in [None, Some(1.0 + step(-7))] {
+            let input =
+                |sign: f64| (single(Tensor::rounded(dtype, &[sign * (1.0 + step(-7)); 1000])), 1.0);
+            let (field, max_weight) = (Some(Field::M61), Some(1.0));
+            let numbers = Numbers { field, bound, max_weight, ..dequantised(2) };
+            let result = reduce(numbers, &[input(1.0), input(-1.0)]).unwrap();
+            let worst = result.tensors["x"].to_f64().into_iter().fold(0.0, |a, x| x.abs().max(a));
+            assert!(result.max_error / 3.0 < worst && worst <= result.max_error, "{dtype}");
+        }
     }
 }
 

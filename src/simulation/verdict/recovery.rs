@@ -1,0 +1,49 @@
+//! Once the links have healed, a call that timed out gives the result, unless state was lost.
+
+use super::{Event, Run, blame, secrecy};
+use crate::Error;
+use crate::protocol::index::ClientId;
+use crate::simulation::history::Cause;
+use crate::simulation::network::Actor;
+use crate::simulation::process::Attempt;
+
+pub fn check(run: &Run, repeats: &[Attempt]) -> Result<Event, String> {
+    let has_recovered = |first: &&Attempt| {
+        let is_same_party = |again: &&Attempt| {
+            again.client == first.client
+                && (again.actor == Actor::Reader) == (first.actor == Actor::Reader)
+        };
+        repeats.iter().filter(is_same_party).any(|again| again.result.is_ok())
+    };
+    let mut timed_out = run.attempts.iter().filter(|attempt| attempt.has_timed_out());
+    match timed_out.find(|attempt| !has_recovered(attempt)) {
+        None => Ok(Event::ResultAfterATimeout),
+        Some(_) if servers_have_lost_state(run) || clients_have_lost_state(run, repeats) => {
+            Ok(Event::Excused)
+        }
+        Some(attempt) => Err(blame(attempt, "got no result on a healed network".to_owned())),
+    }
+}
+
+/// Whether more than s servers lack what they acknowledged, or hold what cannot be undone.
+fn servers_have_lost_state(run: &Run) -> bool {
+    let lost =
+        run.history.servers(|fault| fault.victim.is_none() && fault.cause != Cause::NoAnswer);
+    let lost = lost.or(run.holding_another_spec()).or(run.outvoted());
+    lost.count() > run.network.scenario.scheme.stragglers()
+        || !run.quorums_meet() && run.was_led_apart()
+}
+
+/// Whether fewer than t of the clients that were let in still have their secrets and their input.
+fn clients_have_lost_state(run: &Run, repeats: &[Attempt]) -> bool {
+    let scenario = &run.network.scenario;
+    let is_whole = |&client: &ClientId| {
+        let mut own = run.attempts.iter().chain(repeats).filter(|attempt| attempt.client == client);
+        let is_shut_out = |error: &Error| {
+            matches!(error, Error::AlreadyJoined { .. }) || run.is_one_servers_claim(error)
+        };
+        !own.any(|attempt| attempt.result.as_ref().is_err_and(is_shut_out))
+    };
+    let let_in = secrecy::let_in(run).unwrap_or_else(|| run.network.setup.terms.everyone());
+    run.name_was_used() || let_in.into_iter().filter(is_whole).count() < scenario.min_clients
+}

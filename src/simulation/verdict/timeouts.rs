@@ -1,0 +1,120 @@
+//! A timeout names the clients and the servers that really were missing.
+
+use std::time::Duration;
+
+use super::{Event, Run};
+use crate::client::setup::Setup;
+use crate::protocol::index::{ClientId, ServerId};
+use crate::protocol::record::Kind;
+use crate::protocol::sets::{Members, Servers};
+use crate::simulation::history::{Cause, Receipt};
+use crate::simulation::process::Attempt;
+use crate::{Stage, Timeout};
+
+/// A client may still be waiting for the answer to a request that was swallowed this long ago.
+const LONGEST_CALL: Duration = Duration::from_secs(100);
+/// A record that a sound server has had for this long has reached every client that it serves.
+const FEED_DELAY: Duration = Duration::from_secs(10);
+
+/// Returns the known fault that the timeout shows, if there is one.
+pub fn check(run: &Run, attempt: &Attempt, timeout: &Timeout) -> Result<Option<Event>, String> {
+    let (client, federation) = (attempt.client, &run.network.federation);
+    let reason = |server: ServerId| {
+        let named = timeout.silent.iter().find(|(name, _)| name == federation.server_name(server));
+        named.map(|(_, reason)| reason.as_str())
+    };
+    let refusing = refusing(run, attempt);
+    if let Some(server) = run.dead[client].minus(refusing).iter().find(|&s| reason(s).is_none()) {
+        return Err(format!("did not name the dead link to {server:?}"));
+    }
+    let sound = within_reach(run, attempt).minus(refusing);
+    let wronged: Servers = sound.iter().filter(|&server| reason(server).is_some()).collect();
+    let is_known_fault = |server| match reason(server) {
+        Some("silent") => run.history.abandoned.contains(&(client, server)),
+        _ => attempt.actor.input().is_none() && attempt.unaware.contains(server),
+    };
+    if let Some(server) = wronged.iter().find(|&server| !is_known_fault(server)) {
+        return Err(format!("named the sound {server:?} as silent"));
+    }
+    if !names_the_missing(run, attempt, timeout, sound.minus(wronged)) {
+        return Err(format!("named the wrong clients as missing: {:?}", timeout.missing));
+    }
+    Ok((!wronged.is_empty()).then_some(Event::HealthyServerCalledSilent))
+}
+
+fn has_other_spec(run: &Run, attempt: &Attempt) -> bool {
+    run.network.scenario.fates[attempt.client].has_other_spec && attempt.actor.input().is_some()
+}
+
+/// The servers that may have put this client out of the round, and that it then stopped calling.
+fn refusing(run: &Run, attempt: &Attempt) -> Servers {
+    let refusing = run.refusing(attempt.client, attempt.ended);
+    let keeps_first_spec = !run.network.scenario.protocol.has_declarations();
+    let has_the_usual_spec = |round: Option<_>| round.is_some() && keeps_first_spec;
+    let of_its_spec =
+        run.network.holding(|r| has_other_spec(run, attempt) && has_the_usual_spec(r));
+    refusing.or(run.holding_an_earlier_join(attempt)).or(of_its_spec)
+}
+
+/// The servers whose links to this client worked when it gave up.
+fn within_reach(run: &Run, attempt: &Attempt) -> Servers {
+    let (client, ended) = (attempt.client, attempt.ended);
+    let lately_down =
+        run.history.servers(|f| f.bears_on(client) && f.at <= ended && ended < f.at + LONGEST_CALL);
+    run.network.servers.ids().collect::<Servers>().minus(lately_down).minus(run.dead[client])
+}
+
+/// Whether the timeout's stage has a record for which it names every client that sent none, and
+/// no client whose record was there to be read.
+fn names_the_missing(run: &Run, attempt: &Attempt, timeout: &Timeout, sound: Servers) -> bool {
+    use Kind::{Confirmed, Joined, Shares, Uploaded};
+    let (main, everyone) = (&run.network.setup, run.network.setup.terms.everyone());
+    let missing: Members = timeout.missing.iter().flat_map(|name| main.position(name)).collect();
+    let (round, kinds): (_, &[_]) = match (timeout.stage, &run.network.range) {
+        (Stage::Joining, _) if has_other_spec(run, attempt) => {
+            return (&everyone - &missing).iter().all(|&client| client == attempt.client);
+        }
+        (Stage::Joining, Some(range)) => (range, &[Joined, Uploaded, Confirmed, Shares]),
+        (Stage::Joining, None) => (main, &[Joined]),
+        (Stage::Waiting, _) => (main, &[Uploaded]),
+        (Stage::Unmasking, _) => (main, &[Confirmed, Shares]),
+        _ => return missing.is_empty(),
+    };
+    kinds.iter().any(|&kind| {
+        (&everyone - &seeming_senders(run, attempt, round, kind)).is_subset(&missing)
+            && readable(run, attempt, round, kind, sound).is_disjoint(&missing)
+    })
+}
+
+/// The clients that `attempt` may take to have posted a record of this kind.
+fn seeming_senders(run: &Run, attempt: &Attempt, round: &Setup, kind: Kind) -> Members {
+    let liars =
+        run.history.servers(|f| f.bears_on(attempt.client) && matches!(f.cause, Cause::Lie(_)));
+    if run.name_was_used() || kind == Kind::Shares && liars.count() >= round.scheme.witnesses() {
+        return round.terms.everyone();
+    }
+    let posted =
+        run.network.posted_in(round, kind).into_iter().filter(|(at, _)| *at <= attempt.ended);
+    posted.filter_map(|(_, record)| round.position(&record.sender)).collect()
+}
+
+/// The clients whose record of this kind it was sure to read and to count.
+fn readable(run: &Run, attempt: &Attempt, round: &Setup, kind: Kind, sound: Servers) -> Members {
+    if kind != Kind::Joined && run.was_led_apart() {
+        return Members::new();
+    }
+    let (id, needed) =
+        (round.id.to_string(), if kind == Kind::Shares { round.scheme.witnesses() } else { 1 });
+    let is_readable = |receipt: &&Receipt| {
+        receipt.record.kind == kind
+            && sound.contains(receipt.server)
+            && receipt.at + FEED_DELAY < attempt.ended
+            && receipt.path.contains(&id)
+    };
+    let receipts: Vec<_> = run.history.receipts.iter().filter(is_readable).collect();
+    let is_held = |&client: &ClientId| {
+        let own = receipts.iter().filter(|r| round.position(&r.record.sender) == Some(client));
+        own.map(|receipt| receipt.server).collect::<Servers>().count() >= needed
+    };
+    round.terms.everyone().into_iter().filter(is_held).collect()
+}
