@@ -91,13 +91,13 @@ def small_rounds(binaries: list[str]) -> None:
         print(json.dumps(dict(zip(binaries, medians, strict=True))))
 
 
-def noise(binary: str) -> None:
-    """Unweighted means, since differential privacy takes no weights. They take turns."""
-    kinds = {"plain": [], "private": ["--dp-clip=1", "--dp-noise=1"]}
+def cost_of(flags: list[str], binary: str, servers: int, is_weighted: bool, repeat: int) -> None:
+    """Rounds with and without these flags. They take turns, so that noise falls on both alike."""
+    kinds = {"without": [], "with": flags}
     runs: dict[str, list[float]] = {kind: [] for kind in kinds}
-    for kind in [*kinds] * 5:
-        with federation(binary, 10) as parties:
-            parties.is_weighted = False
+    for kind in [*kinds] * repeat:
+        with federation(binary, 10, servers) as parties:
+            parties.is_weighted = is_weighted
             parties.save_inputs(11_000_000)
             runs[kind].append(parties.time_round(flags=kinds[kind]))
     print(json.dumps({kind: round(statistics.median(each), 2) for kind, each in runs.items()}))
@@ -105,11 +105,11 @@ def noise(binary: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    cases = ["memory", "python-memory", "soak", "postgres", "lengths", "small", "noise"]
-    parser.add_argument("case", choices=cases)
+    cases = ["memory", "python-memory", "soak", "postgres", "lengths", "small"]
+    parser.add_argument("case", choices=[*cases, "noise", "dequantise"])
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
     parser.add_argument("--clients", type=int, default=10, help="for memory")
-    parser.add_argument("--servers", type=int, default=6, help="for memory and lengths")
+    parser.add_argument("--servers", type=int, default=6, help="for memory, lengths and costs")
     parser.add_argument("--beside", nargs="*", default=[], type=os.path.abspath, help="for small")
     parser.add_argument("--rounds", type=int, default=1000, help="for soak")
     parser.add_argument("--cap-mib", type=int, default=100, help="for postgres")
@@ -119,7 +119,10 @@ def main() -> None:
     elif arguments.case == "postgres":
         postgres(arguments.binary, arguments.cap_mib)
     elif arguments.case == "noise":
-        noise(arguments.binary)
+        # Differential privacy takes no weights.
+        cost_of(["--dp-clip=1", "--dp-noise=1"], arguments.binary, arguments.servers, False, 5)
+    elif arguments.case == "dequantise":
+        cost_of(["--dequantise"], arguments.binary, arguments.servers, True, 11)
     elif arguments.case == "lengths":
         lengths(arguments.binary, arguments.servers)
     elif arguments.case == "small":

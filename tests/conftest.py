@@ -51,7 +51,7 @@ def cluster_of(tmp_path):
 @pytest.fixture
 def lone(cluster_of):
     """One server, not yet started, and two clients. A round there has no spare link."""
-    return cluster_of(servers=1, clients=2, paper=False)
+    return cluster_of(servers=1, clients=2)
 
 
 @pytest.fixture(scope="session")
@@ -60,6 +60,24 @@ def cluster(tmp_path_factory):
     from support.cluster import Cluster
 
     with Cluster(tmp_path_factory.mktemp("shared")) as cluster:
+        yield cluster.serve()
+
+
+@pytest.fixture(scope="session")
+def trio(tmp_path_factory):
+    """The same with one server."""
+    from support.cluster import Cluster
+
+    with Cluster(tmp_path_factory.mktemp("trio"), servers=1) as cluster:
+        yield cluster.serve()
+
+
+@pytest.fixture(scope="session")
+def format_1(tmp_path_factory):
+    """Six servers in format 1, for tests of what protocol 1 does differently."""
+    from support.cluster import FORMAT_1, Cluster
+
+    with Cluster(tmp_path_factory.mktemp("format-1"), flags=FORMAT_1) as cluster:
         yield cluster.serve()
 
 
@@ -79,9 +97,19 @@ def postgres():
     return f"{server}/{database}"
 
 
-@pytest.fixture(scope="session")
-def released():
-    """The path of the released binary."""
+def build_released(commit):
     from support.cluster import ROOT
 
-    return subprocess.check_output([ROOT / "scripts/build-released"], text=True).strip()
+    return subprocess.check_output([ROOT / "scripts/build-released", commit], text=True).strip()
+
+
+@pytest.fixture(scope="session")
+def released():
+    """The path of the first released binary, which speaks protocol 1."""
+    return build_released("5394774")
+
+
+@pytest.fixture(scope="session")
+def released_2():
+    """That of the second, which speaks protocol 2 as well."""
+    return build_released("f2552a3")

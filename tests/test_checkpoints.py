@@ -172,7 +172,7 @@ def test_the_advice_converts_a_table_with_or_without_a_header(
 
 def test_only_a_user_of_m31_is_told_to_use_m61(cluster_of):
     cluster = cluster_of(
-        servers=2, flags=["--format", 1, "--colluding-servers", 1, "--stragglers", 0], paper=False
+        servers=2, flags=["--format", 1, "--colluding-servers", 1, "--stragglers", 0]
     )
     large = np.array([2**62])
     small_field = ("--field", "m31", "--bound", 1e20)

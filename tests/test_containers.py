@@ -85,7 +85,7 @@ def test_a_round_finishes_while_a_server_is_cut_off():
 
 
 def test_the_single_container_serves_a_federation_and_keeps_its_rounds(cluster_of, tmp_path):
-    cluster = cluster_of(clients=2, servers=1, paper=False)
+    cluster = cluster_of(clients=2, servers=1)
     folder, port = shutil.copytree(ROOT / "deploy/single", tmp_path / "single"), free_port()
     ca, _, _ = certificates.issue(folder / "config")
     shutil.copy(cluster.file, folder / "config")

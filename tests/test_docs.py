@@ -95,7 +95,7 @@ def test_the_commands_that_need_no_federation(tmp_path):
 
 
 def test_the_commands_that_take_part_in_a_round(cluster_of):
-    cluster = cluster_of(servers=1, clients=7, paper=False).serve()
+    cluster = cluster_of(servers=1, clients=7).serve()
     commands = [block for page in PAGES for block in blocks(page, "sh") if "veilsum mean" in block]
     assert len(commands) == 3
 

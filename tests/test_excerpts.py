@@ -15,7 +15,7 @@ NAMES = [f"client-{n}" for n in range(1, 6)]
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     """A server after a round that the fifth client stayed away from, and that round's path."""
-    with Cluster(tmp_path_factory.mktemp("excerpts"), 5, 1, paper=False) as cluster:
+    with Cluster(tmp_path_factory.mktemp("excerpts"), 5, 1) as cluster:
         flags = ("--min-clients", 4, "--grace", 0.1)
         cluster.serve()
         jobs = [cluster.start(c, "sum", "r", np.array([c]), *flags) for c in (1, 2, 3, 4)]

@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from support.cluster import eventually, round_id
+from support.cluster import eventually
 from support.proxy import Message, Proxy, never
 
-# Three parts in m61, the first two of one length.
-LONG = 300_000
+# Three parts of int64 on six servers, the first two of one length.
+LONG = 400_000
 
 
 def vector(client, length=LONG):
@@ -96,9 +96,9 @@ def test_a_server_killed_fifty_times_keeps_every_shard_it_acknowledged(cluster_o
     def rounds():
         count = 0
         while not stop.is_set():
-            calls = [pool.submit(c.sum, vector(count, 140_000), round=count) for c in clients]
+            calls = [pool.submit(c.sum, vector(count, 180_000), round=count) for c in clients]
             assert all(
-                np.array_equal(call.result().value, 3 * vector(count, 140_000)) for call in calls
+                np.array_equal(call.result().value, 3 * vector(count, 180_000)) for call in calls
             )
             count += 1
         return count
@@ -148,7 +148,7 @@ def test_a_server_that_lost_its_disk_is_sent_everything_again(cluster_of):
     cluster.serve(only=[1])
     wiped.set()
     assert all(np.array_equal(job.value(), vector(1) + vector(2)) for job in jobs)
-    report = cluster.http(1).get(f"/v1/rounds/{round_id(cluster.id, 'r')}/report")
+    report = cluster.http(1).get(f"{cluster.declared('r', server=2)}/report")
     assert report.json()["received"] == ["client-1", "client-2"]
 
 
@@ -207,8 +207,7 @@ def test_a_stalling_server_does_not_cost_the_timeout(cluster, name, route, trick
 def test_a_server_that_starts_late_is_used(cluster_of):
     cluster = cluster_of(clients=2).serve(only=[1, 2, 3, 4])
     jobs = [cluster.start(client, "sum", "r", vector(client, 9)) for client in (1, 2)]
-    http = cluster.http(1)
-    eventually(lambda: http.get(f"/v1/rounds/{round_id(cluster.id, 'r')}").is_success)
+    cluster.declared("r")
     cluster.serve(only=[5])
     assert all(np.array_equal(job.value(), vector(1, 9) + vector(2, 9)) for job in jobs)
 
@@ -223,7 +222,7 @@ def test_a_server_that_is_a_little_late_with_every_part_is_left_aside(cluster, n
         return await forward(request)
 
     parts, cohort = 24, ("--cohort", "client-1,client-2")
-    data = np.ones(parts * 131_008, np.int8)
+    data = np.ones(parts * 523_776, np.int8)
     for job in [cluster.start(client, "sum", name, data, *cohort) for client in (1, 2)]:
         job.summary()
     with Proxy(cluster.ports[1], dawdle) as url:
@@ -232,7 +231,7 @@ def test_a_server_that_is_a_little_late_with_every_part_is_left_aside(cluster, n
 
 
 def test_a_stray_join_from_an_earlier_run_does_not_end_an_upload(cluster, name):
-    flags, path = ("--cohort", "client-1,client-2"), f"/v1/rounds/{round_id(cluster.id, name)}"
+    flags = ("--cohort", "client-1,client-2")
     view = cluster.view(dead=[1, 2, 3, 4, 5])
     earlier = ("--timeout", 3, "--state-dir", cluster.folder / "lost")
     cluster.start(1, "sum", name, vector(1), *flags, *earlier, file=view).failure()
@@ -247,7 +246,7 @@ def test_a_stray_join_from_an_earlier_run_does_not_end_an_upload(cluster, name):
 
     with Proxy(cluster.ports[6], come_back) as url:
         jobs = [cluster.start(1, "sum", name, vector(1), *flags, file=cluster.view(via={6: url}))]
-        http = cluster.http(1)
+        http, path = cluster.http(1), cluster.declared(name)
         eventually(lambda: http.get(f"{path}/notices").json().get("notices"))
         is_up.set()
         assert refused.wait(90)

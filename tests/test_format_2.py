@@ -48,13 +48,13 @@ def holding_back(cluster, server, is_held, reached):
 
 
 def test_one_server_is_enough(cluster_of):
-    cluster = cluster_of(servers=1, paper=False).serve()
+    cluster = cluster_of(servers=1).serve()
     summary = assert_summed(cluster, [start_with_a_model(cluster, c) for c in (1, 2, 3)])
     assert len(set(summary["traffic"].values())) == 1
 
 
 def test_three_servers_with_one_killed_mid_round(cluster_of):
-    cluster, reached = cluster_of(servers=3, paper=False).serve(), threading.Event()
+    cluster, reached = cluster_of(servers=3).serve(), threading.Event()
     # The download begins at server 1, which dies with parts of the sum still to send.
     url = holding_back(cluster, 1, lambda request: request.body.startswith(b'{"part":2'), reached)
     jobs = [start_with_a_model(cluster, c, file=cluster.view(via={1: url})) for c in (1, 2, 3)]
@@ -64,7 +64,7 @@ def test_three_servers_with_one_killed_mid_round(cluster_of):
 
 
 def test_three_servers_with_one_killed_during_the_upload(cluster_of):
-    cluster, killed = cluster_of(servers=3, paper=False).serve(), threading.Event()
+    cluster, killed = cluster_of(servers=3).serve(), threading.Event()
 
     async def kill_at_the_third_part(request, forward):
         if request.path.endswith("/2") and not killed.is_set():
@@ -79,7 +79,7 @@ def test_three_servers_with_one_killed_during_the_upload(cluster_of):
 
 
 def test_six_servers_with_a_link_cut_for_each_client_and_a_dropout(cluster_of):
-    cluster = cluster_of(clients=5, flags=["--colluding-clients", 2], paper=False).serve()
+    cluster = cluster_of(clients=5, flags=["--colluding-clients", 2]).serve()
     flags, reached = ("--min-clients", 4, "--grace", 6), threading.Event()
     url = holding_back(cluster, 1, lambda request: request.path.endswith("/client-5/1"), reached)
     doomed = start_with_a_model(cluster, 5, *flags, file=cluster.view([5], {1: url}))
@@ -98,7 +98,7 @@ def test_six_servers_with_a_link_cut_for_each_client_and_a_dropout(cluster_of):
 
 def test_six_servers_take_one_and_a_half_vectors_up_and_one_down(cluster_of):
     cluster, up, down = (
-        cluster_of(clients=2, paper=False).serve(),
+        cluster_of(clients=2).serve(),
         collections.Counter(),
         collections.Counter(),
     )
@@ -126,7 +126,7 @@ def test_six_servers_take_one_and_a_half_vectors_up_and_one_down(cluster_of):
 )
 def test_the_papers_examples_keep_their_loads(cluster_of, flags, dead, load):
     flags = ("--format", 2, "--colluding-servers", *flags)
-    cluster = cluster_of(clients=4, flags=flags, paper=False).serve()
+    cluster = cluster_of(clients=4, flags=flags).serve()
     jobs = [
         cluster.start(
             c, "sum", "r", np.arange(9) * c, "--downlink", "paper", file=cluster.view([link])
@@ -138,7 +138,7 @@ def test_the_papers_examples_keep_their_loads(cluster_of, flags, dead, load):
 
 
 def test_one_server_that_calls_every_name_used_stops_nobody(cluster_of):
-    cluster = cluster_of(clients=2, servers=4, paper=False).serve()
+    cluster = cluster_of(clients=2, servers=4).serve()
 
     async def claim(request, forward):
         if not request.path.endswith("/records"):
@@ -156,7 +156,7 @@ def test_one_server_that_calls_every_name_used_stops_nobody(cluster_of):
 
 
 def test_a_used_name_is_refused_though_the_server_has_forgotten_it(cluster_of, tmp_path):
-    cluster, state = cluster_of(clients=2, servers=1, paper=False).serve(), tmp_path / "state"
+    cluster, state = cluster_of(clients=2, servers=1).serve(), tmp_path / "state"
     (unusable := tmp_path / "a file").touch()
 
     def start(client, folder):
@@ -179,7 +179,7 @@ def test_a_used_name_is_refused_though_the_server_has_forgotten_it(cluster_of, t
 
 
 def test_python_warns_of_an_unusable_state_folder_though_the_round_fails(cluster_of, tmp_path):
-    cluster = cluster_of(clients=2, servers=1, paper=False)
+    cluster = cluster_of(clients=2, servers=1)
     (unusable := tmp_path / "a file").touch()
     client = veilsum.Client(cluster.file, cluster.key(1), unusable)
     with (
@@ -190,7 +190,7 @@ def test_python_warns_of_an_unusable_state_folder_though_the_round_fails(cluster
 
 
 def test_a_state_folder_that_fails_after_the_join_stops_the_upload(cluster_of, tmp_path):
-    cluster, state = cluster_of(clients=2, servers=1, paper=False).serve(), tmp_path / "state"
+    cluster, state = cluster_of(clients=2, servers=1).serve(), tmp_path / "state"
     paths = []
 
     async def remove_the_folder(request, forward):

@@ -4,12 +4,13 @@ import asyncio
 import base64
 import json
 import time
+import uuid
 
 import numpy as np
 import pytest
 from blake3 import blake3
 
-from support.cluster import assert_problem, eventually, round_id
+from support.cluster import assert_problem, eventually
 from support.primitives import long_term_keys
 from support.proxy import Message, Proxy, never
 
@@ -50,14 +51,13 @@ def start(cluster, name, values, *flags, file=None):
 
 def signed_decision(cluster, name, client, bitmap):
     """A `decided-uploaded` notice, made as the protocol page says."""
-    identifier = round_id(cluster.id, name)
+    identifier = uuid.UUID(cluster.declared(name).rpartition("/")[2])
     spec = cluster.http(client).get(f"/v1/rounds/{identifier}").json()
     canonical = json.dumps(spec, sort_keys=True, separators=(",", ":")).encode()
-    prefix = f"veilsum/{spec.get('protocol', 1)}"
-    context = blake3(f"{prefix} round".encode() + identifier.bytes + canonical).digest()
+    context = blake3(b"veilsum/2 round" + identifier.bytes + canonical).digest()
     seed = cluster.key(client).read_text().split("VEILSUM-SECRET-KEY-1-")[1].split()[0]
     key, _ = long_term_keys(base64.urlsafe_b64decode(f"{seed}="))
-    heading, body = f"{prefix} decided-uploaded client-{client}\n".encode(), bytes([bitmap])
+    heading, body = f"veilsum/2 decided-uploaded client-{client}\n".encode(), bytes([bitmap])
     signature = key.sign(heading + context + blake3(body).digest())
     return {
         "kind": "decided-uploaded",
@@ -68,20 +68,23 @@ def signed_decision(cluster, name, client, bitmap):
 
 
 @pytest.mark.parametrize("flags", [(), ("--min-clients", 2)], ids=["everyone", "dropouts"])
-def test_a_used_name_is_refused_though_every_409_becomes_a_200(cluster, relayed, name, flags):
+def test_a_used_name_is_refused_though_every_409_becomes_a_200(
+    cluster, relayed, name, flags, tmp_path
+):
     async def flatter(request, forward):
         reply = await forward(request)
         return answer(200) if reply.head.startswith(b"HTTP/1.1 409") else reply
 
     flags = (*flags, "--grace", 30, "--timeout", 40)
     assert [job.value() for job in start(cluster, name, [1, 2, 3], *flags)] == [6] * 3
-    for job in start(cluster, name, [100, 200, 300], *flags, file=relayed(flatter)):
-        assert "already joined this round" in job.failure()
+    for state in [(), ("--state-dir", tmp_path)]:
+        for job in start(cluster, name, [100, 200, 300], *flags, *state, file=relayed(flatter)):
+            assert "already joined this round" in job.failure()
 
 
 def test_servers_refuse_a_rival_decision_whoever_sends_it(cluster, name):
     assert [job.value() for job in start(cluster, name, [1, 2], *DROPOUTS)] == [3, 3]
-    path = f"/v1/rounds/{round_id(cluster.id, name)}/records"
+    path = f"{cluster.declared(name)}/records"
     rival, same = (signed_decision(cluster, name, 3, bitmap) for bitmap in (0b101, 0b011))
     for caller in (3, 1):
         assert_problem(cluster.http(caller).post(path, json={"records": [rival]}), 409, "decision")
@@ -130,7 +133,7 @@ def test_fetch_posts_no_shares(cluster, relayed, name):
 def test_fetch_does_not_cut_a_live_round_short(cluster, name):
     flags, http = ("--min-clients", 2, "--grace", 60), cluster.http(1)
     jobs = start(cluster, name, [1, 2], *flags)
-    feed = f"/v1/rounds/{round_id(cluster.id, name)}/notices"
+    feed = f"{cluster.declared(name)}/notices"
     eventually(lambda: len(http.get(feed).json().get("notices", [])) == 2)
     jobs.append(cluster.start(1, "fetch", name, None, "--grace", 1))
     time.sleep(4)
@@ -158,7 +161,7 @@ def test_a_proxys_answer_is_not_a_stored_shard(cluster, relayed, name, status, b
     flags = ("--cohort", "client-1,client-2", "--timeout", 5)
     for job in start(cluster, name, [1, 2], *flags, file=relayed(intercept, [1, 2])):
         assert words in job.failure()
-    feed = cluster.http(1, 3).get(f"/v1/rounds/{round_id(cluster.id, name)}/notices").json()
+    feed = cluster.http(1, 3).get(f"{cluster.declared(name)}/notices").json()
     assert {notice["kind"] for notice in feed["notices"]} == {"joined"}
 
 

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 
 import veilsum
-from support.cluster import assert_problem, eventually, new_round, round_id
+from support.cluster import assert_problem, eventually, new_round
 
 BINARY = {"Content-Type": "application/octet-stream"}
 
 
 def test_a_retry_after_expiry_gets_410_for_ever(cluster_of, tmp_path):
-    cluster = cluster_of(clients=2).serve()
+    cluster = cluster_of(clients=2, servers=3).serve()
     for job in [cluster.start(client, "sum", "old", np.arange(3)) for client in (1, 2)]:
         job.summary()
-    path = f"/v1/rounds/{round_id(cluster.id, 'old')}"
+    path = cluster.declared("old")
     for server in cluster.ports:
         cluster.kill(server)
     cluster.serve("--retention", 1)
@@ -34,20 +34,21 @@ def test_a_retry_after_expiry_gets_410_for_ever(cluster_of, tmp_path):
 
 
 def test_finished_rounds_make_way_and_open_ones_never(cluster_of):
-    cluster = cluster_of(clients=2).serve("--storage-cap", "1MiB")
-    http = cluster.http(1)
+    cluster = cluster_of(clients=2, servers=1).serve("--storage-cap", "1MiB")
+    http, paths = cluster.http(1), []
     kept = new_round(http, shard_length=50_000)
     clients = [cluster.client(client) for client in (1, 2)]
     with ThreadPoolExecutor() as pool:
         for number in range(4):
-            calls = [pool.submit(client.sum, np.arange(30_000), round=number) for client in clients]
-            assert all(call.result().value[-1] == 59_998 for call in calls)
-    statuses = [http.get(f"/v1/rounds/{round_id(cluster.id, n)}").status_code for n in range(4)]
+            calls = [pool.submit(client.sum, np.arange(10_000), round=number) for client in clients]
+            assert all(call.result().value[-1] == 19_998 for call in calls)
+            paths.append(cluster.declared(number))
+    statuses = [http.get(path).status_code for path in paths]
     assert statuses == [410, 410, 200, 200] and http.get(kept).is_success
 
     spec = {"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 100_000}
     assert_problem(http.put(kept[:-12] + "0" * 12, json=spec), 507, "--storage-cap")
-    assert clients[0].fetch(2).value["arr_0"][-1] == 59_998
+    assert clients[0].fetch(2).value["arr_0"][-1] == 19_998
     with pytest.raises(veilsum.RoundError, match=r"--storage-cap is 1\.0 MiB"):
         clients[0].sum(np.arange(200_000), round="too large")
 

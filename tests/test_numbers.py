@@ -79,7 +79,7 @@ def test_format_1_warns_of_what_its_step_does(name):
 
 
 def test_a_call_is_one_round_to_limits_status_and_logs(cluster_of):
-    cluster = cluster_of(clients=2, servers=1, paper=False).serve("--max-open-rounds", 1)
+    cluster = cluster_of(clients=2, servers=1).serve("--max-open-rounds", 1)
     data = np.full(20_000, 12345.678, "f4")
     first = cluster.start(1, "sum", "r", data)
     http, path = cluster.http(1), cluster.declared("r")
@@ -101,7 +101,7 @@ def test_a_call_is_one_round_to_limits_status_and_logs(cluster_of):
 
 
 def test_a_client_that_alone_clips_is_told_so(cluster_of):
-    cluster, data = cluster_of(clients=2, servers=1, paper=False).serve(), np.ones(20_000, "f4")
+    cluster, data = cluster_of(clients=2, servers=1).serve(), np.ones(20_000, "f4")
     cluster.start(1, "sum", "r", data)
     message = cluster.start(2, "sum", "r", data, "--clip").failure()
     assert "details.clip is absent in theirs but true in yours" in message

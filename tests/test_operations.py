@@ -15,7 +15,6 @@ from support.cluster import (
     eventually,
     free_port,
     new_round,
-    round_id,
     run,
     succeed,
 )
@@ -27,11 +26,8 @@ def test_a_long_poll_wakes_across_replicas(cluster_of, postgres):
     cluster.serve("--database", postgres, only=[1])
     cluster.launch(1, "--database", postgres, "--listen", address := f"127.0.0.1:{free_port()}")
     cluster.wait_ready(f"http://{address}")
-    other, path = (
-        cluster.http(1, url=f"http://{address}"),
-        f"/v1/rounds/{round_id(cluster.id, 'r')}/notices",
-    )
     jobs = [cluster.start(1, "sum", "r", np.arange(3))]
+    other, path = cluster.http(1, url=f"http://{address}"), f"{cluster.declared('r')}/notices"
     after = eventually(lambda: other.get(path).json().get("next"))
     with ThreadPoolExecutor() as pool:
         # A poll that runs out answers empty, so any notice shows that it was woken.
@@ -103,7 +99,7 @@ def test_the_roster_reloads_without_a_restart(cluster_of):
 
 
 def test_a_removed_clients_stored_notice_can_still_be_passed_on(cluster_of):
-    cluster = cluster_of().serve()
+    cluster = cluster_of(servers=1).serve()
     for job in [cluster.start(client, "sum", "r", np.arange(3)) for client in (1, 2, 3)]:
         job.summary()
     member, leaver, old_file = cluster.http(1), cluster.http(3), cluster.view()
@@ -111,7 +107,7 @@ def test_a_removed_clients_stored_notice_can_still_be_passed_on(cluster_of):
     cluster.file.write_text(text[: text.rindex("[[clients]]")])
     eventually(lambda: leaver.get("/v1/server").status_code == 401)
 
-    path = f"/v1/rounds/{round_id(cluster.id, 'r')}"
+    path = cluster.declared("r")
     notices = member.get(f"{path}/notices").json()["notices"]
     notice = next(notice for notice in notices if notice["sender"] == "client-3")
     assert member.post(f"{path}/records", json={"records": [notice]}).status_code == 200

@@ -1,8 +1,10 @@
 """Differential privacy in real rounds, and its accounting."""
 
+import dataclasses
 import json
 import math
 import re
+import warnings
 
 import numpy as np
 import opendp.prelude as dp
@@ -67,7 +69,7 @@ def test_every_round_has_fresh_noise(federation, name):
 
 
 def test_commands_add_noise_and_fetch_reports_it(cluster_of):
-    cluster = cluster_of(clients=4, servers=1, paper=False).serve()
+    cluster = cluster_of(clients=4, servers=1).serve()
     flags = ("--dp-clip", 2, "--dp-noise", 1e-3, "--min-clients", 3, "--grace", 0.1)
     jobs = [cluster.start(c, "mean", "r", update(c, 2 * c), *flags) for c in (1, 2, 3)]
     values = [job.value() for job in jobs]
@@ -80,7 +82,7 @@ def test_commands_add_noise_and_fetch_reports_it(cluster_of):
 
 
 def test_a_client_with_less_noise_is_not_in_the_sum(cluster_of):
-    cluster = cluster_of(clients=4, servers=1, paper=False).serve()
+    cluster = cluster_of(clients=4, servers=1).serve()
     flags = ("--dp-clip", 1, "--min-clients", 3, "--grace", 0.1, "--dp-noise")
     jobs = [cluster.start(c, "sum", "r", np.ones(3), *flags, 1 + (c > 1)) for c in (1, 2, 3, 4)]
     assert "dp_noise" in jobs[0].failure()
@@ -164,13 +166,43 @@ def test_the_budget_agrees_with_opendp(noise, rounds, delta):
         dp.c.make_zCDP_to_approxDP(every).map(1.0).epsilon(delta)
     )
     assert veilsum.privacy(epsilon=budget.epsilon, rounds=rounds, delta=delta) == budget
+    # One patient can move a clipped input twice as far as its distance from zeros.
+    assert budget.patient_rho == pytest.approx(every.map(2.0))
+    assert budget.patient_epsilon == pytest.approx(
+        dp.c.make_zCDP_to_approxDP(every).map(2.0).epsilon(delta)
+    )
+
+
+def test_a_patients_epsilon_is_larger_and_twice_the_noise_brings_it_back():
+    budget = veilsum.privacy(epsilon=8, rounds=10)
+    assert budget.patient_epsilon == pytest.approx(18.85, abs=0.005)
+    doubled = veilsum.privacy(noise=2 * budget.noise, rounds=10)
+    assert doubled.patient_epsilon == pytest.approx(budget.epsilon)
+
+
+@pytest.mark.parametrize(
+    ("noise", "remedy"), [(110_000, "use field m61 at every client"), (1e6, "lower dp_noise")]
+)
+def test_noise_that_grows_near_the_fields_limit_is_warned_of(name, noise, remedy):
+    def excess(round_, **options):
+        options |= {"round": round_, "dp_clip": 1, "dp_noise": noise}
+        result = local.run(lambda client: client.sum(np.zeros(100_000, "f4"), **options))[0]
+        return result.noise_std / (noise * math.sqrt(3 / 2))
+
+    with veilsum.LocalFederation(3, servers=1) as local:
+        with pytest.warns(veilsum.RoundWarning, match=remedy) as caught:
+            found = excess(name, field=None if "m61" in remedy else "m61")
+        assert found > 1.05 and f"the noise is {found:.2f} times" in str(caught[0].message)
+        if "m61" in remedy:
+            with warnings.catch_warnings(action="error"):
+                assert 1 <= excess(f"{name}/wider", field="m61") < 1.05
 
 
 def test_the_command_gives_what_the_function_does():
     for known in ("noise", "epsilon"):
         printed = succeed("privacy", f"--{known}", 5, "--rounds", 100, "--delta", 1e-6, "--json")
         budget = veilsum.privacy(**{known: 5}, rounds=100, delta=1e-6)
-        assert veilsum.Budget(**json.loads(printed)) == budget
+        assert json.loads(printed) == dataclasses.asdict(budget)
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_the_vectors(vectors):
     ],
 )
 def test_a_round_beside_veilsums_clients(cluster_of, servers, flags, min_clients):
-    cluster = cluster_of(clients=4, servers=servers, flags=flags, paper=False).serve()
+    cluster = cluster_of(clients=4, servers=servers, flags=flags).serve()
     inputs = {client: np.arange(2000) ** 5 * (-3) ** client for client in range(1, min_clients + 1)}
     options = ("--min-clients", min_clients, "--grace", 1)
     jobs = [cluster.start(c, "sum", "r", inputs[c], *options) for c in inputs if c != 2]
@@ -84,7 +84,7 @@ def model(client):
 
 @pytest.mark.parametrize(("servers", "min_clients"), [(1, 3), (4, 2)])
 def test_a_pair_of_rounds_beside_veilsums_clients(cluster_of, servers, min_clients):
-    cluster = cluster_of(servers=servers, paper=False).serve()
+    cluster = cluster_of(servers=servers).serve()
     options = ("--min-clients", min_clients, "--grace", 60)
     jobs = [cluster.start(c, "mean", "r", model(c), "--weight", c / 7, *options) for c in (1, 3)]
     client = PageClient(cluster.file, cluster.key(2), "client-2", min_clients)
@@ -96,7 +96,7 @@ def test_a_pair_of_rounds_beside_veilsums_clients(cluster_of, servers, min_clien
 
 
 def test_a_member_whose_ranges_are_negative_gets_no_input_from_the_others(cluster_of):
-    cluster = cluster_of(servers=1, paper=False).serve()
+    cluster = cluster_of(servers=1).serve()
     jobs = [cluster.start(c, "mean", "r", model(c), "--weight", 1) for c in (1, 3)]
     client = PageClient(cluster.file, cluster.key(2), "client-2", 3)
     assert client.mean("r", model(2).tolist(), 1, forge=lambda figure: -9 * figure) is None

@@ -11,7 +11,7 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from support import primitives
-from support.cluster import ROOT, round_id
+from support.cluster import ROOT, name_id
 from support.primitives import BOXES, FIELDS, hkdf, interpolate, long_term_keys, words
 
 VECTORS = json.loads((ROOT / "docs/test-vectors.json").read_text())
@@ -19,7 +19,7 @@ unhex = bytes.fromhex
 
 
 def context_of(vectors):
-    identifier = round_id(vectors["federation_id"], vectors["round_name"])
+    identifier = name_id(vectors["federation_id"], vectors["round_name"])
     return blake3(b"veilsum/1 round" + identifier.bytes + vectors["spec"].encode()).digest()
 
 

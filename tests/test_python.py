@@ -116,7 +116,9 @@ def test_big_endian_input_and_a_writable_result(federation, name):
 
 @pytest.mark.parametrize(("field", "bound", "limit"), [("m61", None, 2.0**20), ("m31", 8, 8.0)])
 def test_two_to_sixteen_clients_at_the_limit(field, bound, limit):
-    with veilsum.LocalFederation(16, servers=4, colluding_servers=1) as federation:
+    # Only format 1 has a limit with no bound.
+    scheme = {"servers": 1} if bound else {"servers": 2, "colluding_servers": 1}
+    with veilsum.LocalFederation(16, **scheme) as federation:
         for size in range(2, 17):
             cohort = [client.name for client in federation.clients[:size]]
 

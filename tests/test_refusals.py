@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from support.cluster import eventually, round_id, run, succeed
+from support.cluster import eventually, name_id, run, succeed
 from support.proxy import Message, Proxy, never
 
 GOOD = np.zeros((2, 3), np.float32)
@@ -13,9 +13,9 @@ GOOD = np.zeros((2, 3), np.float32)
     ("data", "flags", "words"),
     [
         (np.array([[0, 0], [0, np.nan]]), [], '"arr_0" has NaN or infinity at index [1, 1]'),
-        (np.array([0, 3e6]), [], "out of range at index [1]: |value| may be at most 1048576"),
+        (np.array([0, 4e38]), [], "out of range at index [1]: floats must be below 2^128"),
         (np.array([2.5]), ["--field", "m31", "--bound", 2], "declare a larger bound"),
-        (GOOD, ["--field", "m31"], "field m31 needs bound"),
+        (GOOD, ["--field", "m31", "--clip"], "field m31 needs bound"),
         (GOOD, ["--weight", -1], "weight must be a finite number, zero or more"),
         (GOOD, ["--max-weight", 100], "this client has no weight"),
         (GOOD, ["--min-clients", 1], "federation file's min_clients (2)"),
@@ -28,6 +28,19 @@ GOOD = np.zeros((2, 3), np.float32)
 def test_a_bad_input_is_refused_before_anything_is_sent(cluster, name, data, flags, words):
     assert words in cluster.start(1, "mean", name, data, *flags).failure()
     assert "no such round" in cluster.start(1, "fetch", name).failure()
+
+
+@pytest.mark.parametrize(
+    ("data", "flags", "words"),
+    [
+        (np.array([0, 3e6]), [], "out of range at index [1]: |value| may be at most 1048576"),
+        (GOOD, ["--field", "m31"], "field m31 needs bound"),
+        (GOOD, ["--weight", 1, "--dequantise"], "dequantise needs format 2"),
+    ],
+)
+def test_so_is_what_only_format_1_cannot_take(format_1, name, data, flags, words):
+    assert words in format_1.start(1, "mean", name, data, *flags).failure()
+    assert "no such round" in format_1.start(1, "fetch", name).failure()
 
 
 def test_a_truncated_file(cluster, name, tmp_path):
@@ -53,33 +66,26 @@ def test_all_weights_zero(cluster, name):
     assert all("weights add up to zero" in job.failure() for job in jobs)
 
 
-def test_one_client_with_another_spec(cluster, name):
+@pytest.mark.parametrize(("fixture", "theirs"), [("cluster", "theirs"), ("format_1", "the round")])
+def test_one_client_with_another_spec(request, name, fixture, theirs):
+    cluster = request.getfixturevalue(fixture)
     waiting = [cluster.start(client, "mean", name, GOOD, "--timeout", 6) for client in (1, 2)]
     for server in cluster.ports:
-        http = cluster.http(1, server)
-        eventually(
-            lambda http=http: http.get(f"/v1/rounds/{round_id(cluster.id, name)}").is_success
-        )
+        http, path = cluster.http(1, server), f"/v1/rounds/{name_id(cluster.id, name)}"
+        if fixture == "cluster":
+            path = cluster.declared(name, 1, server)
+        eventually(lambda http=http, path=path: http.get(path).is_success)
     edited, foreign = cluster.view(), cluster.view()
-    edited.write_text(edited.read_text().replace("colluding_servers = 2", "colluding_servers = 1"))
+    edited.write_text(edited.read_text().replace("stragglers = 1", "stragglers = 0"))
     foreign.write_text(foreign.read_text().replace(cluster.id, "another"))
-    for job, words in [
-        (
-            cluster.start(3, "mean", name, GOOD.T),
-            "arr_0.shape is [2,3] in the round but [3,2] in yours",
-        ),
-        (
-            cluster.start(3, "mean", name, GOOD, "--bound", 4),
-            'bound is absent in the round but "4" in yours',
-        ),
-        (
-            cluster.start(3, "mean", name, GOOD, "--weight", 4),
-            '"mean" in the round but "weighted-mean"',
-        ),
-        (cluster.start(3, "mean", name, GOOD, file=edited), "federation_file is"),
-        (cluster.start(3, "mean", name, GOOD, file=foreign), "for another server or federation"),
+    for data, flags, file, words in [
+        (GOOD.T, [], None, f"arr_0.shape is [2,3] in {theirs} but [3,2] in yours"),
+        (GOOD, ["--bound", 4], None, f'bound is absent in {theirs} but "4" in yours'),
+        (GOOD, ["--weight", 4], None, f'"mean" in {theirs} but "weighted-mean"'),
+        (GOOD, [], edited, "federation_file is"),
+        (GOOD, [], foreign, "for another server or federation"),
     ]:
-        assert words in job.failure()
+        assert words in cluster.start(3, "mean", name, data, *flags, file=file).failure()
     assert all("Missing clients: client-3." in job.failure() for job in waiting)
 
 
@@ -153,10 +159,10 @@ def test_init_and_keygen_never_overwrite(cluster, tmp_path):
     assert not (tmp_path / "x").exists()
 
 
-def test_a_timeout_tells_another_spec_from_a_dead_server(cluster, name):
+def test_in_format_1_a_timeout_tells_another_spec_from_a_dead_server(format_1, name):
     spec = {"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2}
-    cluster.http(2, server=6).put(f"/v1/rounds/{round_id(cluster.id, name)}", json=spec)
-    message = cluster.start(1, "sum", name, GOOD, "--timeout", 4).failure()
+    format_1.http(2, server=6).put(f"/v1/rounds/{name_id(format_1.id, name)}", json=spec)
+    message = format_1.start(1, "sum", name, GOOD, "--timeout", 4).failure()
     assert "other tensors or options" in message and "did not answer" not in message
 
 

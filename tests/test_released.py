@@ -11,7 +11,7 @@ from test_docs import bash, blocks
 def old(cluster_of, released):
     """A federation that the release made, on four of its servers."""
     flags = ["--colluding-servers", 1]
-    return cluster_of(clients=4, servers=4, flags=flags, paper=False, binary=released).serve()
+    return cluster_of(clients=4, servers=4, flags=flags, binary=released).serve()
 
 
 def restart(cluster, servers, binary):

@@ -4,7 +4,6 @@ import base64
 import json
 import re
 import sys
-import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,8 +13,8 @@ import torch
 
 import veilsum
 from support import trainer
+from support.assassin import Assassin
 from support.cluster import BINARY, ROOT, assert_problem, name_id, run, succeed
-from support.proxy import Proxy, never
 
 #: What is in the requests of each step. A call with measured ranges takes most of them twice.
 STEPS = [
@@ -23,39 +22,6 @@ STEPS = [
     *('"kind":"uploaded"', "decided-uploaded", '"confirmed"', '"shares"', "/aggregates", '"done"'),
 ]
 PAPERS_STEPS = [step for step in STEPS if not re.search("decided|confirmed|shares", step)]
-
-
-class Assassin:
-    """Stands between one client and server 1, and kills it once the server has a request."""
-
-    def __init__(self, cluster):
-        self.uploads, self._plan, self._struck = {}, None, threading.Event()
-        self.view = cluster.view(
-            via={1: cluster.enter_context(Proxy(cluster.ports[1], self._pass))}
-        )
-
-    def kill(self, start, step, in_round="", when=lambda: True):
-        """Starts a process, which dies at its first request that has both texts, `when` it may."""
-        self._struck.clear()
-        self._plan = (step, in_round, when, processes := [])
-        processes.append(start())
-        assert self._struck.wait(120), f"no request had {step}"
-        assert processes[0].wait() == -9
-
-    async def _pass(self, request, forward):
-        if "/shards/" in request.path:
-            self.uploads.setdefault(request.path, set()).add(request.body)
-        answer = await forward(request)
-        step, in_round, when, processes = self._plan or ("", "", None, None)
-        # A client that did not propose a decision only hears of it.
-        seen = request.head + request.body + (answer.body if "decided" in step else b"")
-        is_meant = in_round in request.path and step.encode() in seen
-        if processes and is_meant and when():
-            self._plan = None
-            processes[0].kill()
-            self._struck.set()
-            await never()
-        return answer
 
 
 def vector(client, length=20_000):
@@ -74,7 +40,7 @@ def vector(client, length=20_000):
 )
 def test_a_client_killed_at_every_step_gets_the_right_sum(cluster_of, paper, min_clients, steps):
     flags = ["--colluding-servers", 1, "--stragglers", 0] if paper else []
-    cluster = cluster_of(servers=1 + paper, flags=flags, paper=paper).serve()
+    cluster = cluster_of(servers=1 + paper, flags=flags).serve()
     assassin, options = Assassin(cluster), ("--min-clients", min_clients, "--grace", 300)
     others = [cluster.start(c, "sum", "r", vector(c), *options) for c in (2, 3)]
 
@@ -98,7 +64,7 @@ def test_a_client_killed_at_every_step_gets_the_right_sum(cluster_of, paper, min
 
 @pytest.fixture
 def pair(cluster_of):
-    return cluster_of(clients=2, servers=1, paper=False).serve()
+    return cluster_of(clients=2, servers=1).serve()
 
 
 def test_another_input_or_weight_is_never_uploaded_and_fetch_finishes(pair, tmp_path):
@@ -169,7 +135,7 @@ def test_a_journal_that_cannot_be_written_or_is_torn(pair, tmp_path):
 
 
 def test_the_first_to_arrive_has_a_wrong_shape_and_fails_alone(cluster_of):
-    cluster = cluster_of(clients=5, servers=3, paper=False).serve()
+    cluster = cluster_of(clients=5, servers=3).serve()
 
     def start(client, name, length, *flags):
         return cluster.start(client, "sum", name, np.full(length, client), *flags)
@@ -192,7 +158,7 @@ def test_the_first_to_arrive_has_a_wrong_shape_and_fails_alone(cluster_of):
 
 
 def test_servers_keep_a_name_to_its_cohort_and_a_client_to_its_upload(cluster_of, tmp_path):
-    cluster, flags = cluster_of(servers=1, paper=False).serve(), ("--cohort", "client-1,client-2")
+    cluster, flags = cluster_of(servers=1).serve(), ("--cohort", "client-1,client-2")
     jobs = [cluster.start(client, "sum", "r", np.array([client]), *flags) for client in (1, 2)]
     assert [job.value() for job in jobs] == [3, 3]
     assert_problem(cluster.http(3).get(f"/v1/names/{name_id(cluster.id, 'r')}/declarations"), 403)
@@ -210,7 +176,7 @@ def test_servers_keep_a_name_to_its_cohort_and_a_client_to_its_upload(cluster_of
 
 
 def test_wrong_specs_give_their_room_back(cluster_of):
-    cluster = cluster_of(servers=1, paper=False).serve("--storage-cap", "1MiB")
+    cluster = cluster_of(servers=1).serve("--storage-cap", "1MiB")
     for name in range(3):
         odd = cluster.start(1, "sum", name, vector(1, 30_001), "--timeout", 30)
         cluster.declared(name)
@@ -239,7 +205,7 @@ def plain_training():
 
 
 def test_training_with_a_client_killed_in_every_round_matches_plain(cluster_of, tmp_path):
-    cluster = cluster_of(servers=1, paper=False).serve()
+    cluster = cluster_of(servers=1).serve()
     assassin, sites = Assassin(cluster), {number: trainer.Site(number) for number in (1, 2, 3)}
     before = sites[1].loss().item()
 

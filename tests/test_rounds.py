@@ -10,13 +10,15 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file, save_file
 
-from support.cluster import succeed
+from support.cluster import FORMAT_1, succeed
 from support.proxy import Proxy
 
 VALUES = int(os.environ.get("VEILSUM_TEST_VALUES", "1100000"))
 
 
-@pytest.mark.parametrize("flags", [(), ("--group-size", 3, "--colluding-servers", 1)])
+@pytest.mark.parametrize(
+    "flags", [(), ("--group-size", 3), FORMAT_1, ("--group-size", 3, "--colluding-servers", 1)]
+)
 def test_five_models_with_links_cut_give_five_identical_means(cluster_of, flags):
     cluster = cluster_of(clients=5, flags=flags).serve()
     rng, jobs, models = np.random.default_rng(0), [], []
@@ -37,10 +39,12 @@ def test_five_models_with_links_cut_give_five_identical_means(cluster_of, flags)
         plain = sum(model[key].astype(np.float64) for model in models) / 5
         assert (value.dtype, value.shape) == (models[0][key].dtype, models[0][key].shape)
         assert np.abs(value - plain).max() <= summaries[0]["max_error"] < 1e-3
-        assert np.all(np.abs(value - plain) <= np.abs(plain) * 2**-24 + 1e-10)
+        # Format 2 rounds each value to a step that follows from its run's largest.
+        rounding = 1e-10 if summaries[0]["traffic"]["vector"] > 8 * VALUES else 5 * 2**-29 * 0.3
+        assert np.all(np.abs(value - plain) <= np.abs(plain) * 2**-24 + rounding)
 
 
-def test_a_hundred_clients_move_three_vectors_up_and_five_down_at_most(cluster_of):
+def test_a_hundred_clients_move_one_and_a_half_vectors_up_and_five_down_at_most(cluster_of):
     cluster = cluster_of(clients=100).serve()
     up, down = collections.Counter(), collections.Counter()
 
@@ -63,20 +67,20 @@ def test_a_hundred_clients_move_three_vectors_up_and_five_down_at_most(cluster_o
     with ThreadPoolExecutor(100) as pool:
         results = list(pool.map(lambda c: c.sum(np.arange(4000), round="wide"), clients))
 
-    # A vector on the wire is the values and one check tag for each of its two blocks.
-    vector = (4000 + 2) * 8
+    # A vector on the wire is three digits for each value, and two tags for each of eight blocks.
+    vector = (3 * 4000 + 2 * 8) * 4
     for client, result in zip(clients, results, strict=True):
         assert np.array_equal(result.value, 100 * np.arange(4000))
         sent, received = (
             sum(n for (who, _), n in way.items() if who == client.name) for way in (up, down)
         )
-        assert sent == 2.5 * vector and 2 * vector <= received <= 5 * vector
+        assert sent == 1.25 * vector and vector <= received <= 5 * vector
         assert received == result.bytes_received
 
 
 @pytest.mark.parametrize(("downlink", "load"), [("merged", 5), ("paper", 6)])
 def test_the_papers_second_table_has_its_load_over_http(cluster_of, downlink, load):
-    cluster = cluster_of(clients=4).serve()
+    cluster = cluster_of(clients=4, flags=FORMAT_1).serve()
     jobs = [
         cluster.start(
             client,
@@ -100,9 +104,7 @@ def test_the_papers_second_table_has_its_load_over_http(cluster_of, downlink, lo
 
 
 def test_a_spare_server_takes_no_part(cluster_of):
-    cluster = cluster_of(servers=7, flags=["--group-size", 2, "--colluding-servers", 1]).serve(
-        only=range(1, 7)
-    )
+    cluster = cluster_of(servers=7, flags=["--group-size", 2]).serve(only=range(1, 7))
     jobs = [
         cluster.start(c, "sum", "spare", np.arange(7), file=cluster.view([2 * c]))
         for c in (1, 2, 3)
@@ -165,8 +167,8 @@ def test_the_same_input_uploads_other_bytes_and_an_outsider_reads_nothing(cluste
             f"/v1/rounds/{status['id']}",
             {"part": 0, "terms": [{"clients": ["client-1"], "weight": 1}]},
         )
-        shards.append(np.frombuffer(member.post(f"{path}/aggregates", json=query).content, "<u8"))
-    assert len(shards[0]) == 26 and len({0, *shards[0], *shards[1]}) == 53
+        shards.append(np.frombuffer(member.post(f"{path}/aggregates", json=query).content, "<u4"))
+    assert len(shards[0]) == 127 and len({0, *shards[0], *shards[1]}) == 255
 
     for answer in [
         *(outsider.get(path + route) for route in ("", "/report", "/notices")),
@@ -177,5 +179,5 @@ def test_the_same_input_uploads_other_bytes_and_an_outsider_reads_nothing(cluste
             path, json={"field": "m31", "clients": ["client-1", "client-3"], "shard_length": 1}
         ),
     ]:
-        assert answer.status_code == 403 and "m61" not in answer.text
+        assert answer.status_code == 403 and "tensors" not in answer.text
     assert "not in this round's cohort" in cluster.start(3, "fetch", name + "a").failure()

@@ -15,7 +15,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from support.cluster import BINARY, assert_problem, eventually, new_round
+from support.cluster import BINARY, FORMAT_1, assert_problem, eventually, new_round
 
 OCTETS = {"Content-Type": "application/octet-stream"}
 PART = 65_536
@@ -39,7 +39,7 @@ def round_of(http, parts):
 
 
 def test_fifty_kills_lose_no_part_and_leave_no_file(cluster_of):
-    cluster = cluster_of(servers=1, paper=False).serve()
+    cluster = cluster_of(servers=1).serve()
     http, rng, stop, acknowledged = cluster.http(1), random.Random(0), threading.Event(), []
     writing = threading.Event()
 
@@ -126,7 +126,7 @@ class SmallDisk:
     ids=["one large round", "and another program", "small rounds"],
 )
 def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neighbour):
-    disk = SmallDisk(cluster := cluster_of(servers=1, paper=False))
+    disk = SmallDisk(cluster := cluster_of(servers=1))
     disk.serve(BINARY)
     http = cluster.http(1)
     # The first to expire has no file to give up.
@@ -153,7 +153,7 @@ def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neig
 def test_a_released_database_keeps_its_live_round_and_then_gives_its_room_back(
     cluster_of, released
 ):
-    disk = SmallDisk(cluster := cluster_of())
+    disk = SmallDisk(cluster := cluster_of(flags=FORMAT_1))
     disk.serve(released)
     http = cluster.http(1)
     path = round_of(http, 30)
@@ -172,7 +172,7 @@ def test_a_released_database_keeps_its_live_round_and_then_gives_its_room_back(
 def test_a_released_database_that_cannot_shrink_yet_takes_rounds_in_its_free_pages(
     cluster_of, released
 ):
-    disk = SmallDisk(cluster := cluster_of(), 48)
+    disk = SmallDisk(cluster := cluster_of(flags=FORMAT_1), 48)
     disk.serve(released)
     http = cluster.http(1)
     old, kept = round_of(http, 26), round_of(http, 12)

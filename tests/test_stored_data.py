@@ -32,7 +32,7 @@ def test_format_1_still_gives_its_round(cluster_of):
 def test_format_2_still_gives_its_rounds_and_takes_up_its_journals(
     cluster_of, postgres, monkeypatch
 ):
-    cluster = unpack(cluster_of(clients=3, servers=2, paper=False), "format-2")
+    cluster = unpack(cluster_of(clients=3, servers=2), "format-2")
     restore = ["psql", "-Xqv", "ON_ERROR_STOP=1", "-f", cluster.folder / "server-2.sql", postgres]
     subprocess.run(restore, check=True)
     cluster.serve("--retention", "90years", only=[1])

@@ -3,9 +3,11 @@
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 from flwr.app import (
     Array,
     ArrayRecord,
@@ -23,6 +25,7 @@ import train_numpy
 import train_torch
 import veilsum
 from support.cluster import ROOT
+from test_docs import blocks
 from veilsum.flower import SecureMean
 
 
@@ -36,6 +39,36 @@ def test_secure_training_matches_plain_fedavg(example, start, tmp_path, capsys):
     assert "dropped ['client-6']" in capsys.readouterr().out
     digits.plot(secure, plain, tmp_path / "plot.svg")
     assert (tmp_path / "plot.svg").read_text().startswith("<?xml")
+
+
+def test_the_readmes_training_example_matches_plain_fedavg_when_it_is_dequantised(cluster_of):
+    cluster = cluster_of(servers=1).add_setting("dequantise = true").serve()
+    example = blocks("README.md", "python")[1].replace("federation.toml", str(cluster.file))
+    splits, test = digits.load(clients=3)
+    secure = plain = train_torch.network().state_dict()
+
+    def take_part(client, state, data, epoch):
+        scope = {
+            "veilsum": veilsum,
+            "model": train_torch.network(),
+            "data": data[1],
+            "epoch": epoch,
+        }
+        scope["model"].load_state_dict(state)
+        exec(example.replace("keys/client-1.key", str(cluster.key(client))), scope)
+        return scope["model"].state_dict()
+
+    for epoch in range(6):
+        updates = [train_torch.train(secure, data) for data in splits]
+        with ThreadPoolExecutor(3) as pool:
+            secure, *_ = pool.map(take_part, (1, 2, 3), updates, splits, [epoch] * 3)
+        trained = [train_torch.train(plain, data) for data in splits]
+        plain = digits.fedavg(trained, [len(labels) for _, labels in splits])
+    assert cluster.http(1).get(cluster.declared("run-7/5")).json()["details"]["dequantise"]
+    for key, value in secure.items():
+        if value.is_floating_point():
+            torch.testing.assert_close(value, plain[key], rtol=1e-3, atol=1e-4)
+    assert train_torch.accuracy(secure, test) == train_torch.accuracy(plain, test) > 0.85
 
 
 def test_the_flower_example_learns_under_the_real_runtime():

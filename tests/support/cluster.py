@@ -15,17 +15,22 @@ from pathlib import Path
 
 import httpx
 import numpy as np
-import pytest
 
 import veilsum
 
-# The wheel's own command, unless another build is to be tested.
-BINARY = os.environ.get("VEILSUM_TEST_BINARY", str(Path(sys.executable).parent / "veilsum"))
-PAPERS_FORMAT = os.environ.get("VEILSUM_TEST_FORMAT", "1")
 ROOT = Path(__file__).parents[2]
+#: The command that the wheel installs. It starts Python, so most tests use a native build.
+WHEELS_COMMAND = str(Path(sys.executable).parent / "veilsum")
+BINARY = os.environ.get("VEILSUM_TEST_BINARY", WHEELS_COMMAND)
+#: The flags of `init` for the paper's scheme on six servers, in protocol 1.
+FORMAT_1 = ("--format", 1)
 
-# Below the range that the kernel hands out, so that a restarted server finds its port free.
-_ports = itertools.count(random.randrange(15000, 28000))
+# Each pytest worker has ports of its own, since one that is probed stays free until it is used.
+# They are below those that the kernel hands out, so that a restarted server finds its port free.
+_worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_share = 16_000 // int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+_own_ports = range(15_000 + _worker * _share, 15_000 + (_worker + 1) * _share)
+_ports = itertools.islice(itertools.cycle(_own_ports), random.randrange(_share), None)
 
 
 def free_port():
@@ -55,14 +60,8 @@ def eventually(condition, seconds=90):
     raise AssertionError("the condition never held")
 
 
-def round_id(federation, name):
-    """That of a round in format 1."""
-    if PAPERS_FORMAT != "1":
-        pytest.skip("in format 2 a round's id depends on its spec")
-    return name_id(federation, name)
-
-
 def name_id(federation, name):
+    """In format 1 it is also the id of the name's round."""
     return uuid.uuid5(uuid.UUID("b1f0c3de-6a57-4e0b-9d3c-5e11a5c0de01"), f"{federation}/{name}")
 
 
@@ -91,15 +90,12 @@ class Job:
 class Cluster(contextlib.ExitStack):
     """Clients and servers are counted from 1 here, as in their names.
 
-    The scheme is the paper's in format 1, or with `paper=False` whatever `init` makes of `flags`.
+    The federation is whatever `init` makes of `flags`.
     """
 
-    def __init__(self, folder, clients=3, servers=6, flags=(), paper=True, binary=BINARY):
+    def __init__(self, folder, clients=3, servers=6, flags=(), binary=BINARY):
         super().__init__()
         self.binary = binary
-        if paper:
-            colluding = () if "--colluding-servers" in flags else ("--colluding-servers", 2)
-            flags = (*flags, *colluding, "--format", PAPERS_FORMAT)
         self.folder, self.file = folder, folder / "federation.toml"
         succeed("init", folder, "--servers", servers, "--clients", clients, *flags, binary=binary)
         self.ports = {server: free_port() for server in range(1, servers + 1)}
@@ -162,21 +158,27 @@ class Cluster(contextlib.ExitStack):
         path.write_text(text)
         return path
 
+    def add_setting(self, line):
+        """Puts a line at the top of the federation file."""
+        self.file.write_text(f"{line}\n{self.file.read_text()}")
+        return self
+
     def credentials(self, client, file=None):
         return ["--federation", file or self.file, "--key", self.key(client)]
 
     def client(self, client, file=None):
         return veilsum.Client(file or self.file, self.key(client))
 
-    def start(self, client, command, name, data=None, *flags, file=None, suffix=".npy"):
+    def start(self, client, command, name, data=None, *flags, file=None, suffix=".npy", **options):
         out = self.folder / f"out-{next(self._serial)}{suffix}"
         inputs = [data] if isinstance(data, Path) else []
         if data is not None and not inputs:
             inputs = [out.with_name(f"{out.stem}-input.npy")]
             np.save(inputs[0], data)
         arguments = [command, *self.credentials(client, file), "--round", name, *inputs, *flags]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        return Job(self.spawn(self.binary, *arguments, "--out", out, "--json", **pipes), out)
+        options |= {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        binary = options.pop("binary", self.binary)
+        return Job(self.spawn(binary, *arguments, "--out", out, "--json", **options), out)
 
     def complete_round(self, name, length=3, file=None):
         """Has clients 1 and 2 sum a vector, and checks what they get."""
@@ -188,9 +190,9 @@ class Cluster(contextlib.ExitStack):
     def token(self, client, server=1):
         return succeed("token", *self.credentials(client), "--server", f"server-{server}").strip()
 
-    def declared(self, name, client=1):
-        """In format 2: the path of the round that `client` declares under `name`, once it has."""
-        http, route = self.http(client), f"/v1/names/{name_id(self.id, name)}/declarations"
+    def declared(self, name, client=1, server=1):
+        """The path of the round that `client` declares under `name`, once `server` has that."""
+        http, route = self.http(client, server), f"/v1/names/{name_id(self.id, name)}/declarations"
 
         def own():
             notices = http.get(route).json().get("notices", ())
@@ -201,6 +203,8 @@ class Cluster(contextlib.ExitStack):
     def http(self, client, server=1, url=None):
         headers = {"Authorization": f"Bearer {self.token(client, server)}"} if client else {}
         options = {"headers": headers, "trust_env": False, "verify": False, "timeout": 60}
+        # A server that refuses a request before its body has come closes that connection.
+        options["limits"] = httpx.Limits(max_keepalive_connections=0)
         return self.enter_context(httpx.Client(base_url=url or self.url(server), **options))
 
 

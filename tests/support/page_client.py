@@ -1,6 +1,6 @@
 """A protocol 2 client written from docs/protocol.md, which shares no code with veilsum.
 
-It sums an int64 vector, or takes the weighted mean of a long float32 one. It counts on every server
+It sums an int64 vector, or takes a weighted mean of floats. It counts on every server
 being up and on shards of one part, and leaves ballots to the others.
 """
 
@@ -18,8 +18,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from .cluster import eventually, name_id
+from .page_mean import WeightedMean
 from .page_member import Member, fingerprint, hash_of, id_of, shape_of, split, weights_of
-from .page_numbers import NO_STEP, RUN, Window, lengths, runs_of, step_exponent
+from .page_numbers import Window, lengths, step_exponent
 from .primitives import BOXES, words
 
 
@@ -37,47 +38,58 @@ class PageClient:
 
     def sum(self, name, values):
         window = Window(0, 64, self.common)
-        main = self.open(name, "sum", "int64", len(values), len(values) * window.digits)
+        details = {"operation": "sum"}
+        details["tensors"] = {"arr_0": {"dtype": "int64", "shape": [len(values)]}}
+        main = self.open(name, self.common, details, len(values) * window.digits)
         main.join()
         main.admit(main.fetch_joins(main.settle_joins()), [])
         total, _ = main.add(window.split(values))
         main.leave()
         return window.join(total)
 
-    def mean(self, name, values, weight, forge=lambda figure: figure):
-        """The exact quotients of the sums that come back. `forge` may falsify its range figures."""
-        weights, figures = Window(-160, 128, self.common), Window(-208, 178, self.common)
-        block, cuts = lengths("m31", self.pieces, len(values) // RUN * figures.digits)
-        length, extra = weights.digits + len(values), (block, cuts)
-        main = self.open(name, "weighted-mean", "float32", len(values), length, extra)
-        spec = self.common | cuts | {"details": {"range_of": main.context.hex()}}
-        ranges = Party(self.file, self.seed, self.own, uuid.uuid5(main.id, "range"), spec, block)
-        runs = runs_of([Fraction(weight) * Fraction(value) for value in values])
-        blurred = (forge(max(map(abs, run)) * Fraction(random.uniform(1, 2))) for run in runs)
+    def mean(self, name, values, weight, **options):
+        """The exact quotients of the sums that come back, for one float32 tensor."""
+        own = WeightedMean({"arr_0": ("float32", values)}, weight, len(self.common["clients"]))
+        if decoded := self.weighted_sums(name, own, **options):
+            total, sums, _ = decoded
+            return [each / total for each in sums["arr_0"]]
 
-        main.join()
-        ranges.join()
-        ranges.admit(ranges.fetch_joins(ranges.settle_joins()), [])
-        totals, named = ranges.add(figures.split(blurred), tail=hash_of(main.own_join))
-        if min(totals := figures.join(totals)) < 0:
-            return None
-        exponents = [step_exponent(total, spec) for total in totals]
+    def weighted_sums(self, name, own, forge=lambda figure: figure, leaves_early=False):
+        """All that it decodes: the total weight, the weighted sums, and the steps' exponents.
+
+        `forge` may falsify its range figures, and it may leave once those are summed.
+        """
+        common, details = self.common | {"field": own.field}, own.details()
+        if not own.runs:
+            main, exponents = self.open(name, common, details, own.length), []
+            exponents += [details["step_exponent"]] if own.bound else []
+            main.join()
+            parties, named = [main], main.settle_joins()
+        else:
+            block, cuts = lengths(own.field, self.pieces, len(own.runs) * own.figures.digits)
+            main = self.open(name, common, details, own.length, (block, cuts))
+            spec = common | cuts | {"details": {"range_of": main.context.hex()}}
+            range_id = uuid.uuid5(main.id, "range")
+            parties = [ranges := Party(self.file, self.seed, self.own, range_id, spec, block), main]
+            blurred = (forge(each * Fraction(random.uniform(1, 2))) for each in own.ranges())
+            main.join()
+            ranges.join()
+            ranges.admit(ranges.fetch_joins(ranges.settle_joins()), [])
+            totals, named = ranges.add(own.figures.split(blurred), tail=hash_of(main.own_join))
+            if min(totals) < 0 or leaves_early:
+                return None
+            exponents = [step_exponent(total, spec) for total in own.figures.join(totals)]
         main.admit(main.fetch_joins(named), exponents)
-        steps = [0 if exponent == NO_STEP else Fraction(2) ** exponent for exponent in exponents]
-        pairs = [(x, step) for run, step in zip(runs, steps, strict=True) for x in run]
-        sums, _ = main.add(weights.split([weight]) + [s and round(x / s) for x, s in pairs])
-        ranges.leave()
-        main.leave()
-        [total] = weights.join(sums[: weights.digits])
-        return [n * s / total for n, (_, s) in zip(sums[weights.digits :], pairs, strict=True)]
+        sums, _ = main.add(own.vector(exponents))
+        for party in parties:
+            party.leave()
+        return *own.totals(sums, exponents), exponents
 
-    def open(self, name, operation, dtype, count, symbols, of_ranges=None):
-        block, cuts = lengths("m31", self.pieces, symbols)
-        details = {"protocol": 2, "federation_file": fingerprint(self.file), "operation": operation}
-        details |= {"block_length": block, "tensors": {"arr_0": {"dtype": dtype, "shape": [count]}}}
-        spec = (
-            self.common | cuts | {"details": details, "name": str(name_id(self.file["id"], name))}
-        )
+    def open(self, name, common, details, symbols, of_ranges=None):
+        block, cuts = lengths(common["field"], self.pieces, symbols)
+        details = details | {"protocol": 2, "federation_file": fingerprint(self.file)}
+        details["block_length"] = block
+        spec = common | cuts | {"details": details, "name": str(name_id(self.file["id"], name))}
         if of_ranges:
             details["range_block_length"], spec["range"] = of_ranges
         main = Party(self.file, self.seed, self.own, id_of(spec), spec, block)

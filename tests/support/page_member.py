@@ -40,6 +40,7 @@ def fingerprint(file):
     lines = [f"veilsum/2 federation {file['id']}"]
     lines += [", ".join([f"servers {len(file['servers'])}", *settings])]
     lines += [f"{key} {file[key]}" for key in ("min_clients", "colluding_clients") if key in file]
+    lines += ["dequantise true"] if file.get("dequantise") else []
     lines += [f"server {server['name']}" for server in file["servers"]]
     lines += sorted(f"client {c['name']} {c['public_key']}" for c in file["clients"])
     return digest("\n".join([*lines, ""]).encode()).hex()[:32]

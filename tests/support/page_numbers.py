@@ -23,12 +23,12 @@ class Window:
         return [digit for value in values for digit in digits(value)]
 
     def join(self, totals):
-        groups = (totals[at:][: self.digits] for at in range(0, len(totals), self.digits))
+        groups = (totals[at : at + self.digits] for at in range(0, len(totals), self.digits))
         return [self.unit * sum(t << n * self.bits for n, t in enumerate(each)) for each in groups]
 
 
 def runs_of(values):
-    starts = range(0, len(values) // RUN * RUN, RUN)
+    starts = range(0, max(len(values) // RUN, 1) * RUN, RUN)
     return [values[start:] if start == starts[-1] else values[start:][:RUN] for start in starts]
 
 

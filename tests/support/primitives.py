@@ -38,6 +38,25 @@ def words(data, size):
     return [int.from_bytes(data[i : i + size], "little") for i in range(0, len(data), size)]
 
 
+def keystream(seed, length):
+    return Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor().update(bytes(length))
+
+
+def chacha12(seed):
+    """The first block of the keystream. `cryptography` has the cipher only with twenty rounds."""
+    start = words(b"expand 32-byte k" + seed + bytes(16), 4)
+    state = list(start)
+    columns = [(n, 4 + n, 8 + n, 12 + n) for n in range(4)]
+    diagonals = [(n, 4 + (n + 1) % 4, 8 + (n + 2) % 4, 12 + (n + 3) % 4) for n in range(4)]
+    for a, b, c, d in (columns + diagonals) * 6:
+        for x, y, z, turn in [(a, b, d, 16), (c, d, b, 12), (a, b, d, 8), (c, d, b, 7)]:
+            state[x] = (state[x] + state[y]) % 2**32
+            mixed = state[z] ^ state[x]
+            state[z] = (mixed << turn | mixed >> 32 - turn) % 2**32
+    sums = (sum(pair) % 2**32 for pair in zip(start, state, strict=True))
+    return b"".join(word.to_bytes(4, "little") for word in sums)
+
+
 def stream(field, seed, index, count):
     p, size, _ = FIELDS[field]
     cipher = Cipher(

@@ -1,0 +1,69 @@
+"""Journals on file systems whose locks reach only one node, or that lack locks, links or syncs."""
+
+import os
+import subprocess
+
+import numpy as np
+import pytest
+
+from support.assassin import Assassin
+from support.cluster import BINARY, ROOT, eventually
+
+INPUTS = [np.array([100, 200, 300, 400], "i2"), np.array([1, 2, 3, 4], "i2")]
+
+
+@pytest.fixture(scope="module")
+def disk_with(tmp_path_factory):
+    """Gives the environment of a client whose disk has these oddities."""
+    library = tmp_path_factory.mktemp("odd-disk") / "odd_disk.so"
+    source = ROOT / "tests/support/odd_disk.c"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source], check=True)
+    return lambda oddities: os.environ | {"LD_PRELOAD": str(library), "ODD_DISK": oddities}
+
+
+def race(cluster, name, environment, binaries=(BINARY, BINARY), takes_turns=True):
+    """Two copies of client 1 bring two inputs. Returns their jobs, the peer's, and their shards."""
+    watcher, copies = Assassin(cluster), []
+    for binary, data in zip(binaries, INPUTS, strict=True):
+        options = {"file": watcher.view, "env": environment, "binary": binary}
+        copies.append(cluster.start(1, "sum", name, data, "--timeout", 60, **options))
+        eventually(lambda: not takes_turns or watcher.joins == len(copies))
+    peer = cluster.start(2, "sum", name, np.zeros(4, "i2"), "--timeout", 60)
+    for job in (*copies, peer):
+        job.process.wait(90)
+    [bodies] = watcher.uploads.values()
+    return copies, peer, [np.frombuffer(body, "<u4")[:4].astype(int) for body in bodies]
+
+
+@pytest.mark.parametrize("oddities", ["local locks", "no locks", "local locks, no links"])
+def test_two_copies_never_send_two_inputs_under_one_mask(lone, disk_with, oddities):
+    lone.serve()
+    for number in range(8):
+        copies, peer, shards = race(lone, number, disk_with(oddities), takes_turns=number < 4)
+        counted = [job.process.returncode for job in copies].index(0)
+        assert len(shards) == 1
+        assert copies[counted].value().tolist() == peer.value().tolist() == INPUTS[counted].tolist()
+        assert "This input was not sent" in copies[1 - counted].failure()
+
+
+def test_the_release_that_had_no_claims_gives_away_their_difference(lone, disk_with, released_2):
+    _, _, (a, b) = race(lone.serve(), "r", disk_with("local locks"), [released_2] * 2)
+    differences = [((x - y) % (2**31 - 1)).tolist() for x, y in [(a, b), (b, a)]]
+    assert [99, 198, 297, 396] in differences
+
+
+@pytest.mark.parametrize(
+    "oddities", ["no locks", "EINVAL on folders", "EBADF on folders", "no links"]
+)
+def test_a_client_keeps_its_journal_and_rejoins(lone, disk_with, oddities):
+    assassin = Assassin(lone.serve())
+    peer = lone.start(2, "sum", "r", INPUTS[1])
+
+    def start(data):
+        return lone.start(1, "sum", "r", data, file=assassin.view, env=disk_with(oddities))
+
+    assassin.kill(lambda: start(INPUTS[0]).process, "/shards/")
+    assert "another input" in start(INPUTS[1]).failure()
+    job = start(INPUTS[0])
+    assert job.value().tolist() == peer.value().tolist() == [101, 202, 303, 404]
+    assert job.stderr == "" and [len(bodies) for bodies in assassin.uploads.values()] == [1]
