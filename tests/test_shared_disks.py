@@ -1,13 +1,16 @@
 """Journals on file systems whose locks reach only one node, or that lack locks, links or syncs."""
 
 import os
+import signal
 import subprocess
+import threading
 
 import numpy as np
 import pytest
 
 from support.assassin import Assassin
 from support.cluster import BINARY, ROOT, eventually
+from support.proxy import Proxy
 
 INPUTS = [np.array([100, 200, 300, 400], "i2"), np.array([1, 2, 3, 4], "i2")]
 
@@ -67,3 +70,37 @@ def test_a_client_keeps_its_journal_and_rejoins(lone, disk_with, oddities):
     job = start(INPUTS[0])
     assert job.value().tolist() == peer.value().tolist() == [101, 202, 303, 404]
     assert job.stderr == "" and [len(bodies) for bodies in assassin.uploads.values()] == [1]
+
+
+def test_a_restart_needs_no_new_file(lone, tmp_path):
+    assassin, peer = Assassin(lone.serve()), lone.start(2, "sum", "r", INPUTS[1])
+
+    def start():
+        return lone.start(1, "sum", "r", INPUTS[0], "--state-dir", tmp_path, file=assassin.view)
+
+    assassin.kill(lambda: start().process, "/shards/")
+    claims = tmp_path / f"{lone.id}.claims"
+    assert sorted(claim.suffix for claim in claims.iterdir()) == [".input", ".masks"]
+    # Not even root can create a file in a folder whose place a file has taken.
+    claims.rename(tmp_path / "elsewhere")
+    claims.touch()
+    assert start().value().tolist() == peer.value().tolist() == [101, 202, 303, 404]
+
+
+def test_a_call_whose_part_a_fetch_has_finished_meanwhile_gets_the_result(cluster_of, disk_with):
+    cluster, has_uploaded = cluster_of(servers=1).serve(), threading.Event()
+    flags, environment = ("--min-clients", 2, "--grace", 60), disk_with("local locks")
+    jobs = [cluster.start(client, "sum", "r", INPUTS[1], *flags) for client in (2, 3)]
+
+    async def pause_it(request, forward):
+        if b'"kind":"uploaded"' in request.body and not has_uploaded.is_set():
+            call.process.send_signal(signal.SIGSTOP)
+            has_uploaded.set()
+        return await forward(request)
+
+    view = cluster.view(via={1: cluster.enter_context(Proxy(cluster.ports[1], pause_it))})
+    call = cluster.start(1, "sum", "r", INPUTS[1], *flags, file=view, env=environment)
+    assert has_uploaded.wait(60)
+    assert cluster.start(1, "fetch", "r", env=environment).summary()["contributed"]
+    call.process.send_signal(signal.SIGCONT)
+    assert all(job.value().tolist() == [3, 6, 9, 12] for job in (call, *jobs))

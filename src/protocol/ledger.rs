@@ -162,6 +162,15 @@ impl Ledger {
         self.check(context, what, digest).map(|_| self.uses[what.slot()] = digest)
     }
 
+    /// Takes over the entries of another copy that it lacks, so that writing it loses none.
+    pub fn absorb(&mut self, other: &Self) {
+        for (own, theirs) in self.uses.iter_mut().zip(other.uses) {
+            if *own == Digest::default() {
+                *own = theirs;
+            }
+        }
+    }
+
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
         let mut bytes = Zeroizing::new(Vec::with_capacity(LEDGER_BYTES));
         let Self { seed, purpose: Purpose { round, context }, number, uses, revision } = self;

@@ -215,6 +215,7 @@ fn only_the_claims_keep_two_copies_from_uploading_under_one_mask() {
                 if shares_claims {
                     let claims = |folder: &Path| folder.with_extension("claims");
                     let shared = claims(journal.parent().unwrap());
+                    std::fs::create_dir(&shared).unwrap();
                     std::os::unix::fs::symlink(shared, claims(&cached)).unwrap();
                 }
                 node.path().into()

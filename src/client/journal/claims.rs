@@ -22,16 +22,16 @@ pub struct Claims {
 
 impl Claims {
     /// Those of `FEDERATION/JOURNAL` are `FEDERATION.claims/JOURNAL.USE`.
-    pub fn open(journal: &Path) -> io::Result<Self> {
+    pub fn of(journal: &Path) -> io::Result<Self> {
         let (folder, name) =
             journal.parent().zip(journal.file_name()).ok_or(ErrorKind::InvalidInput)?;
         let mut folder = folder.as_os_str().to_owned();
         folder.push(".claims");
-        let claims = Self { folder: folder.into(), journal: name.to_owned() };
-        disk::make_folder(&claims.folder).map(|()| claims)
+        Ok(Self { folder: folder.into(), journal: name.to_owned() })
     }
 
-    /// Claims `what` for `digest` unless it is claimed already. Returns what the claim holds.
+    /// Claims `what` for `digest` unless it is claimed already. Returns what the claim holds, once
+    /// that would outlast a loss of power.
     pub fn claim(&self, what: Use, digest: Digest) -> io::Result<Vec<u8>> {
         let mut name = self.journal.clone();
         name.push(suffix(what));
@@ -43,16 +43,18 @@ impl Claims {
                 .map(|_| held),
             Err(error) => Err(error),
         };
-        result.map_err(|cause| self.located(cause))
-    }
-
-    /// Makes the claims so far outlast a loss of power.
-    pub fn sync(&self) -> io::Result<()> {
-        disk::sync_folder(&self.folder).map_err(|cause| self.located(cause))
+        let lasting = result.and_then(|held| disk::sync_folder(&self.folder).map(|()| held));
+        lasting.map_err(|cause| {
+            io::Error::new(
+                cause.kind(),
+                format!("its claims in {}: {cause}", self.folder.display()),
+            )
+        })
     }
 
     /// Links a whole file into place, so that a crash leaves no claim without its digest.
     fn create(&self, path: &Path, digest: Digest) -> io::Result<()> {
+        disk::make_folder(&self.folder)?;
         let mut draft = NamedTempFile::new_in(&self.folder)?;
         fill(draft.as_file_mut(), digest)?;
         match fs::hard_link(&draft, path) {
@@ -63,10 +65,6 @@ impl Claims {
             }
             result => result,
         }
-    }
-
-    fn located(&self, cause: io::Error) -> io::Error {
-        io::Error::new(cause.kind(), format!("its claims in {}: {cause}", self.folder.display()))
     }
 }
 

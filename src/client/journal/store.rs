@@ -48,12 +48,12 @@ impl Store {
     pub fn read(path: &Path) -> Result<Self, Failure> {
         let mut file = lock(path)?;
         let ledger = Ledger::from_bytes(&file.read()?).ok_or(Failure::Damaged)?;
-        Ok(Self { ledger, files: Some((file, Claims::open(path)?)) })
+        Ok(Self { ledger, files: Some((file, Claims::of(path)?)) })
     }
 
     /// Locks it and takes it up for `purpose`. If it is empty, it starts with `seed`.
     pub fn resume(path: &Path, purpose: Purpose, seed: Seed) -> Result<Self, Failure> {
-        let (mut file, claims) = (lock(path)?, Claims::open(path)?);
+        let (mut file, claims) = (lock(path)?, Claims::of(path)?);
         let bytes = file.read()?;
         let mut ledger = match bytes.is_empty() {
             true => Ledger::new(seed, purpose),
@@ -71,18 +71,20 @@ impl Store {
 
     /// Fixes what the seed is used for, for this run and for every other copy of the client.
     pub fn enter(&mut self, context: &Context, entries: &[(Use, Digest)]) -> Result<(), Failure> {
-        // A copy from before there were claims has noted its uses in the file alone.
-        let stored = self.stored()?;
-        for ledger in [&self.ledger].into_iter().chain(&stored) {
+        // Another copy may have written the file, and one from before there were claims has noted
+        // its uses there alone.
+        if let Some(stored) = self.stored()? {
             for &(what, digest) in entries {
-                ledger.check(context, what, digest)?;
+                stored.check(context, what, digest)?;
             }
+            self.ledger.absorb(&stored);
         }
-        if let Some((_, claims)) = &self.files {
-            for &(what, digest) in entries {
+        for &(what, digest) in entries {
+            // A use that was entered has been claimed, so a restart needs no room on the disk.
+            let is_new = !self.ledger.check(context, what, digest)?;
+            if let Some((_, claims)) = self.files.as_ref().filter(|_| is_new) {
                 what.require(context, &claims.claim(what, digest)?, digest)?;
             }
-            claims.sync()?;
         }
         for &(what, digest) in entries {
             self.ledger.enter(context, what, digest)?;
@@ -118,4 +120,32 @@ impl Store {
 
 fn lock(path: &Path) -> Result<JournalFile, Failure> {
     Some(JournalFile::open(path)?).filter(JournalFile::try_lock).ok_or(Failure::Locked)
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use uuid::Uuid;
+
+    use super::*;
+    use crate::protocol::ledger::Part;
+    use crate::protocol::version::Protocol;
+
+    #[test]
+    fn entries_that_a_copy_without_claims_has_written_meanwhile_stay_and_are_obeyed() {
+        let (folder, context) =
+            (tempfile::tempdir().unwrap(), Context::new(Protocol::Two, Uuid::max(), b""));
+        let path = folder.path().join("federation/journal");
+        let purpose = Purpose { round: Uuid::max(), context: *context.as_bytes() };
+        let Ok(mut store) = Store::resume(&path, purpose, Seed::from([7; 32])) else { panic!() };
+        let (masks, shares) = (Use::Masks(Part::Main), Use::Shares(Part::Main));
+        let mut other = Ledger::new(Seed::from([7; 32]), purpose);
+        other.enter(&context, masks, [1; 32]).unwrap();
+        other.enter(&context, shares, [2; 32]).unwrap();
+        std::fs::write(&path, other.to_bytes()).unwrap();
+
+        assert!(store.withdraw().is_ok() && store.enter(&context, &[(masks, [1; 32])]).is_ok());
+        assert_eq!(std::fs::read(&path).unwrap(), *other.to_bytes());
+        let refusal = store.enter(&context, &[(shares, [3; 32])]);
+        assert!(matches!(refusal, Err(Failure::Conflict(Conflict::Other(what))) if what == shares));
+    }
 }

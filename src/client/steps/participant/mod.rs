@@ -216,6 +216,8 @@ impl<'a> Uploader<'a> {
         let may_share = terms.allows_dropouts()
             && match journal.enter_shares(session.setup(), &joined, &contributors).await {
                 Err(Error::OtherSet { .. }) if !has_input => false,
+                // Another copy has finished this client's part, so only the result is left to read.
+                Err(Error::AlreadyJoined { .. }) => false,
                 result => result.map(|()| true)?,
             };
         if may_share {
