@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::lies::Lie;
+use super::network::Actor;
 use crate::protocol::index::{ClientId, ServerId};
 use crate::protocol::record::Record;
 use crate::protocol::sets::Servers;
@@ -14,8 +15,8 @@ use crate::protocol::sets::Servers;
 pub struct History {
     pub faults: Vec<Fault>,
     pub receipts: Vec<Receipt>,
-    /// The links on which a client stopped waiting for an answer that was due at once.
-    pub abandoned: BTreeSet<(ClientId, ServerId)>,
+    /// The links on which a process stopped waiting for an answer that was due at once.
+    pub abandoned: BTreeSet<(ClientId, Actor, ServerId)>,
 }
 
 #[derive(Clone, Copy, Debug)]

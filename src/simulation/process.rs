@@ -146,13 +146,9 @@ struct Waiting<'a> {
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
+        let Process { network, client, actor, .. } = self.process;
         if self.is_due {
-            self.process
-                .network
-                .history
-                .lock()
-                .abandoned
-                .insert((self.process.client, self.server));
+            network.history.lock().abandoned.insert((*client, *actor, self.server));
         }
     }
 }

@@ -4,10 +4,17 @@ use super::{Event, Run, blame, secrecy};
 use crate::Error;
 use crate::protocol::index::ClientId;
 use crate::simulation::history::Cause;
+use crate::simulation::inputs::Life;
 use crate::simulation::network::Actor;
 use crate::simulation::process::Attempt;
 
 pub fn check(run: &Run, repeats: &[Attempt]) -> Result<Event, String> {
+    if let Some(attempt) = repeats.iter().find(|attempt| is_wrongly_shut_out(run, attempt)) {
+        return Err(blame(
+            attempt,
+            "was refused though it had its journal and its input".to_owned(),
+        ));
+    }
     let has_recovered = |first: &&Attempt| {
         let is_same_party = |again: &&Attempt| {
             again.client == first.client
@@ -23,6 +30,23 @@ pub fn check(run: &Run, repeats: &[Attempt]) -> Result<Event, String> {
         }
         Some(attempt) => Err(blame(attempt, "got no result on a healed network".to_owned())),
     }
+}
+
+fn is_wrongly_shut_out(run: &Run, attempt: &Attempt) -> bool {
+    let Err(error @ Error::AlreadyJoined { .. }) = &attempt.result else { return false };
+    let (scenario, client) = (&run.network.scenario, attempt.client);
+    let fate = &scenario.fates[client];
+    let has_lost_its_journal = !scenario.keeps_journals && fate.crash.is_some();
+    let has_closed_it = |first: &Attempt| {
+        first.client == client && matches!(first.result, Err(Error::Expired { .. }))
+    };
+    let has_cause = has_lost_its_journal
+        || run.attempts.iter().any(has_closed_it)
+        || attempt.actor == Actor::Contributor(Life::Restarted)
+        || fate.has_other_spec
+        || run.name_was_used()
+        || run.is_one_servers_claim(error);
+    !has_cause
 }
 
 /// Whether more than s servers lack what they acknowledged, or hold what cannot be undone.

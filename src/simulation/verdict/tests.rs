@@ -20,7 +20,7 @@ fn one_short() -> Scenario {
 fn a_timeout_must_name_who_was_missing_and_silent_and_nobody_else() {
     let changes: [(fn(&mut Timeout), &str); 4] = [
         (|timeout| timeout.missing.clear(), "wrong clients"),
-        (|timeout| timeout.missing.push("client-2".into()), "wrong clients"),
+        (|timeout| timeout.missing.extend(["client-1".into(), "client-2".into()]), "wrong clients"),
         (|timeout| timeout.silent.clear(), "did not name the dead link"),
         (
             |timeout| {
@@ -29,8 +29,10 @@ fn a_timeout_must_name_who_was_missing_and_silent_and_nobody_else() {
             "named the sound",
         ),
     ];
-    for (change, objection) in changes {
-        let mut run = play(one_short());
+    for ((change, objection), is_measured) in
+        changes.into_iter().flat_map(|c| [(c, false), (c, true)])
+    {
+        let mut run = play(if is_measured { one_short().measured() } else { one_short() });
         assert!(judge(&run).is_ok());
         for attempt in &mut run.attempts {
             let Err(Error::Timeout(timeout)) = &mut attempt.result else { panic!("no timeout") };
@@ -53,6 +55,10 @@ fn a_timeout_must_be_followed_by_a_result_unless_state_was_lost() {
     assert!(simulate(one_short()).unwrap().contains(&Event::ResultAfterATimeout));
     let run = play(one_short());
     assert!(judge_repeats(&run, &[]).unwrap_err().contains("no result on a healed network"));
+
+    let refusal = Err(Error::AlreadyJoined { server: "its journal".into() });
+    let refused = Attempt { result: refusal, ..play(one_short()).attempts.remove(0) };
+    assert!(judge_repeats(&run, &[refused]).unwrap_err().contains("though it had its journal"));
 
     let mut forgetful = Scenario { keeps_journals: false, ..one_short() };
     forgetful.fates[ClientId::at(1)].crash = Some(("\"joined\"", 0));

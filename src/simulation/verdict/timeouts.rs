@@ -7,6 +7,7 @@ use crate::client::setup::Setup;
 use crate::protocol::index::{ClientId, ServerId};
 use crate::protocol::record::Kind;
 use crate::protocol::sets::{Members, Servers};
+use crate::protocol::version::Defence;
 use crate::simulation::history::{Cause, Receipt};
 use crate::simulation::process::Attempt;
 use crate::{Stage, Timeout};
@@ -30,7 +31,7 @@ pub fn check(run: &Run, attempt: &Attempt, timeout: &Timeout) -> Result<Option<E
     let sound = within_reach(run, attempt).minus(refusing);
     let wronged: Servers = sound.iter().filter(|&server| reason(server).is_some()).collect();
     let is_known_fault = |server| match reason(server) {
-        Some("silent") => run.history.abandoned.contains(&(client, server)),
+        Some("silent") => run.history.abandoned.contains(&(client, attempt.actor, server)),
         _ => attempt.actor.input().is_none() && attempt.unaware.contains(server),
     };
     if let Some(server) = wronged.iter().find(|&server| !is_known_fault(server)) {
@@ -80,7 +81,19 @@ fn names_the_missing(run: &Run, attempt: &Attempt, timeout: &Timeout, sound: Ser
         (Stage::Unmasking, _) => (main, &[Confirmed, Shares]),
         _ => return missing.is_empty(),
     };
-    kinds.iter().any(|&kind| {
+    // A step can be reached only once t clients have taken the one before it.
+    let is_taken =
+        |kind| seeming_senders(run, attempt, round, kind).len() >= round.terms.min_clients;
+    let confirms = run.has(Defence::Confirmation);
+    let is_within_reach = |&&kind: &&Kind| match kind {
+        Confirmed => round.terms.allows_dropouts() && confirms && is_taken(Uploaded),
+        Shares => {
+            round.terms.allows_dropouts() && is_taken(if confirms { Confirmed } else { Uploaded })
+        }
+        Uploaded => round.spec.range.is_some() || is_taken(Joined),
+        _ => true,
+    };
+    kinds.iter().filter(is_within_reach).any(|&kind| {
         (&everyone - &seeming_senders(run, attempt, round, kind)).is_subset(&missing)
             && readable(run, attempt, round, kind, sound).is_disjoint(&missing)
     })
