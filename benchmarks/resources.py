@@ -92,15 +92,17 @@ def small_rounds(binaries: list[str]) -> None:
 
 
 def cost_of(flags: list[str], binary: str, servers: int, is_weighted: bool, repeat: int) -> None:
-    """Rounds with and without these flags. They take turns, so that noise falls on both alike."""
+    """Rounds with and without these flags. Each kind goes first as often as the other."""
     kinds = {"without": [], "with": flags}
     runs: dict[str, list[float]] = {kind: [] for kind in kinds}
-    for kind in [*kinds] * repeat:
+    for kind in ["without", "with", "with", "without"] * repeat:
         with federation(binary, 10, servers) as parties:
             parties.is_weighted = is_weighted
             parties.save_inputs(11_000_000)
             runs[kind].append(parties.time_round(flags=kinds[kind]))
-    print(json.dumps({kind: round(statistics.median(each), 2) for kind, each in runs.items()}))
+    for kind, each in runs.items():
+        figures = {"median": statistics.median(each), "least": min(each), "most": max(each)}
+        print(json.dumps({"kind": kind} | {key: round(n, 2) for key, n in figures.items()}))
 
 
 def main() -> None:
@@ -120,9 +122,9 @@ def main() -> None:
         postgres(arguments.binary, arguments.cap_mib)
     elif arguments.case == "noise":
         # Differential privacy takes no weights.
-        cost_of(["--dp-clip=1", "--dp-noise=1"], arguments.binary, arguments.servers, False, 5)
+        cost_of(["--dp-clip=1", "--dp-noise=1"], arguments.binary, arguments.servers, False, 3)
     elif arguments.case == "dequantise":
-        cost_of(["--dequantise"], arguments.binary, arguments.servers, True, 11)
+        cost_of(["--dequantise"], arguments.binary, arguments.servers, True, 8)
     elif arguments.case == "lengths":
         lengths(arguments.binary, arguments.servers)
     elif arguments.case == "small":

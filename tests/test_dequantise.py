@@ -122,7 +122,8 @@ def test_the_file_asks_for_it_in_every_weighted_mean_and_in_nothing_else(cluster
     plain = cluster.view()
     cluster.add_setting("dequantise = true").serve()
     for file, is_same in [(plain, False), (cluster.file, True)]:
-        assert ("differs" in run("check", "--federation", file).stdout) != is_same
+        report = run("check", "--federation", file).stdout
+        assert ("differs" not in report) == ("means are dequantised" in report) == is_same
 
     own = WeightedMean({"arr_0": ("float32", [0.5, 0.0])}, 2, 3, dequantise=True)
     jobs = [cluster.start(c, "mean", "w", np.float32([c, 0]), "--weight", 1) for c in (1, 3)]
@@ -153,10 +154,10 @@ def test_a_file_that_says_false_keeps_its_fingerprint_and_format_1_refuses_true(
 
 def test_a_client_that_leaves_it_out_is_told_so_and_comes_again(trio, name):
     def start(client, *flags):
-        return trio.start(client, "mean", name, np.float32([client]), "--weight", 1, *flags)
+        return trio.start(client, "mean", name, np.array([client / 1]), "--weight", 1, *flags)
 
     jobs = [start(client, "--dequantise") for client in (1, 2)]
-    assert "details.dequantise is true in theirs but absent in yours" in start(3).failure()
+    assert "spec: details.dequantise is true in theirs but absent in yours. " in start(3).failure()
     assert all(job.value() == pytest.approx(2) for job in (start(3, "--dequantise"), *jobs))
 
 

@@ -39,7 +39,11 @@ impl RoundSpec {
         }
         let mut found = Vec::new();
         compare("", &self.to_value(), &yours.to_value(), &mut found);
-        let is_derived = |difference: &Difference| DERIVED.contains(&&*difference.path);
+        // Dequantising bears on the choice of the field.
+        let sets_the_field = found.iter().any(|found| found.path == "details.dequantise");
+        let is_derived = |Difference { path, .. }: &Difference| {
+            DERIVED.contains(&&**path) || sets_the_field && path == "field"
+        };
         if !found.iter().all(is_derived) {
             found.retain(|difference| !is_derived(difference));
         }

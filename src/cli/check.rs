@@ -40,6 +40,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         write!(out, "Format {}. ", federation.format())?;
         collusion::describe(&mut out, federation.clients.len(), min_clients, colluding_clients)?;
     }
+    if federation.dequantise {
+        writeln!(out, "Weighted means are dequantised.")?;
+    }
     if let Some(advice) = federation.advice_to_dequantise() {
         writeln!(io::stderr(), "warning: {advice}")?;
     }

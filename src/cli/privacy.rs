@@ -15,7 +15,7 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 1)]
     rounds: u64,
 
-    /// The δ that goes with ε; well below one over the number of clients
+    /// The δ that goes with ε; well below one over the number of clients, or of patients for patient_epsilon
     #[arg(long, value_name = "D", default_value = "1e-5", allow_negative_numbers = true)]
     delta: f64,
 

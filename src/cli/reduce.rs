@@ -23,7 +23,7 @@ pub struct Arguments {
     #[arg(long, value_name = "W", allow_negative_numbers = true)]
     weight: Option<f64>,
 
-    /// m31 (4 bytes a symbol) or m61 (8) [default: m31, or m61 for long float64 tensors, with --bound or --clip, and in format 1]
+    /// m31 (4 bytes a symbol) or m61 (8) [default: m31, or m61 for long float64 tensors, for dequantised ones beside no long tensor, with --bound or --clip, and in format 1]
     #[arg(long, env = "VEILSUM_FIELD")]
     field: Option<Field>,
 
@@ -39,7 +39,7 @@ pub struct Arguments {
     #[arg(long)]
     clip: bool,
 
-    /// In a weighted mean, move each float at random within its last place, so that no member can solve the sum for others' values [default: as the federation file says]
+    /// In a weighted mean, move each float at random within its last place, against a member that solves the sum for others' values. The federation file can turn it on for every call
     #[arg(long)]
     dequantise: bool,
 
