@@ -39,7 +39,17 @@ struct Grudges {
 pub async fn unmasks(session: &Session, recovery: Arc<Recovery>) -> Result<Vec<Mask>, Error> {
     let (Session { channel, .. }, setup) = (session, session.setup());
     let roll = Roll { kind: Kind::Shares, eligible: setup.terms.everyone(), body: None, tail: 0 };
-    session.await_roll(Stage::Unmasking, &roll, setup.terms.min_clients).await;
+    let (wanted, witnesses) = (setup.terms.min_clients, setup.scheme.witnesses());
+    // Nobody posts shares before t have confirmed, so until then a timeout must name who has not.
+    if let Some(confirmations) = recovery.summable() {
+        let has_shares = |board: &Board| roll.surely_present(board, witnesses).len() >= wanted;
+        tokio::select! {
+            biased;
+            () = session.await_roll(Stage::Unmasking, confirmations, wanted) => {}
+            () = session.notices.wait_for(|board| has_shares(board).then_some(())) => {}
+        }
+    }
+    session.await_roll(Stage::Unmasking, &roll, wanted).await;
     let mut grudges = Grudges::default();
     let unmasks = match from_sums(session, &recovery, &mut grudges).await {
         Some(unmasks) => unmasks,

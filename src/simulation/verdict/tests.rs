@@ -18,7 +18,8 @@ fn one_short() -> Scenario {
 
 #[test]
 fn a_timeout_must_name_who_was_missing_and_silent_and_nobody_else() {
-    let changes: [(fn(&mut Timeout), &str); 4] = [
+    type Change = fn(&mut Timeout);
+    let changes: [(Change, &str); 4] = [
         (|timeout| timeout.missing.clear(), "wrong clients"),
         (|timeout| timeout.missing.extend(["client-1".into(), "client-2".into()]), "wrong clients"),
         (|timeout| timeout.silent.clear(), "did not name the dead link"),
@@ -78,5 +79,18 @@ fn a_server_that_invents_shares_hides_no_missing_client_from_a_timeout() {
             let Err(Error::Timeout(timeout)) = attempt.result else { panic!("no timeout") };
             assert_eq!(timeout.missing, ["client-1", "client-2", "client-3", "client-4"]);
         }
+    }
+}
+
+#[test]
+fn a_reader_names_the_client_that_has_not_confirmed_and_not_those_who_wait_for_it() {
+    let mut scenario = Scenario { min_clients: 2, timeout: Duration::from_secs(60), ..one_short() };
+    scenario.fates[ClientId::at(1)].crash = Some(("\"confirmed\"", 0));
+    scenario.fates[ClientId::at(2)].bystander = Some(Duration::from_secs(1));
+    let attempts = play(scenario).attempts;
+    assert_eq!(attempts.len(), 2);
+    for attempt in attempts {
+        let Err(Error::Timeout(timeout)) = attempt.result else { panic!("no timeout") };
+        assert_eq!(timeout.missing, ["client-2", "client-3"]);
     }
 }
