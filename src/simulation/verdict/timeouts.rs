@@ -75,6 +75,10 @@ fn names_the_missing(run: &Run, attempt: &Attempt, timeout: &Timeout, sound: Ser
         (Stage::Joining, _) if has_other_spec(run, attempt) => {
             return (&everyone - &missing).iter().all(|&client| client == attempt.client);
         }
+        // A fetch learns the cohort from a spec that someone has joined, so until then it names nobody.
+        (Stage::Joining, _) if attempt.actor.input().is_none() && missing.is_empty() => {
+            return readable(run, attempt, main, Joined, sound).is_empty();
+        }
         (Stage::Joining, Some(range)) => (range, &[Joined, Uploaded, Confirmed, Shares]),
         (Stage::Joining, None) => (main, &[Joined]),
         (Stage::Waiting, _) => (main, &[Uploaded]),
