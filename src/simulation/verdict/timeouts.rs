@@ -71,14 +71,15 @@ fn names_the_missing(run: &Run, attempt: &Attempt, timeout: &Timeout, sound: Ser
     use Kind::{Confirmed, Joined, Shares, Uploaded};
     let (main, everyone) = (&run.network.setup, run.network.setup.terms.everyone());
     let missing: Members = timeout.missing.iter().flat_map(|name| main.position(name)).collect();
+    // A fetch learns the cohort from a spec that someone has joined, so until then it names nobody.
+    let knows_no_cohort = || {
+        attempt.actor.input().is_none() && readable(run, attempt, main, Joined, sound).is_empty()
+    };
     let (round, kinds): (_, &[_]) = match (timeout.stage, &run.network.range) {
         (Stage::Joining, _) if has_other_spec(run, attempt) => {
             return (&everyone - &missing).iter().all(|&client| client == attempt.client);
         }
-        // A fetch learns the cohort from a spec that someone has joined, so until then it names nobody.
-        (Stage::Joining, _) if attempt.actor.input().is_none() && missing.is_empty() => {
-            return readable(run, attempt, main, Joined, sound).is_empty();
-        }
+        (Stage::Joining, _) if missing.is_empty() && knows_no_cohort() => return true,
         (Stage::Joining, Some(range)) => (range, &[Joined, Uploaded, Confirmed, Shares]),
         (Stage::Joining, None) => (main, &[Joined]),
         (Stage::Waiting, _) => (main, &[Uploaded]),
