@@ -17,6 +17,7 @@ import pytest
 import torch
 
 import veilsum
+from support.cluster import WHEELS_COMMAND
 from support.proxy import Proxy, never
 
 
@@ -176,6 +177,18 @@ def test_ctrl_c_leaves_a_waiting_round(federation, name):
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         federation.clients[0].sum(np.ones(1), round=name, timeout=10_000)
+
+
+def test_the_wheels_command_serves_takes_part_fails_and_stops(cluster_of):
+    cluster = cluster_of(clients=2, servers=1, binary=WHEELS_COMMAND).serve("--drain", 0.1)
+    cluster.complete_round("r")
+    assert "no such round" in cluster.start(1, "fetch", "other").failure()
+    waiting = cluster.start(1, "sum", "alone", np.ones(1))
+    cluster.declared("alone")
+    waiting.process.send_signal(signal.SIGINT)
+    assert waiting.process.wait(60) == -signal.SIGINT
+    cluster.processes[1].terminate()
+    assert cluster.processes[1].wait(60) == 0
 
 
 def test_the_command_does_not_load_numpy():
