@@ -6,13 +6,18 @@ use std::hint::black_box;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use veilsum::Scheme;
-use veilsum::internals::{Noise, Scratch, Seed, Sign, Stream, Word, coding, kernels};
+use veilsum_protocol::coding::lagrange;
+use veilsum_protocol::crypto::prg::{Prg, Scratch, Sign};
+use veilsum_protocol::crypto::seed::Seed;
+use veilsum_protocol::numbers::privacy::noise::Noise;
+use veilsum_protocol::params::field::Word;
+use veilsum_protocol::params::kernels;
 
 const BLOCK: usize = 2048;
 
 fn field<W: Word>(criterion: &mut Criterion, name: &str) {
-    let stream = Stream::new(&Seed::from([7; 32]));
-    let (mut sum, other) = (stream.symbols::<W>(0, BLOCK), stream.symbols::<W>(1, BLOCK));
+    let prg = Prg::new(&Seed::from([7; 32]));
+    let (mut sum, other) = (prg.symbols::<W>(0, BLOCK), prg.symbols::<W>(1, BLOCK));
     let bytes: &[u8] = bytemuck::cast_slice(&other);
     let mut group = criterion.benchmark_group(name);
     group.throughput(Throughput::Elements(BLOCK as u64));
@@ -23,14 +28,14 @@ fn field<W: Word>(criterion: &mut Criterion, name: &str) {
     group.bench_function("dot", |b| b.iter(|| kernels::dot(&sum, black_box(&other))));
     let mut scratch = Scratch::default();
     group.bench_function("mask", |b| {
-        b.iter(|| stream.apply(black_box(2), Sign::Plus, &mut sum, &mut scratch))
+        b.iter(|| prg.apply(black_box(2), Sign::Plus, &mut sum, &mut scratch))
     });
 
     let scheme = Scheme::new(6, 1, 2, 1).expect("the paper's scheme");
-    let mut rows = stream.symbols::<W>(3, 4 * BLOCK);
+    let mut rows = prg.symbols::<W>(3, 4 * BLOCK);
     group.throughput(Throughput::Elements(2 * BLOCK as u64));
     group.bench_function("encode", |b| {
-        b.iter(|| coding::encode(&scheme, &mut rows, |_, run| _ = black_box(run)))
+        b.iter(|| lagrange::encode(&scheme, &mut rows, |_, run| _ = black_box(run)))
     });
 }
 

@@ -23,8 +23,6 @@ mod api;
 mod client;
 mod compute;
 mod federation;
-mod privacy;
-mod protocol;
 mod tensor;
 mod text;
 
@@ -47,13 +45,15 @@ pub use client::{Client, Error, Options, Outcome, Progress, SetupError, Stage, T
 pub use federation::{Federation, FederationError, Identity, KeyError};
 #[cfg(feature = "server")]
 pub use local::LocalFederation;
-pub use privacy::{Budget, PrivacyError};
-pub use protocol::field::Field;
-pub use protocol::plan::Downlink;
-pub use protocol::scheme::{Scheme, SchemeError};
-pub use tensor::{
-    DType, FileError, InputError, ShapeError, Tensor, Tensors, UNNAMED, read_tensors, write_tensors,
-};
+pub use tensor::{FileError, UNNAMED, read_tensors, write_tensors};
+pub use veilsum_protocol::coding::plan::Downlink;
+pub use veilsum_protocol::numbers::dtype::DType;
+pub use veilsum_protocol::numbers::error::InputError;
+pub use veilsum_protocol::numbers::privacy::budget::Budget;
+pub use veilsum_protocol::numbers::privacy::error::PrivacyError;
+pub use veilsum_protocol::numbers::tensor::{ShapeError, Tensor, Tensors};
+pub use veilsum_protocol::params::field::Field;
+pub use veilsum_protocol::params::scheme::{Scheme, SchemeError};
 
 /// A generator seeded by the operating system. Each round draws its own, so a forked process
 /// never repeats its parent's masks.

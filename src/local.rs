@@ -40,7 +40,7 @@ impl LocalFederation {
         format: Option<u32>,
         colluding_clients: Option<usize>,
     ) -> io::Result<Self> {
-        if !(2..=crate::protocol::MAX_COHORT).contains(&clients) {
+        if !(2..=veilsum_protocol::params::terms::MAX_COHORT).contains(&clients) {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "use 2 to 1000 clients"));
         }
         let protocol = protocol_for(format, scheme, colluding_clients, clients)

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+pub use veilsum_protocol::text::{list, printable};
 
 /// A file that is not in an encoding it could be known to be in.
 #[derive(Debug, thiserror::Error)]
@@ -12,7 +13,7 @@ pub struct NotText;
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Code pages are refused, since
 /// nothing in a file says which one it uses.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
-    // Every format we read starts with an ASCII character, so a zero byte gives UTF-16 away.
+    // Every kind of text file that we read starts with an ASCII character, so a zero byte gives UTF-16 away.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
@@ -32,29 +33,8 @@ pub fn decode_settings(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
     })
 }
 
-/// Text from a file or another party, cut to `limit` characters and with no control characters.
-pub fn printable(text: &str, limit: usize) -> String {
-    let mut characters = text.chars().map(|c| if c.is_control() { ' ' } else { c });
-    let mut shown: String = characters.by_ref().take(limit).collect();
-    if characters.next().is_some() {
-        shown.push('…');
-    }
-    shown
-}
-
 /// Such as "1 server" or "6 servers".
 #[cfg(feature = "server")]
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-/// Names joined for a message, with a long list cut short.
-pub fn list<T: AsRef<str>>(names: &[T]) -> String {
-    const SHOWN: usize = 20;
-    let shown: Vec<&str> = names.iter().take(SHOWN).map(AsRef::as_ref).collect();
-    match names.len() {
-        0 => "none".to_owned(),
-        1..=SHOWN => shown.join(", "),
-        count => format!("{} and {} more", shown.join(", "), count - SHOWN),
-    }
 }

@@ -114,7 +114,7 @@ pub fn to_integers(element: Element, bytes: &[u8], values: &mut [i64]) {
 }
 
 /// Reads elements of an integer type whole, and cuts each magnitude down to `limit`.
-pub fn to_wide_integers(element: Element, bytes: &[u8], limit: i128, values: &mut [i128]) {
+pub fn to_i128(element: Element, bytes: &[u8], limit: i128, values: &mut [i128]) {
     let cut = |value: i128| value.clamp(-limit, limit);
     match element {
         Bool => convert(bytes, values, |x: u8| cut(x.min(1).into())),

@@ -106,7 +106,7 @@ pub fn nearest_quotients(sums: &[i64], divisor: i64) -> (Vec<i64>, f64) {
 }
 
 /// [`nearest_quotients`] for sums of any size.
-pub fn nearest_wide_quotients(sums: &mut [i128], divisor: i128) -> f64 {
+pub fn nearest_i128_quotients(sums: &mut [i128], divisor: i128) -> f64 {
     let mut worst = 0;
     for sum in sums.iter_mut().filter(|_| divisor > 1) {
         let floor = sum.div_euclid(divisor);

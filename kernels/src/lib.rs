@@ -19,11 +19,11 @@ macro_rules! vectorised {
 }
 
 pub mod dequantise;
-pub mod digits;
 pub mod elements;
 pub mod fixed_point;
 pub mod gaussian;
 pub mod keystream;
+pub mod limbs;
 pub mod symbols;
 mod word;
 

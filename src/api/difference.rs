@@ -31,50 +31,50 @@ struct Difference {
     yours: String,
 }
 
-impl RoundSpec {
-    /// The first few points where `yours` differs from this spec. `places` say whose each is.
-    pub fn differences(&self, yours: &Self, places @ [place, own_place]: [&str; 2]) -> String {
-        if let Some(cause) = wrapper_prefix(self, yours, places) {
-            return cause;
-        }
-        let mut found = Vec::new();
-        compare("", &self.to_value(), &yours.to_value(), &mut found);
-        // Dequantising bears on the choice of the field.
-        let sets_the_field = found.iter().any(|found| found.path == "details.dequantise");
-        let is_derived = |Difference { path, .. }: &Difference| {
-            DERIVED.contains(&&**path) || sets_the_field && path == "field"
-        };
-        if !found.iter().all(is_derived) {
-            found.retain(|difference| !is_derived(difference));
-        }
-        // The Python package ends a column's name with a hash of its table's index.
-        let column =
-            |found: &Difference| Some(found.path.split_once(" (row labels ")?.0.to_owned());
-        let columns: Vec<_> = found.iter().filter_map(column).collect();
-        if let Some(twice) = columns.iter().find(|a| columns.iter().filter(|b| a == b).count() > 1)
-        {
-            return format!(
-                "{twice} has other row labels in {place} than in {own_place}; reindex the tables \
+/// The first few points where `yours` differs from `theirs`. `places` say whose each spec is.
+pub fn differences(
+    theirs: &RoundSpec,
+    yours: &RoundSpec,
+    places @ [place, own_place]: [&str; 2],
+) -> String {
+    if let Some(cause) = wrapper_prefix(theirs, yours, places) {
+        return cause;
+    }
+    let mut found = Vec::new();
+    compare("", &theirs.to_value(), &yours.to_value(), &mut found);
+    // Dequantising bears on the choice of the field.
+    let sets_the_field = found.iter().any(|found| found.path == "details.dequantise");
+    let is_derived = |Difference { path, .. }: &Difference| {
+        DERIVED.contains(&&**path) || sets_the_field && path == "field"
+    };
+    if !found.iter().all(is_derived) {
+        found.retain(|difference| !is_derived(difference));
+    }
+    // The Python package ends a column's name with a hash of its table's index.
+    let column = |found: &Difference| Some(found.path.split_once(" (row labels ")?.0.to_owned());
+    let columns: Vec<_> = found.iter().filter_map(column).collect();
+    if let Some(twice) = columns.iter().find(|a| columns.iter().filter(|b| a == b).count() > 1) {
+        return format!(
+            "{twice} has other row labels in {place} than in {own_place}; reindex the tables \
                  to one index of one dtype"
-            );
-        }
-        let line = |Difference { path, theirs, yours }: &Difference| {
-            format!("{path} is {theirs} in {place} but {yours} in {own_place}")
-        };
-        found.iter().take(4).map(line).collect::<Vec<_>>().join("; ")
+        );
     }
+    let line = |Difference { path, theirs, yours }: &Difference| {
+        format!("{path} is {theirs} in {place} but {yours} in {own_place}")
+    };
+    found.iter().take(4).map(line).collect::<Vec<_>>().join("; ")
+}
 
-    fn tensors(&self) -> Option<&Map<String, Value>> {
-        self.details.get("tensors")?.as_object()
-    }
+fn tensors(spec: &RoundSpec) -> Option<&Map<String, Value>> {
+    spec.details.get("tensors")?.as_object()
 }
 
 /// The cause, if the tensors' names would match but for a wrapper.
 fn wrapper_prefix(theirs: &RoundSpec, yours: &RoundSpec, places: [&str; 2]) -> Option<String> {
     let [place, own_place] = places;
-    let (theirs, yours) = (theirs.tensors()?, yours.tensors()?);
+    let (theirs, yours) = (tensors(theirs)?, tensors(yours)?);
     let bare = |name: &str| {
-        let is_kept = |step: &&str| WRAPPERS.iter().all(|(wrapper, _)| wrapper != step);
+        let is_kept = |segment: &&str| WRAPPERS.iter().all(|(wrapper, _)| wrapper != segment);
         name.split(['.', ':']).filter(is_kept).collect::<Vec<_>>().join(".")
     };
     let all_bare = |names: &Map<_, _>| names.keys().map(|n| bare(n)).collect::<BTreeSet<_>>();
@@ -96,8 +96,8 @@ fn compare(path: &str, theirs: &Value, yours: &Value, found: &mut Vec<Difference
     if let (Value::Object(their_map), Value::Object(your_map)) = (theirs, yours) {
         let only_yours = your_map.keys().filter(|key| !their_map.contains_key(*key));
         for key in their_map.keys().chain(only_yours) {
-            let step = printable(key, 100);
-            let path = if path.is_empty() { step } else { format!("{path}.{step}") };
+            let segment = printable(key, 100);
+            let path = if path.is_empty() { segment } else { format!("{path}.{segment}") };
             compare(&path, &theirs[key], &yours[key], found);
         }
     } else if theirs != yours && found.len() < 100 {
@@ -123,7 +123,7 @@ mod tests {
                 json!({"field": "m31", "clients": [], "shard_length": 1, "details": details});
             serde_json::from_value(spec).unwrap()
         };
-        spec(theirs).differences(&spec(yours), ["theirs", "yours"])
+        differences(&spec(theirs), &spec(yours), ["theirs", "yours"])
     }
 
     #[test]

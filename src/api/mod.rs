@@ -2,19 +2,20 @@
 
 mod difference;
 mod problem;
-mod spec;
+#[cfg(test)]
+pub mod schemas;
 mod values;
 
 use serde::{Deserialize, Serialize};
+use veilsum_protocol::agreement::paxos::{Acceptor, Ballot, Proposal};
+use veilsum_protocol::messages::record::{Kind, Record};
 
+pub use difference::differences;
 pub use problem::{Problem, ProblemKind};
-#[cfg(feature = "server")]
-pub use spec::register_id;
-pub use spec::{RangeLengths, RoundSpec, range_id};
 pub use values::{Base64, Symbol};
-
-use crate::protocol::agreement::{Acceptor, Ballot, Proposal};
-use crate::protocol::record::{Kind, Record};
+#[cfg(feature = "server")]
+pub use veilsum_protocol::messages::spec::register_id;
+pub use veilsum_protocol::messages::spec::{RoundSpec, range_id};
 
 pub const OCTET_STREAM: &str = "application/octet-stream";
 pub const JSON: &str = "application/json";
@@ -23,8 +24,8 @@ pub const REQUEST_ID: &str = "x-request-id";
 
 /// The most records one lookup may ask for.
 pub const MAX_LOOKUP: usize = 16;
-/// The same for the caller's own boxes of joins.
-pub const MAX_EXCERPTS: usize = 256;
+/// The most joins that one lookup may ask for the caller's own boxes of.
+pub const MAX_OWN_BOXES: usize = 256;
 
 /// Declares wire types, which the server also describes in its OpenAPI document.
 macro_rules! wire_types {
@@ -65,6 +66,7 @@ wire_types! {
     /// A message from one client to its cohort.
     #[serde(deny_unknown_fields)]
     pub struct SignedRecord {
+        #[cfg_attr(test, schema(value_type = schemas::Kind))]
         pub kind: Kind,
         pub sender: String,
         pub body: Base64,
@@ -81,6 +83,7 @@ wire_types! {
     /// Asks for records by kind and sender.
     #[serde(deny_unknown_fields)]
     pub struct Lookup {
+        #[cfg_attr(test, schema(value_type = schemas::Kind))]
         pub kind: Kind,
         /// Up to 16, or 256 with `own_box`.
         #[cfg_attr(test, schema(max_items = 256))]
@@ -135,6 +138,7 @@ wire_types! {
 
     /// What a server remembers of one decision.
     pub struct AcceptorState {
+        #[cfg_attr(test, schema(value_type = schemas::Ballot))]
         pub promised: Ballot,
         pub accepted: Option<SignedProposal>,
     }

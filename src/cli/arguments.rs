@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use veilsum_protocol::params::version::Protocol;
+
 use super::Failure;
 use crate::federation::protocol_for;
-use crate::protocol::version::Protocol;
 use crate::units::parse_duration;
 use crate::{Client, Downlink, Error, LocalFederation, Options, Scheme, SchemeError};
 
@@ -192,7 +193,7 @@ impl PrivacyFlags {
 
 /// The number of clients in a cohort.
 pub fn cohort_size() -> clap::builder::RangedU64ValueParser<usize> {
-    (2..=crate::protocol::MAX_COHORT as u64).into()
+    (2..=veilsum_protocol::params::terms::MAX_COHORT as u64).into()
 }
 
 pub fn check_min_clients(min_clients: usize, clients: usize) -> Result<(), Failure> {

@@ -4,6 +4,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use futures_util::future::join_all;
+use veilsum_protocol::params::index::ServerId;
+use veilsum_protocol::params::version::Defence;
 
 use super::Failure;
 use super::show::collusion;
@@ -12,8 +14,6 @@ use crate::client::links::TOO_OLD;
 use crate::client::links::proxy::Proxy;
 use crate::client::links::transport::NoAnswer;
 use crate::federation::token::CLOCK_LEEWAY;
-use crate::protocol::index::ServerId;
-use crate::protocol::version::Defence;
 use crate::text::printable;
 use crate::{Client, Federation, Identity};
 

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use futures_util::future::try_join_all;
+use veilsum_protocol::numbers::tensor::layout_of;
+use veilsum_protocol::params::version::Defence;
 
 use super::arguments::{PrivacyFlags, SchemeFlags, Settings, cohort_size};
 use super::model::Exclusions;
@@ -12,8 +14,7 @@ use super::show::{grid, outcome, progress};
 use super::{Failure, sample};
 use crate::client::inspect;
 use crate::compute::spawn;
-use crate::protocol::version::Defence;
-use crate::tensor::{Checkpoint, layout_of, write_json};
+use crate::tensor::{Checkpoint, write_json};
 use crate::text::{count, list, printable};
 use crate::units::significant;
 use crate::{LocalFederation, Options, Tensors};
@@ -91,7 +92,8 @@ async fn demonstrate(
 ) -> Result<(), Failure> {
     let (mut out, is_mean) = (io::stdout(), arguments.mean);
     let what = if is_mean { "mean" } else { "sum" };
-    let values: usize = inputs[0].values().map(|tensor| tensor.len()).sum();
+    let values: usize =
+        inputs[0].values().map(|tensor| tensor.shape().iter().product::<usize>()).sum();
     writeln!(
         out,
         "{} clients take the {what} of {values} values through {} on loopback.",

@@ -4,12 +4,12 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use plotters::prelude::*;
+use veilsum_protocol::params::version::Defence;
 
 use super::Failure;
 use super::arguments::{Colluding, PAPERS_COLLUDING_SERVERS, Servers, check_min_clients};
 use super::show::collusion;
 use crate::Scheme;
-use crate::protocol::version::Defence;
 use crate::text::count;
 
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use super::Failure;
 use super::arguments::{Credentials, PrivacyFlags, Retrieval, State};
 use super::model::Exclusions;
 use super::show::{outcome, progress};
-use crate::{Field, Options, system_rng};
+use crate::{Field, system_rng};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -79,8 +79,9 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
         .dequantise(arguments.dequantise)
         .cohort(cohort)
         .min_clients(arguments.min_clients);
-    let options = Options { field: arguments.field, ..arguments.privacy.apply(options) };
-    let operation = options.operation(is_mean)?;
+    let mut options = arguments.privacy.apply(options);
+    options.spec.field = arguments.field;
+    let operation = options.spec.operation(is_mean)?;
     let (result, journal) =
         client.take_part(&retrieval.round, operation, input, &options, system_rng()).await?;
     drop(bar);

@@ -25,7 +25,7 @@ pub fn dead_links(scheme: &Scheme, client: usize) -> Vec<usize> {
 /// The plain float64 sum of `inputs`, divided by `divisor`, tensor by tensor. Each input is first
 /// scaled down to the L2 norm `clip`.
 pub fn plain_result(inputs: &[Tensors], divisor: usize, clip: Option<f64>) -> Vec<Vec<f64>> {
-    let zeros = |tensor: &Tensor| vec![0.0; tensor.len()];
+    let zeros = |tensor: &Tensor| vec![0.0; tensor.shape().iter().product()];
     let mut sums: Vec<_> = inputs.iter().take(1).flat_map(Tensors::values).map(zeros).collect();
     for input in inputs {
         let values = || input.values().flat_map(Tensor::to_f64);

@@ -3,14 +3,14 @@
 use std::io::{self, Write};
 
 use serde_json::json;
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::index::Index;
+use veilsum_protocol::params::sets;
 
 use super::Failure;
 use super::arguments::Credentials;
 use super::show::grid;
 use crate::client::inspect;
-use crate::protocol::index::Index;
-use crate::protocol::record::Kind;
-use crate::protocol::sets;
 use crate::text::{list, printable};
 
 #[derive(clap::Args)]

@@ -7,17 +7,19 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use tokio::time::sleep;
 use uuid::Uuid;
+use veilsum_protocol::agreement::board::Board;
+use veilsum_protocol::agreement::spec_votes::{SpecMismatch, SpecVotes};
+use veilsum_protocol::agreement::verifier::BATCH;
+use veilsum_protocol::messages::declaration::Declaration;
+use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::params::index::ServerId;
 
 use super::error::Error;
 use super::links::{Call, Links};
 use super::session::Session;
+use super::timers;
 use super::watched::Watched;
-use super::{signatures, timers};
-use crate::api::{Feed, RoundSpec};
-use crate::protocol::board::Board;
-use crate::protocol::declaration::{Census, Declaration, Dissent};
-use crate::protocol::index::ServerId;
-use crate::protocol::record::{Kind, Record};
+use crate::api::{Feed, RoundSpec, differences};
 use crate::text::list;
 
 /// How many other specs are described. More would only lengthen the message.
@@ -33,19 +35,11 @@ pub async fn genuine(
 ) -> Vec<(String, Declaration)> {
     let records = feed.notices.into_iter().map(Record::from).filter(|r| r.kind == Kind::Declared);
     let by_sender: BTreeMap<_, _> = records.map(|record| (record.sender.clone(), record)).collect();
-    let (mut found, mut unchecked) = (Vec::new(), Vec::new());
-    for (sender, record) in &by_sender {
-        let keys = links.federation.clients.get(sender);
-        match keys.zip(Declaration::from_bytes(&record.body)) {
-            Some((_, known)) if is_known(sender, known) => found.push((sender.clone(), known)),
-            Some((keys, declaration)) => unchecked.push(((record, keys), declaration)),
-            None => {}
-        }
+    let (records, mut found) = (Vec::from_iter(by_sender.into_values()), Vec::new());
+    for batch in records.chunks(BATCH) {
+        found.extend(Declaration::verify_each(name, &links.federation.clients, batch, &is_known));
+        tokio::task::yield_now().await;
     }
-    let signed: Vec<_> = unchecked.iter().map(|(signed, _)| *signed).collect();
-    let verdicts = signatures::verify_each(&Declaration::context(name), &signed).await;
-    let genuine = unchecked.iter().zip(verdicts).filter(|(_, is_genuine)| *is_genuine);
-    found.extend(genuine.map(|(((record, _), d), _)| (record.sender.clone(), *d)));
     found
 }
 
@@ -61,31 +55,31 @@ pub async fn difference(
     while let Some(answer) = answers.next().await {
         // The id is a hash of the spec, so no server has to be believed.
         if let Some(spec) = answer.ok().filter(|spec| spec.id() == Some(round)) {
-            return Some(spec.differences(own, ["theirs", whose]));
+            return Some(differences(&spec, own, ["theirs", whose]));
         }
     }
     None
 }
 
 /// Follows the declarations while a client waits for others to join.
-pub struct Lookout {
+pub struct SpecWatcher {
     /// Who differs just now, and how.
     latest: Mutex<Option<String>>,
-    is_backed: Watched<bool>,
+    has_support: Watched<bool>,
 }
 
-impl Lookout {
+impl SpecWatcher {
     pub fn new() -> Self {
-        Self { latest: Mutex::default(), is_backed: Watched::new(false) }
+        Self { latest: Mutex::default(), has_support: Watched::new(false) }
     }
 
     /// Waits for a sign that the joins in `session` have not been given up. An upload would tie
     /// this client to their spec, and after a split each side may have moved to the other's.
-    pub async fn await_company(&self, session: &Session) {
+    pub async fn await_support(&self, session: &Session) {
         let has_upload = |board: &Board| board.senders(Kind::Uploaded).first().map(drop);
         tokio::select! {
             biased;
-            () = self.is_backed.wait_until(|&is_backed| is_backed) => {}
+            () = self.has_support.wait_until(|&has_support| has_support) => {}
             () = session.notices.wait_for(has_upload) => {}
         }
     }
@@ -95,7 +89,7 @@ impl Lookout {
     }
 
     /// The joined set is settled, so whoever differs is no longer the cause of a wait.
-    pub fn stand_down(&self) {
+    pub fn clear(&self) {
         *self.latest.lock() = None;
     }
 
@@ -107,11 +101,11 @@ impl Lookout {
             sleep(pause).await;
             (server, links.send(server, &Call::declarations_after(setup.name, after)).await)
         };
-        let pause = timers::lookout_pause(setup.terms.cohort);
+        let pause = timers::declarations_pause(setup.terms.cohort());
         let mut polls: FuturesUnordered<_> =
             links.servers().map(|server| poll(server, 0, pause)).collect();
-        let (mut census, mut differences, mut told) =
-            (Census::default(), BTreeMap::new(), BTreeSet::new());
+        let (mut votes, mut described, mut told) =
+            (SpecVotes::default(), BTreeMap::new(), BTreeSet::new());
         loop {
             let (server, answer) = polls.next().await.expect("each poll is followed by another");
             let Ok(feed) = answer else {
@@ -121,28 +115,28 @@ impl Lookout {
             };
             polls.push(poll(server, feed.next, pause));
             let is_known = |sender: &str, declaration| {
-                setup.position(sender).is_some_and(|sender| census.knows(sender, declaration))
+                setup.position(sender).is_some_and(|sender| votes.knows(sender, declaration))
             };
             let news = genuine(links, setup.name, feed, is_known).await.into_iter();
-            census.hear(server, news.filter_map(|(c, d)| Some((setup.position(&c)?, d))).collect());
-            self.is_backed.update(|is| *is = census.is_backed((setup.own, own), &setup.terms));
-            let Some(Dissent { camps, is_decisive }) =
-                census.dissent((setup.own, own), setup.terms.cohort, &setup.scheme)
+            votes.hear(server, news.filter_map(|(c, d)| Some((setup.position(&c)?, d))).collect());
+            self.has_support.update(|is| *is = votes.has_support((setup.own, own), &setup.terms));
+            let Some(SpecMismatch { rounds, is_decisive }) =
+                votes.mismatch((setup.own, own), setup.terms.cohort(), &setup.scheme)
             else {
                 continue;
             };
             let mut sentences = Vec::new();
-            for (round, camp) in camps.iter().take(DESCRIBED) {
-                if !differences.contains_key(round) {
+            for (round, members) in rounds.iter().take(DESCRIBED) {
+                if !described.contains_key(round) {
                     let found = difference(links, *round, &setup.spec, "yours").await;
-                    differences.insert(*round, found.unwrap_or("no server shows it".to_owned()));
+                    described.insert(*round, found.unwrap_or("no server shows it".to_owned()));
                 }
-                let (clients, difference) = (setup.names(camp), differences[round].clone());
+                let (clients, difference) = (setup.names(members), described[round].clone());
                 if is_decisive {
                     return Error::OtherSpec { clients, difference };
                 }
                 let sentence = format!("{} declared another spec: {difference}", list(&clients));
-                if camp.iter().filter(|&&client| told.insert((client, *round))).count() > 0 {
+                if members.iter().filter(|&&client| told.insert((client, *round))).count() > 0 {
                     session.options.warnings.warn(format!("{sentence}; waiting for the others"));
                 }
                 sentences.push(sentence);

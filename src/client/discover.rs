@@ -1,32 +1,32 @@
 //! Learning a round's spec from the servers, for a client that only reads the result.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
+use veilsum_protocol::agreement::discovery::{Discovery, TwoResults};
+use veilsum_protocol::messages::record::Record;
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::params::index::{PerServer, ServerId};
+use veilsum_protocol::params::sets::Servers;
 
 use super::declarations;
 use super::error::{Error, SetupError, Timeout};
 use super::links::{Call, Failure, Links};
 use super::options::Stage;
-use super::setup::Setup;
 use super::timers::{DISCOVERY_PAUSE, LINK_GRACE};
 use crate::api::{Feed, ProblemKind, RoundSpec};
-use crate::protocol::index::{PerServer, ServerId};
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets::Servers;
 
-/// The round under `name`, given the one that this client has an `unfinished` part in. It goes by
-/// notices that cohort members have signed for a spec, so no server has to be believed.
+/// Asks the servers for the round under `name`. This client may have left one `unfinished`.
 pub async fn discover(
     links: &Links,
     name: Uuid,
     unfinished: Option<Uuid>,
     patience: Duration,
 ) -> Result<Setup, Error> {
-    let (scheme, mut rounds) = (links.federation.scheme, Rounds::default());
+    let (scheme, mut rounds) = (links.federation.scheme, Discovery::default());
     let mut troubles: PerServer<_> = links.servers().map(|_| Some("silent".to_owned())).collect();
     let search = async {
         let probe = |server: ServerId, pause: Duration| async move {
@@ -47,7 +47,10 @@ pub async fn discover(
                 probes.push(probe(server, DISCOVERY_PAUSE));
             }
             match answer {
-                Ok(shown) => shown.into_iter().for_each(|round| rounds.add(links, round)),
+                Ok(shown) => shown.into_iter().for_each(|(id, spec, feed)| {
+                    let notices = feed.notices.into_iter().map(Record::from).collect();
+                    rounds.add(&links.federation.clients, id, spec, notices);
+                }),
                 Err(failure) => refusals.extend(is_refusal.then_some((server, failure))),
             }
             // One server could hide that another spec has finished too.
@@ -63,8 +66,9 @@ pub async fn discover(
                 wait = LINK_GRACE;
             }
         }
-        let round = rounds.choice(unfinished).ok_or_else(|| links.refusal_error(&refusals))??;
-        let setup = Setup::adopt(&links.federation, &links.name, name, &round.spec);
+        let choice = rounds.choice(unfinished).ok_or_else(|| links.refusal_error(&refusals))?;
+        let spec = choice.map_err(|TwoResults(one, other)| Error::TwoResults { one, other })?;
+        let setup = Setup::adopt(&links.federation.shared(), &links.name, name, spec);
         setup.ok_or(SetupError::ForeignRound.into())
     };
     timeout(patience, search).await.unwrap_or_else(|_| {
@@ -118,67 +122,4 @@ async fn look(
         }
     }
     failure.filter(|_| shown.is_empty()).map_or(Ok(shown), Err)
-}
-
-/// The rounds that someone has signed a `joined` notice for, by their contexts.
-#[derive(Default)]
-struct Rounds(BTreeMap<[u8; 32], Round>);
-
-struct Round {
-    spec: RoundSpec,
-    joined: BTreeSet<String>,
-    uploaded: BTreeSet<String>,
-}
-
-impl Rounds {
-    fn add(&mut self, links: &Links, (id, spec, feed): (Uuid, RoundSpec, Feed)) {
-        let (context, (joined, uploaded)) = (spec.context(id), Default::default());
-        let round = self.0.entry(*context.as_bytes()).or_insert(Round { spec, joined, uploaded });
-        let mut tried = BTreeSet::new();
-        for notice in feed.notices.into_iter().map(Record::from) {
-            let signers = match notice.kind {
-                Kind::Joined => &mut round.joined,
-                Kind::Uploaded => &mut round.uploaded,
-                _ => continue,
-            };
-            let keys = links.federation.clients.get(&notice.sender);
-            if !signers.contains(&notice.sender)
-                && tried.insert((notice.kind, notice.sender.clone()))
-                && keys.is_some_and(|keys| notice.verify(&context, keys))
-            {
-                signers.insert(notice.sender);
-            }
-        }
-        self.0.retain(|_, round| !round.joined.is_empty());
-    }
-
-    /// The one that has a sum. Otherwise the client's own, or the only one once it cannot be a lone
-    /// client's mistake.
-    fn choice(&self, unfinished: Option<Uuid>) -> Option<Result<&Round, Error>> {
-        let own = unfinished.and_then(|id| self.0.values().find(|r| r.spec.id() == Some(id)));
-        let has_sum = |Round { spec, uploaded, .. }: &&Round| {
-            uploaded.len() >= spec.min_clients.map_or(spec.clients.len(), |least| least as usize)
-        };
-        let is_backed = |Round { spec, joined, .. }: &&Round| {
-            self.0.len() == 1 && (spec.name.is_none() || 2 * joined.len() > spec.clients.len())
-        };
-        let clients = |round: &Round| round.uploaded.iter().cloned().collect();
-        match self.0.values().filter(has_sum).collect::<Vec<_>>()[..] {
-            _ if own.as_ref().is_some_and(has_sum) => own.map(Ok),
-            [] => own.or_else(|| self.0.values().find(is_backed)).map(Ok),
-            [only] => Some(Ok(only)),
-            [one, other, ..] => {
-                Some(Err(Error::TwoResults { one: clients(one), other: clients(other) }))
-            }
-        }
-    }
-
-    /// Whom the largest is waiting for.
-    fn missing(&self) -> Vec<String> {
-        let Some(Round { spec, joined, .. }) = self.0.values().max_by_key(|r| r.joined.len())
-        else {
-            return Vec::new();
-        };
-        spec.clients.iter().filter(|client| !joined.contains(*client)).cloned().collect()
-    }
 }

@@ -4,11 +4,16 @@ use std::path::PathBuf;
 use std::time::Duration;
 use std::{fmt, io};
 
+use veilsum_protocol::messages::setup::SpecError;
+use veilsum_protocol::numbers::error::{InputError, NoResult};
+use veilsum_protocol::numbers::privacy::error::PrivacyError;
+use veilsum_protocol::params::collusion;
+use veilsum_protocol::params::terms::MAX_COHORT;
+use veilsum_protocol::params::terms::TermsError;
+
 use super::options::Stage;
 use crate::federation::{FederationError, KeyError};
-use crate::privacy::PrivacyError;
-use crate::protocol::{MAX_COHORT, collusion};
-use crate::tensor::{FileError, InputError, NoResult};
+use crate::tensor::FileError;
 use crate::text::list;
 
 /// Why there is no result.
@@ -143,6 +148,31 @@ impl From<PrivacyError> for Error {
     }
 }
 
+impl From<SpecError> for Error {
+    fn from(cause: SpecError) -> Self {
+        Self::Setup(match cause {
+            SpecError::Input(cause) => return cause.into(),
+            SpecError::Privacy(cause) => cause.into(),
+            SpecError::RoundName => SetupError::RoundName,
+            SpecError::UnknownClient { name } => SetupError::UnknownClient { name },
+            SpecError::OutsideCohort { name } => SetupError::OutsideCohort { name },
+            SpecError::CohortTooLarge { size } => SetupError::CohortTooLarge { size },
+            SpecError::MinClients { asked, lowest, cohort } => {
+                SetupError::MinClients { asked, lowest, cohort }
+            }
+            SpecError::Terms(TermsError::Threshold { min_clients, cohort }) => {
+                SetupError::MinClients { asked: min_clients, lowest: 2, cohort }
+            }
+            SpecError::Terms(TermsError::Collusion { declared, min_clients, cohort, least }) => {
+                SetupError::ColludingClients { declared, min_clients, cohort, least }
+            }
+            SpecError::DequantiseInFormat1 => SetupError::DequantiseInFormat1,
+            SpecError::TooLarge => SetupError::SpecTooLarge,
+            SpecError::Unusable => SetupError::ForeignRound,
+        })
+    }
+}
+
 impl From<NoResult> for Error {
     fn from(cause: NoResult) -> Self {
         match cause {
@@ -212,16 +242,16 @@ pub enum SetupError {
 pub struct Timeout {
     /// The time allowed.
     pub after: Duration,
-    /// The step it was in.
+    /// The phase that it was in.
     pub stage: Stage,
-    /// The clients that step was still waiting for.
+    /// The clients that this phase was still waiting for.
     pub missing: Vec<String>,
     /// The servers that did not answer, each with the reason.
     pub silent: Vec<(String, String)>,
     pub(super) stragglers: usize,
     /// Who has another spec, how it differs, and what to do.
     pub(super) other_spec: Option<String>,
-    /// Those of `missing` that did sign the step's notice, but for other joins or another set.
+    /// Those of `missing` that did sign the phase's notice, but for other joins or another set.
     pub(super) dissenting: Box<[String]>,
     /// False for a participant that keeps no journal.
     pub(super) can_resume: bool,

@@ -5,19 +5,18 @@ use std::collections::BTreeMap;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 use uuid::Uuid;
+use veilsum_protocol::messages::record::Record;
+use veilsum_protocol::params::index::{PerServer, ServerId};
 
 use super::declarations;
 use super::discover::lacks_declarations;
 use super::error::Error;
 use super::links::transport::{HttpTransport, NoAnswer, Transport};
 use super::links::{Answer, Call, Failure, Links, describe};
-use super::setup::round_id;
 use super::timers::GLANCE;
 use crate::api::{Health, Problem, RoundSpec, ServerInfo};
 use crate::federation::token::unix_time;
 use crate::federation::{Federation, cohort_order};
-use crate::protocol::index::{PerServer, ServerId};
-use crate::protocol::record::Record;
 use crate::text::printable;
 
 /// A round as the servers describe it just now.
@@ -33,9 +32,9 @@ pub struct Status {
 }
 
 pub async fn status(links: &Links, round: &str) -> Result<Status, Error> {
-    let name = round_id(&links.federation, round)?;
-    let (camps, failures) = camps(links, name).await;
-    let id = camps.first().map_or(name, |(round, _)| *round);
+    let name = links.name_id(round)?;
+    let (declared_rounds, failures) = declared_rounds(links, name).await;
+    let id = declared_rounds.first().map_or(name, |(round, _)| *round);
     let view = async |server| {
         failures.get(&server).cloned().map_or(Ok(()), Err)?;
         let spec = glance(links, server, Call::spec(id)).await?;
@@ -66,12 +65,12 @@ pub async fn status(links: &Links, round: &str) -> Result<Status, Error> {
             timeout(GLANCE, declarations::difference(links, round, &spec, "the round"));
         (clients, difference.await.ok().flatten())
     };
-    let other_specs = join_all(camps.into_iter().skip(1).map(describe)).await;
+    let other_specs = join_all(declared_rounds.into_iter().skip(1).map(describe)).await;
     Ok(Status { id, spec, reports: reports.into_iter().collect(), notices, other_specs })
 }
 
 /// Each declared round with its clients, the largest first, and the servers that failed to say.
-async fn camps(
+async fn declared_rounds(
     links: &Links,
     name: Uuid,
 ) -> (Vec<(Uuid, Vec<String>)>, BTreeMap<ServerId, Failure>) {
@@ -93,11 +92,13 @@ async fn camps(
     }
     let mut latest = Vec::from_iter(latest);
     latest.sort_by(|a, b| cohort_order(&a.0, &b.0));
-    let mut camps: BTreeMap<Uuid, Vec<String>> = BTreeMap::new();
-    latest.into_iter().for_each(|(sender, d)| camps.entry(d.round).or_default().push(sender));
-    let mut camps = Vec::from_iter(camps);
-    camps.sort_by_key(|(_, clients)| std::cmp::Reverse(clients.len()));
-    (camps, failures)
+    let mut declared_rounds: BTreeMap<Uuid, Vec<String>> = BTreeMap::new();
+    latest
+        .into_iter()
+        .for_each(|(sender, d)| declared_rounds.entry(d.round).or_default().push(sender));
+    let mut declared_rounds = Vec::from_iter(declared_rounds);
+    declared_rounds.sort_by_key(|(_, clients)| std::cmp::Reverse(clients.len()));
+    (declared_rounds, failures)
 }
 
 /// Who the server says it is, asked with this client's token.

@@ -10,11 +10,9 @@ mod journal;
 pub(crate) mod links;
 mod notices;
 mod options;
+mod phases;
 mod round;
 mod session;
-pub(crate) mod setup;
-mod signatures;
-mod steps;
 mod timers;
 mod warnings;
 mod watched;
@@ -24,18 +22,22 @@ use std::sync::{Arc, Once};
 
 use rand::rngs::StdRng;
 use uuid::Uuid;
+use veilsum_protocol::agreement::name_reuse::is_corroborated;
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::numbers::check::Checked;
+use veilsum_protocol::numbers::scale::Operation;
+use veilsum_protocol::numbers::tensor::Tensors;
+use veilsum_protocol::secagg::ledger::Purpose;
 
 pub use error::{Error, SetupError, Timeout};
 pub use options::{Options, Outcome, Progress, Stage, Traffic};
 
 use crate::federation::{Federation, Identity};
-use crate::tensor::{Checked, Operation, Tensors};
 use crate::{compute, system_rng};
-use journal::{Journal, StateDir};
+use journal::{OpenJournal, StateDir};
 use links::Links;
 use links::transport::{HttpTransport, Transport};
 use round::Sessions;
-use setup::{Setup, round_id};
 
 /// One member of a federation. It is cheap to clone and can run several rounds at once.
 ///
@@ -85,7 +87,7 @@ impl Client {
         input: Tensors,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        self.contribute(round, options.operation(false)?, input, options, system_rng()).await
+        self.contribute(round, options.spec.operation(false)?, input, options, system_rng()).await
     }
 
     /// Adds `input` to the round and returns the cohort's mean, weighted if `options` has a weight.
@@ -95,7 +97,7 @@ impl Client {
         input: Tensors,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        self.contribute(round, options.operation(true)?, input, options, system_rng()).await
+        self.contribute(round, options.spec.operation(true)?, input, options, system_rng()).await
     }
 
     /// Gets the result of a round whose cohort this client is in, without adding to it.
@@ -127,7 +129,7 @@ impl Client {
         Ok(outcome)
     }
 
-    /// The same, but until the caller finishes the journal, a restart gets the result again.
+    /// Takes part, and leaves the journal open. A restart gets the result again until it is finished.
     pub(crate) async fn take_part(
         &self,
         round: &str,
@@ -135,23 +137,25 @@ impl Client {
         input: Tensors,
         options: &Options,
         mut rng: StdRng,
-    ) -> Result<(Outcome, Journal), Error> {
-        let setup =
-            Setup::propose(self.federation(), self.name(), round, operation, &input, options)?;
-        let (encoding, weight) = (setup.encoding.clone(), options.weight.unwrap_or(1.0));
-        let cost = input.values().map(|tensor| tensor.len()).sum();
-        let input = compute::run(cost, move || Checked::new(input, encoding, weight)).await?;
+    ) -> Result<(Outcome, OpenJournal), Error> {
+        let setup = Arc::new(self.propose(round, operation, &input, options)?);
+        let (encoding, weight) = (setup.encoding.clone(), options.spec.weight.unwrap_or(1.0));
+        let cost = encoding.symbols;
+        let mut input = compute::run(cost, move || Checked::new(input, encoding, weight)).await?;
         if let Some(advice) =
             self.federation().advice_to_dequantise().filter(|_| setup.lacks_dequantising())
         {
             self.advice.call_once(|| options.warnings.warn(advice.to_owned()));
         }
         let path = self.journal_path(setup.name);
-        let mut journal = Journal::open(path, &setup, &options.warnings, &mut rng).await?;
+        let journal = OpenJournal::open(path, &setup, &options.warnings, &mut rng).await?;
+        let (clipped, warnings) = (input.clipped, std::mem::take(&mut input.warnings));
         let input = journal.bind(&setup, input).await?;
         let sessions = Sessions::open(&self.links, setup, options, rng);
         let result = sessions.take_part(Some(input), &journal).await;
-        Ok((self.note_failure(result, &journal).await?, journal))
+        let mut outcome = Outcome { clipped, ..self.note_failure(result, &journal).await? };
+        outcome.warnings.splice(..0, warnings);
+        Ok((outcome, journal))
     }
 
     pub(crate) async fn fetch_with(
@@ -160,12 +164,14 @@ impl Client {
         options: &Options,
         rng: StdRng,
     ) -> Result<Outcome, Error> {
-        let (started, name) = (tokio::time::Instant::now(), round_id(self.federation(), round)?);
-        let journal = Journal::unfinished(self.journal_path(name), &options.warnings).await;
+        let (started, name) = (tokio::time::Instant::now(), self.links.name_id(round)?);
+        let journal = OpenJournal::unfinished(self.journal_path(name), &options.warnings).await;
         let fetch = async {
-            let own = journal.as_ref().and_then(Journal::upload).map(|upload| upload.round);
-            let setup = discover::discover(&self.links, name, own, options.timeout).await?;
-            let journal = journal.as_ref().filter(|journal| journal.is_for(&setup));
+            let own = journal.as_ref().and_then(OpenJournal::upload).map(|upload| upload.round);
+            let setup =
+                Arc::new(discover::discover(&self.links, name, own, options.timeout).await?);
+            let journal =
+                journal.as_ref().filter(|journal| journal.upload() == Some(Purpose::of(&setup)));
             let left = options.timeout.saturating_sub(started.elapsed());
             let sessions = Sessions::open(&self.links, setup, &options.clone().timeout(left), rng);
             let Some(journal) = journal else { return sessions.fetch().await };
@@ -179,6 +185,18 @@ impl Client {
         }
     }
 
+    /// The round that this client would take part in with `input` and `options`.
+    pub(crate) fn propose(
+        &self,
+        round: &str,
+        operation: Operation,
+        input: &Tensors,
+        options: &Options,
+    ) -> Result<Setup, Error> {
+        let federation = self.federation().shared();
+        Ok(Setup::propose(&federation, self.name(), round, operation, input, &options.spec)?)
+    }
+
     pub(crate) fn journal_path(&self, name: Uuid) -> Option<PathBuf> {
         journal::path(self.state_dir.as_ref(), &self.links, name)
     }
@@ -187,12 +205,14 @@ impl Client {
     async fn note_failure(
         &self,
         result: Result<Outcome, Error>,
-        journal: &Journal,
+        journal: &OpenJournal,
     ) -> Result<Outcome, Error> {
-        let stragglers = self.federation().scheme.stragglers();
+        let scheme = self.federation().scheme;
         match &result {
             Err(error) if error.is_about_the_sum() => journal.finish().await,
-            Err(Error::Expired { servers }) if servers.len() > stragglers => journal.finish().await,
+            Err(Error::Expired { servers }) if is_corroborated(&scheme, servers.len()) => {
+                journal.finish().await
+            }
             Err(Error::OtherSpec { .. }) => journal.withdraw().await,
             _ => {}
         }

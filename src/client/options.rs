@@ -5,15 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
+use veilsum_protocol::coding::plan::Downlink;
+use veilsum_protocol::messages::options::SpecOptions;
+use veilsum_protocol::numbers::tensor::Tensors;
+use veilsum_protocol::params::field::Field;
 
 use super::timers::{DEFAULT_GRACE, DEFAULT_TIMEOUT};
 use super::warnings::Warnings;
-use crate::privacy::{Privacy, PrivacyError};
-use crate::protocol::field::Field;
-use crate::protocol::geometry::Sizes;
-use crate::protocol::plan::Downlink;
-use crate::protocol::version::Protocol;
-use crate::tensor::{InputError, Operation, Tensors};
 
 /// A round's settings. All clients must pass the same field, bound, max_weight, dp_clip, dp_noise,
 /// dequantise, cohort and min_clients, and either all or none a weight. In format 2 with no bound,
@@ -21,43 +19,23 @@ use crate::tensor::{InputError, Operation, Tensors};
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
-    pub(crate) weight: Option<f64>,
-    pub(crate) field: Option<Field>,
-    pub(crate) bound: Option<f64>,
-    pub(crate) max_weight: Option<f64>,
-    pub(crate) clip: bool,
-    pub(crate) dequantise: bool,
-    pub(crate) dp_clip: Option<f64>,
-    pub(crate) dp_noise: Option<f64>,
-    pub(crate) cohort: Option<Vec<String>>,
-    pub(crate) min_clients: Option<usize>,
+    pub(crate) spec: SpecOptions,
     pub(crate) grace: Duration,
     pub(crate) timeout: Duration,
     pub(crate) downlink: Downlink,
     pub(crate) progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
     pub(crate) warnings: Warnings,
-    pub(crate) sizes: Sizes,
 }
 
 impl Default for Options {
     fn default() -> Self {
         Self {
-            weight: None,
-            field: None,
-            bound: None,
-            max_weight: None,
-            clip: false,
-            dequantise: false,
-            dp_clip: None,
-            dp_noise: None,
-            cohort: None,
-            min_clients: None,
+            spec: SpecOptions::default(),
             grace: DEFAULT_GRACE,
             timeout: DEFAULT_TIMEOUT,
             downlink: Downlink::default(),
             progress: None,
             warnings: Warnings::default(),
-            sizes: Sizes::default(),
         }
     }
 }
@@ -66,58 +44,58 @@ impl Options {
     /// This client's weight in a mean, such as its number of samples. Servers do not learn it, but
     /// the other clients can work out the weights, though not whose each is. See [`Self::dequantise`].
     pub fn weight(self, weight: impl Into<Option<f64>>) -> Self {
-        Self { weight: weight.into(), ..self }
+        Self { spec: SpecOptions { weight: weight.into(), ..self.spec }, ..self }
     }
 
     /// The field. Left unset, it is [`Field::M31`] in format 2, or [`Field::M61`] for long float64
     /// tensors, with `bound` or `clip`, and in format 1. A dequantised mean also takes `M61` if it
     /// has a float64 tensor and no long float tensor.
     pub fn field(self, field: Field) -> Self {
-        Self { field: Some(field), ..self }
+        Self { spec: SpecOptions { field: Some(field), ..self.spec }, ..self }
     }
 
     /// The largest |value| of any client. In format 2 it takes the place of the measured ranges.
     pub fn bound(self, bound: impl Into<Option<f64>>) -> Self {
-        Self { bound: bound.into(), ..self }
+        Self { spec: SpecOptions { bound: bound.into(), ..self.spec }, ..self }
     }
 
     /// The largest weight of any client.
     pub fn max_weight(self, max_weight: impl Into<Option<f64>>) -> Self {
-        Self { max_weight: max_weight.into(), ..self }
+        Self { spec: SpecOptions { max_weight: max_weight.into(), ..self.spec }, ..self }
     }
 
     /// Clip values that are out of range instead of refusing them.
     pub fn clip(self, clip: bool) -> Self {
-        Self { clip, ..self }
+        Self { spec: SpecOptions { clip, ..self.spec }, ..self }
     }
 
     /// In a weighted mean, moves each float at random by up to half its last place. Without that, a
     /// member can solve the sum for two others' values. A federation file with `dequantise = true`
     /// does it for every call. It needs format 2, and leaves sums and unweighted means as they are.
     pub fn dequantise(self, dequantise: bool) -> Self {
-        Self { dequantise, ..self }
+        Self { spec: SpecOptions { dequantise, ..self.spec }, ..self }
     }
 
     /// For differential privacy, with [`Self::dp_noise`]: the input is scaled down to this L2 norm.
     /// What is protected is the whole input, so it should be an update and not a model.
     pub fn dp_clip(self, dp_clip: impl Into<Option<f64>>) -> Self {
-        Self { dp_clip: dp_clip.into(), ..self }
+        Self { spec: SpecOptions { dp_clip: dp_clip.into(), ..self.spec }, ..self }
     }
 
     /// The noise multiplier: each value of the sum has noise of at least this times `dp_clip`,
     /// whoever drops out and not counting that of `colluding_clients`. [`crate::Budget`] gives ε.
     pub fn dp_noise(self, dp_noise: impl Into<Option<f64>>) -> Self {
-        Self { dp_noise: dp_noise.into(), ..self }
+        Self { spec: SpecOptions { dp_noise: dp_noise.into(), ..self.spec }, ..self }
     }
 
     /// The clients of this round; the whole roster by default.
     pub fn cohort(self, cohort: impl Into<Option<Vec<String>>>) -> Self {
-        Self { cohort: cohort.into(), ..self }
+        Self { spec: SpecOptions { cohort: cohort.into(), ..self.spec }, ..self }
     }
 
     /// The fewest contributors the round may finish with; the whole cohort by default.
     pub fn min_clients(self, min_clients: impl Into<Option<usize>>) -> Self {
-        Self { min_clients: min_clients.into(), ..self }
+        Self { spec: SpecOptions { min_clients: min_clients.into(), ..self.spec }, ..self }
     }
 
     /// How long to wait for the rest once `min_clients` have joined, and again once they have
@@ -146,46 +124,21 @@ impl Options {
     pub fn on_warning(self, listener: impl Fn(&str, bool) + Send + Sync + 'static) -> Self {
         Self { warnings: Warnings(Some(Arc::new(listener))), ..self }
     }
-
-    /// The differential privacy that they ask for, if nothing else in them would undo it.
-    pub(crate) fn privacy(&self, protocol: Protocol) -> Result<Option<Privacy>, PrivacyError> {
-        match Privacy::new(self.dp_clip, self.dp_noise)? {
-            None => Ok(None),
-            _ if !protocol.has_privacy() => Err(PrivacyError::Format),
-            _ if self.weight.or(self.max_weight).is_some() => Err(PrivacyError::Weighted),
-            _ if self.bound.is_some() || self.clip => Err(PrivacyError::Bounded),
-            privacy => Ok(privacy),
-        }
-    }
-
-    /// What a sum or a mean comes to with these options.
-    pub(crate) fn operation(&self, is_mean: bool) -> Result<Operation, InputError> {
-        match (is_mean, self.weight, self.max_weight) {
-            (false, None, None) => Ok(Operation::Sum),
-            (false, ..) => Err(InputError::WeightedSum),
-            (true, Some(_), _) => Ok(Operation::WeightedMean),
-            (true, None, None) => Ok(Operation::Mean),
-            // Differential privacy refuses it, and says why.
-            (true, None, Some(_)) if self.dp_noise.is_some() => Ok(Operation::Mean),
-            // Its spec would match the others', so no later step could catch the slip.
-            (true, None, Some(_)) => Err(InputError::WeightMissing),
-        }
-    }
 }
 
 /// How far a round has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// The current step.
+    /// The current phase.
     pub stage: Stage,
-    /// Clients seen, or parts moved, in this step.
+    /// Clients seen, or parts moved, in this phase.
     pub done: usize,
     /// How many there are in all.
     pub total: usize,
 }
 
-/// A step of a round.
+/// A phase of a round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stage {

@@ -1,9 +1,9 @@
-//! The steps of a call, in order. Each consumes the state before it.
+//! The phases of a call, in order. Each consumes the state before it.
 //!
-//! Where ranges are measured, the same steps run twice: first for the range round, whose
+//! Where ranges are measured, the same phases run twice: first for the range round, whose
 //! contributors become the joined set of the main round. Users see one round.
 //!
-//! The steps' futures are large, and are boxed so that they do not add up on a caller's stack.
+//! The phases' futures are large, and are boxed so that they do not add up on a caller's stack.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,49 +12,47 @@ use futures_util::future::{join_all, try_join};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::time::{sleep, timeout};
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::numbers::assemble::Assembled;
+use veilsum_protocol::numbers::ranges::Steps;
+use veilsum_protocol::params::sets::{Members, Servers};
+use veilsum_protocol::secagg::input::Input;
+use veilsum_protocol::secagg::peers::Peers;
 
 use super::channel::Health;
-use super::declarations::Lookout;
+use super::declarations::SpecWatcher;
 use super::error::{Error, Timeout};
-use super::journal::Journal;
+use super::journal::OpenJournal;
 use super::links::Links;
 use super::options::{Options, Outcome, Traffic};
+use super::phases::{Candidate, MaskedSum, Reader};
 use super::session::Session;
-use super::setup::Setup;
-use super::steps::{Candidate, MaskedSum, Peers, Reader};
 use super::timers::LINK_GRACE;
-use crate::protocol::codec::Source;
-use crate::protocol::record::Kind;
-use crate::protocol::sets::{Members, Servers};
-use crate::tensor::{Assembled, Assembler, Checked, Quantised, Ranges, Steps, Totals};
 
 /// The main round of one call, and its range round if it has one.
 pub struct Sessions {
     main: Session,
     range: Option<Session>,
-    /// The range round is the one that a timeout describes.
+    /// Whether the range round is under way, and so is the one that a timeout describes.
     is_measuring: AtomicBool,
-    lookout: Lookout,
+    specs: SpecWatcher,
 }
 
 impl Sessions {
-    pub fn open(links: &Arc<Links>, setup: Setup, options: &Options, mut rng: StdRng) -> Self {
+    pub fn open(links: &Arc<Links>, setup: Arc<Setup>, options: &Options, mut rng: StdRng) -> Self {
         let open = |setup, rng| Session::open(links.clone(), setup, options.clone(), rng);
-        let range = setup.range_round().map(|range| open(range, StdRng::from_rng(&mut rng)));
-        let (is_measuring, lookout) = (AtomicBool::new(false), Lookout::new());
-        Self { main: open(setup, rng), range, is_measuring, lookout }
+        let range = setup.range_round().map(|range| open(range.into(), StdRng::from_rng(&mut rng)));
+        let (is_measuring, specs) = (AtomicBool::new(false), SpecWatcher::new());
+        Self { main: open(setup, rng), range, is_measuring, specs }
     }
 
     /// Takes part. With no input, it finishes the part of the call that `journal` is from.
     pub async fn take_part(
         self,
-        mut input: Option<Checked>,
-        journal: &Journal,
+        input: Option<Input>,
+        journal: &OpenJournal,
     ) -> Result<Outcome, Error> {
-        let notes =
-            input.as_mut().map(|input| (input.clipped, std::mem::take(&mut input.warnings)));
-        let (clipped, warnings) = notes.unwrap_or_default();
-        let steps = async {
+        let phases = async {
             let (candidate, peers, steps) = match &self.range {
                 Some(range) => {
                     let measured = Box::pin(self.offer_ranges(range, input.as_ref(), journal));
@@ -63,81 +61,75 @@ impl Sessions {
                 None => {
                     let candidate = Candidate::join(&self.main, journal).await?;
                     let peers = self.settle_peers(&candidate, journal).await?;
-                    (candidate, peers, self.unmeasured())
+                    (candidate, peers, self.declared_steps())
                 }
             };
-            let source = |input| -> Arc<dyn Source> {
-                let mut rng = journal.secrets(self.main.setup(), "noise");
-                Arc::new(Quantised::new(input, steps.clone(), &mut rng))
-            };
-            let admission = candidate.admit(peers, &steps, input.map(source)).await?;
-            Ok((admission.await_contributors(&[]).await?, steps))
+            Ok((candidate.contribute(peers, &steps, input, None).await?, steps))
         };
-        let mut outcome = match self.finish(Box::pin(steps)).await {
+        match self.finish(Box::pin(phases)).await {
             Err(Error::Timeout(timeout)) => {
-                Err(Timeout { can_resume: journal.is_kept(), ..timeout })?
+                Err(Timeout { can_resume: journal.is_kept(), ..timeout }.into())
             }
-            result => Outcome { clipped, ..result? },
-        };
-        outcome.warnings.splice(..0, warnings);
-        Ok(outcome)
+            result => result,
+        }
     }
 
     /// Only reads the result.
     pub async fn fetch(self) -> Result<Outcome, Error> {
-        let steps = async {
+        let phases = async {
             let (peers, steps) = match &self.range {
                 Some(range) => range.unless_refused(Box::pin(self.read_ranges(range))).await?,
-                None => (Reader::await_peers(&self.main).await?, self.unmeasured()),
+                None => (Reader::await_peers(&self.main).await?, self.declared_steps()),
             };
             Ok((Reader::new(&self.main, peers, &steps).await_contributors().await?, steps))
         };
-        self.finish(Box::pin(steps)).await
+        self.finish(Box::pin(phases)).await
     }
 
-    fn unmeasured(&self) -> Steps {
-        Steps::unmeasured(&self.main.setup().encoding)
+    fn declared_steps(&self) -> Steps {
+        self.main.setup().encoding.declared_steps()
     }
 
     /// Waits for the others to join, unless their declarations show that they will not.
-    async fn settle_peers(&self, own: &Candidate<'_>, journal: &Journal) -> Result<Peers, Error> {
+    async fn settle_peers(
+        &self,
+        own: &Candidate<'_>,
+        journal: &OpenJournal,
+    ) -> Result<Peers, Error> {
         let setup = self.main.setup();
         let is_open = setup.spec.name.is_some() && journal.upload().is_none();
-        let declaration = journal.declaration(setup);
+        let declaration = journal.journal.declaration(setup);
         let settled = async {
             let peers = own.settle_peers().await?;
             if is_open && declaration.number > 1 {
-                self.lookout.await_company(self.range.as_ref().unwrap_or(&self.main)).await;
+                self.specs.await_support(self.range.as_ref().unwrap_or(&self.main)).await;
             }
-            self.lookout.stand_down();
+            self.specs.clear();
             Ok(peers)
         };
         tokio::select! {
             biased;
             peers = settled => peers,
-            error = self.lookout.watch(&self.main, declaration), if is_open => Err(error),
+            error = self.specs.watch(&self.main, declaration), if is_open => Err(error),
         }
     }
 
     async fn offer_ranges<'a>(
         &'a self,
         range: &'a Session,
-        input: Option<&Checked>,
-        journal: &'a Journal,
+        input: Option<&Input>,
+        journal: &'a OpenJournal,
     ) -> Result<(Candidate<'a>, Peers, Steps), Error> {
         let join = |session| Candidate::join(session, journal);
         let (main, candidate) = try_join(join(&self.main), join(range)).await?;
         self.is_measuring.store(true, Ordering::Relaxed);
-        let ranges =
-            input.map(|input| Arc::new(input.ranges(&mut journal.secrets(range.setup(), "blur"))));
         let peers = self.settle_peers(&candidate, journal).await?;
-        let source = ranges.clone().map(|ranges| ranges as Arc<dyn Source>);
-        let admission = candidate.admit(peers, &Steps::default(), source).await?;
-        // H − s servers hold the main join by now, so whoever counts this notice can fetch it.
-        let sum = admission.await_contributors(main.join_hash()).await?;
-        let peers = main.named_peers(sum.named_joins());
-        let (peers, steps) =
-            try_join(peers, self.steps_from(range, sum, ranges.as_deref())).await?;
+        // H − s servers hold the main join by now, so whoever counts the notice that names it can
+        // fetch it.
+        let sum =
+            candidate.contribute(peers, &Steps::default(), input.cloned(), Some(&main)).await?;
+        let peers = main.read_joins(sum.main_joins().await);
+        let (peers, steps) = try_join(peers, self.steps_from(range, sum, input)).await?;
         Ok((main, peers, steps))
     }
 
@@ -145,7 +137,7 @@ impl Sessions {
         self.is_measuring.store(true, Ordering::Relaxed);
         let peers = Reader::await_peers(range).await?;
         let sum = Reader::new(range, peers, &Steps::default()).await_contributors().await?;
-        let peers = Reader::named_peers(&self.main, sum.named_joins());
+        let peers = Reader::read_joins(&self.main, sum.main_joins().await);
         try_join(peers, self.steps_from(range, sum, None)).await
     }
 
@@ -153,11 +145,10 @@ impl Sessions {
         &self,
         range: &Session,
         sum: MaskedSum<'_>,
-        own: Option<&Ranges>,
+        input: Option<&Input>,
     ) -> Result<Steps, Error> {
-        let own = own.filter(|_| sum.contributors().contains(&range.setup().own));
-        let totals = Totals::new(&range.setup().encoding, own);
-        let (totals, _) = sum.unmask().await?.download(totals).await?;
+        let totals = sum.recovery.range_totals(range.setup(), input);
+        let totals = sum.download(totals).await?;
         self.main.take_over_from(range);
         self.is_measuring.store(false, Ordering::Relaxed);
         Ok(totals.finish())
@@ -165,20 +156,17 @@ impl Sessions {
 
     async fn finish<'a>(
         &'a self,
-        first_steps: impl Future<Output = Result<(MaskedSum<'a>, Steps), Error>>,
+        first_phases: impl Future<Output = Result<(MaskedSum<'a>, Steps), Error>>,
     ) -> Result<Outcome, Error> {
-        let Setup { layout, encoding, own, .. } = self.main.setup();
-        let steps = async {
-            let (sum, steps) = first_steps.await?;
-            let contributors = sum.contributors();
-            let steps = if contributors.contains(own) { steps } else { steps.without_own() };
-            let assembler = Assembler::new(layout, encoding.clone(), steps, contributors.len());
-            let (assembler, contributors) = sum.unmask().await?.download(assembler).await?;
-            Ok(self.outcome(assembler.finish(), &contributors))
+        let phases = async {
+            let (sum, steps) = first_phases.await?;
+            let contributors = Members::clone(sum.recovery.contributors());
+            let assembler = sum.recovery.assembler(self.main.setup(), steps);
+            Ok(self.outcome(sum.download(assembler).await?.finish(), &contributors))
         };
         let result = tokio::select! {
             biased;
-            result = self.main.unless_refused(Box::pin(steps)) => result,
+            result = self.main.unless_refused(Box::pin(phases)) => result,
             () = sleep(self.main.options.timeout) => Err(self.timeout_error().into()),
         };
         if result.as_ref().err().is_none_or(Error::is_about_the_sum) {
@@ -191,7 +179,7 @@ impl Sessions {
         let range = self.range.as_ref().filter(|_| self.is_measuring.load(Ordering::Relaxed));
         let timeout = range.unwrap_or(&self.main).timeout_error();
         let advice = |who| format!("{who}. Align them, and run the same call again");
-        Timeout { other_spec: self.lookout.latest().map(advice).or(timeout.other_spec), ..timeout }
+        Timeout { other_spec: self.specs.latest().map(advice).or(timeout.other_spec), ..timeout }
     }
 
     fn outcome(&self, sum: Assembled, contributors: &Members) -> Outcome {
@@ -227,7 +215,7 @@ impl Sessions {
 /// Lets the servers know that they may evict the round. The result does not depend on it.
 async fn leave(session: &Session) {
     let channel = &session.channel;
-    let done = channel.post(vec![(session.sign(Kind::Done, Vec::new()), Servers::NONE)]);
+    let done = channel.post(vec![(session.signer().done(), Servers::NONE)]);
     let reached = |server| async move { channel.reach(server, done).await.is_some() };
     let _ = timeout(LINK_GRACE, channel.quorum_then_grace(|| LINK_GRACE, reached)).await;
 }

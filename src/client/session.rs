@@ -1,26 +1,25 @@
-//! What the steps of one round work with. Rounds share nothing but their client's links, so any
+//! What the phases of one round work with. Rounds share nothing but their client's links, so any
 //! number can run side by side.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
+use veilsum_protocol::agreement::filter::NoticeFilter;
+use veilsum_protocol::crypto::keys::SecretKeys;
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::messages::signed::Signer;
+use veilsum_protocol::params::sets::Members;
 
 use super::channel::Channel;
 use super::error::{Error, Timeout};
 use super::links::Links;
 use super::notices::Notices;
 use super::options::{Options, Progress, Stage};
-use super::setup::Setup;
 use super::timers::LINK_GRACE;
 use crate::api::ProblemKind;
-use crate::protocol::board::Roll;
-use crate::protocol::declaration::Declaration;
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets::Members;
 
 pub struct Session {
     pub channel: Arc<Channel>,
@@ -28,13 +27,13 @@ pub struct Session {
     pub options: Options,
     stage: Mutex<Stage>,
     /// The notices that it last waited for.
-    awaited: Mutex<Option<Roll>>,
+    awaited: Mutex<Option<NoticeFilter>>,
     _deliveries: JoinSet<()>,
 }
 
 impl Session {
     /// Starts sending the spec and following the feeds. Dropping the session stops both.
-    pub fn open(links: Arc<Links>, setup: Setup, options: Options, rng: StdRng) -> Self {
+    pub fn open(links: Arc<Links>, setup: Arc<Setup>, options: Options, rng: StdRng) -> Self {
         let channel = Arc::new(Channel::new(links, setup, options.warnings.clone(), rng));
         let _deliveries = channel.links.servers().map(|s| channel.clone().deliver(s)).collect();
         let (notices, stage) = (Notices::follow(channel.clone()), Mutex::new(Stage::Connecting));
@@ -48,17 +47,12 @@ impl Session {
         &self.channel.setup
     }
 
-    pub fn sign(&self, kind: Kind, body: impl Into<Bytes>) -> Record {
-        let Links { identity, name, .. } = &*self.channel.links;
-        Record::sign(&self.setup().terms.context, &identity.keys, kind, name, body.into())
+    pub fn keys(&self) -> &SecretKeys {
+        &self.channel.links.identity.keys
     }
 
-    /// The record that files this round's spec under its name, in a protocol that has one.
-    pub fn declare(&self, declaration: Declaration) -> Option<Record> {
-        let Links { identity, name, .. } = &*self.channel.links;
-        let (context, body) =
-            (Declaration::context(self.setup().spec.name?), declaration.to_bytes());
-        Some(Record::sign(&context, &identity.keys, Kind::Declared, name, body.into()))
+    pub fn signer(&self) -> Signer<'_> {
+        Signer::new(self.setup(), self.keys())
     }
 
     pub fn progress(&self, stage: Stage, done: usize, total: usize) {
@@ -79,35 +73,29 @@ impl Session {
         *self.stage.lock() = Stage::Joining;
     }
 
-    /// Posts this client's own notice for `roll`, which ends in `tail`.
-    pub fn answer_roll(&self, roll: &Roll, tail: &[u8]) {
-        let body = [roll.body.as_deref().unwrap_or_default(), tail].concat();
-        self.notices.announce(self.sign(roll.kind, body));
-    }
-
-    /// Waits until `wanted` clients on `roll` have posted, and reports each as progress.
-    pub async fn await_roll(&self, stage: Stage, roll: &Roll, wanted: usize) {
-        *self.awaited.lock() = Some(roll.clone());
-        let mut seen = self.notices.read(|board| roll.present(board).len());
+    /// Waits until `wanted` clients have posted a notice that passes `filter`. Each is reported as progress.
+    pub async fn await_notices(&self, stage: Stage, filter: &NoticeFilter, wanted: usize) {
+        *self.awaited.lock() = Some(filter.clone());
+        let mut seen = self.notices.read(|board| filter.present(board).len());
         loop {
-            self.progress(stage, seen, roll.eligible.len());
+            self.progress(stage, seen, filter.eligible.len());
             if seen >= wanted {
                 return;
             }
-            let more = |board: &_| Some(roll.present(board).len()).filter(|&now| now > seen);
+            let more = |board: &_| Some(filter.present(board).len()).filter(|&now| now > seen);
             seen = self.notices.wait_for(more).await;
         }
     }
 
-    /// Runs `steps` until they end, or too many servers refuse the round.
+    /// Runs `phases` until they end, or too many servers refuse the round.
     pub async fn unless_refused<T>(
         &self,
-        steps: impl Future<Output = Result<T, Error>>,
+        phases: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         tokio::select! {
-            // The steps come first: they know better what a refusal means.
+            // The phases come first: they know better what a refusal means.
             biased;
-            result = steps => result,
+            result = phases => result,
             error = self.channel.refused() => Err(error),
         }
     }
@@ -118,10 +106,11 @@ impl Session {
         let is_waiting = matches!(stage, Stage::Joining | Stage::Waiting | Stage::Unmasking);
         let awaited = self.awaited.lock().take().filter(|_| is_waiting);
         let (missing, dissenting): (Members, Members) = self.notices.read(|board| {
-            let Some(roll) = awaited else { return Default::default() };
+            let Some(filter) = awaited else { return Default::default() };
             let missing =
-                &setup.terms.everyone() - &roll.surely_present(board, setup.scheme.witnesses());
-            let dissenting = &(&roll.eligible - &roll.present(board)) & &board.senders(roll.kind);
+                &setup.terms.everyone() - &filter.surely_present(board, setup.scheme.witnesses());
+            let dissenting =
+                &(&filter.eligible - &filter.present(board)) & &board.senders(filter.kind);
             (missing, dissenting)
         });
         let (silent, other_spec) = self.channel.health(|health| {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// For clients that are a little later than the t-th. It is paid only when one is missing.
 pub const DEFAULT_GRACE: Duration = Duration::from_secs(10);
-/// A whole round, including the wait for the slowest client's training step.
+/// A whole round, including the wait for the slowest client's training.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// A connection that takes longer is a dead link.
@@ -72,7 +72,7 @@ pub fn ballot_pause(failures: u32, longest: Duration, cohort: usize) -> Duration
 }
 
 /// Between looks at declarations. Every member reads everyone's, so a large cohort looks less often.
-pub fn lookout_pause(cohort: usize) -> Duration {
+pub fn declarations_pause(cohort: usize) -> Duration {
     DISCOVERY_PAUSE.max(Duration::from_millis(25 * cohort as u64))
 }
 

@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use url::Url;
+use veilsum_protocol::crypto::keys::PublicKeys;
+use veilsum_protocol::params::scheme::{Scheme, SchemeError};
+use veilsum_protocol::params::version::{Protocol, UnknownProtocol};
 
 use super::format::{FormatError, protocol_for};
 use super::{Authority, Federation, Name, ServerEntry, identity};
-use crate::protocol::scheme::{Scheme, SchemeError};
-use crate::protocol::version::{Protocol, UnknownProtocol};
 use crate::text::{self, NotText, printable};
 
 /// A federation file that cannot be used.
@@ -173,7 +174,7 @@ fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
 
     let (mut clients, mut owners) = (BTreeMap::new(), HashMap::new());
     for RawClient { name, public_key } in raw.clients {
-        let keys = identity::decode_public(public_key.trim())
+        let keys = PublicKeys::from_text(public_key.trim())
             .ok_or_else(|| Problem::PublicKey(name.clone()))?;
         if clients.contains_key(&*name) {
             return Err(Problem::SameName("client", name));

@@ -1,8 +1,8 @@
 //! Which settings go with which format.
 
-use crate::protocol::MAX_COHORT;
-use crate::protocol::scheme::Scheme;
-use crate::protocol::version::{Defence, Protocol, UnknownProtocol};
+use veilsum_protocol::params::scheme::Scheme;
+use veilsum_protocol::params::terms::MAX_COHORT;
+use veilsum_protocol::params::version::{Defence, Protocol, UnknownProtocol};
 
 /// Settings that do not fit together.
 #[derive(Debug, thiserror::Error)]

@@ -6,14 +6,13 @@ use std::path::{Path, PathBuf};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
+use veilsum_protocol::crypto::keys::SecretKeys;
+use veilsum_protocol::crypto::seed::Seed;
 use zeroize::Zeroizing;
 
-use crate::protocol::keys::{PublicKeys, SecretKeys};
-use crate::protocol::stream::Seed;
 use crate::text;
 
 pub(super) const SECRET_PREFIX: &str = "VEILSUM-SECRET-KEY-1-";
-const PUBLIC_PREFIX: &str = "veilsum-public-1-";
 
 /// A client's long-term secret key.
 pub struct Identity {
@@ -74,7 +73,7 @@ impl Identity {
 
     /// The public key, as the federation file lists it.
     pub fn public_key(&self) -> String {
-        encode_public(self.keys.public())
+        self.keys.public().to_text()
     }
 
     pub(crate) fn from_seed(seed: Seed) -> Self {
@@ -95,17 +94,4 @@ impl std::fmt::Debug for Identity {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Identity({})", self.public_key())
     }
-}
-
-/// Both keys and a three-byte checksum, since public keys get pasted between organisations.
-pub(super) fn encode_public(keys: &PublicKeys) -> String {
-    let mut bytes = keys.to_bytes();
-    let checksum = blake3::hash(&bytes);
-    bytes.extend(&checksum.as_bytes()[..3]);
-    format!("{PUBLIC_PREFIX}{}", BASE64.encode(bytes))
-}
-
-pub(super) fn decode_public(text: &str) -> Option<PublicKeys> {
-    let bytes = BASE64.decode(text.strip_prefix(PUBLIC_PREFIX)?).ok()?;
-    PublicKeys::from_bytes(bytes.get(..64)?).filter(|keys| encode_public(keys) == text)
 }

@@ -10,24 +10,22 @@ pub(crate) mod token;
 #[cfg(feature = "server")]
 mod trial;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use url::{Host, Url};
+use veilsum_protocol::messages::federation::{Roster, SharedSettings};
+use veilsum_protocol::params::index::{Index, PerServer, ServerId};
+use veilsum_protocol::params::scheme::Scheme;
+use veilsum_protocol::params::version::Protocol;
 
 pub use file::FederationError;
 #[cfg(feature = "server")]
 pub(crate) use format::{FormatError, protocol_for, usual_protocol};
 pub use identity::{Identity, KeyError};
-pub(crate) use name::{Name, cohort_order};
+pub(crate) use name::Name;
 #[cfg(feature = "server")]
 pub(crate) use trial::Trial;
-
-use crate::protocol::index::{Index, PerServer, ServerId};
-use crate::protocol::keys::PublicKeys;
-use crate::protocol::labels;
-use crate::protocol::scheme::Scheme;
-use crate::protocol::version::Protocol;
+pub(crate) use veilsum_protocol::messages::federation::cohort_order;
 
 /// The contents of `federation.toml`: the scheme, the servers and the roster. It holds no secret.
 #[derive(Clone, Debug)]
@@ -43,7 +41,7 @@ pub struct Federation {
     pub(crate) dequantise: bool,
     /// In file order, which fixes each server's group.
     pub(crate) servers: Vec<ServerEntry>,
-    pub(crate) clients: BTreeMap<String, PublicKeys>,
+    pub(crate) clients: Roster,
     pub(crate) allow_plain_http: bool,
 }
 
@@ -92,22 +90,21 @@ impl Federation {
 
     /// A hash of all that copies must share: everything but how the servers are reached.
     pub fn fingerprint(&self) -> String {
-        let label = self.protocol.label(labels::FEDERATION);
-        let mut text = format!("{label} {}\n{}\n", self.id, self.scheme);
-        text += &format!("min_clients {}\n", self.min_clients);
-        if let Some(count) = self.colluding_clients {
-            text += &format!("colluding_clients {count}\n");
+        self.shared().fingerprint()
+    }
+
+    /// The settings that the protocol goes by.
+    pub(crate) fn shared(&self) -> SharedSettings<'_> {
+        SharedSettings {
+            id: &self.id,
+            protocol: self.protocol,
+            scheme: self.scheme,
+            min_clients: self.min_clients,
+            colluding_clients: self.colluding_clients,
+            dequantise: self.dequantise,
+            servers: self.server_names(),
+            roster: &self.clients,
         }
-        if self.dequantise {
-            text += "dequantise true\n";
-        }
-        for server in &self.servers {
-            text += &format!("server {}\n", server.name);
-        }
-        for (name, keys) in &self.clients {
-            text += &format!("client {name} {}\n", identity::encode_public(keys));
-        }
-        blake3::hash(text.as_bytes()).to_hex()[..32].to_owned()
     }
 
     /// A warning if weighted means could be dequantised and are not. A federation that is all on
@@ -135,7 +132,6 @@ impl Federation {
         self.servers.iter().find(|server| *server.name == *name)
     }
 
-    #[cfg(feature = "server")]
     pub(crate) fn server_names(&self) -> Vec<&str> {
         self.servers.iter().map(|server| &*server.name).collect()
     }

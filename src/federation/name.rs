@@ -1,6 +1,5 @@
 //! Names of federations, servers and clients.
 
-use std::cmp::Ordering;
 use std::ops::Deref;
 use std::str::FromStr;
 
@@ -51,9 +50,4 @@ impl std::fmt::Display for Name {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.0.fmt(f)
     }
-}
-
-/// Shorter names first, then by bytes, which puts `client-9` before `client-10`.
-pub fn cohort_order(a: &str, b: &str) -> Ordering {
-    (a.len(), a).cmp(&(b.len(), b))
 }

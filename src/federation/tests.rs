@@ -155,3 +155,18 @@ fn plain_http_beyond_loopback_needs_the_files_consent() {
         open(allowed).unwrap_err().to_string().contains("this key is not in the federation file")
     );
 }
+
+/// The protocol crate checks the rest of the vectors, but cannot read a federation file.
+#[test]
+fn the_federation_files_of_the_published_vectors_give_the_fingerprints_in_their_specs() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/test-vectors-2.json");
+    let rounds: Vec<serde_json::Value> =
+        serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
+    assert_eq!(rounds.len(), 4);
+    for round in rounds {
+        let federation = parse(round["federation_file"].as_str().unwrap()).unwrap();
+        let spec: serde_json::Value =
+            serde_json::from_str(round["spec"].as_str().unwrap()).unwrap();
+        assert_eq!(spec["details"]["federation_file"], federation.fingerprint());
+    }
+}

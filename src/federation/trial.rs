@@ -4,9 +4,10 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use veilsum_protocol::params::scheme::Scheme;
+use veilsum_protocol::params::version::Protocol;
+
 use super::{Identity, usual_protocol};
-use crate::protocol::scheme::Scheme;
-use crate::protocol::version::Protocol;
 
 /// The makings of a trial federation: `server-1`…, `client-1`….
 pub struct Trial {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::units::{parse_bytes, parse_duration};
 
-pub const MAX_BODY_BYTES: usize = crate::protocol::geometry::MAX_PART_BYTES;
+pub const MAX_BODY_BYTES: usize = veilsum_protocol::params::geometry::MAX_PART_BYTES;
 pub const MAX_JSON_DEPTH: usize = 16;
 pub const MAX_TERMS: usize = 1000;
 /// Shards named in one aggregate, over all its terms.

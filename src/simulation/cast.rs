@@ -5,6 +5,10 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
+use veilsum_protocol::hooks;
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::index::{ClientId, Index};
+use veilsum_protocol::params::sets;
 
 use super::history::Cause;
 use super::inputs::Life;
@@ -14,9 +18,6 @@ use super::scenario::Earlier;
 use super::{ROUND, identity};
 use crate::Error;
 use crate::client::links::Call;
-use crate::protocol::index::{ClientId, Index};
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets;
 
 pub async fn play(network: &Arc<Network>) -> Vec<Attempt> {
     let scenario = &network.scenario;
@@ -115,14 +116,14 @@ async fn expire(network: Arc<Network>) {
 async fn sign_a_rival(network: Arc<Network>) {
     let Some((rogue, delay)) = network.scenario.rogue else { return };
     let setup = network.rounds().nth(delay.as_millis() as usize % 2).unwrap_or(&network.setup);
-    let cohort = setup.terms.cohort;
+    let cohort = setup.terms.cohort();
     let decided = network.await_post(setup, Kind::DecidedUploaded).await;
     let mut members = sets::from_bitmap(&decided.body, cohort).unwrap();
     members.pop_last();
     sleep(delay).await;
     let (name, body) = (&setup.spec.clients[rogue.position()], sets::to_bitmap(&members, cohort));
     let rival =
-        Record::sign(&setup.terms.context, &identity(rogue).keys, decided.kind, name, body.into());
+        hooks::sign(setup.terms.context(), &identity(rogue).keys, decided.kind, name, body.into());
     let links = Process::new(&network, rogue, Actor::Rogue).client().links;
     let call = Call::post(setup.id, vec![rival]);
     join_all(links.servers().map(|server| links.send(server, &call))).await;

@@ -1,11 +1,11 @@
 //! Cohorts large enough for thin masks and for noise, and what a client pays for a larger one.
 
 use rand::RngExt;
+use veilsum_protocol::params::version::Protocol;
 
 use super::lies::{Liar, Lie};
 use super::network::Sent;
 use super::*;
-use crate::protocol::version::Protocol;
 
 const USUAL_SEEDS: u64 = 60;
 

@@ -5,11 +5,12 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use veilsum_protocol::messages::record::Record;
+use veilsum_protocol::params::index::{ClientId, ServerId};
+use veilsum_protocol::params::sets::Servers;
+
 use super::lies::Lie;
 use super::network::Actor;
-use crate::protocol::index::{ClientId, ServerId};
-use crate::protocol::record::Record;
-use crate::protocol::sets::Servers;
 
 #[derive(Clone, Default)]
 pub struct History {

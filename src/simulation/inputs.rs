@@ -1,9 +1,11 @@
 //! What each client puts in. Every run of a client has another input, and a result shows which.
 
+use veilsum_protocol::messages::options::SpecOptions;
+use veilsum_protocol::numbers::scale::Operation;
+use veilsum_protocol::params::geometry::Sizes;
+use veilsum_protocol::params::index::{ClientId, Index};
+
 use super::scenario::Scenario;
-use crate::protocol::geometry::Sizes;
-use crate::protocol::index::{ClientId, Index};
-use crate::tensor::Operation;
 use crate::{DType, Options, Tensor, Tensors};
 
 /// The length of an input whose ranges are measured.
@@ -38,7 +40,7 @@ impl Scenario {
             options.min_clients(self.min_clients).max_weight(self.is_mean().then_some(9.0));
         let options =
             options.dequantise(self.protocol.can_dequantise() && self.seed.is_multiple_of(2));
-        Options { sizes: self.sizes, ..options }
+        Options { spec: SpecOptions { sizes: self.sizes, ..options.spec }, ..options }
     }
 
     /// Those of a client that does not.

@@ -11,14 +11,14 @@ use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use veilsum_protocol::agreement::paxos::Acceptor;
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::index::{ClientId, Index, ServerId};
 
 use crate::Scheme;
 use crate::api::{
     self, Feed, ProblemKind, Records, Report, RoundSpec, ShareSum, SignedRecord, Vote,
 };
-use crate::protocol::agreement::Acceptor;
-use crate::protocol::index::{ClientId, Index, ServerId};
-use crate::protocol::record::Kind;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lie {

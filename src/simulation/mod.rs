@@ -25,10 +25,11 @@ use std::fmt::Debug;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use veilsum_protocol::crypto::seed::Seed;
+use veilsum_protocol::params::index::{ClientId, Index, PerClient};
+use veilsum_protocol::params::sets::Servers;
+
 use crate::Identity;
-use crate::protocol::index::{ClientId, Index, PerClient};
-use crate::protocol::sets::Servers;
-use crate::protocol::stream::Seed;
 use history::History;
 use network::Network;
 use process::Attempt;

@@ -13,6 +13,10 @@ use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep};
+use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::params::index::{ClientId, Index, PerClient, PerServer, ServerId};
+use veilsum_protocol::params::sets::Servers;
 
 use super::history::{Cause, Fault, History, Receipt};
 use super::inputs::Life;
@@ -23,10 +27,6 @@ use super::state_dir;
 use crate::Federation;
 use crate::api::Records;
 use crate::client::links::transport::NoAnswer;
-use crate::client::setup::Setup;
-use crate::protocol::index::{ClientId, Index, PerClient, PerServer, ServerId};
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets::Servers;
 use crate::server::store::{Store, Stored};
 
 pub struct Network {

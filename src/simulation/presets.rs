@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use veilsum_protocol::numbers::scale::Operation;
+use veilsum_protocol::params::geometry::Sizes;
+use veilsum_protocol::params::index::PerClient;
+use veilsum_protocol::params::version::Protocol;
+
 use super::lies::{Liar, Lie};
 use super::scenario::{Fate, Scenario};
 use crate::federation::usual_protocol;
-use crate::protocol::geometry::Sizes;
-use crate::protocol::index::PerClient;
-use crate::protocol::version::Protocol;
-use crate::tensor::Operation;
 use crate::{Downlink, Field, Scheme};
 
 fn healthy_fates(clients: usize, grace: Duration) -> PerClient<Fate> {

@@ -11,13 +11,13 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
+use veilsum_protocol::params::index::{ClientId, Index, ServerId};
+use veilsum_protocol::params::sets::Servers;
 
 use super::identity;
 use super::inputs::Life;
 use super::network::{Actor, Network};
 use crate::client::links::transport::{NoAnswer, Transport};
-use crate::protocol::index::{ClientId, Index, ServerId};
-use crate::protocol::sets::Servers;
 use crate::{Client, Error, Outcome};
 
 /// With nothing going wrong, a round needs little more than its graces.

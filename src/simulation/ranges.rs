@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::index::{ClientId, Index};
 
 use super::inputs::Life;
 use super::lies::{DRAWN, Liar};
 use super::network::{Actor, Network};
 use super::process::Process;
 use super::{Event, ROUND, Scenario, in_virtual_time, play, simulate};
-use crate::protocol::index::{ClientId, Index};
-use crate::protocol::record::Kind;
 use crate::{Error, Stage};
 
 fn measured(seed: u64, servers: usize, min_clients: usize) -> Scenario {

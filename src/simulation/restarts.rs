@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::sleep;
+use veilsum_protocol::numbers::scale::Operation;
+use veilsum_protocol::params::index::{ClientId, Index};
+use veilsum_protocol::params::version::Protocol;
+use veilsum_protocol::secagg::ledger::Ledger;
 
 use super::inputs::Life;
 use super::network::{Actor, Network};
 use super::process::{Attempt, Process};
 use super::verdict::{judge, secrecy};
 use super::{ROUND, Run, Scenario, cast, count_events, in_virtual_time, play};
-use crate::protocol::index::{ClientId, Index};
-use crate::protocol::ledger::Ledger;
-use crate::protocol::version::Protocol;
-use crate::tensor::Operation;
 use crate::{Error, Outcome, Scheme};
 
 const SECOND: Duration = Duration::from_secs(1);

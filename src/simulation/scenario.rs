@@ -6,18 +6,18 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::numbers::scale::Operation;
+use veilsum_protocol::params::geometry::Sizes;
+use veilsum_protocol::params::index::{ClientId, Index, PerClient, ServerId};
+use veilsum_protocol::params::sets::Servers;
+use veilsum_protocol::params::version::{Defence, Protocol};
 
 use super::inputs::Life;
 use super::lies::{Liar, Lie};
 use super::network::Actor;
 use super::{ROUND, identity};
-use crate::client::setup::Setup;
 use crate::federation::Trial;
-use crate::protocol::geometry::Sizes;
-use crate::protocol::index::{ClientId, Index, PerClient, ServerId};
-use crate::protocol::sets::Servers;
-use crate::protocol::version::{Defence, Protocol};
-use crate::tensor::Operation;
 use crate::{Downlink, Federation, Field, Scheme};
 
 /// Each names the requests of one step, as text in their path or body.
@@ -174,7 +174,7 @@ impl Scenario {
         scenario.dead_links = if rng.random_bool(0.2) { s } else { s.saturating_sub(faulty) };
         let nothing_is_fetched_twice = scenario.fault_rate == 0.0 && faulty == 0;
         scenario.max_load = nothing_is_fetched_twice.then_some(scenario.scheme.quorum());
-        if !protocol.has_wide_values() || rng.random_bool(0.6) {
+        if !protocol.has_limbs() || rng.random_bool(0.6) {
             return scenario;
         }
         // Most steps come twice, and the second time is in the main round.
@@ -197,8 +197,14 @@ impl Scenario {
         };
         let federation = Federation::parse(trial.to_toml().as_bytes()).unwrap();
         let (input, options) = (self.input(ClientId::at(0), Life::First), self.options());
-        let setup =
-            Setup::propose(&federation, "client-1", ROUND, self.operation, &input, &options);
+        let setup = Setup::propose(
+            &federation.shared(),
+            "client-1",
+            ROUND,
+            self.operation,
+            &input,
+            &options.spec,
+        );
         (Arc::new(federation), setup.unwrap())
     }
 

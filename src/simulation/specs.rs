@@ -6,13 +6,13 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
+use veilsum_protocol::params::index::{ClientId, Index};
 
 use super::inputs::Life;
 use super::lies::{DRAWN, Liar};
 use super::network::{Actor, Network};
 use super::process::Process;
 use super::{ROUND, Scenario, in_virtual_time};
-use crate::protocol::index::{ClientId, Index};
 use crate::{Client, Error, Outcome};
 
 const SECOND: Duration = Duration::from_secs(1);

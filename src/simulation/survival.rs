@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use veilsum_protocol::hooks::without;
+use veilsum_protocol::params::index::{ClientId, Index, ServerId};
+use veilsum_protocol::params::version::Defence;
+
 use super::lies::{DRAWN, Liar, Lie};
 use super::{Event, Scenario, play, simulate};
 use crate::Error;
 use crate::api::ProblemKind;
-use crate::protocol::index::{ClientId, Index, ServerId};
-use crate::protocol::version::{Defence, without};
 
 const CLAIMS: [Lie; 2] =
     [Lie::Claims(ProblemKind::AlreadyWritten), Lie::Claims(ProblemKind::Expired)];

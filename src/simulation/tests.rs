@@ -2,6 +2,10 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use veilsum_protocol::agreement::paxos::Decision;
+use veilsum_protocol::hooks;
+use veilsum_protocol::params::index::ServerId;
+use veilsum_protocol::params::version::Protocol;
 
 use super::inputs::Life;
 use super::lies::{Liar, Lie};
@@ -11,9 +15,6 @@ use super::scenario::Earlier;
 use super::verdict::secrecy;
 use super::*;
 use crate::client::links::Call;
-use crate::protocol::agreement::{Decision, Proposal};
-use crate::protocol::index::ServerId;
-use crate::protocol::version::Protocol;
 use crate::{Error, Scheme};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -237,9 +238,9 @@ fn a_proposal_of_nobody_does_not_stop_later_ballots() {
         let propose = async {
             tokio::time::sleep(SECOND).await;
             let links = Process::new(&network, rogue, Actor::Rogue).client().links;
-            let (context, keys) = (&network.setup.terms.context, &links.identity.keys);
+            let (context, keys) = (network.setup.terms.context(), &links.identity.keys);
             let nobody =
-                Proposal::sign(context, keys, Decision::Joined, 5, &links.name, vec![0].into());
+                hooks::propose(context, keys, Decision::Joined, 5, &links.name, vec![0].into());
             let call = Call::accept(network.setup.id, Decision::Joined, nobody);
             for server in links.servers() {
                 assert!(links.send(server, &call).await.unwrap().granted);

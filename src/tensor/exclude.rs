@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use glob::Pattern;
 
-use super::InputError;
+use crate::InputError;
 use crate::text::printable;
 
 /// Those of `names` that a pattern matches whole, as in a shell but with `*` crossing dots and

@@ -4,48 +4,81 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Case;
-use crate::LocalFederation;
-use crate::cli::{Failure, sample};
-use crate::client::setup::Setup;
-use crate::protocol::codec;
-use crate::protocol::index::{ClientId, Index};
-use crate::protocol::join::{Joined, Joining, Peer};
-use crate::tensor::{Checked, Operation, Quantised};
+use veilsum_protocol::agreement::board::Board;
+use veilsum_protocol::agreement::paxos::Acceptor;
+use veilsum_protocol::agreement::proposer::{Poll, Verdict};
+use veilsum_protocol::agreement::settle::Question;
+use veilsum_protocol::crypto::seed::Seed;
+use veilsum_protocol::messages::join::{self, JoinLayout};
+use veilsum_protocol::messages::record::Record;
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::messages::signed::Signer;
+use veilsum_protocol::numbers::check::Checked;
+use veilsum_protocol::numbers::scale::Operation;
+use veilsum_protocol::params::index::Index;
+use veilsum_protocol::secagg::input::Input;
+use veilsum_protocol::secagg::journal::Journal;
+use veilsum_protocol::secagg::keys::Joining;
+use veilsum_protocol::secagg::ledger::Purpose;
+use veilsum_protocol::secagg::mask::Admission;
+use veilsum_protocol::secagg::peers::{JoinLookup, Peers};
 
+use super::Case;
+use crate::cli::{Failure, sample};
+use crate::{Client, LocalFederation};
+
+/// Times the checks, the masks and the coding. The journal's hash of the input is left out.
 pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Failure> {
-    let (client, input) = (local.client(0)?, sample::input(0, case.length));
-    let setup = Setup::propose(
-        client.federation(),
-        client.name(),
-        "bench",
-        Operation::Mean,
-        &input,
-        &case.options,
-    )?;
-    let (terms, mut rng) = (&setup.terms, crate::system_rng());
-    let mut joins: Vec<_> =
-        setup.keys.ids().map(|own| Joining::start(terms, own, &setup.keys, &mut rng)).collect();
-    let open = |(sender, (_, join)): (ClientId, &(Joining, Vec<u8>))| {
-        (
-            sender,
-            Peer::open(terms, sender, join, setup.own, &client.links.identity.keys)
-                .expect("the join was just sealed"),
-        )
+    let (input, rng) = (sample::input(0, case.length), &mut crate::system_rng());
+    let mut start = |index| -> Result<_, Failure> {
+        let client = local.client(index)?;
+        let setup = Arc::new(client.propose("bench", Operation::Mean, &input, &case.options)?);
+        let journal = Journal::in_memory(Purpose::of(&setup), Seed::random(rng));
+        let joining = Joining::start(setup.clone(), &client.links.identity.keys, journal.clone());
+        Ok(((client, setup, journal), joining))
     };
-    let joined = Joined::new(terms, setup.keys.ids().zip(&joins).map(open).collect(), &[]);
-    let (joining, _) = joins.swap_remove(setup.own.position());
+    let ((client, setup, journal), own) = start(0)?;
+    let mut joins = vec![own];
+    for index in 1..case.clients {
+        joins.push(start(index)?.1);
+    }
+    let peers = read_joins(&client, &setup, &joins).expect("the joins were just made");
 
     let started = Instant::now();
     let input = Checked::new(input, setup.encoding.clone(), 1.0)?;
-    let source = Arc::new(Quantised::alone(input, &mut rng));
-    let encoder = codec::encoder(
-        case.scheme,
-        setup.geometry,
-        joined.keys(),
-        joining.conceal(&joined).expect("its own join is among them").0,
-        source,
-    );
+    let (steps, checking) = (input.steps_alone(rng), started.elapsed());
+    let input = Input::bind(input, &setup, &journal).expect("the journal is new");
+    let started = Instant::now();
+    let Ok(Admission::Member(pending)) = joins.swap_remove(0).mask(peers, &steps, Some(input))
+    else {
+        unreachable!("its own join is among them")
+    };
+    let (encoder, _) = pending.write().expect("the journal is in memory").into_encoder();
+    let encoder = encoder.expect("it has an input");
     (0..setup.geometry.parts()).for_each(|part| drop(black_box(encoder.shards(part))));
-    Ok(started.elapsed())
+    Ok(checking + started.elapsed())
+}
+
+/// What the first client gets out of `joins`, from servers that hold them all and grant its ballot.
+fn read_joins(client: &Client, setup: &Setup, joins: &[Joining]) -> Option<Peers> {
+    let (keys, question) = (&client.links.identity.keys, Question::who_joined(&setup.terms));
+    let mut poll = Poll::open(Signer::new(setup, keys), &question, 0, &setup.terms.everyone());
+    setup.scheme.server_ids().for_each(|server| _ = poll.count(server, true, Acceptor::default()));
+    let Verdict::Decided(decision) = poll.close() else { return None };
+    let mut board = Board::default();
+    for notice in joins.iter().map(Joining::notice).chain([&decision]) {
+        board.add(notice.clone(), setup.scheme.server_ids().collect());
+    }
+    let members = question.answer(&board, &setup.scheme)?.ok()?;
+    let lookup = joins[0].with_own_join(JoinLookup::new(&members, &board)?);
+    let open = |sender| {
+        let mut record = joins[Index::position(sender)].records().pop()?;
+        if setup.spec.protocol.has_inclusion_proofs() {
+            let (layout, tree) = (JoinLayout::of(&setup.terms), join::tree(&record.body));
+            record =
+                Record { body: layout.prove(&record.body, &tree, setup.own)?.into(), ..record };
+        }
+        Some((sender, lookup.open(setup, keys, sender, &record).ok()?))
+    };
+    lookup.finish(setup, keys, lookup.senders().into_iter().map(open).collect::<Option<_>>()?).ok()
 }

@@ -85,7 +85,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         return Err(Failure::Usage("--dropped must leave at least 2 clients"));
     }
     let settings = arguments.scheme.settings(clients)?;
-    let is_measured = settings.protocol.has_wide_values();
+    let is_measured = settings.protocol.has_limbs();
     let field = field.unwrap_or(if is_measured { Field::M31 } else { Field::M61 });
     let options = arguments
         .privacy

@@ -14,7 +14,7 @@ pub(super) async fn time(case: &Case, local: &LocalFederation) -> Result<Duratio
     let inputs: Vec<_> =
         (0..case.clients).map(|client| sample::input(client, case.length)).collect();
     let survivors = case.clients - case.dropped;
-    let plain = sample::plain_result(&inputs[..survivors], survivors, case.options.dp_clip);
+    let plain = sample::plain_result(&inputs[..survivors], survivors, case.options.spec.dp_clip);
     // Long enough for the last clients to join. It runs out once, after the last survivor's
     // upload, when nothing else is going on; so it can be taken off the time.
     let grace = Duration::from_millis(2000 + 50 * case.clients as u64);

@@ -3,15 +3,14 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use veilsum_protocol::coding::plan::{Plan, Table};
+use veilsum_protocol::numbers::scale::Operation;
+use veilsum_protocol::params::index::{ClientId, Index, PerClient, PerServer, ServerId};
+use veilsum_protocol::params::sets::Members;
 
 use super::Case;
 use crate::cli::{Failure, sample};
 use crate::client::links::{Answer, Call};
-use crate::client::setup::Setup;
-use crate::protocol::index::{ClientId, Index, PerClient, PerServer, ServerId};
-use crate::protocol::plan::{Plan, Table};
-use crate::protocol::sets::Members;
-use crate::tensor::Operation;
 use crate::{Client, Downlink, LocalFederation};
 
 fn measured() -> ServerId {
@@ -22,14 +21,7 @@ pub(super) async fn time(case: &Case, local: &LocalFederation) -> Result<Duratio
     let clients =
         (0..case.clients).map(|index| local.client(index)).collect::<Result<PerClient<_>, _>>()?;
     let (first, input) = (&clients[ClientId::at(0)], sample::input(0, case.length));
-    let setup = Setup::propose(
-        first.federation(),
-        first.name(),
-        "bench",
-        Operation::Mean,
-        &input,
-        &case.options,
-    )?;
+    let setup = first.propose("bench", Operation::Mean, &input, &case.options)?;
     let reaches = |client: ClientId, server: ServerId| {
         !case.dead_links
             || !sample::dead_links(&case.scheme, client.position()).contains(&server.position())

@@ -2,7 +2,8 @@
 
 use std::io::{self, Write};
 
-use crate::protocol::collusion::{least_min_clients, most_colluders};
+use veilsum_protocol::params::collusion::{least_min_clients, most_colluders};
+
 use crate::text::count;
 
 /// Describes rounds of the whole `cohort`, with everyone needed and with `min_clients` enough.

@@ -2,10 +2,11 @@
 
 use std::io::{self, Write};
 
+use veilsum_protocol::coding::plan::{Plan, Table};
+use veilsum_protocol::params::index::{ClientId, Index, PerServer};
+use veilsum_protocol::params::sets::Members;
+
 use crate::client::inspect::Status;
-use crate::protocol::index::{ClientId, Index, PerServer};
-use crate::protocol::plan::{Plan, Table};
-use crate::protocol::sets::Members;
 use crate::text::printable;
 use crate::units::show_bytes;
 use crate::{Downlink, Federation, Traffic};

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use tokio::time::Instant;
+use veilsum_protocol::params::index::{PerServer, ServerId};
+use veilsum_protocol::params::sets::Servers;
 
 use crate::api::ProblemKind;
 use crate::client::links::Failure;
-use crate::protocol::index::{PerServer, ServerId};
-use crate::protocol::sets::Servers;
 
 pub struct Health(PerServer<Link>);
 
@@ -122,7 +122,7 @@ impl Health {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::index::Index;
+    use veilsum_protocol::params::index::Index;
 
     const SECOND: Duration = Duration::from_secs(1);
 

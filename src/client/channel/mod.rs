@@ -1,6 +1,6 @@
 //! One round's traffic with all the servers: retries, quorums, and posts that reach everyone.
 //!
-//! A step goes on once H − s servers have a post. One that is slow, or has missed the start, is
+//! A phase goes on once H − s servers have a post. One that is slow, or has missed the start, is
 //! brought up to date in the background.
 
 mod health;
@@ -15,24 +15,24 @@ use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::params::index::ServerId;
+use veilsum_protocol::params::sets::Servers;
 
 pub use health::Health;
 pub use outbox::{Epoch, Post, Ticket};
 
 use super::error::Error;
 use super::links::{Answer, Call, Failure, Links};
-use super::setup::Setup;
 use super::timers;
 use super::warnings::Warnings;
 use super::watched::Watched;
 use crate::api::ProblemKind;
-use crate::protocol::index::ServerId;
-use crate::protocol::sets::Servers;
 use outbox::{Content, Outbox};
 
 pub struct Channel {
     pub links: Arc<Links>,
-    pub setup: Setup,
+    pub setup: Arc<Setup>,
     /// Bytes of shards that were acknowledged.
     pub sent: AtomicU64,
     /// Bytes of aggregates.
@@ -49,7 +49,7 @@ struct State {
 }
 
 impl Channel {
-    pub fn new(links: Arc<Links>, setup: Setup, warnings: Warnings, rng: StdRng) -> Self {
+    pub fn new(links: Arc<Links>, setup: Arc<Setup>, warnings: Warnings, rng: StdRng) -> Self {
         let servers = setup.scheme.active_servers();
         let state = State { health: Health::new(servers), outbox: Outbox::new(servers) };
         let (sent, received) = Default::default();
@@ -168,25 +168,25 @@ impl Channel {
         }
     }
 
-    /// Runs `step` for every server until H − s have succeeded, then gives the rest `grace`.
+    /// Runs `task` for every server until H − s have succeeded, then gives the rest `grace`.
     /// Returns how much of the grace was used.
     pub async fn quorum_then_grace<F>(
         &self,
         grace: impl FnOnce() -> Duration,
-        mut step: impl FnMut(ServerId) -> F,
+        mut task: impl FnMut(ServerId) -> F,
     ) -> Duration
     where
         F: Future<Output = bool>,
     {
-        let mut steps = FuturesUnordered::new();
+        let mut tasks = FuturesUnordered::new();
         for server in self.links.servers() {
-            let step = step(server);
-            steps.push(async move { (server, step.await) });
+            let task = task(server);
+            tasks.push(async move { (server, task.await) });
         }
         let (mut unfinished, mut successes) = (self.links.servers().collect::<Servers>(), 0);
         while successes < self.setup.scheme.quorum() {
             // With too many refusals, `refused` ends the round.
-            let Some((server, succeeded)) = steps.next().await else {
+            let Some((server, succeeded)) = tasks.next().await else {
                 return std::future::pending().await;
             };
             (unfinished, successes) =
@@ -198,7 +198,7 @@ impl Channel {
                 |state: &State| !unfinished.iter().any(|s| state.health.is_worth_waiting_for(s));
             tokio::select! {
                 biased;
-                Some((server, _)) = steps.next() => unfinished = unfinished.without(server),
+                Some((server, _)) = tasks.next() => unfinished = unfinished.without(server),
                 () = self.state.wait_until(hopeless) => return started.elapsed(),
                 () = &mut expiry => self.mark_overdue(unfinished),
             }
@@ -222,7 +222,7 @@ impl Channel {
         self.state.wait_for(|state| look(&state.health)).await
     }
 
-    /// Waits until more than s servers are out, which ends the round whatever step it is in.
+    /// Waits until more than s servers are out, which ends the round whatever phase it is in.
     pub async fn refused(&self) -> Error {
         let too_many = |health: &Health| {
             health.refusals().nth(self.setup.scheme.stragglers())?;
@@ -244,7 +244,7 @@ impl Channel {
         silent.into_iter().map(named).collect()
     }
 
-    /// Between half of `longest` and all of it, so that clients do not act in step.
+    /// Between half of `longest` and all of it, so that clients do not all act at once.
     pub fn jitter(&self, longest: Duration) -> Duration {
         longest.mul_f64(self.rng.lock().random_range(0.5..1.0))
     }

@@ -1,8 +1,8 @@
 //! The posts that every server must get, in order, and how far each server has come.
 
-use crate::protocol::index::{PerServer, ServerId};
-use crate::protocol::record::Record;
-use crate::protocol::sets::Servers;
+use veilsum_protocol::messages::record::Record;
+use veilsum_protocol::params::index::{PerServer, ServerId};
+use veilsum_protocol::params::sets::Servers;
 
 /// Stands for one post and all before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -106,8 +106,8 @@ impl Outbox {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::index::Index;
-    use crate::protocol::record::Kind;
+    use veilsum_protocol::messages::record::Kind;
+    use veilsum_protocol::params::index::Index;
 
     fn notice(sender: &str) -> Record {
         let (body, signature) = Default::default();

@@ -10,9 +10,10 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
+use veilsum_protocol::params::terms::RoundKind;
+use veilsum_protocol::secagg::ledger::{Digest, Use};
 
 use super::disk;
-use crate::protocol::ledger::{Digest, Part, Use};
 
 /// The claims of one journal.
 pub struct Claims {
@@ -76,9 +77,9 @@ fn fill(file: &mut File, digest: Digest) -> io::Result<()> {
 fn suffix(what: Use) -> &'static str {
     match what {
         Use::Input => ".input",
-        Use::Masks(Part::Main) => ".masks",
-        Use::Masks(Part::Range) => ".range-masks",
-        Use::Shares(Part::Main) => ".shares",
-        Use::Shares(Part::Range) => ".range-shares",
+        Use::Masks(RoundKind::Main) => ".masks",
+        Use::Masks(RoundKind::Range) => ".range-masks",
+        Use::Shares(RoundKind::Main) => ".shares",
+        Use::Shares(RoundKind::Range) => ".range-shares",
     }
 }

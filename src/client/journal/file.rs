@@ -4,10 +4,10 @@ use std::fs::{File, TryLockError};
 use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use veilsum_protocol::secagg::ledger::LEDGER_BYTES;
 use zeroize::Zeroizing;
 
 use super::disk;
-use crate::protocol::ledger::LEDGER_BYTES;
 
 /// It is written in place: a rename would leave the lock behind, and the old secrets on the disk.
 pub struct JournalFile {

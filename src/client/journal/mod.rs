@@ -1,4 +1,4 @@
-//! What a client remembers between runs: a [`Ledger`] for each round name, and its claims.
+//! Opening a client's journal in its state folder, and waiting for its writes.
 
 mod claims;
 mod disk;
@@ -9,63 +9,59 @@ mod store;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
 use uuid::Uuid;
+use veilsum_protocol::crypto::seed::Seed;
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::numbers::check::Checked;
+use veilsum_protocol::secagg::input::Input;
+use veilsum_protocol::secagg::journal::{Journal, JournalError};
+use veilsum_protocol::secagg::ledger::{Conflict, Purpose, Use};
 
 pub use place::StateDir;
 
 use super::error::Error;
 use super::links::Links;
-use super::setup::Setup;
 use super::timers::{LOCK_PATIENCE, LOCK_PAUSE};
 use super::warnings::Warnings;
 use crate::compute;
-use crate::protocol::declaration::Declaration;
-use crate::protocol::generator::Generator;
-use crate::protocol::join::Joined;
-use crate::protocol::ledger::{Conflict, Digest, Ledger, Part, Purpose, Use};
-use crate::protocol::sets::{self, Members};
-use crate::protocol::stream::Seed;
-use crate::protocol::version::Defence;
-use crate::tensor::Checked;
 use place::VARIABLE;
-use store::{Failure, Store};
+use store::FileStore;
 
-pub struct Journal {
-    store: Arc<Mutex<Store>>,
+/// A call's journal, with the path that its errors name.
+pub struct OpenJournal {
+    pub journal: Journal,
     /// `None` if it is kept in memory only.
     path: Option<PathBuf>,
-    /// Keyed hash of this call's input, which a restart must match. It is entered with the first upload.
-    input: Option<Digest>,
     warnings: Warnings,
 }
 
 /// Where this client keeps its journal for one name.
 pub fn path(state_dir: Option<&StateDir>, links: &Links, name: Uuid) -> Option<PathBuf> {
-    // By key and not by name, since the boxes of a round are sealed to the key.
+    // It goes by the key and not by the client's name, since a round's boxes are sealed to the key.
     let client = blake3::hash(&links.identity.keys.public().to_bytes()).to_hex();
-    let folder = state_dir.filter(|_| links.federation.protocol.has(Defence::Journal))?;
-    Some(folder.journal(links.federation.id(), &format!("{name}.{}", &client[..16])))
+    Some(state_dir?.journal(links.federation.id(), &format!("{name}.{}", &client[..16])))
 }
 
-impl Journal {
-    /// Takes up the journal at `path`, or starts it with a seed from `rng`.
+impl OpenJournal {
+    /// Continues the journal at `path`, or starts it with a seed from `rng`.
     pub async fn open(
         path: Option<PathBuf>,
         setup: &Setup,
         warnings: &Warnings,
         rng: &mut StdRng,
     ) -> Result<Self, Error> {
+        let (purpose, warnings) = (Purpose::of(setup), warnings.clone());
         let cause = match path {
             None => "there is no home folder".to_owned(),
-            Some(path) => match resume(&path, purpose(setup), rng).await {
-                Ok(store) => return Ok(Self::new(store, Some(path), warnings)),
-                Err(Failure::Io(cause)) if !has_content(&path) => {
+            Some(path) => match resume(&path, purpose, rng).await {
+                Ok(Some(journal)) => return Ok(Self { journal, path: Some(path), warnings }),
+                Ok(None) => return Err(Error::AlreadyRunning { path }),
+                Err(JournalError::Store(cause)) if !has_content(&path) => {
                     format!("{}: {cause}", path.ancestors().nth(2).unwrap_or(&path).display())
                 }
-                Err(failure) => return Err(error(path, failure)),
+                Err(cause) => return Err(error(path, cause)),
             },
         };
         warnings.alarm(format!(
@@ -74,27 +70,22 @@ impl Journal {
              that lie could expose an input; name a writable folder with --state-dir, state_dir= \
              or {VARIABLE}"
         ));
-        let ledger = Ledger::new(Seed::random(rng), purpose(setup));
-        Ok(Self::new(Store::in_memory(ledger), None, warnings))
+        Ok(Self { journal: Journal::in_memory(purpose, Seed::random(rng)), path: None, warnings })
     }
 
-    /// The journal of a call that has uploaded and has not finished, if it is there to be had.
+    /// The journal of a call that has uploaded and has not finished, if it can be opened.
     pub async fn unfinished(path: Option<PathBuf>, warnings: &Warnings) -> Option<Self> {
         let file = path.clone().filter(|path| has_content(path))?;
-        let store = wait_for_disk(move || Store::read(&file)).await.ok()?;
-        store.ledger.upload().map(|_| Self::new(store, path, warnings))
+        let journal = wait_for_disk(move || Journal::unfinished(FileStore::lock(&file).ok()??));
+        Some(Self { journal: journal.await?, path, warnings: warnings.clone() })
     }
 
-    /// Notes this call's input, and fails if another was uploaded.
-    pub async fn bind(&mut self, setup: &Setup, input: Checked) -> Result<Checked, Error> {
-        let mut hasher = self.store.lock().ledger.input_hasher(&setup.terms.context);
-        let (input, digest) = compute::run(setup.encoding.symbols, move || {
-            input.hash_into(&mut hasher);
-            (input, hasher.finalize().into())
-        })
-        .await;
-        self.input = Some(digest);
-        self.check(setup, Use::Input, digest).map(|_| input)
+    /// Hashes this call's input, and fails if another was uploaded.
+    pub async fn bind(&self, setup: &Arc<Setup>, input: Checked) -> Result<Input, Error> {
+        let (setup, journal) = (setup.clone(), self.journal.clone());
+        let bound =
+            compute::run(setup.encoding.symbols, move || Input::bind(input, &setup, &journal));
+        bound.await.map_err(|conflict| self.refusal(conflict))
     }
 
     /// Whether a restart would find it.
@@ -104,82 +95,36 @@ impl Journal {
 
     /// The round that it has uploaded in.
     pub fn upload(&self) -> Option<Purpose> {
-        self.store.lock().ledger.upload()
+        self.journal.upload()
     }
 
-    /// Whether it has uploaded in the round of `setup`.
-    pub fn is_for(&self, setup: &Setup) -> bool {
-        self.upload() == Some(purpose(setup))
-    }
-
-    pub fn declaration(&self, setup: &Setup) -> Declaration {
-        Declaration { number: self.store.lock().ledger.number(), round: setup.id }
-    }
-
-    /// A generator that gives the same for one round and `job` in every run.
-    pub fn secrets(&self, setup: &Setup, job: &str) -> Generator {
-        self.store.lock().ledger.secrets(&setup.terms.context, job)
-    }
-
-    /// Whether an earlier run masked for `joined`. Fails if it masked for anything else.
-    pub fn has_masked_for(&self, setup: &Setup, joined: &Joined) -> Result<bool, Error> {
-        self.check(setup, Use::Masks(part(setup)), self.digest(setup, joined, &[]))
-    }
-
-    /// Must come before an upload.
-    pub async fn enter_masks(&self, setup: &Setup, joined: &Joined) -> Result<(), Error> {
-        let masks = (Use::Masks(part(setup)), self.digest(setup, joined, &[]));
-        let input = self.input.map(|digest| (Use::Input, digest));
-        self.enter(setup, input.into_iter().chain([masks]).collect()).await
-    }
-
-    /// Must come before a confirmation or shares.
-    pub async fn enter_shares(
+    /// Runs one of the protocol's writes to this journal, off the async runtime.
+    pub async fn complete<T: Send + 'static>(
         &self,
-        setup: &Setup,
-        joined: &Joined,
-        uploaded: &Members,
-    ) -> Result<(), Error> {
-        let digest = self.digest(setup, joined, &sets::to_bitmap(uploaded, setup.terms.cohort));
-        self.enter(setup, vec![(Use::Shares(part(setup)), digest)]).await
+        write: impl FnOnce() -> Result<T, JournalError> + Send + 'static,
+    ) -> Result<T, Error> {
+        wait_for_disk(write).await.map_err(|cause| error(self.shown_path(), cause))
+    }
+
+    /// The error for something that the journal rules out.
+    pub fn refusal(&self, conflict: Conflict) -> Error {
+        refusal(self.shown_path(), conflict)
     }
 
     /// Lets the others tell this client's next declaration from the one that it has given up.
     pub async fn withdraw(&self) {
-        self.tidy(Store::withdraw).await;
+        self.close(Journal::withdraw).await;
     }
 
     /// Wipes the secrets, and leaves the mark of a used name.
     pub async fn finish(&self) {
-        self.tidy(Store::finish).await;
+        self.close(Journal::finish).await;
     }
 
-    fn new(store: Store, path: Option<PathBuf>, warnings: &Warnings) -> Self {
-        Self { store: Arc::new(Mutex::new(store)), path, input: None, warnings: warnings.clone() }
-    }
-
-    fn check(&self, setup: &Setup, what: Use, digest: Digest) -> Result<bool, Error> {
-        let checked = self.store.lock().ledger.check(&setup.terms.context, what, digest);
-        checked.map_err(|conflict| refusal(self.shown_path(), conflict))
-    }
-
-    async fn enter(&self, setup: &Setup, entries: Vec<(Use, Digest)>) -> Result<(), Error> {
-        let context = setup.terms.context;
-        self.change(move |store| store.enter(&context, &entries)).await
-    }
-
-    async fn change(
-        &self,
-        change: impl FnOnce(&mut Store) -> Result<(), Failure> + Send + 'static,
-    ) -> Result<(), Error> {
-        let store = self.store.clone();
-        let changed = wait_for_disk(move || change(&mut store.lock())).await;
-        changed.map_err(|failure| error(self.shown_path(), failure))
-    }
-
-    /// For a change that no mask depends on, and whose failure must not hide the call's outcome.
-    async fn tidy(&self, change: fn(&mut Store) -> Result<(), Failure>) {
-        if let Err(Error::Journal { path, cause }) = self.change(change).await {
+    /// Makes a change that no mask depends on. Its failure must not hide the call's outcome.
+    async fn close(&self, change: fn(&Journal) -> Result<(), JournalError>) {
+        let journal = self.journal.clone();
+        if let Err(Error::Journal { path, cause }) = self.complete(move || change(&journal)).await {
             self.warnings.warn(format!(
                 "cannot close the journal {}: {cause}. It may still hold the round's secrets; \
                  check that folder",
@@ -188,34 +133,36 @@ impl Journal {
         }
     }
 
-    fn digest(&self, setup: &Setup, joined: &Joined, tail: &[u8]) -> Digest {
-        let mut hasher = self.store.lock().ledger.hasher(&setup.terms.context);
-        hasher.update(joined.basis()).update(tail).finalize().into()
-    }
-
     fn shown_path(&self) -> PathBuf {
         self.path.clone().unwrap_or_default()
     }
 }
 
-/// Waits a little for the lock, which a process that was just killed may still have.
-async fn resume(path: &Path, purpose: Purpose, rng: &mut StdRng) -> Result<Store, Failure> {
+/// `None` if another call has the lock. It waits a little, since a process that was just killed
+/// may still have it.
+async fn resume(
+    path: &Path,
+    purpose: Purpose,
+    rng: &mut StdRng,
+) -> Result<Option<Journal>, JournalError> {
     let started = Instant::now();
     loop {
         let (path, seed) = (path.to_owned(), Seed::random(rng));
-        match wait_for_disk(move || Store::resume(&path, purpose, seed)).await {
-            Err(Failure::Locked) if started.elapsed() < LOCK_PATIENCE => sleep(LOCK_PAUSE).await,
+        let resume = move || {
+            FileStore::lock(&path)?.map(|store| Journal::resume(store, purpose, seed)).transpose()
+        };
+        match wait_for_disk(resume).await {
+            Ok(None) if started.elapsed() < LOCK_PATIENCE => sleep(LOCK_PAUSE).await,
             result => return result,
         }
     }
 }
 
-fn error(path: PathBuf, failure: Failure) -> Error {
-    match failure {
-        Failure::Locked => Error::AlreadyRunning { path },
-        Failure::Damaged => Error::DamagedJournal { path },
-        Failure::Conflict(conflict) => refusal(path, conflict),
-        Failure::Io(cause) => Error::Journal { path, cause },
+fn error(path: PathBuf, cause: JournalError) -> Error {
+    match cause {
+        JournalError::Damaged => Error::DamagedJournal { path },
+        JournalError::Conflict(conflict) => refusal(path, conflict),
+        JournalError::Store(cause) => Error::Journal { path, cause },
     }
 }
 
@@ -233,14 +180,6 @@ fn refusal(path: PathBuf, conflict: Conflict) -> Error {
     };
     let server = format!("its journal {}, which shows {shown}", path.display());
     Error::AlreadyJoined { server }
-}
-
-fn purpose(setup: &Setup) -> Purpose {
-    Purpose { round: setup.id, context: *setup.terms.context.as_bytes() }
-}
-
-fn part(setup: &Setup) -> Part {
-    if setup.is_range_round() { Part::Range } else { Part::Main }
 }
 
 fn has_content(path: &Path) -> bool {

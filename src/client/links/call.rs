@@ -8,19 +8,19 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, Request, Response};
 use serde::Serialize;
 use uuid::Uuid;
+use veilsum_protocol::agreement::paxos::{Decision, Motion, Proposal};
+use veilsum_protocol::coding::plan::Query;
+use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::params::index::{ClientId, Index};
+use veilsum_protocol::params::sets::Members;
 
 use super::answer::{Answer, Failure, Json, Stored, Symbols};
 use crate::api::{
     self, AggregateRequest, Feed, Lookup, Prepare, Records, Report, RoundSpec, ServerInfo,
     ShareSum, ShareSumRequest, ShareTerm, SignedProposal, Symbol, Term, Vote,
 };
-use crate::client::setup::Setup;
 use crate::client::timers;
-use crate::protocol::agreement::{Decision, Proposal};
-use crate::protocol::index::{ClientId, Index};
-use crate::protocol::plan::Query;
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets::Members;
 
 pub struct Call<A> {
     method: Method,
@@ -93,8 +93,8 @@ impl Call<Json<Feed>> {
 
 impl Call<Json<Records>> {
     pub fn lookup(setup: &Setup, kind: Kind, senders: &Members) -> Self {
-        let lookup =
-            Lookup { kind, senders: setup.names(senders), own_box: setup.is_excerpted(kind) };
+        let own_box = kind == Kind::Join && setup.spec.protocol.has_inclusion_proofs();
+        let lookup = Lookup { kind, senders: setup.names(senders), own_box };
         Self::get(path(setup.id, "/records/lookup")).json(Method::POST, &lookup).bulky()
     }
 }
@@ -111,6 +111,13 @@ impl Call<Json<ShareSum>> {
 }
 
 impl Call<Json<Vote>> {
+    pub fn motion(round: Uuid, decision: Decision, motion: &Motion) -> Self {
+        match motion {
+            Motion::Prepare(ballot) => Self::prepare(round, decision, ballot.counter),
+            Motion::Accept(proposal) => Self::accept(round, decision, proposal.clone()),
+        }
+    }
+
     pub fn prepare(round: Uuid, decision: Decision, counter: u32) -> Self {
         let route = format!("/decisions/{}/prepare", decision.name());
         Self::get(path(round, &route)).json(Method::POST, &Prepare { counter })

@@ -12,6 +12,9 @@ use bytes::Bytes;
 use http::{HeaderValue, Response};
 use parking_lot::Mutex;
 use tokio::time::timeout;
+use uuid::Uuid;
+use veilsum_protocol::params::index::{PerServer, ServerId};
+use veilsum_protocol::params::sets::Servers;
 
 pub use answer::{Answer, Failure, Json};
 #[cfg(feature = "server")]
@@ -22,8 +25,6 @@ use super::error::{Error, SetupError};
 use super::timers::TOKEN_LIFETIME;
 use crate::api::{ProblemKind, REQUEST_ID};
 use crate::federation::{Federation, Identity, token};
-use crate::protocol::index::{PerServer, ServerId};
-use crate::protocol::sets::Servers;
 use transport::{NoAnswer, Transport};
 
 /// The longest answer: a lookup of joins in the largest cohort.
@@ -48,6 +49,11 @@ impl Links {
         let name = name_on_roster(&federation, &identity)?.to_owned();
         let tokens = federation.scheme.server_ids().map(|_| Mutex::default()).collect();
         Ok(Self { federation, identity, name, transport, tokens })
+    }
+
+    /// The id of the round name `round` in this federation.
+    pub fn name_id(&self, round: &str) -> Result<Uuid, SetupError> {
+        self.federation.shared().name_id(round).ok_or(SetupError::RoundName)
     }
 
     pub fn servers(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {

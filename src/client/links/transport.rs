@@ -8,13 +8,13 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use reqwest::redirect;
 use url::Url;
+use veilsum_protocol::params::index::{PerServer, ServerId};
 
 use super::proxy::Proxy;
 use super::trust;
 use crate::client::error::SetupError;
 use crate::client::timers;
 use crate::federation::{Federation, ServerEntry};
-use crate::protocol::index::{PerServer, ServerId};
 use crate::text::printable;
 
 #[async_trait]

@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::params::index::ClientId;
+use veilsum_protocol::params::terms::Terms;
+
 use crate::api::Feed;
 use crate::client::timers;
-use crate::protocol::index::ClientId;
-use crate::protocol::join::Terms;
-use crate::protocol::record::{Kind, Record};
 
 #[derive(Default)]
 pub struct Cursor {
@@ -25,12 +26,14 @@ impl Cursor {
     /// How many more entries it takes for a round with nobody missing to go on.
     pub fn wanted(&self, terms: &Terms) -> usize {
         let count = |kind: Kind| self.seen.iter().filter(|(seen, _)| *seen == kind).count();
-        let lacking = |kind| terms.cohort - count(kind);
+        let lacking = |kind| terms.cohort() - count(kind);
         let short_of_t =
-            |kind| Some(terms.min_clients.saturating_sub(count(kind))).filter(|&n| n > 0);
+            |kind| Some(terms.min_clients().saturating_sub(count(kind))).filter(|&n| n > 0);
         match self.seen.last().map_or(Kind::Joined, |&(furthest, _)| furthest) {
-            _ if !terms.context.protocol().has_batched_feeds() => 1,
-            Kind::Joined if lacking(Kind::Joined) == 0 && !terms.allows_dropouts() => terms.cohort,
+            _ if !terms.context().protocol().has_batched_feeds() => 1,
+            Kind::Joined if lacking(Kind::Joined) == 0 && !terms.allows_dropouts() => {
+                terms.cohort()
+            }
             kind @ (Kind::Joined | Kind::Uploaded) => lacking(kind),
             Kind::Confirmed | Kind::Shares => {
                 short_of_t(Kind::Confirmed).or(short_of_t(Kind::Shares)).unwrap_or(1)
@@ -71,7 +74,7 @@ impl Cursor {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::index::Index;
+    use veilsum_protocol::params::index::Index;
 
     fn advance(cursor: &mut Cursor, next: u32, senders: &[&str]) -> Vec<usize> {
         let notice = |sender: &&str| {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::Deserialize;
+use veilsum_protocol::agreement::paxos::Decision;
 
 #[cfg(test)]
 use super::extract::RoundPath;
 use super::extract::{InPath, JsonBody, Member};
 use crate::api::{Prepare, Problem, SignedProposal, Vote};
-use crate::protocol::agreement::Decision;
 use crate::server::App;
 use crate::server::rules::ballots;
 
@@ -18,7 +18,7 @@ use crate::server::rules::ballots;
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Path))]
 pub struct DecisionPath {
     /// Which of the round's two sets is being decided.
-    #[cfg_attr(test, param(inline))]
+    #[cfg_attr(test, param(inline, value_type = crate::api::schemas::Decision))]
     decision: Decision,
 }
 

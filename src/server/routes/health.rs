@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
+use veilsum_protocol::params::version::Protocol;
 
 use crate::api::{Health, Problem, ProblemKind, ServerInfo};
 use crate::federation::token::unix_time;
-use crate::protocol::version::Protocol;
 use crate::server::App;
 
 /// Check that the process is alive

@@ -41,7 +41,7 @@ pub struct PartPath {
 /// There is no leader: every client sends the same spec to every server.
 #[cfg_attr(test, utoipa::path(
     put, path = "/v1/rounds/{round}", tag = "rounds", params(RoundPath),
-    request_body(content = RoundSpec, example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2})),
+    request_body(content = crate::api::schemas::RoundSpec, example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2})),
     responses((status = 201, description = "Created."), (status = 200, description = "It exists with this spec.")),
 ))]
 pub async fn put_round(
@@ -56,7 +56,7 @@ pub async fn put_round(
 /// Read a round's spec
 #[cfg_attr(test, utoipa::path(
     get, path = "/v1/rounds/{round}", tag = "rounds", params(RoundPath),
-    responses((status = 200, description = "The spec.", body = RoundSpec,
+    responses((status = 200, description = "The spec.", body = crate::api::schemas::RoundSpec,
         example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2}))),
 ))]
 pub async fn get_round(member: Member) -> Response {

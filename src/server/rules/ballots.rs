@@ -1,10 +1,11 @@
 //! The server as a Paxos acceptor.
 
+use veilsum_protocol::agreement::paxos::{Acceptor, Ballot, Decision, Motion, Proposal};
+use veilsum_protocol::params::sets;
+
 use super::invalid;
 use super::rounds::{self, Round};
 use crate::api::{self, AcceptorState, Problem, ProblemKind, Vote};
-use crate::protocol::agreement::{Acceptor, Ballot, Decision, Motion, Proposal};
-use crate::protocol::sets;
 use crate::server::App;
 use crate::server::store::{Write, Written};
 

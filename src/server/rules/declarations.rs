@@ -5,13 +5,13 @@ use std::collections::btree_map::Entry;
 use std::slice;
 
 use uuid::Uuid;
+use veilsum_protocol::messages::declaration::Declaration;
+use veilsum_protocol::messages::record::{Kind, Record};
 
 use super::rounds::{self, Round};
 use super::{feeds, invalid, is_new};
 use crate::api::{Feed, Problem, ProblemKind, range_id, register_id};
 use crate::federation::token::unix_time;
-use crate::protocol::declaration::Declaration;
-use crate::protocol::record::{Kind, Record};
 use crate::server::App;
 use crate::server::store::{self, Stored, Write};
 

@@ -8,9 +8,9 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use uuid::Uuid;
+use veilsum_protocol::messages::record::{Kind, Record};
 
 use crate::api::{Feed, Problem};
-use crate::protocol::record::{Kind, Record};
 use crate::server::App;
 use crate::server::limits::MAX_WAIT_SECONDS;
 use crate::server::store::{self, Store};

@@ -4,19 +4,20 @@
 //! a reader's traffic from growing with its square.
 
 use bytes::Bytes;
+use veilsum_protocol::crypto::shamir::SHARE_BYTES;
+use veilsum_protocol::messages::join;
+use veilsum_protocol::messages::record::SHARES_TAG_BYTES;
+use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::params::field::Field;
+use veilsum_protocol::params::kernels;
 
 use super::rounds::Round;
 use super::{invalid, shards};
 use crate::api::{
-    Base64, Lookup, MAX_EXCERPTS, MAX_LOOKUP, Problem, ProblemKind, Records, ShareSum,
+    Base64, Lookup, MAX_LOOKUP, MAX_OWN_BOXES, Problem, ProblemKind, Records, ShareSum,
     ShareSumRequest,
 };
 use crate::compute;
-use crate::protocol::field::Field;
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sealing::TAG_BYTES;
-use crate::protocol::shamir::SHARE_BYTES;
-use crate::protocol::{excerpt, kernels};
 use crate::server::App;
 
 const SIGNATURE_BYTES: usize = ed25519_dalek::SIGNATURE_LENGTH;
@@ -29,14 +30,14 @@ pub async fn look_up(
     caller: &str,
     Lookup { kind, senders, own_box }: Lookup,
 ) -> Result<Records, Problem> {
-    let most = if own_box { MAX_EXCERPTS } else { MAX_LOOKUP };
+    let most = if own_box { MAX_OWN_BOXES } else { MAX_LOOKUP };
     if senders.len() > most || !senders.iter().all(|name| round.has_member(name)) {
         return Err(invalid(format!("senders may name up to {most} members of the cohort")));
     }
     if !own_box {
         return Ok(app.store.records(round.id, kind, &senders).await?.into_iter().collect());
     }
-    if kind != Kind::Join || !round.spec.protocol.has_excerpts() {
+    if kind != Kind::Join || !round.spec.protocol.has_inclusion_proofs() {
         return Err(invalid("own_box is only for joins in a round of protocol 2; leave it out"));
     }
     let mut excerpts = Vec::new();
@@ -87,16 +88,16 @@ async fn own_box_of(
     sender: String,
     reader: &str,
 ) -> Result<Option<Record>, Problem> {
-    let terms = round.terms();
+    let layout = round.join_layout();
     let with_tree = move |join: Record| {
-        let tree = (join.body.len() == terms.join_bytes()).then(|| excerpt::tree(&join.body))?;
+        let tree = (join.body.len() == layout.join_bytes()).then(|| join::tree(&join.body))?;
         Some([&join.signature, &join.body, tree.as_flattened()].concat().into())
     };
-    let size = SIGNATURE_BYTES + terms.join_bytes() + excerpt::tree_bytes(&terms);
+    let size = SIGNATURE_BYTES + layout.join_bytes() + layout.tree_bytes();
     let cut = |entry: Bytes| {
         let (signature, rest) = entry.split_at_checked(SIGNATURE_BYTES)?;
-        let (join, tree) = rest.split_at_checked(terms.join_bytes())?;
-        let body = excerpt::cut(&terms, join, tree.as_chunks().0, round.spec.position(reader)?)?;
+        let (join, tree) = rest.split_at_checked(layout.join_bytes())?;
+        let body = layout.prove(join, tree.as_chunks().0, round.spec.position(reader)?)?;
         Some((body.into(), Bytes::copy_from_slice(signature)))
     };
     let found = cached(app, round, (Kind::Join, &sender), size, with_tree).await?.and_then(cut);
@@ -104,9 +105,9 @@ async fn own_box_of(
 }
 
 async fn shares_of(app: &App, round: &Round, sender: &str) -> Result<Bytes, Problem> {
-    let size = round.spec.clients.len() * SHARE_BYTES + TAG_BYTES;
+    let size = round.spec.clients.len() * SHARE_BYTES + SHARES_TAG_BYTES;
     let symbols = move |Record { body, .. }| {
-        ((TAG_BYTES..=size).contains(&body.len()) && kernels::all_in_field::<u64>(&body))
+        ((SHARES_TAG_BYTES..=size).contains(&body.len()) && kernels::all_in_field::<u64>(&body))
             .then_some(body)
     };
     cached(app, round, (Kind::Shares, sender), size, symbols)

@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 
 use futures_util::future::{try_join, try_join_all};
+use veilsum_protocol::messages::declaration::Declaration;
+use veilsum_protocol::messages::record::{Kind, Record};
 
 use super::rounds::Round;
 use super::{declarations, invalid, is_new};
 use crate::api::{Problem, ProblemKind};
 use crate::compute::{self, CURVE_COST};
 use crate::federation::token::unix_time;
-use crate::protocol::declaration::Declaration;
-use crate::protocol::record::{Kind, Record};
 use crate::server::App;
 use crate::server::limits::MAX_RECORDS;
 use crate::server::store::Write;
@@ -72,11 +72,11 @@ fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
     } else if record.body.len() > limit {
         Err(invalid(format!("a {kind} record in this round may have {limit} bytes")))
     } else if record.kind == Kind::Join
-        && round.spec.protocol.has_excerpts()
-        && record.body.len() != round.terms().join_bytes()
+        && round.spec.protocol.has_inclusion_proofs()
+        && record.body.len() != round.join_layout().join_bytes()
     {
         // A reader would blame this server for what it cuts from any other.
-        Err(invalid(format!("a join in this round has {} bytes", round.terms().join_bytes())))
+        Err(invalid(format!("a join in this round has {} bytes", round.join_layout().join_bytes())))
     } else {
         Ok(())
     }

@@ -7,15 +7,16 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use uuid::Uuid;
+use veilsum_protocol::messages::join::JoinLayout;
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::context::Context;
+use veilsum_protocol::params::field::Field;
+use veilsum_protocol::params::geometry::{MAX_PART_BYTES, Sizes};
+use veilsum_protocol::params::terms::MAX_COHORT;
 
 use super::{invalid, retention};
-use crate::api::{Problem, ProblemKind, RoundSpec, range_id, register_id};
+use crate::api::{Problem, ProblemKind, RoundSpec, differences, range_id, register_id};
 use crate::federation::{Federation, cohort_order, token};
-use crate::protocol::MAX_COHORT;
-use crate::protocol::field::Field;
-use crate::protocol::geometry::{MAX_PART_BYTES, Sizes};
-use crate::protocol::join::Terms;
-use crate::protocol::record::{Context, Kind};
 use crate::server::App;
 use crate::server::limits::{MAX_PARTS, MAX_SHARD_LENGTH};
 use crate::server::store::{Admission, Extent, NewRange, NewRound, Quota, Stored};
@@ -55,11 +56,12 @@ impl Round {
         self.spec.position(client).is_some()
     }
 
-    /// As far as a server can tell them, which is enough for the layout of a join.
-    pub fn terms(&self) -> Terms {
-        let cohort = self.spec.clients.len();
-        let min_clients = self.spec.min_clients.map_or(cohort, |count| count as usize);
-        Terms { context: self.context, cohort, min_clients, colluders: None }
+    pub fn join_layout(&self) -> JoinLayout {
+        JoinLayout::new(self.spec.clients.len(), self.min_clients())
+    }
+
+    fn min_clients(&self) -> usize {
+        self.spec.min_clients.map_or(self.spec.clients.len(), |count| count as usize)
     }
 
     pub fn parts(&self) -> u64 {
@@ -156,7 +158,11 @@ pub async fn create(
     if held.context == sent.context {
         return Ok(false);
     }
-    Err(ProblemKind::SpecDiffers.because(held.spec.differences(&sent.spec, ["the round", "yours"])))
+    Err(ProblemKind::SpecDiffers.because(differences(
+        &held.spec,
+        &sent.spec,
+        ["the round", "yours"],
+    )))
 }
 
 pub(super) fn expired() -> Problem {
@@ -271,14 +277,14 @@ fn check_spec(round: &Round, federation: &Federation) -> Result<(), Problem> {
     if let Some(pair) = clients.windows(2).find(|pair| pair[0] == pair[1]) {
         return Err(invalid(format!("clients names {} twice", pair[0])));
     }
-    if !(federation.min_clients..=clients.len()).contains(&round.terms().min_clients) {
+    if !(federation.min_clients..=clients.len()).contains(&round.min_clients()) {
         return Err(invalid(format!(
             "min_clients, or the size of the cohort, must be at least the federation's {} \
              and at most the size of the cohort",
             federation.min_clients
         )));
     }
-    if round.spec.range.is_some() && !round.spec.protocol.has_wide_values() {
+    if round.spec.range.is_some() && !round.spec.protocol.has_limbs() {
         return Err(invalid("only a round of protocol 2 may have a range"));
     }
     if round.spec.name.is_some() && !round.spec.protocol.has_declarations() {

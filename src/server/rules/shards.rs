@@ -1,13 +1,13 @@
 //! Taking in shards, and reporting which are whole.
 
 use bytes::Bytes;
+use veilsum_protocol::params::field::{Field, with_word};
+use veilsum_protocol::params::kernels;
 
 use super::rounds::Round;
 use super::{invalid, is_new};
 use crate::api::{Problem, Report, Symbol};
 use crate::federation::cohort_order;
-use crate::protocol::field::{Field, with_word};
-use crate::protocol::kernels;
 use crate::server::App;
 use crate::server::store::Part;
 

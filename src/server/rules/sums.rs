@@ -1,12 +1,12 @@
 //! Aggregates. Each set of shards is summed once, however many clients ask for it.
 
 use bytes::Bytes;
+use veilsum_protocol::params::field::{Word, with_word};
+use veilsum_protocol::params::kernels;
 
 use super::rounds::Round;
 use super::{invalid, shards};
 use crate::api::{AggregateRequest, Problem, ProblemKind};
-use crate::protocol::field::{Word, with_word};
-use crate::protocol::kernels;
 use crate::server::App;
 use crate::server::limits::{MAX_SUMMANDS, MAX_TERMS};
 use crate::server::store::PartSum;

@@ -20,13 +20,12 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use uuid::Uuid;
+use veilsum_protocol::agreement::paxos::Decision;
+use veilsum_protocol::messages::record::{Kind, Record};
 
 pub use bells::Bells;
 pub use open::{OpenError, has_own_root, open, open_file};
 pub use shards::{Extent, Part, PartSum, Shards};
-
-use crate::protocol::agreement::Decision;
-use crate::protocol::record::{Kind, Record};
 
 /// Seconds after the last `done` at which a round counts as finished even though some uploader
 /// never posted one.

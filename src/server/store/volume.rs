@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use sqlx::{AssertSqlSafe, Executor, Pool, Sqlite, query_as};
+use veilsum_protocol::params::geometry::MAX_PART_BYTES;
 
 use super::{Result, StoreError};
-use crate::protocol::geometry::MAX_PART_BYTES;
 
 /// Kept for expiry. As much again is kept from shards, so that open rounds can finish.
 const HEADROOM: u64 = 1 << 20;

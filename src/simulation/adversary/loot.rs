@@ -1,17 +1,21 @@
-//! What the adversary can work out afterwards. It is given every sealing key, colluders or none.
+//! What the adversary can work out afterwards. It is given every blinding key, colluders or none.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use veilsum_protocol::coding::lagrange;
+use veilsum_protocol::crypto::exchange::MaskKey;
+use veilsum_protocol::crypto::prg::Mask;
+use veilsum_protocol::crypto::prg::{Scratch, Sign};
+use veilsum_protocol::crypto::seed::Seed;
+use veilsum_protocol::crypto::shamir::{self, SHARE_BYTES, Share};
+use veilsum_protocol::hooks::{both_shares, round_keys, unblind};
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::field::Word;
+use veilsum_protocol::params::index::{ClientId, GroupId, Index};
+use veilsum_protocol::params::kernels;
+use veilsum_protocol::secagg::graph::MaskGraph;
+
 use super::{Adversary, Joins, Process};
-use crate::protocol::field::Word;
-use crate::protocol::index::{ClientId, GroupId, Index};
-use crate::protocol::masks::{Mask, MaskKey};
-use crate::protocol::record::Kind;
-use crate::protocol::recovery::Recovery;
-use crate::protocol::ring::Ring;
-use crate::protocol::shamir::{self, SHARE_BYTES, Share};
-use crate::protocol::stream::{Scratch, Seed, Sign};
-use crate::protocol::{coding, kernels};
 
 const SELF_SEED: usize = 0;
 const MASK_KEY: usize = 1;
@@ -29,7 +33,7 @@ impl<'a> Loot<'a> {
         for (&process, showing) in &adversary.plot {
             for &colluder in &adversary.colluders {
                 let both =
-                    adversary.open_box(process, colluder).and_then(|peer| peer.both_shares());
+                    adversary.open_box(process, colluder).and_then(|peer| both_shares(&peer));
                 for (secret, share) in both.into_iter().flatten().enumerate() {
                     shares.entry((process, secret)).or_default().insert(colluder, share);
                 }
@@ -37,11 +41,10 @@ impl<'a> Loot<'a> {
             let Some(record) = adversary.record(process, Kind::Shares) else { continue };
             let joins = adversary.joins_of(process);
             let joined = adversary.open_afresh(process.0, &joins).unwrap();
-            let posted = Recovery::new(terms, joined, &showing.uploaded)
-                .open(process.0, &record.body)
-                .unwrap();
+            let posted =
+                unblind((terms, &joined), process.0, &showing.uploaded, &record.body).unwrap();
             for (owner, share) in joins.into_iter().zip(posted.as_chunks::<SHARE_BYTES>().0) {
-                let both = adversary.open_box(owner, process.0).unwrap().both_shares().unwrap();
+                let both = both_shares(&adversary.open_box(owner, process.0).unwrap()).unwrap();
                 let secret = both.iter().position(|held| held == share).unwrap();
                 shares.entry((owner, secret)).or_default().insert(process.0, *share);
             }
@@ -54,7 +57,7 @@ impl<'a> Loot<'a> {
             }
         }
         shares.retain(|((owner, _), _), held| {
-            held.len() >= terms.min_clients && !adversary.colluders.contains(owner)
+            held.len() >= terms.min_clients() && !adversary.colluders.contains(owner)
         });
         let combine = |held: BTreeMap<ClientId, Share>| {
             let held: Vec<_> = held.iter().map(|(&holder, share)| (holder, &share[..])).collect();
@@ -93,7 +96,7 @@ impl<'a> Loot<'a> {
                 .chain(self.pieces(joins, tied))
             {
                 let Some(mut masks) = self.unmasks(joins, &summed) else { continue };
-                let pad = adversary.open(ClientId::at(0), joins).unwrap().keys().pad();
+                let pad = round_keys(&adversary.open(ClientId::at(0), joins).unwrap()).pad();
                 masks.extend(pad.map(|pad| Mask::new(&pad, Sign::Minus).times(summed.len())));
                 let values = self.values(&summed, &masks).into_iter().map(|v| v.to_signed() as f64);
                 assert_eq!(values.collect::<Vec<_>>(), adversary.plain_sum(&summed));
@@ -126,19 +129,19 @@ impl<'a> Loot<'a> {
                     Some(key) => (key, public(inside)?),
                     None => (self.mask_key(inside)?, public(outside)?),
                 };
-                masks.push(key.pairwise(joined.keys(), outside.0, inside.0, other));
+                masks.push(round_keys(&joined).pairwise_mask(&key, outside.0, inside.0, other));
             }
         }
         Some(masks)
     }
 
-    /// Adds up the shards of `summed`, decodes them and applies `masks`. Tags and padding are cut.
+    /// Adds up the shards of `summed`, decodes them and applies `masks`. Tags and zero fill are cut.
     pub fn values(&self, summed: &Joins, masks: &[Mask]) -> Vec<u64> {
         let (setup, shards) = (&self.adversary.setup, self.adversary.shards.lock());
         let groups: Vec<_> = GroupId::first(setup.scheme.needed_groups()).collect();
         let mut values = Vec::new();
         for (block, weights) in
-            (0..).zip(coding::decoding_matrix(&setup.scheme, setup.geometry.field, &groups))
+            (0..).zip(lagrange::decoding_matrix(&setup.scheme, setup.geometry.field, &groups))
         {
             let mut row = vec![0_u64; setup.geometry.block_length];
             for (&group, weight) in groups.iter().zip(weights) {
@@ -154,11 +157,11 @@ impl<'a> Loot<'a> {
     }
 
     fn neighbours(&self, joins: &Joins, client: ClientId) -> impl Iterator<Item = Process> {
-        let ring = Ring::new(&self.adversary.setup.terms, &joins.keys().copied().collect());
-        ring.neighbours(client).map(|other| (other, joins[&other])).collect::<Vec<_>>().into_iter()
+        let graph = MaskGraph::new(&self.adversary.setup.terms, &joins.keys().copied().collect());
+        graph.neighbours(client).map(|other| (other, joins[&other])).collect::<Vec<_>>().into_iter()
     }
 
-    /// The pieces that the ring of `joins` falls into when only `left` are on it.
+    /// The pieces that the mask graph of `joins` falls into when only `left` are on it.
     fn pieces(&self, joins: &Joins, mut left: Joins) -> Vec<Joins> {
         let next = || {
             let (mut piece, mut edge) = (Joins::new(), vec![left.pop_first()?]);

@@ -10,6 +10,7 @@ mod servers;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,17 +19,18 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+use veilsum_protocol::hooks;
+use veilsum_protocol::messages::join::join_hash;
+use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::params::geometry::Sizes;
+use veilsum_protocol::params::index::{ClientId, GroupId, Index, PerClient};
+use veilsum_protocol::params::sets::Members;
+use veilsum_protocol::secagg::keys::JoinSecrets;
+use veilsum_protocol::secagg::peers::{Joined, Peer};
 
 use super::inputs::Life;
 use super::{ROUND, Scenario, identity, in_virtual_time, state_dir};
-use crate::client::setup::Setup;
-use crate::protocol::excerpt;
-use crate::protocol::geometry::Sizes;
-use crate::protocol::index::{ClientId, GroupId, Index, PerClient};
-use crate::protocol::join::{Joined, Joining, Peer};
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets::Members;
-use crate::tensor::Steps;
 use crate::{Client, Error, Federation, Identity, Outcome};
 use plot::Plot;
 
@@ -79,11 +81,19 @@ impl Adversary {
 
     /// Runs the earlier round of the plot, if it has one, and then the other.
     fn play(self: Arc<Self>) -> Arc<Self> {
+        self.play_with(|_| {})
+    }
+
+    /// Plays, and lets `meddle` change the clients' state folder between the two rounds.
+    fn play_with(self: Arc<Self>, meddle: impl Fn(&Path)) -> Arc<Self> {
         let folder = state_dir();
         in_virtual_time(async {
             for life in [Life::Earlier, Life::First] {
                 let kept = if self.scenario.keeps_journals { Life::First } else { life };
                 let folder = folder.path().join(format!("{kept:?}"));
+                if life == Life::First {
+                    meddle(&folder);
+                }
                 let processes = self.plot.keys().filter(|process| process.1 == life);
                 join_all(processes.map(|&process| self.run(process, &folder))).await;
             }
@@ -91,7 +101,7 @@ impl Adversary {
         self
     }
 
-    async fn run(self: &Arc<Self>, process @ (client, life): Process, folder: &std::path::Path) {
+    async fn run(self: &Arc<Self>, process @ (client, life): Process, folder: &Path) {
         let link = Arc::new(servers::Link { adversary: self.clone(), process });
         let member = Client::with_transport(self.federation.clone(), identity(client), link);
         let (scenario, member) = (&self.scenario, member.unwrap().with_state_dir(folder));
@@ -119,14 +129,14 @@ impl Adversary {
     }
 
     /// A colluder's secrets and join, which are the same each time.
-    fn collude(&self, process: Process) -> (Joining, Vec<u8>) {
-        Joining::start(&self.setup.terms, process.0, &self.setup.keys, &mut self.rng(process))
+    fn collude(&self, process: Process) -> (JoinSecrets, Vec<u8>) {
+        hooks::join(&self.setup, process.0, &mut self.rng(process))
     }
 
     fn sign(&self, colluder: ClientId, kind: Kind, body: impl Into<Bytes>) -> Record {
         let (name, body) = (&self.setup.spec.clients[colluder.position()], body.into());
-        let (context, keys) = (&self.setup.terms.context, &self.identities[colluder].keys);
-        let sign = || Record::sign(context, keys, kind, name, body.clone());
+        let (context, keys) = (self.setup.terms.context(), &self.identities[colluder].keys);
+        let sign = || hooks::sign(context, keys, kind, name, body.clone());
         self.signed.lock().entry((colluder, kind, body.clone())).or_insert_with(sign).clone()
     }
 
@@ -134,7 +144,7 @@ impl Adversary {
         let mut records = self.records.lock();
         if self.colluders.contains(&process.0) && !records.contains_key(&(process, Kind::Join)) {
             let join = self.collude(process).1;
-            let hash = excerpt::join_hash(self.scenario.protocol, &join).to_vec();
+            let hash = join_hash(self.scenario.protocol, &join).to_vec();
             for (kind, body) in [(Kind::Join, join), (Kind::Joined, hash)] {
                 records.insert((process, kind), self.sign(process.0, kind, body));
             }
@@ -144,7 +154,13 @@ impl Adversary {
 
     fn open_box(&self, process: Process, reader: ClientId) -> Option<Peer> {
         let join = self.record(process, Kind::Join)?;
-        Peer::open(&self.setup.terms, process.0, &join.body, reader, &self.identities[reader].keys)
+        hooks::open_join(
+            &self.setup.terms,
+            process.0,
+            &join.body,
+            reader,
+            &self.identities[reader].keys,
+        )
     }
 
     /// `None` until all of `joins` have been posted.
@@ -153,8 +169,8 @@ impl Adversary {
         let peers = joins.iter().map(open).collect::<Option<_>>()?;
         Some(Joined::new(
             &self.setup.terms,
-            peers,
-            &Steps::unmeasured(&self.setup.encoding).to_bytes(),
+            hooks::peers(peers),
+            &self.setup.encoding.declared_steps(),
         ))
     }
 

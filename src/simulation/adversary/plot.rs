@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, IteratorRandom};
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::index::{ClientId, Index};
+use veilsum_protocol::params::sets::Members;
 
 use super::{Joins, Process};
-use crate::protocol::index::{ClientId, Index};
-use crate::protocol::record::Kind;
-use crate::protocol::sets::Members;
 use crate::simulation::inputs::Life;
 
 pub type Plot = BTreeMap<Process, Showing>;

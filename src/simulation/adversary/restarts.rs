@@ -1,15 +1,17 @@
 //! Clients that time out and run again on the same journals, and are then told another story.
 
+use veilsum_protocol::params::field::Word;
+
 use super::loot::Loot;
 use super::plot::show;
 use super::*;
-use crate::protocol::field::Word;
-use crate::protocol::version::{Defence, without};
 
+/// Where a journal has the digests of what its seed was used for.
+const ENTRIES: std::ops::Range<usize> = 100..260;
 const EVERYONE: [usize; 5] = [0, 1, 2, 3, 4];
 
 /// Four honest clients get as far as their shares and no further. Their second runs see `second`.
-fn restarted(has_same_input: bool, second: Plot) -> Arc<Adversary> {
+fn restarted(has_same_input: bool, second: Plot, meddle: fn(&Path)) -> Arc<Adversary> {
     let mut plot = show(&EVERYONE[..4], Life::Earlier, &EVERYONE, &EVERYONE);
     for showing in plot.values_mut() {
         showing.withheld.extend(ClientId::first(5).map(|sender| (Kind::Shares, sender)));
@@ -24,7 +26,21 @@ fn restarted(has_same_input: bool, second: Plot) -> Arc<Adversary> {
     plot.values_mut().for_each(|showing| earlier_joins(showing, &again));
     let scenario = Scenario::trusting_none(0, 1, 0, 5);
     Adversary::new(Scenario { min_clients: 4, is_blank: has_same_input, ..scenario }, 1, plot)
-        .play()
+        .play_with(meddle)
+}
+
+/// Puts the state folder back as a backup from before the upload has it: each journal has its seed,
+/// and no entry or claim.
+fn restore_a_backup(folder: &Path) {
+    std::fs::remove_dir_all(folder.join("simulation.claims")).unwrap();
+    for journal in std::fs::read_dir(folder.join("simulation")).unwrap() {
+        let path = journal.unwrap().path();
+        let mut bytes = std::fs::read(&path).unwrap();
+        bytes[ENTRIES].fill(0);
+        let (content, checksum) = bytes.split_last_chunk_mut().unwrap();
+        *checksum = blake3::hash(content).into();
+        std::fs::write(path, bytes).unwrap();
+    }
 }
 
 fn second_upload(adversary: &Adversary) -> Option<Bytes> {
@@ -37,12 +53,12 @@ fn second_error(adversary: &Adversary, client: usize) -> String {
 
 #[test]
 fn only_the_ledger_keeps_a_second_input_from_being_subtracted_from_the_first() {
-    let attack = || restarted(false, show(&[0], Life::First, &EVERYONE, &EVERYONE));
-    let defended = attack();
+    let attack = |meddle| restarted(false, show(&[0], Life::First, &EVERYONE, &EVERYONE), meddle);
+    let defended = attack(|_| {});
     assert!(second_upload(&defended).is_none());
     assert!(second_error(&defended, 0).contains("an upload of another input"));
 
-    let open = without(Defence::Ledger, attack);
+    let open = attack(restore_a_backup);
     let [(first, a), (second, b)] = [Life::Earlier, Life::First].map(|life| {
         let alone = Joins::from([(ClientId::at(0), life)]);
         (Loot::gather(&open).values(&alone, &[]), open.plain_sum(&alone))
@@ -55,20 +71,22 @@ fn only_the_ledger_keeps_a_second_input_from_being_subtracted_from_the_first() {
 
 #[test]
 fn only_the_ledger_keeps_a_client_from_masking_for_a_second_joined_set() {
-    let attack = || restarted(true, show(&[0], Life::First, &[0, 1, 2, 4], &[0, 1, 2, 4]));
-    let defended = attack();
+    let attack =
+        |meddle| restarted(true, show(&[0], Life::First, &[0, 1, 2, 4], &[0, 1, 2, 4]), meddle);
+    let defended = attack(|_| {});
     assert!(second_upload(&defended).is_none());
     assert!(second_error(&defended, 0).contains("another joined set"));
-    assert!(second_upload(&without(Defence::Ledger, attack)).is_some());
+    assert!(second_upload(&attack(restore_a_backup)).is_some());
 }
 
 /// Client 0's self seed is out, and the others' second runs are told that it never uploaded.
 #[test]
-fn only_the_ledger_keeps_restarted_clients_from_giving_up_both_secrets() {
-    let attack = || restarted(true, show(&[1, 2, 3], Life::First, &EVERYONE, &EVERYONE[1..]));
-    let defended = attack();
+fn only_the_ledger_keeps_restarted_clients_from_revealing_both_secrets() {
+    let attack =
+        |meddle| restarted(true, show(&[1, 2, 3], Life::First, &EVERYONE, &EVERYONE[1..]), meddle);
+    let defended = attack(|_| {});
     assert_eq!(Loot::gather(&defended).both_secrets(), []);
     assert!(second_error(&defended, 1).contains("another uploaded set"));
-    let exposed = Loot::gather(&without(Defence::Ledger, attack)).both_secrets();
+    let exposed = Loot::gather(&attack(restore_a_backup)).both_secrets();
     assert_eq!(exposed, [(ClientId::at(0), Life::Earlier)]);
 }

@@ -6,6 +6,12 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{Request, Response};
+use veilsum_protocol::agreement::paxos::Acceptor;
+use veilsum_protocol::hooks;
+use veilsum_protocol::messages::join::{self, JoinLayout};
+use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::params::index::{ClientId, GroupId, Index, ServerId};
+use veilsum_protocol::params::{kernels, sets};
 
 use super::{Adversary, Process};
 use crate::api::{
@@ -13,10 +19,6 @@ use crate::api::{
     ShareTerm, Vote,
 };
 use crate::client::links::transport::{NoAnswer, Transport};
-use crate::protocol::agreement::Acceptor;
-use crate::protocol::index::{ClientId, GroupId, Index, ServerId};
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::{codec, excerpt, kernels, sealing, sets};
 use crate::simulation::lies::answer;
 
 /// One honest process's way to all the servers.
@@ -58,10 +60,11 @@ impl Transport for Link {
                 let Lookup { kind, senders, own_box } = serde_json::from_slice(body).unwrap();
                 let shown = |name: &String| {
                     let record = adversary.shown(*process, kind, setup.position(name)?)?;
-                    let cut =
-                        |join| excerpt::cut(&setup.terms, join, &excerpt::tree(join), process.0);
+                    let prove = |body| {
+                        JoinLayout::of(&setup.terms).prove(body, &join::tree(body), process.0)
+                    };
                     let body =
-                        if own_box { cut(&record.body)?.into() } else { record.body.clone() };
+                        if own_box { prove(&record.body)?.into() } else { record.body.clone() };
                     Some(Record { body, ..record })
                 };
                 api::to_json(&senders.iter().filter_map(shown).collect::<Records>())
@@ -108,7 +111,7 @@ impl Adversary {
         let decisions =
             [(Kind::DecidedJoined, &joined), (Kind::DecidedUploaded, &showing.uploaded)];
         let decision = |(kind, set)| {
-            let bitmap = sets::to_bitmap(set, self.setup.terms.cohort);
+            let bitmap = sets::to_bitmap(set, self.setup.terms.cohort());
             let signed =
                 self.records.lock().values().find(|r| r.kind == kind && r.body == bitmap).cloned();
             signed.or_else(|| Some(self.sign(*self.colluders.first()?, kind, bitmap)))
@@ -125,17 +128,14 @@ impl Adversary {
             return self.record((sender, life), kind);
         }
         let joined = self.open(sender, &joins)?;
-        let (view, uploaded) =
-            (joined.keys().view()?, sets::to_bitmap(&showing.uploaded, self.setup.terms.cohort));
+        let (view, uploaded) = (
+            hooks::round_keys(&joined).view()?,
+            sets::to_bitmap(&showing.uploaded, self.setup.terms.cohort()),
+        );
         let body = match kind {
             Kind::Uploaded => view.to_vec(),
             Kind::Confirmed => [&view[..], &uploaded].concat(),
-            _ => sealing::seal(
-                joined.keys(),
-                sender,
-                &uploaded,
-                &joined.stolen_shares(&showing.uploaded),
-            ),
+            _ => hooks::blinded_shares(&joined, sender, &showing.uploaded),
         };
         Some(self.sign(sender, kind, body))
     }
@@ -159,15 +159,7 @@ impl Adversary {
                 let owner = (client, joins[&client]);
                 let shard = self.shards.lock().get(&(owner, group)).cloned().or_else(|| {
                     let joined = self.open(*self.colluders.get(&client)?, &joins)?;
-                    let (concealment, _) = self.collude(owner).0.conceal(&joined)?;
-                    let zeros = Arc::new(Vec::<i64>::new());
-                    let encoder = codec::encoder(
-                        setup.scheme,
-                        setup.geometry,
-                        joined.keys(),
-                        concealment,
-                        zeros,
-                    );
+                    let encoder = hooks::encoder(setup, self.collude(owner).0, &joined)?;
                     encoder.shards(0).into_iter().nth(group.position())
                 });
                 kernels::accumulate(&mut sum, &shard.unwrap_or_default(), term.weight.0);

@@ -2,13 +2,14 @@ use std::collections::BTreeSet;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
+use veilsum_protocol::hooks::without;
+use veilsum_protocol::params::collusion::least_min_clients;
+use veilsum_protocol::params::version::{Defence, Protocol};
 
 use super::loot::Loot;
 use super::plot::{self, show};
 use super::*;
 use crate::Scheme;
-use crate::protocol::collusion::least_min_clients;
-use crate::protocol::version::{Defence, Protocol, without};
 use crate::simulation::{count_events, seeds};
 
 const USUAL_SEEDS: u64 = 200;
@@ -125,7 +126,7 @@ fn judge(adversary: &Adversary) -> Result<Vec<Event>, String> {
 }
 
 #[test]
-fn every_seed_leaves_the_adversary_one_wide_sum_at_most() {
+fn every_seed_leaves_the_adversary_one_large_sum_at_most() {
     let seeds = seeds(USUAL_SEEDS);
     let counts = count_events(seeds.clone(), attack);
     if seeds.count() as u64 >= USUAL_SEEDS {
@@ -176,7 +177,7 @@ fn with_zero_inputs_the_sum_of_all_shards_is_uniform_only_by_the_pad() {
 }
 
 #[test]
-fn servers_see_no_share_only_because_shares_are_sealed() {
+fn servers_see_no_share_only_because_shares_are_blinded() {
     let shares_in_sight = || {
         let everyone = [0, 1, 2];
         let adversary = Adversary::new(
@@ -193,11 +194,11 @@ fn servers_see_no_share_only_because_shares_are_sealed() {
             .keys()
             .flat_map(|&owner| ClientId::first(3).map(move |holder| (owner, holder)));
         let shares = boxes.flat_map(|(owner, holder)| {
-            adversary.open_box(owner, holder).unwrap().both_shares().unwrap()
+            hooks::both_shares(&adversary.open_box(owner, holder).unwrap()).unwrap()
         });
         shares.filter(|share| seen.windows(share.len()).any(|window| window == share)).count()
     };
-    assert_eq!((shares_in_sight(), without(Defence::SealedShares, shares_in_sight)), (0, 9));
+    assert_eq!((shares_in_sight(), without(Defence::BlindedShares, shares_in_sight)), (0, 9));
 }
 
 /// Each half of the honest clients is told that only it and the colluder uploaded.
@@ -261,31 +262,31 @@ fn only_the_signed_view_protects_a_client_that_is_shown_a_small_set() {
     }
 }
 
-/// The servers leave out client 1, so that client 0 stands between a dropout and the colluder.
+/// The servers leave out clients 1 and 2, so that client 0 stands between those and two colluders.
+/// A federation file that declares one colluder too few gives it no other neighbour.
 #[test]
-fn only_the_rings_width_protects_a_client_whose_neighbours_are_picked_off() {
-    let picked_off = || {
-        let everyone = [0, 1, 2, 3, 4, 5, 6];
-        let plot = show(&everyone[..6], Life::First, &everyone, &[0, 2, 3, 4, 5, 6]);
-        sums(
-            &Adversary::new(Scenario { colluders: Some(1), ..on_one_server(7, 6) }, 1, plot).play(),
-        )
+fn only_the_mask_graphs_width_protects_a_client_whose_neighbours_are_picked_off() {
+    let picked_off = |declared| {
+        let everyone = [0, 1, 2, 3, 4, 5, 6, 7];
+        let plot = show(&everyone[..6], Life::First, &everyone, &[0, 3, 4, 5, 6, 7]);
+        let scenario = Scenario { colluders: Some(declared), ..on_one_server(8, 6) };
+        sums(&Adversary::new(scenario, 2, plot).play())
     };
-    assert_eq!(picked_off(), [[0, 2, 3, 4, 5]]);
-    assert_eq!(without(Defence::RingWidth, picked_off), [vec![0], vec![2, 3, 4, 5]]);
+    assert_eq!(picked_off(2), [[0, 3, 4, 5]]);
+    assert_eq!(picked_off(1), [vec![0], vec![3, 4, 5]]);
 }
 
 /// The second run is shown client 0's old join, whose self seed is out, and takes it for a dropout.
 #[test]
 fn only_the_journal_protects_an_input_from_a_second_run_of_its_name() {
-    let replayed = || {
+    let replayed = |keeps_journals| {
         let everyone = [0, 1, 2, 3, 4];
         let mut plot = show(&[1, 2, 3], Life::First, &everyone, &everyone[1..]);
         plot.values_mut()
             .for_each(|showing| _ = showing.joins.insert(ClientId::at(0), Life::Earlier));
         plot.extend(show(&everyone[..4], Life::Earlier, &everyone, &everyone));
-        sums(&Adversary::new(on_one_server(5, 4), 1, plot).play())
+        sums(&Adversary::new(Scenario { keeps_journals, ..on_one_server(5, 4) }, 1, plot).play())
     };
-    assert_eq!(replayed(), [[0, 1, 2, 3]]);
-    assert!(without(Defence::Journal, replayed).contains(&vec![0]));
+    assert_eq!(replayed(true), [[0, 1, 2, 3]]);
+    assert!(replayed(false).contains(&vec![0]));
 }

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::params::index::ClientId;
+use veilsum_protocol::params::sets::Servers;
+use veilsum_protocol::params::version::Defence;
 
 use super::{Event, Run, secrecy};
 use crate::Error;
-use crate::client::setup::Setup;
-use crate::protocol::index::ClientId;
-use crate::protocol::record::Kind;
-use crate::protocol::sets::Servers;
-use crate::protocol::version::Defence;
 use crate::server::store::{Store, Stored};
 use crate::simulation::inputs::Life;
 use crate::simulation::lies::Lie;

@@ -9,13 +9,14 @@ mod timeouts;
 
 use std::collections::BTreeSet;
 
+use veilsum_protocol::params::index::ClientId;
+use veilsum_protocol::params::version::Defence;
+
 use super::Run;
 use super::network::{Actor, Sent};
 use super::process::Attempt;
 use super::scenario::Earlier;
 use crate::Error;
-use crate::protocol::index::ClientId;
-use crate::protocol::version::Defence;
 
 /// What the seeds must come across, or else a rule is not being tried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

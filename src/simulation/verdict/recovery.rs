@@ -1,8 +1,9 @@
 //! Once the links have healed, a call that timed out gives the result, unless state was lost.
 
+use veilsum_protocol::params::index::ClientId;
+
 use super::{Event, Run, blame, secrecy};
 use crate::Error;
-use crate::protocol::index::ClientId;
 use crate::simulation::history::Cause;
 use crate::simulation::inputs::Life;
 use crate::simulation::network::Actor;

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::index::{ClientId, Index};
+
 use super::{Event, Run, secrecy};
-use crate::protocol::index::{ClientId, Index};
-use crate::protocol::record::Kind;
 use crate::simulation::history::Cause;
 use crate::simulation::inputs::Life;
 use crate::simulation::network::{Actor, Sent};

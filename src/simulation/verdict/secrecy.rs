@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use veilsum_protocol::crypto::shamir::SHARE_BYTES;
+use veilsum_protocol::hooks;
+use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::params::index::ClientId;
+use veilsum_protocol::params::sets::{self, Members};
 
 use super::Run;
-use crate::client::setup::Setup;
-use crate::protocol::index::ClientId;
-use crate::protocol::join::Peer;
-use crate::protocol::record::{Kind, Record};
-use crate::protocol::sets::{self, Members};
-use crate::protocol::shamir::SHARE_BYTES;
 use crate::simulation::identity;
 use crate::simulation::network::Actor;
 
@@ -25,7 +25,7 @@ pub fn rival(run: &Run, round: &Setup) -> Option<Record> {
 pub fn announced(run: &Run, round: &Setup, kind: Kind) -> BTreeSet<Members> {
     let (rival, posted) = (rival(run, round), run.network.posted_in(round, kind));
     let records = posted.iter().map(|(_, record)| record).filter(|&r| Some(r) != rival.as_ref());
-    records.map(|r| sets::from_bitmap(&r.body, run.network.setup.terms.cohort).unwrap()).collect()
+    records.map(|r| sets::from_bitmap(&r.body, run.network.setup.terms.cohort()).unwrap()).collect()
 }
 
 /// The views that clients have signed with their uploads.
@@ -130,9 +130,9 @@ pub fn one_secret_each(run: &Run) -> Result<(), String> {
     for (holder, shares) in distinct(Kind::Shares) {
         let (keys, mut recognised) = (identity(holder).keys, 0);
         for (owner, join) in &joins {
-            let peer = Peer::open(terms, *owner, join, holder, &keys).unwrap();
+            let peer = hooks::open_join(terms, *owner, join, holder, &keys).unwrap();
             for (secret, share) in
-                ["self seed", "mask key"].into_iter().zip(peer.both_shares().unwrap())
+                ["self seed", "mask key"].into_iter().zip(hooks::both_shares(&peer).unwrap())
             {
                 if shares.chunks(SHARE_BYTES).any(|posted| posted == share) {
                     recognised += 1;

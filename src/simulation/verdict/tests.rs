@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use veilsum_protocol::params::index::Index;
+
 use super::*;
 use crate::Timeout;
-use crate::protocol::index::Index;
 use crate::simulation::lies::{Liar, Lie};
 use crate::simulation::{Scenario, play, simulate};
 

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::params::index::{ClientId, ServerId};
+use veilsum_protocol::params::sets::{Members, Servers};
+use veilsum_protocol::params::version::Defence;
+
 use super::{Event, Run};
-use crate::client::setup::Setup;
-use crate::protocol::index::{ClientId, ServerId};
-use crate::protocol::record::Kind;
-use crate::protocol::sets::{Members, Servers};
-use crate::protocol::version::Defence;
 use crate::simulation::history::{Cause, Receipt};
 use crate::simulation::process::Attempt;
 use crate::{Stage, Timeout};
@@ -88,7 +89,7 @@ fn names_the_missing(run: &Run, attempt: &Attempt, timeout: &Timeout, sound: Ser
     };
     // A step can be reached only once t clients have taken the one before it.
     let is_taken =
-        |kind| seeming_senders(run, attempt, round, kind).len() >= round.terms.min_clients;
+        |kind| seeming_senders(run, attempt, round, kind).len() >= round.terms.min_clients();
     let confirms = run.has(Defence::Confirmation);
     let is_within_reach = |&&kind: &&Kind| match kind {
         Confirmed => round.terms.allows_dropouts() && confirms && is_taken(Uploaded),

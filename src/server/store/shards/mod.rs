@@ -7,13 +7,13 @@ mod table;
 use async_trait::async_trait;
 use bytes::Bytes;
 use uuid::Uuid;
+use veilsum_protocol::params::field::{Field, with_word};
+use veilsum_protocol::params::kernels;
 
 pub(super) use files::ShardFiles;
 pub(super) use table::ShardTable;
 
 use super::{Result, Written};
-use crate::protocol::field::{Field, with_word};
-use crate::protocol::kernels;
 
 #[async_trait]
 pub trait Shards: Send + Sync {

@@ -1,0 +1,77 @@
+//! Which of the rounds under a name a client reads, if it brings no spec of its own.
+//!
+//! It goes by notices that members have signed for a spec, so no server has to be believed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use uuid::Uuid;
+
+use crate::messages::federation::Roster;
+use crate::messages::record::{Kind, Record};
+use crate::messages::spec::RoundSpec;
+
+/// The rounds that someone has signed a `joined` notice for, by their contexts.
+#[derive(Default)]
+pub struct Discovery(BTreeMap<[u8; 32], Round>);
+
+/// Two specs under one name each have a sum. These are the contributors of each.
+#[derive(Debug)]
+pub struct TwoResults(pub Vec<String>, pub Vec<String>);
+
+struct Round {
+    spec: RoundSpec,
+    joined: BTreeSet<String>,
+    uploaded: BTreeSet<String>,
+}
+
+impl Discovery {
+    /// Takes the spec and the notices that one server shows for the round `id`.
+    pub fn add(&mut self, roster: &Roster, id: Uuid, spec: RoundSpec, notices: Vec<Record>) {
+        let (context, (joined, uploaded)) = (spec.context(id), Default::default());
+        let round = self.0.entry(*context.as_bytes()).or_insert(Round { spec, joined, uploaded });
+        let mut tried = BTreeSet::new();
+        for notice in notices {
+            let signers = match notice.kind {
+                Kind::Joined => &mut round.joined,
+                Kind::Uploaded => &mut round.uploaded,
+                _ => continue,
+            };
+            if !signers.contains(&notice.sender)
+                && tried.insert((notice.kind, notice.sender.clone()))
+                && roster.get(&notice.sender).is_some_and(|keys| notice.verify(&context, keys))
+            {
+                signers.insert(notice.sender);
+            }
+        }
+        self.0.retain(|_, round| !round.joined.is_empty());
+    }
+
+    /// The spec of the round that has a sum. If none has, it is the round that this client has left
+    /// `unfinished`, or else the only round, once that cannot be a lone client's mistake.
+    pub fn choice(&self, unfinished: Option<Uuid>) -> Option<Result<&RoundSpec, TwoResults>> {
+        let own = unfinished.and_then(|id| self.0.values().find(|r| r.spec.id() == Some(id)));
+        let has_sum = |Round { spec, uploaded, .. }: &&Round| {
+            uploaded.len() >= spec.min_clients.map_or(spec.clients.len(), |least| least as usize)
+        };
+        let has_support = |Round { spec, joined, .. }: &&Round| {
+            self.0.len() == 1 && (spec.name.is_none() || 2 * joined.len() > spec.clients.len())
+        };
+        let clients = |round: &Round| round.uploaded.iter().cloned().collect();
+        let chosen = match self.0.values().filter(has_sum).collect::<Vec<_>>()[..] {
+            _ if own.as_ref().is_some_and(has_sum) => own,
+            [] => own.or_else(|| self.0.values().find(has_support)),
+            [only] => Some(only),
+            [one, other, ..] => return Some(Err(TwoResults(clients(one), clients(other)))),
+        };
+        chosen.map(|round| Ok(&round.spec))
+    }
+
+    /// The clients that have not joined the round that the most have joined.
+    pub fn missing(&self) -> Vec<String> {
+        let Some(Round { spec, joined, .. }) = self.0.values().max_by_key(|r| r.joined.len())
+        else {
+            return Vec::new();
+        };
+        spec.clients.iter().filter(|client| !joined.contains(*client)).cloned().collect()
+    }
+}

@@ -1,0 +1,136 @@
+//! The Paxos proposer, which gets the clients to announce one and the same set.
+//!
+//! The caller sends each [`Motion`] to all servers and decides how long to wait. This module
+//! decides which votes count and what may be proposed or announced.
+
+use bytes::Bytes;
+
+use super::paxos::{Acceptor, Ballot, Motion, Proposal, Tally};
+use super::settle::Question;
+use crate::messages::signed::{Signer, Verified};
+use crate::params::index::ServerId;
+use crate::params::sets::{self, Members, Servers};
+
+/// How far a refusal may raise the counter, so that one lying server cannot exhaust it.
+const MAX_LEAP: u32 = 1000;
+
+/// The vote on one motion of one ballot.
+pub struct Poll<'a> {
+    signer: Signer<'a>,
+    question: &'a Question,
+    counter: u32,
+    /// The set to propose, unless an earlier ballot's set has to be adopted.
+    members: Bytes,
+    motion: Motion,
+    tally: Tally,
+    voters: Servers,
+    /// The last proposal that was found genuine. Most servers show the same one.
+    checked: Option<Proposal>,
+}
+
+/// Whether more votes are worth waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Count {
+    /// Fewer than H − s servers have voted, so more votes will come.
+    Open,
+    /// The missing votes could carry the motion, but their servers may be dead.
+    Close,
+    /// The motion has carried, or no longer can.
+    Final,
+}
+
+/// What follows a poll.
+pub enum Verdict<'a> {
+    /// H − s servers have promised, and this poll asks them to accept.
+    Promised(Box<Poll<'a>>),
+    /// H − s servers have accepted a set, and this notice announces it.
+    Decided(Verified),
+    /// The ballot is lost, and the next should use this counter.
+    Lost(u32),
+}
+
+impl<'a> Poll<'a> {
+    /// Starts the ballot `counter`, for the candidates that this client has `seen`.
+    pub fn open(signer: Signer<'a>, question: &'a Question, counter: u32, seen: &Members) -> Self {
+        let members = sets::to_bitmap(seen, signer.setup().terms.cohort()).into();
+        // No ballot is below 0, so that one needs no promises.
+        Self::new(signer, question, counter, members, counter == 0)
+    }
+
+    /// What to ask of every server.
+    pub fn motion(&self) -> &Motion {
+        &self.motion
+    }
+
+    /// Counts the vote of `server`, given with its state after voting. Returns false if that state
+    /// has a forged proposal, which makes the vote a refusal.
+    pub fn count(&mut self, server: ServerId, granted: bool, mut voter: Acceptor) -> bool {
+        let is_sound = voter.accepted == self.checked
+            || voter.accepted.as_ref().is_none_or(|proposal| self.is_genuine(proposal));
+        if is_sound {
+            self.checked.clone_from(&voter.accepted);
+        }
+        // A member can propose a set that nobody could go on with. It binds no later ballot.
+        voter.accepted.take_if(|held| self.question.usable_set(&held.members).is_none());
+        if !self.voters.contains(server) {
+            self.voters = self.voters.with(server);
+            self.tally.count(granted && is_sound, voter);
+        }
+        is_sound
+    }
+
+    /// How the count stands.
+    pub fn state(&self) -> Count {
+        let (scheme, Tally { granted, refused, .. }) = (self.signer.setup().scheme, &self.tally);
+        if *granted >= scheme.quorum() || *refused > scheme.stragglers() {
+            Count::Final
+        } else if granted + refused >= scheme.quorum() {
+            Count::Close
+        } else {
+            Count::Open
+        }
+    }
+
+    /// Ends the poll with the votes so far. The motion carries if H − s servers have granted it.
+    pub fn close(self) -> Verdict<'a> {
+        let Self { signer, question, counter, members, motion, tally, .. } = self;
+        if tally.granted < signer.setup().scheme.quorum() {
+            let leap = tally.highest_counter.saturating_sub(counter).min(MAX_LEAP);
+            return Verdict::Lost(counter.saturating_add(leap + 1));
+        }
+        match motion {
+            Motion::Prepare(_) => {
+                let members = tally.adopted.map_or(members, |adopted| adopted.members);
+                Verdict::Promised(Box::new(Self::new(signer, question, counter, members, true)))
+            }
+            Motion::Accept(_) => {
+                Verdict::Decided(signer.sign(question.decision().outcome(), members))
+            }
+        }
+    }
+
+    fn new(
+        signer: Signer<'a>,
+        question: &'a Question,
+        counter: u32,
+        members: Bytes,
+        is_promised: bool,
+    ) -> Self {
+        let (context, name) = (signer.setup().terms.context(), signer.name());
+        let motion = if is_promised {
+            let (keys, decision) = (signer.keys(), question.decision());
+            Motion::Accept(Proposal::sign(context, keys, decision, counter, name, members.clone()))
+        } else {
+            Motion::Prepare(Ballot::new(counter, name))
+        };
+        let (tally, voters, checked) = Default::default();
+        Self { signer, question, counter, members, motion, tally, voters, checked }
+    }
+
+    fn is_genuine(&self, proposal: &Proposal) -> bool {
+        let (setup, decision) = (self.signer.setup(), self.question.decision());
+        let is_signed =
+            |proposer| proposal.verify(setup.terms.context(), decision, &setup.keys[proposer]);
+        setup.position(&proposal.proposer).is_some_and(is_signed)
+    }
+}

@@ -1,0 +1,54 @@
+//! The options of a call that go into its spec.
+
+use crate::numbers::error::InputError;
+use crate::numbers::privacy::calibration::Privacy;
+use crate::numbers::privacy::error::PrivacyError;
+use crate::numbers::scale::Operation;
+use crate::params::field::Field;
+use crate::params::geometry::Sizes;
+use crate::params::version::Protocol;
+
+/// The options that all clients of a round must agree on. `veilsum::Options` describes each.
+#[derive(Clone, Default)]
+#[allow(missing_docs)]
+pub struct SpecOptions {
+    /// The spec shows only whether there is a weight.
+    pub weight: Option<f64>,
+    pub field: Option<Field>,
+    pub bound: Option<f64>,
+    pub max_weight: Option<f64>,
+    pub clip: bool,
+    pub dequantise: bool,
+    pub dp_clip: Option<f64>,
+    pub dp_noise: Option<f64>,
+    pub cohort: Option<Vec<String>>,
+    pub min_clients: Option<usize>,
+    pub sizes: Sizes,
+}
+
+impl SpecOptions {
+    /// The differential privacy that they ask for, if nothing else in them would undo it.
+    pub fn privacy(&self, protocol: Protocol) -> Result<Option<Privacy>, PrivacyError> {
+        match Privacy::new(self.dp_clip, self.dp_noise)? {
+            None => Ok(None),
+            _ if !protocol.has_privacy() => Err(PrivacyError::Format),
+            _ if self.weight.or(self.max_weight).is_some() => Err(PrivacyError::Weighted),
+            _ if self.bound.is_some() || self.clip => Err(PrivacyError::Bounded),
+            privacy => Ok(privacy),
+        }
+    }
+
+    /// What a sum or a mean comes to with these options.
+    pub fn operation(&self, is_mean: bool) -> Result<Operation, InputError> {
+        match (is_mean, self.weight, self.max_weight) {
+            (false, None, None) => Ok(Operation::Sum),
+            (false, ..) => Err(InputError::WeightedSum),
+            (true, Some(_), _) => Ok(Operation::WeightedMean),
+            (true, None, None) => Ok(Operation::Mean),
+            // Differential privacy refuses it, and says why.
+            (true, None, Some(_)) if self.dp_noise.is_some() => Ok(Operation::Mean),
+            // Its spec would match the others', so no later step could catch the slip.
+            (true, None, Some(_)) => Err(InputError::WeightMissing),
+        }
+    }
+}

@@ -1,0 +1,329 @@
+//! Everything that follows from a round's spec, and the spec that follows from a client's input.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::federation::{SharedSettings, cohort_order};
+use super::options::SpecOptions;
+use super::spec::{RangeLengths, RoundSpec, range_id};
+use crate::crypto::keys::PublicKeys;
+use crate::numbers::encoding::{Encoding, Numbers};
+use crate::numbers::error::InputError;
+use crate::numbers::privacy::calibration::Privacy;
+use crate::numbers::privacy::error::PrivacyError;
+use crate::numbers::scale::Operation;
+use crate::numbers::tensor::{self, Layout, Tensors};
+use crate::params::field::Field;
+use crate::params::geometry::{Geometry, MAX_PART_BYTES};
+use crate::params::index::{ClientId, Index, PerClient};
+use crate::params::scheme::Scheme;
+use crate::params::terms::{MAX_COHORT, RoundKind, Terms, TermsError};
+use crate::text::printable;
+
+/// One round as one client sees it. It is only ever made from the client's own federation file.
+pub struct Setup {
+    /// The round's id.
+    pub id: Uuid,
+    /// The id of its name.
+    pub name: Uuid,
+    /// What its clients have agreed on.
+    pub spec: RoundSpec,
+    /// The federation's scheme.
+    pub scheme: Scheme,
+    /// Its context, threshold and collusion bound.
+    pub terms: Terms,
+    /// This client's position in the cohort.
+    pub own: ClientId,
+    /// The cohort's public keys.
+    pub keys: PerClient<PublicKeys>,
+    /// The tensors' names, dtypes and shapes.
+    pub layout: Layout,
+    /// How those tensors become symbols.
+    pub encoding: Encoding,
+    /// How the symbols are cut into blocks and parts.
+    pub geometry: Geometry,
+    other: OtherRound,
+}
+
+/// Why no round can be set up. The `veilsum` crate turns each of these into a message.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum SpecError {
+    RoundName,
+    UnknownClient {
+        name: String,
+    },
+    OutsideCohort {
+        name: String,
+    },
+    CohortTooLarge {
+        size: usize,
+    },
+    MinClients {
+        asked: usize,
+        lowest: usize,
+        cohort: usize,
+    },
+    Terms(TermsError),
+    Privacy(PrivacyError),
+    Input(InputError),
+    DequantiseInFormat1,
+    TooLarge,
+    /// No client would propose these lengths.
+    Unusable,
+}
+
+/// What a round knows of the other round of its call.
+enum OtherRound {
+    /// A main round knows the geometry of its range round, if it has one.
+    Range(Option<Geometry>),
+    /// A range round knows the id and the spec of its main round.
+    Main(Box<(Uuid, RoundSpec)>),
+}
+
+/// The `details` of a spec, which servers compare and do not interpret.
+#[derive(Serialize, Deserialize)]
+struct Details {
+    protocol: u32,
+    federation_file: String,
+    operation: Operation,
+    /// Limits are strings so that the canonical form does not depend on how floats are printed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    bound: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    max_weight: Option<String>,
+    /// It is set only where it alone rules out the range round.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    clip: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    dequantise: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    dp_clip: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    dp_noise: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    step_exponent: Option<i32>,
+    block_length: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    range_block_length: Option<usize>,
+    tensors: Layout,
+}
+
+impl Setup {
+    /// The round that `client` proposes under the name `round`, for its `input` and `options`.
+    pub fn propose(
+        federation: &SharedSettings,
+        client: &str,
+        round: &str,
+        operation: Operation,
+        input: &Tensors,
+        options: &SpecOptions,
+    ) -> Result<Self, SpecError> {
+        let name = federation.name_id(round).ok_or(SpecError::RoundName)?;
+        let layout = tensor::layout_of(input);
+        let cut = |_, field, values| {
+            Some(Geometry::choose(field, federation.scheme.pieces(), values, options.sizes))
+        };
+        Self::build(federation, client, name, operation, layout, options, cut)
+    }
+
+    /// The round that a server's spec describes, if this client could have proposed it.
+    pub fn adopt(
+        federation: &SharedSettings,
+        client: &str,
+        name: Uuid,
+        spec: &RoundSpec,
+    ) -> Option<Self> {
+        let details: Details = serde_json::from_value(Value::Object(spec.details.clone())).ok()?;
+        let number =
+            |text: &Option<String>| text.as_deref().map(str::parse::<f64>).transpose().ok();
+        let options = SpecOptions {
+            weight: (details.operation == Operation::WeightedMean).then_some(1.0),
+            field: Some(spec.field),
+            bound: number(&details.bound)?,
+            max_weight: number(&details.max_weight)?,
+            clip: details.clip,
+            dequantise: details.dequantise,
+            dp_clip: number(&details.dp_clip)?,
+            dp_noise: number(&details.dp_noise)?,
+            cohort: Some(spec.clients.clone()),
+            min_clients: spec.min_clients.map(|count| count as usize),
+            sizes: Default::default(),
+        };
+        let cut = |kind, field, values| {
+            let (block, part) = match kind {
+                RoundKind::Main => (details.block_length, spec.part_length?),
+                RoundKind::Range => (details.range_block_length?, spec.range?.part_length),
+            };
+            Geometry::from_lengths(field, federation.scheme.pieces(), values, block, part as usize)
+        };
+        let setup = Self::build(
+            federation,
+            client,
+            name,
+            details.operation,
+            details.tensors,
+            &options,
+            cut,
+        );
+        setup.ok().filter(|setup| setup.spec == *spec)
+    }
+
+    /// The position of `client` in the cohort.
+    pub fn position(&self, client: &str) -> Option<ClientId> {
+        self.spec.position(client)
+    }
+
+    /// The round that measures this one's ranges, if it needs one.
+    pub fn range_round(&self) -> Option<Self> {
+        let OtherRound::Range(range) = self.other else { return None };
+        let (id, spec) = (range_id(self.id), self.spec.range_round(self.terms.context())?);
+        Some(Self {
+            id,
+            terms: self.terms.for_range_round(spec.context(id)),
+            spec,
+            keys: self.keys.clone(),
+            layout: Layout::new(),
+            encoding: self.encoding.clone(),
+            geometry: range?,
+            other: OtherRound::Main(Box::new((self.id, self.spec.clone()))),
+            ..*self
+        })
+    }
+
+    /// Whether a member could solve this round's sum for others' floats, which dequantising prevents.
+    pub fn lacks_dequantising(&self) -> bool {
+        let numbers = self.encoding.numbers;
+        numbers.operation == Operation::WeightedMean
+            && !numbers.dequantise
+            && self.layout.values().any(|form| form.dtype.is_float())
+    }
+
+    /// Whether this round sums block maxima and not inputs.
+    pub fn is_range_round(&self) -> bool {
+        self.terms.kind() == RoundKind::Range
+    }
+
+    /// What to send to a server that lacks this round. A range round comes with its main round.
+    pub fn creation(&self) -> (Uuid, &RoundSpec) {
+        match &self.other {
+            OtherRound::Range(_) => (self.id, &self.spec),
+            OtherRound::Main(main) => (main.0, &main.1),
+        }
+    }
+
+    /// The names of `clients`.
+    pub fn names<'a>(&self, clients: impl IntoIterator<Item = &'a ClientId>) -> Vec<String> {
+        clients.into_iter().map(|client| self.spec.clients[client.position()].clone()).collect()
+    }
+
+    fn build(
+        federation: &SharedSettings,
+        client: &str,
+        name: Uuid,
+        operation: Operation,
+        layout: Layout,
+        options: &SpecOptions,
+        cut: impl Fn(RoundKind, Field, usize) -> Option<Geometry>,
+    ) -> Result<Self, SpecError> {
+        let (clients, keys) = cohort(federation, options)?;
+        let own = (clients.iter().position(|member| member == client).map(ClientId::at))
+            .ok_or_else(|| SpecError::OutsideCohort { name: client.to_owned() })?;
+        let (cohort, lowest) = (clients.len(), federation.min_clients);
+        let min_clients = options.min_clients.unwrap_or(cohort);
+        if !(lowest..=cohort).contains(&min_clients) {
+            return Err(SpecError::MinClients { asked: min_clients, lowest, cohort });
+        }
+        let colluders = federation.colluding_clients;
+        Terms::check(cohort, min_clients, colluders).map_err(SpecError::Terms)?;
+        let values = (tensor::count_values(&layout).filter(|&values| (values as u64) < 1 << 40))
+            .ok_or(SpecError::Unusable)?;
+        let (protocol, &SpecOptions { field, bound, max_weight, clip, .. }) =
+            (federation.protocol, options);
+        let privacy = options.privacy(protocol).map_err(SpecError::Privacy)?;
+        let calibrate = |p: Privacy| p.calibrate(field, values, (cohort, min_clients), colluders);
+        let calibration = privacy.map(calibrate).transpose().map_err(SpecError::Privacy)?;
+        if options.dequantise && !protocol.can_dequantise() {
+            return Err(SpecError::DequantiseInFormat1);
+        }
+        let dequantise =
+            operation == Operation::WeightedMean && (options.dequantise || federation.dequantise);
+        let numbers = Numbers {
+            protocol,
+            operation,
+            field,
+            bound,
+            max_weight,
+            clip,
+            dequantise,
+            cohort,
+            calibration,
+        };
+        let encoding = Encoding::new(numbers, &layout).map_err(SpecError::Input)?;
+        let cut = |kind, values| cut(kind, encoding.field, values).ok_or(SpecError::Unusable);
+        let geometry = cut(RoundKind::Main, encoding.symbols)?;
+        let range =
+            encoding.range_symbols().map(|values| cut(RoundKind::Range, values)).transpose()?;
+        let details = Details {
+            protocol: protocol.number(),
+            federation_file: federation.fingerprint(),
+            operation,
+            bound: bound.map(|bound| bound.to_string()),
+            max_weight: max_weight.map(|weight| weight.to_string()),
+            clip: clip && bound.is_none() && protocol.has_limbs(),
+            dequantise,
+            dp_clip: privacy.map(|privacy| privacy.clip.to_string()),
+            dp_noise: privacy.map(|privacy| privacy.noise.to_string()),
+            step_exponent: encoding.step_exponent(),
+            block_length: geometry.block_length,
+            range_block_length: range.map(|range| range.block_length),
+            tensors: layout,
+        };
+        let Value::Object(fields) = serde_json::json!(details) else {
+            unreachable!("Details is a struct")
+        };
+        let spec = RoundSpec {
+            protocol,
+            name: protocol.has_declarations().then_some(name),
+            field: encoding.field,
+            clients,
+            shard_length: geometry.shard_length() as u64,
+            part_length: Some(geometry.part_length() as u32),
+            min_clients: Some(min_clients as u32),
+            range: range.map(|range| RangeLengths {
+                shard_length: range.shard_length() as u64,
+                part_length: range.part_length() as u32,
+            }),
+            details: fields,
+        };
+        if spec.canonical().len() > MAX_PART_BYTES {
+            return Err(SpecError::TooLarge);
+        }
+        let id = spec.id().unwrap_or(name);
+        let terms = Terms::new(spec.context(id), cohort, min_clients, colluders)
+            .map_err(SpecError::Terms)?;
+        let (scheme, layout, other) =
+            (federation.scheme, details.tensors, OtherRound::Range(range));
+        Ok(Self { id, name, spec, scheme, terms, own, keys, layout, encoding, geometry, other })
+    }
+}
+
+fn cohort(
+    federation: &SharedSettings,
+    options: &SpecOptions,
+) -> Result<(Vec<String>, PerClient<PublicKeys>), SpecError> {
+    let mut names =
+        options.cohort.clone().unwrap_or_else(|| federation.roster.keys().cloned().collect());
+    names.sort_by(|a, b| cohort_order(a, b));
+    names.dedup();
+    if names.len() > MAX_COHORT {
+        return Err(SpecError::CohortTooLarge { size: names.len() });
+    }
+    let keys = |name: &String| {
+        let keys = federation.roster.get(name).cloned();
+        keys.ok_or_else(|| SpecError::UnknownClient { name: printable(name, 70) })
+    };
+    let keys = names.iter().map(keys).collect::<Result<_, _>>()?;
+    Ok((names, keys))
+}

@@ -1,0 +1,187 @@
+//! Turns the summed integers back into tensors, and bounds their error.
+
+use super::encoding::{Encoding, Place};
+use super::error::NoResult;
+use super::exact::Exact;
+use super::formats::interface::{CHUNK, Group, Sums, Unusable};
+use super::formats::output::{BOUND_SLACK, Divisor, Output, ROUNDING_STEPS};
+use super::ranges::Steps;
+use super::scale::Operation;
+use super::source::complete_group;
+use super::tensor::{Form, Layout, Tensors};
+use super::warnings;
+use super::weight::WeightEncoding;
+use crate::text::printable;
+
+/// Covers the few float64 roundings between the exact integer sum and the quotient.
+const FLOAT_SLACK: f64 = 2.0 * f64::EPSILON;
+
+/// A finished result.
+pub struct Assembled {
+    /// The sum or the mean.
+    pub tensors: Tensors,
+    /// The contributors' total weight, in a weighted mean.
+    pub total_weight: Option<f64>,
+    /// The most that any value differs from the exact result, not counting noise.
+    pub max_error: f64,
+    /// The standard deviation of the noise in each value, with differential privacy.
+    pub noise_std: Option<f64>,
+    /// The integer tensors whose mean was not whole.
+    pub rounded: Vec<String>,
+    /// What the user should know about this result.
+    pub warnings: Vec<String>,
+}
+
+/// Builds the result from pieces of the sum, which must arrive in order.
+pub struct Assembler {
+    encoding: Encoding,
+    steps: Steps,
+    divisor: Divisor,
+    /// The total weight, once its symbols have all arrived.
+    total_weight: Option<f64>,
+    /// The first symbols of a group, or of the weight, whose others are still to come.
+    begun: Vec<i64>,
+    outputs: Vec<(String, Output)>,
+    /// The number of tensors that are complete.
+    finished: usize,
+}
+
+impl Assembler {
+    /// Expects the sum of the vectors of `contributors` clients.
+    pub(crate) fn new(
+        layout: &Layout,
+        encoding: Encoding,
+        steps: Steps,
+        contributors: usize,
+    ) -> Self {
+        let output = |((name, form), place): ((&String, &Form), &Place)| {
+            (name.clone(), Output::new(form.clone(), place.values))
+        };
+        let outputs = layout.iter().zip(&encoding.places).map(output).collect();
+        let operation = encoding.numbers.operation;
+        let count = if operation == Operation::Sum { 1 } else { contributors };
+        let (exact, nearest) = (Exact::whole(count), count as f64);
+        let divisor = Divisor { operation, contributors, exact, nearest };
+        Self {
+            encoding,
+            steps,
+            divisor,
+            total_weight: None,
+            begun: Vec::new(),
+            outputs,
+            finished: 0,
+        }
+    }
+
+    /// Takes the next piece of the sum. The zero fill past the last tensor is ignored.
+    pub fn push(&mut self, mut sums: &[i64]) -> Result<(), NoResult> {
+        if let Some(weight) = self.encoding.weight.filter(|_| self.total_weight.is_none()) {
+            let Some(symbols) = complete_group(&mut self.begun, &mut sums, weight.width()) else {
+                return Ok(());
+            };
+            self.divide_by(weight.decode(&symbols))?;
+        }
+        while let Some(place) = self.encoding.places.get(self.finished) {
+            let (group, missing) =
+                (place.format.group(), self.outputs[self.finished].1.buffer.missing());
+            if missing == 0 {
+                self.finished += 1;
+            } else if self.begun.is_empty() && sums.len() >= group.symbols {
+                let groups = (sums.len() / group.symbols).min(CHUNK / group.values);
+                let whole;
+                (whole, sums) =
+                    sums.split_at(group.symbols_for(missing).min(groups * group.symbols));
+                self.decode(whole)?;
+            } else if let Some(symbols) = complete_group(&mut self.begun, &mut sums, group.symbols)
+            {
+                self.decode(&symbols)?;
+            } else {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The result, once the whole sum has been pushed.
+    pub fn finish(self) -> Assembled {
+        let outputs = || self.outputs.iter().map(|(_, output)| output);
+        assert!(self.finished == self.outputs.len(), "the whole sum has been pushed");
+        let is_float = |output: &Output| output.buffer.dtype().is_float();
+        let has_floats = (outputs().zip(&self.encoding.places))
+            .any(|(output, place)| is_float(output) && place.values > 0);
+        let error = |output: &Output| match self.error(output) {
+            // A counter rounded to the nearest integer would hide the floats' far smaller error.
+            error if has_floats && !is_float(output) && error < 0.5 => 0.0,
+            error => error + output.buffer.rounding,
+        };
+        let names = |is_meant: &dyn Fn(&Output) -> bool| -> Vec<String> {
+            self.outputs.iter().filter(|(_, o)| is_meant(o)).map(|(name, _)| name.clone()).collect()
+        };
+        let movable = names(&|o| !is_float(o) && self.error(o) >= 0.5);
+        let calibration = self.encoding.numbers.calibration;
+        let noise = calibration.map(|noise| noise.noise_in_sum(self.divisor.contributors));
+        let mut warnings = warnings::of_result(&movable, &names(&|o| o.is_far_too_coarse));
+        warnings.extend(calibration.as_ref().and_then(warnings::of_noise));
+        Assembled {
+            noise_std: noise.map(|noise| noise / self.divisor.nearest),
+            total_weight: self.total_weight,
+            max_error: outputs().map(error).fold(0.0, f64::max),
+            rounded: names(&|o| !is_float(o) && o.buffer.rounding > self.error(o)),
+            warnings,
+            tensors: self.outputs.into_iter().map(|(name, o)| (name, o.buffer.finish())).collect(),
+        }
+    }
+
+    fn divide_by(&mut self, total_weight: Exact) -> Result<(), NoResult> {
+        if !total_weight.is_positive() {
+            return Err(NoResult::ZeroWeight);
+        }
+        (self.divisor.nearest, self.divisor.exact) = (total_weight.to_f64(), total_weight);
+        self.total_weight = Some(self.divisor.nearest);
+        Ok(())
+    }
+
+    /// Decodes whole groups of the tensor that is next.
+    fn decode(&mut self, symbols: &[i64]) -> Result<(), NoResult> {
+        let (place, (name, output)) =
+            (&self.encoding.places[self.finished], &mut self.outputs[self.finished]);
+        let Group { values, symbols: width } = place.format.group();
+        let start = place.values - output.buffer.missing();
+        let span = start..place.values.min(start + symbols.len() / width * values);
+        let steps = self.steps.of(place.runs.clone());
+        output.buffer.reserve();
+        let sums = Sums { symbols, span, steps, divisor: &self.divisor };
+        place.format.decode(&sums, output).map_err(|cause| match cause {
+            Unusable::Overflow => NoResult::Overflow { tensor: printable(name, 200) },
+            Unusable::BeyondRange => NoResult::BeyondRange { tensor: printable(name, 200) },
+        })
+    }
+
+    /// The worst distance of a tensor from the exact result, before it is stored in its dtype.
+    fn error(&self, output: &Output) -> f64 {
+        if output.coarsest_step == 0.0 {
+            return 0.0;
+        }
+        let (steps, divisor) =
+            (self.divisor.contributors as f64 * ROUNDING_STEPS, self.divisor.nearest);
+        let (weight_error, slack) = match self.encoding.weight {
+            Some(WeightEncoding::Rounded(grid)) => (steps * grid.step(), FLOAT_SLACK),
+            _ if self.encoding.numbers.protocol.has_limbs() => (0.0, 1.5 * FLOAT_SLACK),
+            _ => (0.0, FLOAT_SLACK),
+        };
+        // No weight is rounded up to more than twice itself.
+        let least_divisor = (divisor - weight_error).max(divisor / 2.0);
+        (steps * output.coarsest_step + output.magnitude * weight_error) / least_divisor
+            + output.magnitude * slack
+            + dequantising_error(output)
+    }
+}
+
+/// The most that the clients' random moves can have changed the mean.
+fn dequantising_error(output: &Output) -> f64 {
+    let Some(magnitude) = output.moved_magnitude else { return 0.0 };
+    // Some clients' values may be subnormal while others' are large, so both bounds add up.
+    let spacing = output.buffer.dtype().spacing();
+    let subnormal = spacing.largest_move(magnitude.min(spacing.least_normal));
+    (magnitude * spacing.epsilon / 2.0 + subnormal) * BOUND_SLACK
+}

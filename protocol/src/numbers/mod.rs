@@ -1,0 +1,27 @@
+//! From tensors to integers and back, with a bound on the error.
+//!
+//! A client [checks](check) its tensors, [quantises](quantise) them, and later [assembles](assemble)
+//! the sum. Those three work through the interface in `formats`, and [`encoding`] alone picks the
+//! number format of each tensor.
+
+pub mod assemble;
+mod buffer;
+pub mod check;
+mod dequantise;
+pub mod dtype;
+pub mod encoding;
+pub mod error;
+mod exact;
+mod formats;
+mod norm;
+pub mod privacy;
+pub mod quantise;
+pub mod ranges;
+pub mod scale;
+pub mod source;
+pub mod tensor;
+mod warnings;
+mod weight;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,79 @@
+//! Serves a checked input as one vector of integers.
+
+use std::sync::Arc;
+
+use rand::CryptoRng;
+
+use super::check::Checked;
+use super::dequantise::Dequantiser;
+use super::formats::interface::{Group, Operand};
+use super::privacy::noise::Noisy;
+use super::ranges::Steps;
+use super::source::{Source, fill_groups};
+use crate::crypto::seed::Seed;
+
+/// The vector that a client masks. `steps` must cover the input's block maxima, if it has any.
+/// `rng` seeds the noise or the dequantising, in a round that has either.
+pub fn quantise(input: Arc<Checked>, steps: Steps, rng: &mut impl CryptoRng) -> Arc<dyn Source> {
+    let (numbers, field) = (input.encoding.numbers, input.encoding.field);
+    let symbols = input.encoding.symbols;
+    let dequantiser = numbers.dequantise.then(|| Dequantiser::new(&Seed::random(rng), field));
+    let quantiser = Quantiser { input, steps, dequantiser };
+    match numbers.calibration {
+        Some(noise) => Arc::new(Noisy::new(quantiser, symbols, &noise, &Seed::random(rng))),
+        None => Arc::new(quantiser),
+    }
+}
+
+/// Encodes the weight, and then each tensor in its number format.
+pub(crate) struct Quantiser {
+    pub input: Arc<Checked>,
+    pub steps: Steps,
+    pub dequantiser: Option<Dequantiser>,
+}
+
+impl Quantiser {
+    /// Writes the symbols of one tensor from `offset` on.
+    fn fill_tensor(&self, index: usize, offset: usize, symbols: &mut [i64]) {
+        let (place, (tensor, measures)) =
+            (&self.input.encoding.places[index], &self.input.tensors[index]);
+        let operand = Operand {
+            tensor,
+            weight: self.input.weight,
+            measures,
+            steps: self.steps.of(place.runs.clone()),
+            start: place.symbols.start,
+            clipping: self.input.clipping,
+            dequantiser: self.dequantiser.as_ref(),
+        };
+        let Group { values, symbols: width } = place.format.group();
+        fill_groups(width, offset, symbols, |groups, symbols| {
+            let span = groups.start * values..place.values.min(groups.end * values);
+            place.format.encode(&operand, span, symbols);
+        });
+    }
+}
+
+impl Source for Quantiser {
+    fn fill(&self, mut start: usize, mut symbols: &mut [i64]) {
+        let encoding = &self.input.encoding;
+        let mut piece;
+        if let Some(weight) = encoding.weight.filter(|weight| start < weight.width()) {
+            (piece, symbols) = symbols.split_at_mut(symbols.len().min(weight.width() - start));
+            fill_groups(weight.width(), start, piece, |_, all| {
+                weight.encode(self.input.weight, all)
+            });
+            start += piece.len();
+        }
+        let first = encoding.places.partition_point(|place| place.symbols.end <= start);
+        for (index, place) in encoding.places.iter().enumerate().skip(first) {
+            if symbols.is_empty() {
+                return;
+            }
+            (piece, symbols) = symbols.split_at_mut(symbols.len().min(place.symbols.end - start));
+            self.fill_tensor(index, start - place.symbols.start, piece);
+            start += piece.len();
+        }
+        symbols.fill(0);
+    }
+}

@@ -1,0 +1,74 @@
+//! What a user should know about a round's numbers. It names tensors, and never a measured step.
+
+use super::encoding::Encoding;
+use super::privacy::calibration::Calibration;
+use crate::text::{list, printable};
+
+/// `wiped_out` are the tensors whose values are not all zero, but all round to it.
+pub fn of_input(encoding: &Encoding, wiped_out: &[String]) -> Vec<String> {
+    let remedy = match encoding.scale {
+        None => "scale them up at every client",
+        Some(_) if encoding.numbers.protocol.has_limbs() => {
+            "declare a smaller bound (and max_weight), or leave out bound and clip"
+        }
+        Some(_) => {
+            "declare a smaller bound (and max_weight), or move the federation to format 2, \
+             which needs neither"
+        }
+    };
+    let zeros = about(wiped_out, |tensors| {
+        format!("this client's values in {tensors} all round to zero at the round's step; {remedy}")
+    });
+    let traffic = encoding.is_mostly_short.then(|| {
+        format!(
+            "most floats are in tensors of fewer than 1024 values, which take {} symbols a value \
+             and not one; join them into longer tensors, or declare a bound",
+            encoding.float_window().limbs()
+        )
+    });
+    let integers = encoding.is_mostly_weighted_integers.then(|| {
+        "most of the traffic is for integer or bool tensors, whose exact weighted mean takes many \
+         symbols a value; send them as floats, or name them in exclude"
+            .to_owned()
+    });
+    zeros.into_iter().chain(traffic).chain(integers).collect()
+}
+
+/// `movable` are integer tensors that may be off by a whole number, and `coarse` those with a run
+/// whose step was set by far larger values than the result has.
+pub fn of_result(movable: &[String], coarse: &[String]) -> Vec<String> {
+    let moved = about(movable, |tensors| {
+        format!(
+            "the round's step can move the integers in {tensors} by one or more; declare a smaller \
+             bound and max_weight, or move the federation to format 2, which keeps them exact"
+        )
+    });
+    let blunt = about(coarse, |tensors| {
+        format!(
+            "the steps of {tensors} were far coarser than the result needed; see max_error. \
+             A client with much larger values dropped out, or large values cancelled. \
+             A bound keeps any one client from setting the steps"
+        )
+    });
+    moved.into_iter().chain(blunt).collect()
+}
+
+/// Near the field's limit the step is coarse, and the noise must cover the rounding to it too.
+pub fn of_noise(calibration: &Calibration) -> Option<String> {
+    let remedy = match calibration.would_m61_do {
+        true => "use field m61 at every client",
+        false => "lower dp_noise, or send fewer values",
+    };
+    calibration.has_excess_noise().then(|| {
+        format!(
+            "the noise is {:.2} times what dp_clip and dp_noise call for, and gives no more privacy \
+             for that, because the field leaves room only for a coarse step; {remedy}",
+            calibration.excess
+        )
+    })
+}
+
+fn about(tensors: &[String], sentence: impl FnOnce(&str) -> String) -> Option<String> {
+    let names: Vec<_> = tensors.iter().map(|name| format!("{:?}", printable(name, 80))).collect();
+    (!names.is_empty()).then(|| sentence(&list(&names)))
+}

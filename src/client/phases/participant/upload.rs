@@ -1,0 +1,150 @@
+//! Encoding and sending shards, part by part.
+//!
+//! Each part is encoded once and offered to every server's queue. The H − s fastest set the pace.
+//! A server whose queue stays full misses parts, and gets them encoded again afterwards.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{self, Stream, StreamExt};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep};
+use veilsum_protocol::params::index::{PerGroup, PerServer, ServerId};
+use veilsum_protocol::secagg::codec::Encoder;
+
+use crate::client::channel::{Channel, Epoch, Ticket};
+use crate::client::links::Call;
+use crate::client::options::Stage;
+use crate::client::phases::pace::{Window, paced};
+use crate::client::session::Session;
+use crate::client::timers::{self, LINK_GRACE};
+use crate::compute;
+
+/// Parts that wait in one server's queue.
+const QUEUED: usize = 2;
+/// Parts on their way to a server that is near, so that its disk and the link are both kept busy.
+const IN_FLIGHT: RangeInclusive<usize> = 2..=4;
+/// What those may come to over all servers. More only costs memory.
+const IN_FLIGHT_BYTES: usize = 8 << 20;
+
+/// Returns once H − s servers hold the whole shard and the rest have had their grace.
+pub async fn upload(session: &Session, encoder: &Arc<dyn Encoder>) {
+    let (channel, scheme) = (&session.channel, session.setup().scheme);
+    let (parts, ticket) = (session.setup().geometry.parts(), channel.latest_post());
+    let start = |server| {
+        let (queue, offered) = mpsc::channel(QUEUED);
+        let uplink = Uplink { channel: channel.clone(), encoder: encoder.clone(), server, ticket };
+        (queue, Some(compute::spawn(uplink.run(offered))))
+    };
+    let (queues, uplinks): (Vec<_>, Vec<_>) = channel.links.servers().map(start).unzip();
+    let (queues, mut uplinks) = (PerServer::from_iter(queues), PerServer::from_iter(uplinks));
+
+    // One allowance for the whole upload: a server that is a little late with every part must
+    // not cost a grace each time.
+    let (started, mut waited) = (Instant::now(), Duration::ZERO);
+    let grace =
+        |waited: Duration| move || timers::upload_grace(started.elapsed()).saturating_sub(waited);
+    let mut encoded = stream::iter(0..parts)
+        .map(|part| compute::spawn(encode(channel.clone(), encoder.clone(), part)))
+        .buffered(compute::parallel_parts())
+        .enumerate();
+    session.progress(Stage::Uploading, 0, parts);
+    while let Some((part, shards)) = encoded.next().await {
+        let offer = |server: ServerId| {
+            let sent = queues[server].send((part, shards[scheme.group_of(server)].clone()));
+            async { sent.await.is_ok() }
+        };
+        waited += channel.quorum_then_grace(grace(waited), offer).await;
+        session.progress(Stage::Uploading, part + 1, parts);
+    }
+    drop(queues);
+    let finish = |server: ServerId| {
+        let uplink = uplinks[server].take().expect("each server is asked once");
+        async { uplink.await.is_some() }
+    };
+    channel.quorum_then_grace(|| grace(waited)().max(LINK_GRACE), finish).await;
+}
+
+/// Whether H − s servers report the whole shard of an earlier run.
+pub async fn is_held(session: &Session) -> bool {
+    let (channel, holders) = (&session.channel, AtomicUsize::new(0));
+    let (call, ticket) = (Call::report(session.setup().id), channel.latest_post());
+    let ask = async |server| {
+        let report = channel.call(server, ticket, &call).await;
+        let holds_it = report.as_ref().is_some_and(|r| r.received.contains(&channel.links.name));
+        holders.fetch_add(holds_it.into(), Ordering::Relaxed);
+        report.is_some()
+    };
+    channel.quorum_then_grace(|| LINK_GRACE, &ask).await;
+    let is_held = holders.into_inner() >= session.setup().scheme.quorum();
+    if !is_held {
+        // A holder may be down by now, and then only the earlier run's notice shows it.
+        sleep(LINK_GRACE).await;
+    }
+    is_held
+}
+
+async fn encode(channel: Arc<Channel>, encoder: Arc<dyn Encoder>, part: usize) -> PerGroup<Bytes> {
+    let cost = channel.setup.geometry.part_bytes(part) * channel.setup.terms.cohort();
+    compute::run(cost, move || encoder.shards(part)).await
+}
+
+struct Uplink {
+    channel: Arc<Channel>,
+    encoder: Arc<dyn Encoder>,
+    server: ServerId,
+    /// The posts that must reach the server before any shard does.
+    ticket: Ticket,
+}
+
+impl Uplink {
+    /// Sends the whole shard; `None` if the server is out of the round.
+    async fn run(self, mut offered: mpsc::Receiver<(usize, Bytes)>) -> Option<()> {
+        // The server's epoch when each part was sent.
+        let mut stored = vec![None; self.channel.setup.geometry.parts()];
+        self.send(stream::poll_fn(|context| offered.poll_recv(context)), &mut stored).await?;
+        let group = self.channel.setup.scheme.group_of(self.server);
+        loop {
+            let epoch = self.channel.reach(self.server, self.ticket).await?;
+            let missing: Vec<_> =
+                (0..stored.len()).filter(|&part| stored[part] != Some(epoch)).collect();
+            if missing.is_empty() {
+                return Some(());
+            }
+            let again = stream::iter(missing).then(|part| {
+                let shards = encode(self.channel.clone(), self.encoder.clone(), part);
+                async move { (part, shards.await[group].clone()) }
+            });
+            self.send(again, &mut stored).await?;
+        }
+    }
+
+    async fn send(
+        &self,
+        parts: impl Stream<Item = (usize, Bytes)>,
+        stored: &mut [Option<Epoch>],
+    ) -> Option<()> {
+        let setup = &self.channel.setup;
+        let part_bytes = setup.geometry.part_bytes(0) * setup.scheme.active_servers();
+        let puts = parts.map(|(part, data)| self.put(part, data));
+        let usual = (IN_FLIGHT_BYTES / part_bytes).clamp(*IN_FLIGHT.start(), *IN_FLIGHT.end());
+        let mut puts = paced(puts, Window::new(usual, part_bytes));
+        while let Some(put) = puts.next().await {
+            let (part, epoch) = put?;
+            stored[part] = Some(epoch);
+        }
+        Some(())
+    }
+
+    async fn put(&self, part: usize, data: Bytes) -> Option<(usize, Epoch)> {
+        let (channel, bytes) = (&self.channel, data.len() as u64);
+        let call = Call::part(channel.setup.id, &channel.links.name, part, data);
+        let epoch = channel.reach(self.server, self.ticket).await?;
+        channel.call(self.server, self.ticket, &call).await?;
+        channel.sent.fetch_add(bytes, Ordering::Relaxed);
+        Some((part, epoch))
+    }
+}

@@ -1,0 +1,253 @@
+//! All that a tensor file holds, so that a result can be put back among the rest.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use tempfile::TempPath;
+
+use super::index::{Index, IndexProblem};
+use super::safetensors::{self, Metadata, Stored};
+use super::{FileError, FileType, MAX_FILE_BYTES, Problem, json, npy, npz};
+use crate::text::printable;
+use crate::{DType, Tensor, Tensors};
+
+#[derive(Clone, Default)]
+pub struct Checkpoint {
+    pub(super) tensors: Tensors,
+    pub(super) foreign: BTreeMap<String, Foreign>,
+    pub(super) metadata: Option<Metadata>,
+    index: Option<Index>,
+}
+
+/// A tensor of a dtype that cannot be summed. It can only be copied to a file of its own format.
+#[derive(Clone)]
+pub(super) enum Foreign {
+    Safetensors(Stored),
+    Npy { dtype: String, file: Bytes },
+}
+
+/// A file to be written, and the draft that will take its place.
+type Draft = (PathBuf, TempPath);
+
+impl From<Tensors> for Checkpoint {
+    fn from(tensors: Tensors) -> Self {
+        Self { tensors, ..Self::default() }
+    }
+}
+
+impl Checkpoint {
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let at = |problem: Problem| problem.at("read", path);
+        let file_type = FileType::of_input(path).map_err(at)?;
+        let bytes = read_whole(path, file_type).map_err(at)?;
+        match (file_type == FileType::Json).then(|| Index::parse(&bytes)).transpose().map_err(at)? {
+            Some(Some(index)) => Self::read_shards(path, index),
+            _ => file_type.parse(bytes).map_err(at),
+        }
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        self.tensors.keys().chain(self.foreign.keys())
+    }
+
+    /// Takes out the tensors that are to be sent. It was read from `path`.
+    pub fn take(
+        &mut self,
+        path: &Path,
+        is_sent: impl Fn(&str) -> bool,
+    ) -> Result<Tensors, FileError> {
+        match self.foreign.iter().find(|(name, _)| is_sent(name)) {
+            None => Ok(self.tensors.extract_if(.., |name, _| is_sent(name)).collect()),
+            Some((name, Foreign::Npy { dtype, .. })) => Err(Problem::other_dtype(name, dtype)),
+            Some((name, Foreign::Safetensors(held))) => Err(Problem::other_dtype(name, held.dtype)),
+        }
+        .map_err(|problem| problem.at("read", path))
+    }
+
+    /// The same with `tensors` put in. No values are copied.
+    #[cfg(feature = "server")]
+    pub fn with(&self, tensors: &Tensors) -> Self {
+        let mut whole = self.clone();
+        whole.tensors.extend(tensors.clone());
+        whole
+    }
+
+    #[cfg(feature = "server")]
+    pub fn tensors(&self) -> &Tensors {
+        &self.tensors
+    }
+
+    /// Finds out before a round starts whether it can be written, with a result like `input` put
+    /// in, to `path` or else as JSON to standard output.
+    #[cfg(feature = "server")]
+    pub fn check_destination(&self, path: Option<&Path>, input: &Tensors) -> Result<(), FileError> {
+        let check = || {
+            let whole = self.with(input);
+            let (file_type, index) =
+                path.map_or(Ok((FileType::Json, None)), |p| whole.layout_at(p))?;
+            whole.check_fit(file_type)?;
+            let is_lost = |tensor: &Tensor| {
+                file_type == FileType::Json
+                    && tensor.to_f64().iter().any(|value| !value.is_finite())
+            };
+            if let Some((name, _)) = self.tensors.iter().find(|(_, tensor)| is_lost(tensor)) {
+                return Err(Problem::CannotKeep(printable(name, 200)));
+            }
+            let Some(path) = path else { return Ok(()) };
+            let files = index.iter().flat_map(Index::files).map(|file| path.with_file_name(file));
+            files.chain([path.to_owned()]).try_for_each(|file| draft(file).map(drop))
+        };
+        check().map_err(|problem| problem.at("write", path.unwrap_or(Path::new("JSON"))))
+    }
+
+    /// No file is replaced before all are written, and an index is the last.
+    pub fn write(&self, path: &Path) -> Result<(), FileError> {
+        let write = || {
+            let (file_type, index) = self.layout_at(path)?;
+            self.check_fit(file_type)?;
+            let drafts = match index {
+                Some(index) => self.write_shards(path, &index)?,
+                None => vec![self.write_file(path, file_type)?],
+            };
+            for (_, draft) in &drafts {
+                File::options().write(true).open(draft)?.sync_all()?;
+            }
+            for (path, draft) in drafts {
+                draft.persist(path).map_err(|error| error.error)?;
+            }
+            Ok(())
+        };
+        write().map_err(|problem: Problem| problem.at("write", path))
+    }
+
+    fn read_shards(path: &Path, mut index: Index) -> Result<Self, FileError> {
+        let files: Vec<_> = index.files().into_iter().cloned().collect();
+        let size = |file| fs::metadata(path.with_file_name(file)).map_or(0, |found| found.len());
+        if files.iter().map(size).fold(0, u64::saturating_add) > MAX_FILE_BYTES {
+            return Err(Problem::TooLarge("64 GiB").at("read", path));
+        }
+        let mut whole = Self::default();
+        for file in files {
+            let source = path.with_file_name(&file);
+            // A pipe or a device could be read for ever.
+            if fs::metadata(&source).is_ok_and(|found| !found.is_file()) {
+                return Err(
+                    Problem::from(IndexProblem::OtherType(printable(&file, 200))).at("read", path)
+                );
+            }
+            let shard = Self::read(&source)?;
+            (index.check(&file, shard.names().collect()))
+                .map_err(|mismatch| Problem::from(mismatch).at("read", path))?;
+            whole.tensors.extend(shard.tensors);
+            whole.foreign.extend(shard.foreign);
+            whole.metadata = whole.metadata.or(shard.metadata.clone());
+            index.shards.insert(file, (shard.metadata, source));
+        }
+        Ok(Self { index: Some(index), ..whole })
+    }
+
+    /// The format of the files that hold the tensors, and their index if `path` is one.
+    fn layout_at(&self, path: &Path) -> Result<(FileType, Option<Index>), Problem> {
+        let file_type = FileType::of(path)
+            .ok_or_else(|| Problem::OtherType("Use one of those extensions".to_owned()))?;
+        let is_index =
+            file_type == FileType::Json && Index::is_meant_by(path, self.index.is_some());
+        let index = is_index
+            .then(|| self.index.clone().unwrap_or_else(|| Index::whole(path, self.names())));
+        // Shards are replaced one by one, and a crash in between would leave half of each model.
+        for (file, (_, source)) in self.index.iter().flat_map(|index| &index.shards) {
+            let target = if is_index { path.with_file_name(file) } else { path.to_owned() };
+            if target.canonicalize().is_ok_and(|t| source.canonicalize().is_ok_and(|s| s == t)) {
+                return Err(IndexProblem::Overwrites(printable(file, 200)).into());
+            }
+        }
+        Ok((if is_index { FileType::Safetensors } else { file_type }, index))
+    }
+
+    fn check_fit(&self, file_type: FileType) -> Result<(), Problem> {
+        let name_of = |is_meant: &dyn Fn(&Tensor) -> bool| {
+            self.tensors.iter().find(|(_, t)| is_meant(t)).map(|(name, _)| printable(name, 200))
+        };
+        let misfit = self.foreign.iter().find(|(_, foreign)| match foreign {
+            Foreign::Safetensors(_) => file_type != FileType::Safetensors,
+            Foreign::Npy { .. } => file_type != FileType::Npz,
+        });
+        let problem = match file_type {
+            _ if misfit.is_some() => {
+                misfit.map(|(name, _)| Problem::CannotKeep(printable(name, 200)))
+            }
+            FileType::Npy if self.tensors.len() > 1 => {
+                Some(Problem::SeveralTensors(self.tensors.len()))
+            }
+            FileType::Npy | FileType::Npz => {
+                name_of(&|t| t.dtype() == DType::BF16).map(Problem::NoBFloat16)
+            }
+            FileType::Json | FileType::Safetensors => None,
+        };
+        problem.map_or(Ok(()), Err)
+    }
+
+    fn write_file(&self, path: &Path, file_type: FileType) -> Result<Draft, Problem> {
+        let (path, draft) = draft(path.to_owned())?;
+        match file_type {
+            FileType::Safetensors => {
+                _ = safetensors::write(&draft, self, &self.metadata, |_| true)?
+            }
+            FileType::Npy => {
+                let only = self.tensors.values().next().ok_or(Problem::SeveralTensors(0))?;
+                fill(&draft, |writer| Ok(npy::write(writer, only)?))?;
+            }
+            FileType::Npz => fill(&draft, |writer| Ok(npz::write(writer, self)?))?,
+            FileType::Json => fill(&draft, |writer| Ok(json::write(writer, &self.tensors)?))?,
+        }
+        Ok((path, draft))
+    }
+
+    fn write_shards(&self, path: &Path, index: &Index) -> Result<Vec<Draft>, Problem> {
+        let (mut drafts, mut total_size) = (Vec::new(), 0);
+        for file in index.files() {
+            let metadata = index.shards.get(file).map_or(&self.metadata, |(metadata, _)| metadata);
+            let (target, shard) = draft(path.with_file_name(file))?;
+            total_size += safetensors::write(&shard, self, metadata, |t| index.puts(t, file))?;
+            drafts.push((target, shard));
+        }
+        let (target, last) = draft(path.to_owned())?;
+        fs::write(&last, index.to_json(total_size))?;
+        drafts.push((target, last));
+        Ok(drafts)
+    }
+}
+
+fn read_whole(path: &Path, file_type: FileType) -> Result<Bytes, Problem> {
+    match fs::metadata(path)?.len() {
+        size if size > MAX_FILE_BYTES => Err(Problem::TooLarge("64 GiB")),
+        size if size > 256 << 20 && file_type == FileType::Json => {
+            Err(Problem::TooLarge("256 MiB"))
+        }
+        _ => Ok(fs::read(path)?.into()),
+    }
+}
+
+/// Makes an empty draft beside `path`. It is closed, since Windows renames nothing onto an open file.
+fn draft(path: PathBuf) -> Result<Draft, Problem> {
+    if path.is_dir() {
+        return Err(io::Error::from(io::ErrorKind::IsADirectory).into());
+    }
+    let folder = path.parent().unwrap_or(Path::new(""));
+    // `File::create_new` follows the umask, where a plain temporary file would be owner-only.
+    let draft =
+        tempfile::Builder::new().prefix(".veilsum").make_in(folder, |p| File::create_new(p))?;
+    Ok((path, draft.into_temp_path()))
+}
+
+fn fill(
+    draft: &Path,
+    write: impl FnOnce(&mut BufWriter<File>) -> Result<(), Problem>,
+) -> Result<(), Problem> {
+    let mut writer = BufWriter::new(File::options().write(true).open(draft)?);
+    write(&mut writer)?;
+    Ok(writer.flush()?)
+}
