@@ -18,7 +18,7 @@ use tower::ServiceExt;
 
 use super::{App, routes};
 
-/// An idle connection is probed after this, so that one whose peer has vanished frees its place.
+/// An idle connection is probed after this, so that one whose peer has vanished frees its slot.
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
 pub async fn serve(
@@ -34,21 +34,22 @@ pub async fn serve(
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(app.limits.stall_timeout.min(Duration::from_secs(3600))))?;
     match tls {
-        None => converse(app, stream, router).await,
+        None => serve_http(app, stream, router).await,
         Some(tls) => {
-            converse(app, timeout(app.limits.stall_timeout, tls.accept(stream)).await??, router)
+            serve_http(app, timeout(app.limits.stall_timeout, tls.accept(stream)).await??, router)
                 .await
         }
     }
 }
 
-async fn converse(
+async fn serve_http(
     app: &App,
     stream: impl AsyncRead + AsyncWrite + Unpin,
     router: Router,
 ) -> io::Result<()> {
     let (limit, phase) = (app.limits.stall_timeout, Arc::new(Mutex::new(Phase::Head)));
-    let stream = Timed { stream, phase: phase.clone(), limit, head_due: Box::pin(sleep(limit)) };
+    let stream =
+        HeadTimeout { stream, phase: phase.clone(), limit, head_due: Box::pin(sleep(limit)) };
     let service = hyper::service::service_fn(|mut request| {
         routes::strip_prefix(app, &mut request);
         *phase.lock() = Phase::Request;
@@ -78,16 +79,16 @@ enum Phase {
     Request,
 }
 
-/// hyper has one limit for the wait before a request and for its head. This adds a shorter one for
-/// the head.
-struct Timed<S> {
+/// A stream that limits how long a request's head may take. hyper has only one limit, for both the
+/// head and the much longer idle time before it.
+struct HeadTimeout<S> {
     stream: S,
     phase: Arc<Mutex<Phase>>,
     limit: Duration,
     head_due: Pin<Box<Sleep>>,
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Timed<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for HeadTimeout<S> {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -111,7 +112,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Timed<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Timed<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for HeadTimeout<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

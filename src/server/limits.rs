@@ -7,7 +7,7 @@ use crate::units::{parse_bytes, parse_duration};
 pub const MAX_BODY_BYTES: usize = crate::protocol::geometry::MAX_PART_BYTES;
 pub const MAX_JSON_DEPTH: usize = 16;
 pub const MAX_TERMS: usize = 1000;
-/// Shards named in one aggregate, over all its terms.
+/// The most shards that one aggregate may name, over all its terms.
 pub const MAX_SUMMANDS: usize = 4000;
 pub const MAX_RECORDS: usize = 1000;
 pub const MAX_SHARD_LENGTH: u64 = 1 << 36;

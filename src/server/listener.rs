@@ -24,10 +24,10 @@ use crate::api::ProblemKind;
 
 /// How long requests in flight get once the listener has closed.
 const CLOSING_TIME: Duration = Duration::from_secs(6);
-/// Connections past the limit that are told so; any more are closed unanswered.
-const REFUSALS: usize = 128;
-/// Connections for metrics, which must not use up the files that rounds need.
-const SCRAPERS: usize = 64;
+/// How many connections past the limit get an error response. Any more are closed unanswered.
+const MAX_REFUSED_CONNECTIONS: usize = 128;
+/// The most connections for metrics, so that they cannot use up the files that rounds need.
+const MAX_METRICS_CONNECTIONS: usize = 64;
 
 /// The usual soft limit of 1024 open files is less than one large cohort's connections.
 pub fn raise_file_limit() {
@@ -73,9 +73,9 @@ pub async fn serve(
         tracing::info!("draining");
         sleep(drain).await;
     };
-    let (lanes, open) = (client_lanes(&app), app.metrics.connections.clone());
+    let (groups, open) = (client_groups(&app), app.metrics.connections.clone());
     tokio::select! {
-        () = accept(&app, listener, tls, &lanes, open, &connections) => {}
+        () = accept(&app, listener, tls, &groups, open, &connections) => {}
         () = draining => {}
     }
     drop(sweeper);
@@ -90,18 +90,22 @@ pub async fn serve_metrics(app: Arc<App>, listener: TcpListener) {
     const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     let source = app.clone();
     let metrics = move || async move { ([(CONTENT_TYPE, OPEN_METRICS)], source.metrics.render()) };
-    let lane = Lane::new(SCRAPERS, Router::new().route("/metrics", axum::routing::get(metrics)));
-    accept(&app, listener, None, &[lane], Gauge::default(), &TaskTracker::new()).await;
+    let group = ConnectionGroup::new(
+        MAX_METRICS_CONNECTIONS,
+        Router::new().route("/metrics", axum::routing::get(metrics)),
+    );
+    accept(&app, listener, None, &[group], Gauge::default(), &TaskTracker::new()).await;
 }
 
-/// Room for some connections, and what answers them.
-struct Lane {
+/// A limited number of connections, and the router that answers them.
+struct ConnectionGroup {
     slots: Arc<Semaphore>,
     router: Router,
 }
 
-impl Lane {
-    /// Strangers may idle in half of it at most, or a few requests a second would hold it all.
+impl ConnectionGroup {
+    /// Once half of the slots are taken, a connection without a token is closed after its answer.
+    /// Otherwise a few anonymous requests a second could fill every slot with idle connections.
     fn new(size: usize, router: Router) -> Self {
         let slots = Arc::new(Semaphore::new(size));
         let free = slots.clone();
@@ -116,21 +120,24 @@ impl Lane {
     }
 }
 
-fn client_lanes(app: &Arc<App>) -> [Lane; 2] {
+fn client_groups(app: &Arc<App>) -> [ConnectionGroup; 2] {
     let limit = app.limits.max_connections;
     let refusal = ProblemKind::Unavailable.because(format!(
         "this server has its {limit} connections (--max-connections); retry shortly"
     ));
     let refuse = Router::new().fallback(move || async move { ([(CONNECTION, "close")], refusal) });
-    [Lane::new(limit as usize, super::router(app.clone())), Lane::new(REFUSALS, refuse)]
+    [
+        ConnectionGroup::new(limit as usize, super::router(app.clone())),
+        ConnectionGroup::new(MAX_REFUSED_CONNECTIONS, refuse),
+    ]
 }
 
-/// Gives each connection to the first lane with room.
+/// Gives each connection to the first group that has a free slot.
 async fn accept(
     app: &Arc<App>,
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
-    lanes: &[Lane],
+    groups: &[ConnectionGroup],
     open: Gauge,
     tasks: &TaskTracker,
 ) {
@@ -143,10 +150,10 @@ async fn accept(
                 continue;
             }
         };
-        let lane = lanes.iter().find_map(|Lane { slots, router }| {
+        let group = groups.iter().find_map(|ConnectionGroup { slots, router }| {
             Some((slots.clone().try_acquire_owned().ok()?, router.clone()))
         });
-        let Some((slot, router)) = lane else { continue };
+        let Some((slot, router)) = group else { continue };
         let (app, tls, open) = (app.clone(), tls.clone(), open.clone());
         tasks.spawn(async move {
             open.inc();

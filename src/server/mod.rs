@@ -1,4 +1,4 @@
-//! The server: `routes` parse and answer, `rules` decide, `store` remembers.
+//! The server. `routes` handles HTTP, `rules` decides what is allowed, and `store` keeps the data.
 
 mod auth;
 mod connection;
@@ -25,7 +25,7 @@ pub use tls::{Certificate, TlsError};
 use crate::federation::Federation;
 use store::Store;
 
-/// Parts being stored at once, and aggregates being made at once. This bounds their memory.
+/// How many parts are stored, and how many aggregates are made, at once. This bounds their memory.
 const UPLOAD_SLOTS: usize = 48;
 const AGGREGATE_SLOTS: usize = 16;
 

@@ -1,4 +1,4 @@
-//! TLS for a server that has no balancer to end it.
+//! TLS for a server that has no load balancer to terminate it.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -61,7 +61,7 @@ impl FromRequestParts<Arc<App>> for Member {
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
         let caller = Caller::from_request_parts(parts, app).await?;
         let InPath(RoundPath { round }) = InPath::from_request_parts(parts, app).await?;
-        Ok(Self { round: rounds::enter(app, round, caller.name()).await?, caller })
+        Ok(Self { round: rounds::find_for_member(app, round, caller.name()).await?, caller })
     }
 }
 
@@ -77,7 +77,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for JsonBody<T> {
 }
 
 /// Reads a part under an upload slot, which the caller holds until the part is stored.
-/// A slow sender gives its slot up meanwhile, so that it cannot hold back the rest.
+/// A slow sender gives up its slot while it sends, so that it cannot hold back other uploads.
 pub async fn read_part(app: &App, body: Body) -> Result<(Bytes, impl Sized), Problem> {
     let slot = app.upload_slots.acquire().await;
     let mut reading = std::pin::pin!(read_body(app, body));

@@ -85,7 +85,7 @@ pub async fn put_part(
         let detail = format!("{} may upload only under its own name", caller.name());
         return Err(ProblemKind::Forbidden.because(detail));
     }
-    // No guessing here: the text of a JSON array can have the length of a binary part.
+    // The media type is never guessed, since a JSON array can have the length of a binary part.
     let media_type = preferred(&headers, CONTENT_TYPE).ok_or_else(|| {
         ProblemKind::MediaType.because(format!("set Content-Type to {OCTET_STREAM} or {JSON}"))
     })?;

@@ -1,4 +1,4 @@
-//! What many clients ask for alike, kept so that it is read and worked out once.
+//! A cache of the answers that many clients ask for, so that each is read and computed once.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Declarations, which are posted to a round and filed in the register of its name.
+//! Declarations, which are posted to a round and stored in the register of its name.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -15,7 +15,7 @@ use crate::protocol::record::{Kind, Record};
 use crate::server::App;
 use crate::server::store::{self, Stored, Write};
 
-/// Checks `record`, whose signature is good, and returns the work of filing it.
+/// Checks a declaration whose signature has been verified, and returns a future that stores it.
 pub(super) async fn admit<'a>(
     app: &'a App,
     round: &Round,
@@ -30,8 +30,8 @@ pub(super) async fn admit<'a>(
     let (register, sender) = (register_id(name), slice::from_ref(&record.sender));
     let held = app.store.records(register, Kind::Declared, sender).await?;
     let earlier = held.first().and_then(|held| declared_round(&held.body));
-    // A client that has lost its journal would not know that it has used the name. In format 1 it
-    // did so in the round with the name's own id.
+    // A client that has lost its journal does not know that it has uploaded under this name, so
+    // the server checks. An upload in format 1 is in the round that has the name's own id.
     for earlier in earlier.into_iter().chain([name]).filter(|earlier| *earlier != round.id) {
         if rounds::find(app, earlier).await?.is_none() {
             continue;

@@ -15,7 +15,7 @@ use crate::server::App;
 use crate::server::limits::MAX_WAIT_SECONDS;
 use crate::server::store::{self, Store};
 
-/// One takes a few megabytes at most, in the largest cohort.
+/// How many feeds are cached. A feed of the largest cohort takes a few megabytes.
 const FEEDS_KEPT: usize = 32;
 
 /// A record and its position.
@@ -31,11 +31,11 @@ pub async fn poll(
     want: u32,
 ) -> Result<Feed, Problem> {
     let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
-    let (bell, want) = (app.store.bells().of(round), u64::from(want.max(1)));
+    let (counter, want) = (app.store.notifier().counter(round), u64::from(want.max(1)));
     let (mut enough, mut held_until) = (if wait == 0 { 0 } else { want }, None);
     loop {
-        // Counted before the read, so nothing can slip in between.
-        let heard = bell.count();
+        // The counter is read before the feed, so an entry that arrives in between wakes this poll.
+        let counted = counter.count();
         let entries = app.feeds.read(&*app.store, round, after).await?;
         let found = entries.len() as u64;
         if found >= enough {
@@ -45,12 +45,12 @@ pub async fn poll(
                 notices: entries.iter().map(|(_, r)| Record::clone(r).into()).collect(),
             });
         }
-        // A ring may have been another round's.
+        // Feeds share counters, so this poll may have been woken for another feed.
         held_until = held_until.filter(|_| found > 0);
         let the_rest = async {
-            bell.reach(heard + u64::from(found == 0)).await;
+            counter.wait_for(counted + u64::from(found == 0)).await;
             let until = *held_until.get_or_insert(Instant::now() + linger(want));
-            timeout_at(until, bell.reach(heard + want - found)).await.is_ok()
+            timeout_at(until, counter.wait_for(counted + want - found)).await.is_ok()
                 && Instant::now() < until
         };
         enough = tokio::select! {
@@ -68,7 +68,7 @@ fn linger(want: u64) -> Duration {
     Duration::from_millis((5 * want).clamp(100, 1000))
 }
 
-/// Every member reads all of a feed. This has the store give each entry once, and not once for each.
+/// A cache of feeds. Every member reads the whole feed, and this reads each entry from the store once.
 pub struct Feeds(Mutex<LruCache<Uuid, Arc<Shared>>>);
 
 #[derive(Default)]
@@ -77,7 +77,7 @@ struct Shared {
     tail: tokio::sync::Mutex<Tail>,
 }
 
-/// All of a feed past `after`, as the query with the number `as_of` found it.
+/// The entries of a feed past position `after`, as query number `as_of` found them.
 #[derive(Default)]
 struct Tail {
     after: u32,
@@ -158,16 +158,16 @@ mod tests {
     #[tokio::test]
     async fn it_reads_as_the_store_does_though_declarations_move_and_the_store_is_lost() {
         let (rng, feeds, id) = (&mut StdRng::seed_from_u64(0), Feeds::default(), Uuid::nil());
-        for life in 0..20_u32 {
+        for restart in 0..20_u32 {
             let (store, kind) =
-                (empty_round().await, [Kind::Declared, Kind::Joined][life as usize % 2]);
-            for step in 0..40 {
+                (empty_round().await, [Kind::Declared, Kind::Joined][restart as usize % 2]);
+            for writes in 0..40 {
                 let sender = rng.random_range(0..12).to_string();
-                let body = (100 * life + step).to_be_bytes().to_vec().into();
+                let body = (100 * restart + writes).to_be_bytes().to_vec().into();
                 let records = vec![Record { kind, sender, body, signature: Default::default() }];
                 store.write(id, Write::Records { records, now: 0 }).await.unwrap();
                 if rng.random_bool(0.6) {
-                    let after = rng.random_range(0..=step);
+                    let after = rng.random_range(0..=writes);
                     let read = feeds.read(&store, id, after).await.unwrap().into_iter();
                     let read: Vec<_> = read.map(|(at, r)| (at, Record::clone(&r))).collect();
                     assert_eq!(read, store.feed(id, after).await.unwrap());

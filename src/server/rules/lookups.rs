@@ -20,7 +20,7 @@ use crate::protocol::{excerpt, kernels};
 use crate::server::App;
 
 const SIGNATURE_BYTES: usize = ed25519_dalek::SIGNATURE_LENGTH;
-/// Shares gathered before they are weighted and added, which bounds a request's memory.
+/// How many shares are read before they are weighted and added. This bounds a request's memory.
 const SHARES_AT_ONCE: usize = 32;
 
 pub async fn look_up(
@@ -120,7 +120,8 @@ fn no_shares(sender: &str) -> Problem {
     ))
 }
 
-/// What `prepare` makes of a record, in up to `size` bytes. `None` is not kept: the record may yet come.
+/// Caches what `prepare` makes of a record, in up to `size` bytes. `None` is not cached, because
+/// the record may still arrive.
 async fn cached(
     app: &App,
     round: &Round,

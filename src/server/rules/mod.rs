@@ -14,7 +14,7 @@ pub mod sums;
 use super::store::{StoreError, Written};
 use crate::api::{Problem, ProblemKind};
 
-/// For something write-once: true if it is new, false if the same bytes were there.
+/// Judges the write of something write-once: true if it is new, false if the same bytes were there.
 fn is_new(written: Written, what: &str) -> Result<bool, Problem> {
     match written {
         Written::New => Ok(true),

@@ -1,4 +1,4 @@
-//! Taking signed records.
+//! Checking and storing signed records.
 
 use std::collections::HashMap;
 
@@ -46,17 +46,17 @@ pub async fn post(
             ))),
         }
     });
-    let (mut records, mut filings) = (records.await?, Vec::new());
+    let (mut records, mut declaration_writes) = (records.await?, Vec::new());
     while let Some(at) = records.iter().position(|record| record.kind == Kind::Declared) {
-        filings.push(declarations::admit(app, round, records.remove(at)).await?);
+        declaration_writes.push(declarations::admit(app, round, records.remove(at)).await?);
     }
     let decides = records.iter().any(|record| record.kind.is_decision());
     let what = if decides { "such a record, or that decision," } else { "such a record" };
     let write = Write::Records { records, now: unix_time() };
     let stored = async { is_new(app.store.write(round.id, write).await?, what) };
-    // Side by side, so that they share a transaction.
-    let (stored, filed) = try_join(stored, try_join_all(filings)).await?;
-    Ok(stored || filed.contains(&true))
+    // The writes run concurrently, so that they share a transaction.
+    let (stored, declared) = try_join(stored, try_join_all(declaration_writes)).await?;
+    Ok(stored || declared.contains(&true))
 }
 
 fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
@@ -75,7 +75,7 @@ fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
         && round.spec.protocol.has_excerpts()
         && record.body.len() != round.terms().join_bytes()
     {
-        // A reader would blame this server for what it cuts from any other.
+        // A proof from a join of another length would not verify, and readers would blame this server.
         Err(invalid(format!("a join in this round has {} bytes", round.terms().join_bytes())))
     } else {
         Ok(())

@@ -9,7 +9,7 @@ use super::declarations;
 use crate::api::range_id;
 use crate::federation::token::unix_time;
 use crate::server::App;
-use crate::server::store::{Holding, Result, StoreError};
+use crate::server::store::{Result, RoundSummary, StoreError};
 
 /// Expires old rounds for as long as it is polled.
 pub async fn sweep(app: Arc<App>) {
@@ -24,8 +24,9 @@ pub async fn sweep(app: Arc<App>) {
 }
 
 pub async fn expire_old(app: &App, now: u64) -> Result<()> {
-    let is_old =
-        |round: &Holding| now.saturating_sub(round.created_at) > app.limits.retention.as_secs();
+    let is_old = |round: &RoundSummary| {
+        now.saturating_sub(round.created_at) > app.limits.retention.as_secs()
+    };
     let (old, kept): (Vec<_>, Vec<_>) = app.store.inventory().await?.into_iter().partition(is_old);
     app.metrics.rounds.set(kept.len() as i64);
     app.metrics.reserved_bytes.set(reserved(&kept) as i64);
@@ -52,11 +53,11 @@ pub async fn make_room(app: &App, bytes: u64) -> Result<bool> {
     Ok(true)
 }
 
-fn reserved(rounds: &[Holding]) -> u64 {
+fn reserved(rounds: &[RoundSummary]) -> u64 {
     rounds.iter().map(|round| round.reserved_bytes).sum()
 }
 
-async fn remove(app: &App, rounds: &[Holding], counter: &Counter) -> Result<()> {
+async fn remove(app: &App, rounds: &[RoundSummary], counter: &Counter) -> Result<()> {
     for round in rounds {
         let mut expired = app.store.expire(round.id).await;
         // Something else has taken the last of the disk, so shards make room for the tombstones.
@@ -64,7 +65,7 @@ async fn remove(app: &App, rounds: &[Holding], counter: &Counter) -> Result<()> 
             for id in rounds.iter().flat_map(|round| [round.id, range_id(round.id)]) {
                 app.store.shards().discard(id).await?;
             }
-            // It frees what earlier tombstones have left, even if it then fails too.
+            // A purge that fails may still have freed the space of rounds that expired earlier.
             let _ = app.store.purge().await;
             expired = app.store.expire(round.id).await;
         }

@@ -18,7 +18,7 @@ use crate::protocol::join::Terms;
 use crate::protocol::record::{Context, Kind};
 use crate::server::App;
 use crate::server::limits::{MAX_PARTS, MAX_SHARD_LENGTH};
-use crate::server::store::{Admission, Extent, NewRange, NewRound, Quota, Stored};
+use crate::server::store::{Admission, NewRange, NewRound, Quota, RoundSize, Stored};
 use crate::text::printable;
 use crate::units::show_bytes;
 
@@ -55,7 +55,8 @@ impl Round {
         self.spec.position(client).is_some()
     }
 
-    /// As far as a server can tell them, which is enough for the layout of a join.
+    /// The round's terms without the collusion bound, which a server does not know. The layout of a
+    /// join does not depend on it.
     pub fn terms(&self) -> Terms {
         let cohort = self.spec.clients.len();
         let min_clients = self.spec.min_clients.map_or(cohort, |count| count as usize);
@@ -66,12 +67,12 @@ impl Round {
         self.spec.shard_length.div_ceil(self.part_length())
     }
 
-    pub fn extent(&self) -> Extent {
+    pub fn size(&self) -> RoundSize {
         let bytes = self.spec.clients.len() as u64 * self.shard_bytes();
-        Extent { id: self.id, parts: self.parts() as u32, bytes }
+        RoundSize { id: self.id, parts: self.parts() as u32, bytes }
     }
 
-    /// Symbols in `part`.
+    /// The number of symbols in `part`.
     pub fn length_of(&self, part: u32) -> Result<usize, Problem> {
         match self.spec.shard_length.saturating_sub(u64::from(part) * self.part_length()) {
             0 => Err(invalid(format!("this round's parts run from 0 to {}", self.parts() - 1))),
@@ -122,7 +123,7 @@ impl Round {
 }
 
 /// The round, if `caller` is in its cohort.
-pub async fn enter(app: &App, id: Uuid, caller: &str) -> Result<Arc<Round>, Problem> {
+pub async fn find_for_member(app: &App, id: Uuid, caller: &str) -> Result<Arc<Round>, Problem> {
     let round = find(app, id).await?.ok_or_else(|| {
         ProblemKind::UnknownRound.because("this server has not seen the round; PUT its spec first")
     })?;
@@ -146,12 +147,12 @@ pub async fn create(
             sent.admit(caller)?;
             refuse_a_name_of_protocol_2(app, &sent).await?;
             match insert(app, &sent, caller).await? {
-                Some(stored) => revive(id, stored)?,
+                Some(stored) => from_stored(id, stored)?,
                 None => return Ok(true),
             }
         }
     };
-    // Before the comparison, whose message would show an outsider the spec.
+    // Membership is checked first, because the list of differences would show an outsider the spec.
     held.admit(caller)?;
     if held.context == sent.context {
         return Ok(false);
@@ -172,12 +173,13 @@ pub(super) async fn find(app: &App, id: Uuid) -> Result<Option<Arc<Round>>, Prob
     }
     let read_at = Instant::now();
     let Some(stored) = app.store.round(id).await? else { return Ok(None) };
-    let round = revive(id, stored)?;
+    let round = from_stored(id, stored)?;
     app.rounds.0.lock().insert(id, (read_at, round.clone()));
     Ok(Some(round))
 }
 
-/// A client whose federation file was left at format 1 would otherwise wait alone, and not know why.
+/// Refuses a round of protocol 1 whose name is in use in protocol 2. A client whose federation file
+/// was left at format 1 would otherwise wait alone, and not know why.
 async fn refuse_a_name_of_protocol_2(app: &App, round: &Round) -> Result<(), Problem> {
     if round.spec.protocol.has_declarations()
         || app.store.round(register_id(round.id)).await?.is_none()
@@ -188,7 +190,7 @@ async fn refuse_a_name_of_protocol_2(app: &App, round: &Round) -> Result<(), Pro
         .because("the federation file's format is 2 in the round but 1 in yours"))
 }
 
-fn revive(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
+fn from_stored(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
     if stored.is_register() {
         return Err(invalid("this id is taken by a name's declarations; use another"));
     }
@@ -200,7 +202,7 @@ fn revive(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
     })
 }
 
-/// Returns what was there if another request got in first.
+/// Stores a new round. If another request has created it first, returns what that one stored.
 async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored>, Problem> {
     let quota =
         Quota { open_rounds: app.limits.max_open_rounds, storage_cap: app.limits.storage_cap };

@@ -30,7 +30,7 @@ pub async fn store_part(
         return Err(outside(field));
     }
     let part = Part { client: client.to_owned(), number: part, data };
-    let is_new = is_new(app.store.shards().put(round.extent(), part).await?, "this part")?;
+    let is_new = is_new(app.store.shards().put(round.size(), part).await?, "this part")?;
     app.metrics.shard_bytes.inc_by(if is_new { bytes as u64 } else { 0 });
     Ok(is_new)
 }

@@ -12,7 +12,7 @@ use crate::server::limits::{MAX_SUMMANDS, MAX_TERMS};
 use crate::server::store::PartSum;
 use crate::{compute, text};
 
-/// Sums gathered before they are weighted and added, which bounds a request's memory.
+/// How many sums are read before they are weighted and added. This bounds a request's memory.
 const TERMS_AT_ONCE: usize = 4;
 
 /// Σ weight · Σ shards over one part.

@@ -2,7 +2,7 @@
 
 use sqlx::{AssertSqlSafe, Database, Postgres, Sqlite};
 
-/// Where [`Dialect::ANNOUNCE`] speaks, and other replicas listen.
+/// The PostgreSQL channel on which [`Dialect::ANNOUNCE`] notifies the other replicas.
 pub const CHANNEL: &str = "veilsum_feed";
 
 pub trait Dialect: Database {
@@ -13,7 +13,7 @@ pub trait Dialect: Database {
     const LOCK_ADMISSION: &str;
     /// Tells other replicas, on commit, that the feed of round `$1` has grown.
     const ANNOUNCE: Option<&str>;
-    /// Parts that one transaction deletes.
+    /// How many parts one transaction deletes.
     const PARTS_AT_ONCE: i64;
 
     fn rows_affected(result: &Self::QueryResult) -> u64;
@@ -25,7 +25,7 @@ impl Dialect for Sqlite {
     const LOCK_ROUND: &str = "SELECT parts FROM rounds WHERE id = $1";
     const LOCK_ADMISSION: &str = "SELECT id FROM owner";
     const ANNOUNCE: Option<&str> = None;
-    // Few enough for the log to hold on a disk that is nearly full.
+    // The write-ahead log must hold the transaction even on a disk that is nearly full.
     const PARTS_AT_ONCE: i64 = 8;
 
     fn rows_affected(result: &Self::QueryResult) -> u64 {

@@ -17,7 +17,7 @@ const WRITE: Duration = Duration::from_millis(2);
 pub struct MemoryStore {
     /// `None` is a tombstone.
     rounds: Mutex<BTreeMap<Uuid, Option<Contents>>>,
-    bells: Bells,
+    notifier: FeedNotifier,
 }
 
 struct Contents {
@@ -143,7 +143,7 @@ impl Store for MemoryStore {
         let Some(Some(contents)) = rounds.get_mut(&round) else { return Ok(Written::NoRound) };
         Ok(match write {
             Write::Records { records, now } => {
-                self.bells.of(round).ring(records.len() as u64);
+                self.notifier.counter(round).add(records.len() as u64);
                 records
                     .into_iter()
                     .map(|record| contents.add_record(record, now))
@@ -184,8 +184,8 @@ impl Store for MemoryStore {
         self.with(round, |contents| contents.acceptors.get(&decision).cloned())
     }
 
-    async fn inventory(&self) -> Result<Vec<Holding>> {
-        let holding = |Contents { round, finished_at, .. }: &Contents| Holding {
+    async fn inventory(&self) -> Result<Vec<RoundSummary>> {
+        let summary = |Contents { round, finished_at, .. }: &Contents| RoundSummary {
             id: round.id,
             created_at: round.now,
             finished_at: *finished_at,
@@ -193,9 +193,9 @@ impl Store for MemoryStore {
         };
         let rounds = self.rounds.lock();
         let mains = rounds.values().flatten().filter(|held| !held.round.creator.is_empty());
-        let mut holdings: Vec<_> = mains.map(holding).collect();
-        holdings.sort_by_key(|holding| holding.created_at);
-        Ok(holdings)
+        let mut summaries: Vec<_> = mains.map(summary).collect();
+        summaries.sort_by_key(|summary| summary.created_at);
+        Ok(summaries)
     }
 
     async fn expire(&self, round: Uuid) -> Result<bool> {
@@ -219,8 +219,8 @@ impl Store for MemoryStore {
         self
     }
 
-    fn bells(&self) -> &Bells {
-        &self.bells
+    fn notifier(&self) -> &FeedNotifier {
+        &self.notifier
     }
 
     async fn close(&self) {}
@@ -228,7 +228,7 @@ impl Store for MemoryStore {
 
 #[async_trait]
 impl Shards for MemoryStore {
-    async fn put(&self, round: Extent, Part { client, number, data }: Part) -> Result<Written> {
+    async fn put(&self, round: RoundSize, Part { client, number, data }: Part) -> Result<Written> {
         tokio::time::sleep(WRITE).await;
         let mut rounds = self.rounds.lock();
         let Some(Some(contents)) = rounds.get_mut(&round.id) else { return Ok(Written::NoRound) };

@@ -2,10 +2,10 @@
 //!
 //! A write that returns has reached the disk.
 
-mod bells;
 mod dialect;
 #[cfg(test)]
 pub mod memory;
+mod notifier;
 mod open;
 pub mod postgres;
 mod shards;
@@ -21,9 +21,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use uuid::Uuid;
 
-pub use bells::Bells;
+pub use notifier::FeedNotifier;
 pub use open::{OpenError, has_own_root, open, open_file};
-pub use shards::{Extent, Part, PartSum, Shards};
+pub use shards::{Part, PartSum, RoundSize, Shards};
 
 use crate::protocol::agreement::Decision;
 use crate::protocol::record::{Kind, Record};
@@ -41,7 +41,7 @@ pub enum StoreError {
     #[error(transparent)]
     Database(Arc<dyn std::error::Error + Send + Sync>),
     #[error("the database does not answer")]
-    Silent,
+    Unresponsive,
     #[error("the connection to the database has been closed")]
     Closed,
 }
@@ -64,7 +64,7 @@ pub trait Store: Send + Sync {
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>>;
 
     /// Every round that has not expired, oldest first. Range rounds and registers are part of others.
-    async fn inventory(&self) -> Result<Vec<Holding>>;
+    async fn inventory(&self) -> Result<Vec<RoundSummary>>;
 
     /// Replaces a round, its range round and any register that it was the last of by tombstones.
     /// False if it was already gone.
@@ -75,8 +75,8 @@ pub trait Store: Send + Sync {
 
     fn shards(&self) -> &dyn Shards;
 
-    /// Rung after a round's feed grows, on any replica.
-    fn bells(&self) -> &Bells;
+    /// Wakes long polls after a feed has grown on any replica.
+    fn notifier(&self) -> &FeedNotifier;
 
     /// False while it is known that a write would fail or hang.
     fn takes_writes(&self) -> bool {
@@ -159,7 +159,7 @@ pub enum Written {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Holding {
+pub struct RoundSummary {
     pub id: Uuid,
     pub created_at: u64,
     /// When it counts as finished, which may be in the future.
@@ -190,7 +190,7 @@ impl From<sqlx::Error> for StoreError {
         // SQLITE_FULL, SQLITE_IOERR_SHMSIZE, and PostgreSQL's disk_full.
         match error.as_database_error().and_then(|error| error.code()).as_deref() {
             Some("13" | "4874" | "53100") => Self::Full,
-            _ if matches!(error, sqlx::Error::PoolTimedOut) => Self::Silent,
+            _ if matches!(error, sqlx::Error::PoolTimedOut) => Self::Unresponsive,
             _ => Self::Database(Arc::new(error)),
         }
     }

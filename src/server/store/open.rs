@@ -69,7 +69,7 @@ pub enum OpenError {
     #[error(
         "cannot tidy the shard files beside the database: {0}. Let this user list and write that folder"
     )]
-    Strays(StoreError),
+    OrphanFiles(StoreError),
 }
 
 /// The one server of one federation that a database belongs to.
@@ -119,7 +119,7 @@ pub async fn open(url: &str, federation: &str, server: &str) -> Result<Arc<dyn S
     }
 }
 
-/// The same for an SQLite file.
+/// Opens, creates or migrates the SQLite database in `file`.
 pub async fn open_file(
     file: &Path,
     federation: &str,
@@ -150,11 +150,12 @@ pub async fn open_file(
     let owner = Owner::new(federation, server);
     store.claim(&owner).await?;
     owner.check(store.owner().await?)?;
-    shards.remove_strays().await.map_err(OpenError::Strays)?;
+    shards.remove_orphans().await.map_err(OpenError::OrphanFiles)?;
     Ok(Arc::new(store))
 }
 
-/// The setting counts pages, and the first release's are 16 times as large.
+/// Has the write-ahead log checkpointed at [`LOG_BYTES`]. SQLite counts that limit in pages, and a
+/// database from the first release has pages of 64 KiB in place of 4 KiB.
 async fn limit_log(db: &mut SqliteConnection) -> sqlx::Result<()> {
     let page: u64 = sqlx::query_scalar("PRAGMA page_size").fetch_one(&mut *db).await?;
     let sql = format!("PRAGMA wal_autocheckpoint = {}", (LOG_BYTES / page).max(16));

@@ -14,8 +14,8 @@ use super::open::Owner;
 use super::volume::Volume;
 use super::writer::Writer;
 use super::{
-    Admission, Bells, Decision, Holding, Kind, NewRound, Quota, Record, Result, SETTLE_SECONDS,
-    Shards, Store, StoreError, Stored, Write, Written, is_in_feed,
+    Admission, Decision, FeedNotifier, Kind, NewRound, Quota, Record, Result, RoundSummary,
+    SETTLE_SECONDS, Shards, Store, StoreError, Stored, Write, Written, is_in_feed,
 };
 use crate::api::range_id;
 
@@ -41,7 +41,7 @@ pub struct SqlStore<DB: Dialect> {
     writer: Writer<Write>,
     shards: Arc<dyn Shards>,
     volume: Option<Arc<Volume>>,
-    bells: Arc<Bells>,
+    notifier: Arc<FeedNotifier>,
 }
 
 impl<DB: Dialect> SqlStore<DB>
@@ -60,12 +60,12 @@ where
         writers: Pool<DB>,
         shards: Arc<dyn Shards>,
         volume: Option<Arc<Volume>>,
-        bells: Arc<Bells>,
+        notifier: Arc<FeedNotifier>,
     ) -> Self {
-        let (pool, ringer) = (writers.clone(), bells.clone());
+        let (pool, shared) = (writers.clone(), notifier.clone());
         let writer =
-            Writer::on(pool, move |pool, writes| Self::commit(pool, ringer.clone(), writes));
-        Self { readers, writers, writer, shards, volume, bells }
+            Writer::on(pool, move |pool, writes| Self::commit(pool, shared.clone(), writes));
+        Self { readers, writers, writer, shards, volume, notifier }
     }
 
     /// Marks a new database as this server's.
@@ -92,7 +92,7 @@ where
 
     async fn commit(
         pool: Pool<DB>,
-        bells: Arc<Bells>,
+        notifier: Arc<FeedNotifier>,
         writes: Vec<(Uuid, Write)>,
     ) -> Result<Vec<Written>> {
         let mut db = pool.begin_with(DB::BEGIN).await?;
@@ -132,7 +132,7 @@ where
             }
         }
         db.commit().await?;
-        grown.into_iter().for_each(|(round, entries)| bells.of(round).ring(entries));
+        grown.into_iter().for_each(|(round, entries)| notifier.counter(round).add(entries));
         Ok(outcomes)
     }
 
@@ -301,11 +301,11 @@ where
             .await?)
     }
 
-    async fn inventory(&self) -> Result<Vec<Holding>> {
+    async fn inventory(&self) -> Result<Vec<RoundSummary>> {
         let sql = "SELECT id, created_at, finished_at, reserved_bytes FROM rounds \
                    WHERE creator <> $1 ORDER BY created_at, finished_at";
-        let holding = |(id, created_at, finished_at, reserved): (String, i64, Option<i64>, i64)| {
-            Ok(Holding {
+        let summary = |(id, created_at, finished_at, reserved): (String, i64, Option<i64>, i64)| {
+            Ok(RoundSummary {
                 id: id.parse().map_err(|_| corrupt("a round's id"))?,
                 created_at: created_at as u64,
                 finished_at: finished_at.map(|time| time as u64),
@@ -317,7 +317,7 @@ where
             .fetch_all(&self.readers)
             .await?
             .into_iter()
-            .map(holding)
+            .map(summary)
             .collect()
     }
 
@@ -376,8 +376,8 @@ where
         &*self.shards
     }
 
-    fn bells(&self) -> &Bells {
-        &self.bells
+    fn notifier(&self) -> &FeedNotifier {
+        &self.notifier
     }
 
     async fn close(&self) {

@@ -77,7 +77,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
         a_round_finishes_when_its_uploaders_are_done(a, bytes).await;
         expiry_leaves_only_a_tombstone(a, b, bytes).await;
     }
-    the_feed_keeps_order_and_rings(a, b).await;
+    the_feed_keeps_order_and_wakes_other_replicas(a, b).await;
     one_swap_wins(a, b).await;
     one_decision_wins(a, b).await;
     a_range_round_comes_and_goes_with_its_main_round(a, b).await;
@@ -103,13 +103,13 @@ async fn create(store: &dyn Store) -> Uuid {
     round.id
 }
 
-async fn put(store: &dyn Store, round: Extent, client: &str, number: u32, byte: u8) -> Written {
+async fn put(store: &dyn Store, round: RoundSize, client: &str, number: u32, byte: u8) -> Written {
     let part = Part { client: client.into(), number, data: vec![byte; 70_000].into() };
     store.shards().put(round, part).await.unwrap()
 }
 
-async fn create_for_shards(store: &dyn Store, bytes: u64) -> Extent {
-    Extent { id: create(store).await, parts: 2, bytes }
+async fn create_for_shards(store: &dyn Store, bytes: u64) -> RoundSize {
+    RoundSize { id: create(store).await, parts: 2, bytes }
 }
 
 fn record(kind: Kind, sender: &str, body: &'static [u8]) -> Record {
@@ -166,20 +166,20 @@ async fn parts_are_write_once(a: &dyn Store, b: &dyn Store, bytes: u64) {
     assert!(a.shards().whole(round.id).await.unwrap().is_empty());
     put(b, round, CLIENT, 0, 6).await;
     assert_eq!(a.shards().whole(round.id).await.unwrap(), [CLIENT]);
-    let unknown = Extent { id: Uuid::new_v4(), ..round };
+    let unknown = RoundSize { id: Uuid::new_v4(), ..round };
     assert_eq!(put(a, unknown, CLIENT, 0, 6).await, Written::NoRound);
 }
 
-async fn the_feed_keeps_order_and_rings(a: &dyn Store, b: &dyn Store) {
+async fn the_feed_keeps_order_and_wakes_other_replicas(a: &dyn Store, b: &dyn Store) {
     let round = create(a).await;
     let records = [
         record(Kind::Join, CLIENT, b"join"),
         record(Kind::Uploaded, CLIENT, b""),
         record(Kind::Shares, CLIENT, b"shares"),
     ];
-    let rung = b.bells().of(round).reach(b.bells().of(round).count() + 2);
+    let woken = b.notifier().counter(round).wait_for(b.notifier().counter(round).count() + 2);
     assert_eq!(a.write(round, post(&records)).await.unwrap(), Written::New);
-    tokio::time::timeout(Duration::from_secs(30), rung).await.expect("the other replica is woken");
+    tokio::time::timeout(Duration::from_secs(30), woken).await.expect("the other replica is woken");
     assert_eq!(b.write(round, post(&records)).await.unwrap(), Written::Same);
     assert_eq!(
         b.write(round, post(&[record(Kind::Join, CLIENT, b"again")])).await.unwrap(),
@@ -239,7 +239,7 @@ async fn one_decision_wins(a: &dyn Store, b: &dyn Store) {
 }
 
 async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store, bytes: u64) {
-    let extent @ Extent { id: round, .. } = create_for_shards(store, bytes).await;
+    let size @ RoundSize { id: round, .. } = create_for_shards(store, bytes).await;
     let finished_at = async || {
         store
             .inventory()
@@ -251,7 +251,7 @@ async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store, bytes: 
             .finished_at
     };
     for (client, part) in [("a", 0), ("a", 1), ("b", 0), ("b", 1), ("partial", 0)] {
-        put(store, extent, client, part, 1).await;
+        put(store, size, client, part, 1).await;
     }
     assert_eq!(finished_at().await, None);
     store.write(round, post(&[record(Kind::Done, "a", b"")])).await.unwrap();
@@ -317,7 +317,7 @@ async fn only_a_live_large_round_that_began_in_a_file_has_one() {
         put(&*store, rounds[rounds.len() - 1], CLIENT, 0, 5).await;
     }
     let [kept, purged, crashed, begun_in_table] = rounds[..] else { unreachable!() };
-    put(&*store, Extent { bytes: LARGE, ..begun_in_table }, CLIENT, 1, 6).await;
+    put(&*store, RoundSize { bytes: LARGE, ..begun_in_table }, CLIENT, 1, 6).await;
     store.shards().discard(purged.id).await.unwrap();
     assert_eq!(put(&*store, purged, CLIENT, 0, 6).await, Written::NoRound);
     store.expire(purged.id).await.unwrap();

@@ -1,6 +1,6 @@
 //! The disk under an SQLite database.
 //!
-//! Removing a round is a write too, so a disk that was let fill up could never be cleared. Shards
+//! Removing a round is a write too, so a disk that filled up completely could never be cleared. Shards
 //! therefore stop short of the last megabytes, and other writes short of the very last one.
 
 use std::path::{Path, PathBuf};
@@ -11,11 +11,11 @@ use sqlx::{AssertSqlSafe, Executor, Pool, Sqlite, query_as};
 use super::{Result, StoreError};
 use crate::protocol::geometry::MAX_PART_BYTES;
 
-/// Kept for expiry. As much again is kept from shards, so that open rounds can finish.
+/// The free bytes that only expiry may use. Shards leave twice this, so that open rounds can finish.
 const HEADROOM: u64 = 1 << 20;
-/// The log is copied into the database at this size, so that the headroom always holds it.
+/// The write-ahead log is copied into the database at this size, so that the headroom always holds it.
 pub const LOG_BYTES: u64 = HEADROOM / 2;
-/// A log that has grown past this is cut back. Up to here it keeps its room for expiry.
+/// A log that has grown past this is truncated. A shorter one keeps its space for expiry to use.
 pub const LONGEST_LOG: u64 = 4 * LOG_BYTES;
 /// Fewer free bytes than this stay in the database for the next round.
 const SPARE_BYTES: u64 = 4 << 20;
@@ -26,10 +26,10 @@ pub struct Volume {
     folder: PathBuf,
     log: PathBuf,
     writers: Pool<Sqlite>,
-    /// Bytes that are on their way to the disk.
+    /// The bytes of the parts that are being written.
     claimed: AtomicU64,
-    /// Free bytes that only the main database can use, because it cannot shrink.
-    trapped: AtomicU64,
+    /// The bytes in the free pages of a database that cannot shrink. Shard files cannot use them.
+    free_page_bytes: AtomicU64,
 }
 
 pub struct Claim<'a>(&'a AtomicU64, u64);
@@ -45,8 +45,8 @@ impl Volume {
         let folder = database.parent().filter(|folder| !folder.as_os_str().is_empty());
         let (folder, mut log) = (folder.unwrap_or(Path::new(".")), database.as_os_str().to_owned());
         log.push("-wal");
-        let (claimed, trapped) = Default::default();
-        Self { folder: folder.to_owned(), log: log.into(), writers, claimed, trapped }
+        let (claimed, free_page_bytes) = Default::default();
+        Self { folder: folder.to_owned(), log: log.into(), writers, claimed, free_page_bytes }
     }
 
     pub fn folder(&self) -> &Path {
@@ -58,9 +58,9 @@ impl Volume {
         self.claim_beyond(2 * HEADROOM, bytes)
     }
 
-    /// The same for a part in the main database, which is also written to the log.
+    /// Sets room aside for a part in the main database, which is also written to the log.
     pub fn claim_in_table(&self, bytes: u64) -> Result<Claim<'_>> {
-        match self.has_trapped_room() {
+        match self.has_free_pages() {
             true => self.claim_beyond(HEADROOM, bytes),
             false => self.claim(2 * bytes),
         }
@@ -69,17 +69,17 @@ impl Volume {
     /// Whether a round of `bytes` fits better in the main database's free pages than beside it.
     pub fn prefers_table(&self, bytes: u64) -> bool {
         let available = self.available();
-        available / 4 < bytes && available < self.trapped.load(Ordering::Relaxed)
+        available / 4 < bytes && available < self.free_page_bytes.load(Ordering::Relaxed)
     }
 
-    /// For a spec, a record or a vote.
+    /// Refuses a spec, a record or a vote that would take the space kept for expiry.
     pub fn admit_small_write(&self) -> Result<()> {
         (self.available() >= HEADROOM).then_some(()).ok_or(StoreError::Full)
     }
 
-    /// Whether any one part would be taken.
+    /// Whether a part of the largest size would be accepted now.
     pub fn has_room(&self) -> bool {
-        let copies = if self.has_trapped_room() { 1 } else { 2 };
+        let copies = if self.has_free_pages() { 1 } else { 2 };
         self.available() >= copies * (HEADROOM + MAX_PART_BYTES as u64)
     }
 
@@ -89,11 +89,11 @@ impl Volume {
                    pragma_page_count, pragma_freelist_count, pragma_auto_vacuum";
         let (page, pages, free, can_shrink): (u64, u64, u64, bool) =
             query_as(sql).fetch_one(&self.writers).await?;
-        self.trapped.store(if can_shrink { 0 } else { free * page }, Ordering::Relaxed);
+        self.free_page_bytes.store(if can_shrink { 0 } else { free * page }, Ordering::Relaxed);
         if free * page < SPARE_BYTES && self.has_room() {
             return Ok(());
         }
-        // What is in the log must leave it first, and so must whatever shrinking puts there.
+        // Shrinking writes to the log, so the log is emptied both before and after.
         let _ = self.checkpoint().await;
         let shrunk = match can_shrink {
             true => self.shrink(free, page).await,
@@ -111,12 +111,13 @@ impl Volume {
         Ok(())
     }
 
-    /// A database from the first release can shrink only after all it holds has gone through the log.
+    /// Lets a database from the first release shrink. That takes a `VACUUM`, which copies all that
+    /// the database holds into the log.
     async fn rewrite(&self, used: u64, free: u64) -> Result<()> {
         if used <= REWRITTEN_BYTES.min(free) && self.available() >= used + HEADROOM {
             let sql = "PRAGMA temp_store = MEMORY; PRAGMA auto_vacuum = INCREMENTAL; VACUUM";
             self.writers.execute(sql).await?;
-            self.trapped.store(0, Ordering::Relaxed);
+            self.free_page_bytes.store(0, Ordering::Relaxed);
         }
         Ok(())
     }
@@ -135,11 +136,11 @@ impl Volume {
         (self.available() >= kept + claimed).then_some(claim).ok_or(StoreError::Full)
     }
 
-    fn has_trapped_room(&self) -> bool {
-        self.trapped.load(Ordering::Relaxed) >= SPARE_BYTES
+    fn has_free_pages(&self) -> bool {
+        self.free_page_bytes.load(Ordering::Relaxed) >= SPARE_BYTES
     }
 
-    /// Where the file system does not say, the write itself finds out.
+    /// The disk's free bytes. If the file system does not report them, writes are tried anyway.
     fn available(&self) -> u64 {
         let known = fs4::statvfs(&self.folder).ok().filter(|space| space.total_space() > 0);
         known.map_or(u64::MAX, |space| space.available_space())

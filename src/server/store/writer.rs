@@ -35,7 +35,7 @@ impl<W: Send + 'static> Writer<W> {
         Self(sender)
     }
 
-    /// The same, but closing `pool` ends a commit that a silent database would hold for ever.
+    /// Like [`Self::start`], but closing `pool` ends a commit that the database never answers.
     pub fn on<DB: Database, F>(
         pool: Pool<DB>,
         commit: impl Fn(Pool<DB>, Vec<(Uuid, W)>) -> F + Send + 'static,

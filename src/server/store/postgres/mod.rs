@@ -1,7 +1,7 @@
-//! The store on PostgreSQL, where every wait has a limit and a lost database is found again.
+//! The store on PostgreSQL. Every call has a time limit, and lost connections are made again.
 
-mod keeper;
-mod session;
+mod connections;
+mod supervisor;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -21,79 +21,79 @@ pub use target::Target;
 
 use super::open::Owner;
 use super::{
-    Admission, Bells, Decision, Extent, Holding, Kind, NewRound, OpenError, Part, PartSum, Quota,
-    Record, Result, Shards, Store, Stored, Write, Written,
+    Admission, Decision, FeedNotifier, Kind, NewRound, OpenError, Part, PartSum, Quota, Record,
+    Result, RoundSize, RoundSummary, Shards, Store, Stored, Write, Written,
 };
-use keeper::Keeper;
-use session::PROMPT;
+use connections::STATEMENT_TIMEOUT;
+use supervisor::ConnectionSupervisor;
 
-/// For megabytes, behind other clients' megabytes.
-const BULKY: Duration = Duration::from_secs(60);
-/// For deleting whole rounds. What is left then goes the next time.
-const LENGTHY: Duration = Duration::from_secs(600);
+/// The limit for a call that moves shards or joins, which may queue behind other clients' uploads.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(60);
+/// The limit for deleting whole rounds. The next purge deletes whatever is left.
+const PURGE_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct PostgresStore {
-    keeper: Arc<Keeper>,
-    keeping: AbortOnDropHandle<()>,
+    supervisor: Arc<ConnectionSupervisor>,
+    supervision: AbortOnDropHandle<()>,
     has_expired_rounds: AtomicBool,
 }
 
 impl PostgresStore {
     pub(super) async fn open(url: &str, owner: Owner) -> Result<Self, OpenError> {
-        let (keeper, keeping) = Keeper::start(url, owner).await?;
-        let keeping = AbortOnDropHandle::new(tokio::spawn(keeping));
-        Ok(Self { keeper, keeping, has_expired_rounds: AtomicBool::new(false) })
+        let (supervisor, supervision) = ConnectionSupervisor::start(url, owner).await?;
+        let supervision = AbortOnDropHandle::new(tokio::spawn(supervision));
+        Ok(Self { supervisor, supervision, has_expired_rounds: AtomicBool::new(false) })
     }
 }
 
-/// Makes a call on the current session's store, within a time limit.
+/// Makes a call on the store of the current connections, within a time limit.
 macro_rules! within {
     ($limit:expr, $self:ident.$($call:tt)*) => {{
-        let session = $self.keeper.session()?;
-        session.bound($limit, session.store.$($call)*).await
+        let connections = $self.supervisor.connections()?;
+        connections.within($limit, connections.store.$($call)*).await
     }};
 }
 
 #[async_trait]
 impl Store for PostgresStore {
     async fn round(&self, round: Uuid) -> Result<Option<Stored>> {
-        within!(PROMPT, self.round(round))
+        within!(STATEMENT_TIMEOUT, self.round(round))
     }
 
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission> {
-        within!(PROMPT, self.create_round(round, quota))
+        within!(STATEMENT_TIMEOUT, self.create_round(round, quota))
     }
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
-        within!(PROMPT, self.write(round, write))
+        within!(STATEMENT_TIMEOUT, self.write(round, write))
     }
 
     async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>> {
-        within!(BULKY, self.records(round, kind, senders))
+        within!(TRANSFER_TIMEOUT, self.records(round, kind, senders))
     }
 
     async fn feed(&self, round: Uuid, after: u32) -> Result<Vec<(u32, Record)>> {
-        within!(PROMPT, self.feed(round, after))
+        within!(STATEMENT_TIMEOUT, self.feed(round, after))
     }
 
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>> {
-        within!(PROMPT, self.acceptor(round, decision))
+        within!(STATEMENT_TIMEOUT, self.acceptor(round, decision))
     }
 
-    async fn inventory(&self) -> Result<Vec<Holding>> {
-        within!(PROMPT, self.inventory())
+    async fn inventory(&self) -> Result<Vec<RoundSummary>> {
+        within!(STATEMENT_TIMEOUT, self.inventory())
     }
 
     async fn expire(&self, round: Uuid) -> Result<bool> {
         self.has_expired_rounds.store(true, Ordering::Relaxed);
-        within!(PROMPT, self.expire(round))
+        within!(STATEMENT_TIMEOUT, self.expire(round))
     }
 
     async fn purge(&self) -> Result<()> {
-        let leaves_litter = self.has_expired_rounds.swap(false, Ordering::Relaxed);
-        within!(LENGTHY, self.purge())?;
-        if leaves_litter {
-            self.keeper.litter.notify_one();
+        let needs_vacuum = self.has_expired_rounds.swap(false, Ordering::Relaxed);
+        within!(PURGE_TIMEOUT, self.purge())?;
+        if needs_vacuum {
+            self.supervisor.vacuum_needed.notify_one();
         }
         Ok(())
     }
@@ -102,41 +102,41 @@ impl Store for PostgresStore {
         self
     }
 
-    fn bells(&self) -> &Bells {
-        &self.keeper.bells
+    fn notifier(&self) -> &FeedNotifier {
+        &self.supervisor.notifier
     }
 
     fn takes_writes(&self) -> bool {
-        self.keeper.takes_writes()
+        self.supervisor.takes_writes()
     }
 
     async fn close(&self) {
-        self.keeping.abort();
-        if let Ok(session) = self.keeper.session() {
-            session.store.close().await;
+        self.supervision.abort();
+        if let Ok(connections) = self.supervisor.connections() {
+            connections.store.close().await;
         }
     }
 }
 
 #[async_trait]
 impl Shards for PostgresStore {
-    async fn put(&self, round: Extent, part: Part) -> Result<Written> {
-        within!(BULKY, self.shards().put(round, part))
+    async fn put(&self, round: RoundSize, part: Part) -> Result<Written> {
+        within!(TRANSFER_TIMEOUT, self.shards().put(round, part))
     }
 
     async fn add_up(&self, round: Uuid, part: u32, sum: PartSum) -> Result<PartSum> {
-        within!(BULKY, self.shards().add_up(round, part, sum))
+        within!(TRANSFER_TIMEOUT, self.shards().add_up(round, part, sum))
     }
 
     async fn whole(&self, round: Uuid) -> Result<Vec<String>> {
-        within!(PROMPT, self.shards().whole(round))
+        within!(STATEMENT_TIMEOUT, self.shards().whole(round))
     }
 
     async fn remove(&self, round: Uuid) -> Result<()> {
-        within!(LENGTHY, self.shards().remove(round))
+        within!(PURGE_TIMEOUT, self.shards().remove(round))
     }
 
     fn has_room(&self) -> bool {
-        !self.keeper.session().is_ok_and(|session| session.was_just_full())
+        !self.supervisor.connections().is_ok_and(|connections| connections.was_just_full())
     }
 }

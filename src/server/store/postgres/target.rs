@@ -14,7 +14,7 @@ use crate::federation::read_capped;
 const USUAL_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Target {
-    /// Tried in order. The first that takes writes is used.
+    /// The hosts to try, in order. The first that takes writes is used.
     pub candidates: Vec<PgConnectOptions>,
     pub connect_timeout: Duration,
     tls: Tls,
@@ -58,7 +58,7 @@ impl Target {
 
         let mut candidates = Vec::new();
         for place in places {
-            // Only by way of a URL does the driver look in `~/.pgpass`.
+            // The driver looks in `~/.pgpass` only when its options come from a URL.
             let url = Url::parse_with_params("postgres://", place.iter().chain(&shared));
             let options = url.ok().and_then(|url| PgConnectOptions::from_url(&url).ok());
             // PgBouncer refuses `extra_float_digits`, and no column is a float.
@@ -76,13 +76,13 @@ impl Target {
         self.tls.root.is_some()
     }
 
-    /// Whether one was given in a mode that lets any certificate, or none, pass.
+    /// Whether a root certificate was given with an `sslmode` that checks no certificate.
     pub fn ignores_its_root(&self) -> bool {
         self.has_own_root() && matches!(self.tls.mode, PgSslMode::Allow | PgSslMode::Prefer)
     }
 }
 
-/// The host, address and port of each entry in the lists of those.
+/// Splits the lists in `host`, `hostaddr` and `port` into the parameters of each host.
 fn places(given: &mut Parameters) -> Result<Vec<Vec<(&'static str, String)>>, UrlError> {
     let [hosts, addresses, ports] = ["host", "hostaddr", "port"].map(|name| {
         let list = given.take(name).unwrap_or_default();
@@ -104,7 +104,7 @@ fn places(given: &mut Parameters) -> Result<Vec<Vec<(&'static str, String)>>, Ur
                 "hostaddr" if value.parse::<std::net::IpAddr>().is_err() => {
                     return Err(given.refuse(name, "must be an IP address"));
                 }
-                // Or the driver would prefer a local socket to the address.
+                // Without this, the driver would prefer a local socket to the address.
                 "hostaddr" if place.iter().all(|(_, host)| host.starts_with('/')) => {
                     *place = vec![("host", value.clone()), (name, value.clone())];
                 }
@@ -115,7 +115,7 @@ fn places(given: &mut Parameters) -> Result<Vec<Vec<(&'static str, String)>>, Ur
     Ok(places)
 }
 
-/// Passes a parameter that asks for what happens anyway.
+/// Accepts a parameter that the driver lacks only if its value asks for what happens anyway.
 fn check_needs_nothing(name: &str, value: &str) -> Result<(), &'static str> {
     match (name, &*value.to_ascii_lowercase()) {
         ("target_session_attrs", "any" | "read-write" | "primary")

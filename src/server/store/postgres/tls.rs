@@ -11,7 +11,7 @@ use crate::text;
 
 pub struct Tls {
     pub mode: PgSslMode,
-    /// As PEM. Without it the system's roots count.
+    /// The root certificate in PEM. Without one, the system's roots are trusted.
     pub root: Option<String>,
     identity: Option<(String, String)>,
 }
@@ -61,7 +61,7 @@ impl Tls {
         if matches!(mode, PgSslMode::Disable) {
             return Ok(Self { mode, root: None, identity: None });
         }
-        // Checked here, because the driver's error for faulty PEM can quote a key.
+        // The PEM is checked here, because the driver's error for faulty PEM can quote a key.
         let load = |name, source: String, is_sound: fn(&[u8]) -> bool| {
             // The first release took PEM text in place of a path.
             let is_pem = source.trim_start().starts_with("-----BEGIN");

@@ -64,12 +64,12 @@ const KEYWORDS: [(&str, &str); 45] = [
     ("service", "PGSERVICE"),
     ("target_session_attrs", "PGTARGETSESSIONATTRS"),
     ("load_balance_hosts", "PGLOADBALANCEHOSTS"),
-    // The driver's own two.
+    // These two are parameters of the driver, which libpq does not have.
     ("statement-cache-capacity", ""),
     ("options[]", ""),
 ];
 
-/// The driver's spellings, which the first release took.
+/// The driver's spellings of libpq's parameters. They stay valid since the first release took them.
 const ALIASES: [(&str, &str); 5] = [
     ("ssl-mode", "sslmode"),
     ("ssl-ca", "sslrootcert"),
@@ -78,13 +78,13 @@ const ALIASES: [(&str, &str); 5] = [
     ("ssl-key", "sslkey"),
 ];
 
-/// The parameters that have not been dealt with yet. It has no `Debug`, for the password's sake.
+/// The parameters that have not been dealt with yet. It has no `Debug`, to hide the password.
 #[derive(Default)]
 pub struct Parameters {
     values: BTreeMap<&'static str, String>,
     /// Where a value came from, if not from the URL.
     variables: BTreeMap<&'static str, &'static str>,
-    /// From `options[NAME]=VALUE`.
+    /// The server settings that were given as `options[NAME]=VALUE`.
     pub settings: Vec<(String, String)>,
 }
 
@@ -137,7 +137,7 @@ impl Parameters {
         self.values.remove(name)
     }
 
-    /// Any one that is left, with its value.
+    /// Takes any parameter that has not been dealt with, and its value.
     pub fn take_any(&mut self) -> Option<(&'static str, String)> {
         self.values.pop_first()
     }

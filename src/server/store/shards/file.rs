@@ -19,10 +19,12 @@ use crate::server::store::{Result, StoreError, Written};
 /// What SQLite adds to the file's name for its journal.
 pub const JOURNAL: &str = "-journal";
 
-/// Large pages take the fewest system calls. The cache holds one part, which then leaves it in order.
+/// Large pages take the fewest system calls. The cache holds one whole part, so that its pages are
+/// written in order.
 const SETTINGS: &str = "PRAGMA page_size = 65536; PRAGMA cache_size = 22; \
                         PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON";
-/// Stored data: a change needs a new `user_version`, and must still read this one.
+/// Released servers have written this schema. A change needs a new `user_version`, and files of
+/// version 1 must still be read.
 const SCHEMA: &str = "CREATE TABLE parts ( \
                           id INTEGER PRIMARY KEY, client TEXT NOT NULL, part INTEGER NOT NULL, \
                           data BLOB NOT NULL, UNIQUE (client, part) \
@@ -35,7 +37,7 @@ pub type Receipt = (Written, u32);
 /// A connection lasts for one use, so idle rounds hold no file open and no memory.
 pub struct ShardFile {
     path: PathBuf,
-    /// SQLite's own locks would be polled for.
+    /// Requests wait on this lock, because waiting for SQLite's own locks means polling.
     lock: Arc<RwLock<()>>,
     queue: Mutex<Vec<(Part, oneshot::Sender<Result<Receipt>>)>>,
 }
@@ -49,13 +51,14 @@ impl ShardFile {
         Ok(self.path.try_exists()?)
     }
 
-    /// An empty file is an empty database. SQLite syncs the folder with its first journal.
+    /// Creates an empty file, which SQLite takes as an empty database. The folder needs no sync
+    /// here, since SQLite syncs it when it creates the journal.
     pub async fn create(self: Arc<Self>) -> Result<()> {
         // Closing any descriptor of a file drops the process's POSIX locks on it, so one that
         // exists is not opened, and none is written until this one is closed.
-        let turn = self.lock.clone().write_owned().await;
+        let guard = self.lock.clone().write_owned().await;
         blocking(move || {
-            match std::fs::File::create_new(&self.path).map(|file| drop((file, turn))) {
+            match std::fs::File::create_new(&self.path).map(|file| drop((file, guard))) {
                 Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error.into()),
                 _ => Ok(()),
             }
@@ -63,16 +66,16 @@ impl ShardFile {
         .await
     }
 
-    /// Whoever gets the next turn commits all that is waiting, so parts share their syncs.
+    /// Stores a part. The next request to get the lock commits every queued part, so they share syncs.
     pub async fn write(self: Arc<Self>, part: Part) -> Result<Receipt> {
         let (reply, mut receipt) = oneshot::channel();
         self.queue.lock().push((part, reply));
-        let turn = tokio::select! {
+        let guard = tokio::select! {
             biased;
             done = &mut receipt => return done.map_err(|_| StoreError::Closed)?,
-            turn = self.lock.clone().write_owned() => turn,
+            guard = self.lock.clone().write_owned() => guard,
         };
-        // It runs to the end even if this request is dropped, since others wait for it.
+        // The commit runs to the end even if this request is dropped, since others wait for it.
         tokio::task::spawn_blocking(move || {
             let (parts, replies): (Vec<_>, Vec<_>) =
                 std::mem::take(&mut *self.queue.lock()).into_iter().unzip();
@@ -80,15 +83,15 @@ impl ShardFile {
             for (index, reply) in replies.into_iter().enumerate() {
                 let _ = reply.send(receipts.as_ref().map(|all| all[index]).map_err(Clone::clone));
             }
-            drop(turn);
+            drop(guard);
         });
         receipt.await.map_err(|_| StoreError::Closed)?
     }
 
     pub async fn add_up(self: Arc<Self>, part: u32, mut sum: PartSum) -> Result<PartSum> {
-        let turn = self.lock.clone().read_owned().await;
+        let guard = self.lock.clone().read_owned().await;
         blocking(move || {
-            let (_turn, mut data) = (turn, Vec::new());
+            let (_guard, mut data) = (guard, Vec::new());
             let Some(mut db) = self.open()? else { return Ok(sum) };
             let db = db.transaction()?;
             if has_schema(&db)? {
@@ -104,9 +107,9 @@ impl ShardFile {
     }
 
     pub async fn remove(self: Arc<Self>) -> Result<()> {
-        let turn = self.lock.clone().write_owned().await;
+        let guard = self.lock.clone().write_owned().await;
         blocking(move || {
-            let (_turn, mut journal) = (turn, self.path.clone().into_os_string());
+            let (_guard, mut journal) = (guard, self.path.clone().into_os_string());
             journal.push(JOURNAL);
             [self.path.as_os_str(), &journal].into_iter().try_for_each(|path| {
                 match std::fs::remove_file(path) {
@@ -118,7 +121,8 @@ impl ShardFile {
         .await
     }
 
-    /// `None` once the file has been removed. Readers may write too, to undo a crash.
+    /// Opens the file, unless it has been removed. Readers need write access too, to roll back a
+    /// transaction that a crash has left.
     fn open(&self) -> Result<Option<Connection>> {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         Ok(self.exists()?.then(|| Connection::open_with_flags(&self.path, flags)).transpose()?)
@@ -158,7 +162,7 @@ fn insert(db: &Connection, Part { client, number, data }: &Part) -> Result<Recei
     Ok((written, db.query_row(sql, [client], |row| row.get(0))?))
 }
 
-/// False if there is no such part.
+/// Reads a part into `data`. Returns false if there is no such part.
 fn read(db: &Connection, client: &str, part: u32, data: &mut Vec<u8>) -> Result<bool> {
     let sql = "SELECT id FROM parts WHERE client = $1 AND part = $2";
     let Some(id) = db.query_row(sql, (client, part), |row| row.get(0)).optional()? else {

@@ -11,7 +11,7 @@ use sqlx::{Sqlite, query};
 use uuid::Uuid;
 
 use super::file::{JOURNAL, ShardFile};
-use super::{Extent, Part, PartSum, ShardTable, Shards};
+use super::{Part, PartSum, RoundSize, ShardTable, Shards};
 use crate::server::store::volume::Volume;
 use crate::server::store::{Result, Written};
 
@@ -21,15 +21,15 @@ const LARGE_ROUND_BYTES: u64 = 2 << 20;
 pub struct ShardFiles {
     table: ShardTable<Sqlite>,
     volume: Arc<Volume>,
-    /// A file's name is this and its round's id.
+    /// A shard file's name is this prefix followed by its round's id.
     prefix: OsString,
     in_use: Mutex<HashMap<Uuid, Weak<ShardFile>>>,
-    /// Held while a round is given its place, so that it gets only one.
+    /// Held while a round's placement is chosen, so that two requests cannot choose differently.
     placing: tokio::sync::Mutex<()>,
     discarded: Mutex<HashSet<Uuid>>,
 }
 
-enum Place {
+enum Placement {
     Table,
     File,
 }
@@ -43,7 +43,7 @@ impl ShardFiles {
     }
 
     /// Removes the files of rounds that are gone, which a crash or an older veilsum may have left.
-    pub async fn remove_strays(&self) -> Result<()> {
+    pub async fn remove_orphans(&self) -> Result<()> {
         for entry in std::fs::read_dir(self.volume.folder())? {
             let name = entry?.file_name();
             let id = (name.as_encoded_bytes().strip_prefix(self.prefix.as_encoded_bytes()))
@@ -58,7 +58,7 @@ impl ShardFiles {
         Ok(())
     }
 
-    /// All requests for one round get the same, and so take turns.
+    /// The handle of a round's file. Concurrent requests get the same handle, and so share its lock.
     fn file(&self, round: Uuid) -> Arc<ShardFile> {
         let mut in_use = self.in_use.lock();
         in_use.get(&round).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -75,28 +75,28 @@ impl ShardFiles {
         self.finds("SELECT 1 FROM rounds WHERE id = $1", round).await
     }
 
-    /// Gives a round its place with its first part. `None` if the round is gone.
-    async fn place(&self, round: Extent, file: &Arc<ShardFile>) -> Result<Option<Place>> {
+    /// Where a round's parts go, which is chosen when the first arrives. `None` if the round is gone.
+    async fn place(&self, round: RoundSize, file: &Arc<ShardFile>) -> Result<Option<Placement>> {
         if round.bytes < LARGE_ROUND_BYTES {
-            return Ok(Some(Place::Table));
+            return Ok(Some(Placement::Table));
         }
-        let _turn = self.placing.lock().await;
+        let _guard = self.placing.lock().await;
         if file.exists()? {
-            return Ok(Some(Place::File));
+            return Ok(Some(Placement::File));
         } else if self.discarded.lock().contains(&round.id) {
             return Ok(None);
         } else if self.finds("SELECT 1 FROM shards WHERE round = $1 LIMIT 1", round.id).await? {
-            return Ok(Some(Place::Table));
+            return Ok(Some(Placement::Table));
         } else if self.volume.prefers_table(round.bytes) {
             // A row for nobody marks the round as begun there, like those of an older veilsum.
             let sql = "INSERT INTO shards SELECT id, '', 0 FROM rounds WHERE id = $1";
             query(sql).bind(round.id.to_string()).execute(&self.table.writers).await?;
-            return Ok(Some(Place::Table));
+            return Ok(Some(Placement::Table));
         }
         file.clone().create().await?;
-        // In this order, whichever of this and an expiry comes second removes the file.
+        // The round is checked after the file is made, so that a concurrent expiry leaves no file.
         if self.is_live(round.id).await? {
-            return Ok(Some(Place::File));
+            return Ok(Some(Placement::File));
         }
         file.clone().remove().await.map(|()| None)
     }
@@ -105,8 +105,8 @@ impl ShardFiles {
         Ok(query(sql).bind(round.to_string()).fetch_optional(&self.table.readers).await?.is_some())
     }
 
-    /// Reports, and whether a round is finished, go by the main database. If a crash comes before
-    /// this, the last part was not acknowledged and is sent again.
+    /// Records a whole shard in the main database, from which reports are made. If the server
+    /// crashes before this, the last part was not acknowledged and is sent again.
     async fn note_whole(&self, round: Uuid, client: &str) -> Result<()> {
         let sql = "INSERT INTO shards SELECT id, $2, parts FROM rounds WHERE id = $1 \
                    ON CONFLICT DO NOTHING";
@@ -117,12 +117,12 @@ impl ShardFiles {
 
 #[async_trait]
 impl Shards for ShardFiles {
-    async fn put(&self, round: Extent, part: Part) -> Result<Written> {
+    async fn put(&self, round: RoundSize, part: Part) -> Result<Written> {
         let (file, bytes) = (self.file(round.id), part.data.len() as u64);
         let _room = match self.place(round, &file).await? {
             None => return Ok(Written::NoRound),
-            Some(Place::File) => self.volume.claim(bytes)?,
-            Some(Place::Table) => {
+            Some(Placement::File) => self.volume.claim(bytes)?,
+            Some(Placement::Table) => {
                 let _room = self.volume.claim_in_table(bytes)?;
                 return self.table.put(round, part).await;
             }

@@ -18,7 +18,7 @@ use crate::protocol::kernels;
 #[async_trait]
 pub trait Shards: Send + Sync {
     /// Stores a part once. If this returns, the part has reached the disk.
-    async fn put(&self, round: Extent, part: Part) -> Result<Written>;
+    async fn put(&self, round: RoundSize, part: Part) -> Result<Written>;
 
     /// Adds to `sum` this part of each of its clients that has sent it.
     async fn add_up(&self, round: Uuid, part: u32, sum: PartSum) -> Result<PartSum>;
@@ -29,7 +29,8 @@ pub trait Shards: Send + Sync {
     /// Frees the space of a round's parts, without holding up writers for long.
     async fn remove(&self, round: Uuid) -> Result<()>;
 
-    /// Frees as much of that as takes no write. The round takes no more parts, and is removed later.
+    /// Frees the space that can be freed without a write, as a full disk requires. The round takes
+    /// no more parts after this, and [`Self::remove`] must follow.
     async fn discard(&self, _round: Uuid) -> Result<()> {
         Ok(())
     }
@@ -40,13 +41,13 @@ pub trait Shards: Send + Sync {
     }
 }
 
-/// A round, and how much it comes to hold.
+/// A round's id and the size of its shards, which decides where they are stored.
 #[derive(Clone, Copy, Debug)]
-pub struct Extent {
+pub struct RoundSize {
     pub id: Uuid,
-    /// Parts in a shard.
+    /// The number of parts in one shard.
     pub parts: u32,
-    /// Bytes in the whole cohort's shards.
+    /// The bytes in the whole cohort's shards.
     pub bytes: u64,
 }
 
@@ -57,18 +58,18 @@ pub struct Part {
     pub data: Bytes,
 }
 
-/// The sum of one part over some clients, as far as it has come.
+/// A running sum of one part over some clients.
 pub struct PartSum {
     field: Field,
     bytes: usize,
-    /// Long words, so that it is aligned for either field.
+    /// The sum is kept in 64-bit words, so that it is aligned for either field.
     total: Vec<u64>,
-    /// Sorted.
+    /// The clients whose part has not been added yet, sorted.
     missing: Vec<String>,
 }
 
 impl PartSum {
-    /// Of nobody yet, for a part of `length` symbols.
+    /// Starts a sum over `clients` of a part that has `length` symbols.
     pub fn new(field: Field, length: usize, clients: &[String]) -> Self {
         let (bytes, mut missing) = (length * field.symbol_bytes(), clients.to_vec());
         missing.sort_unstable();
@@ -79,7 +80,7 @@ impl PartSum {
         &self.missing
     }
 
-    /// A part that is not asked for, or is damaged, is passed over.
+    /// Adds a client's part, unless it was not asked for or has the wrong length.
     pub fn add(&mut self, client: &str, data: &[u8]) {
         let found = self.missing.binary_search_by(|name| name.as_str().cmp(client));
         if let Some(index) = found.ok().filter(|_| data.len() == self.bytes) {

@@ -7,7 +7,7 @@ use sqlx::{
 };
 use uuid::Uuid;
 
-use super::{Extent, Part, PartSum, Shards};
+use super::{Part, PartSum, RoundSize, Shards};
 use crate::server::store::dialect::{Dialect, with_list};
 use crate::server::store::writer::Writer;
 use crate::server::store::{Result, Written};
@@ -79,7 +79,7 @@ where
     for<'a> &'a str: Encode<'a, DB> + Type<DB>,
     for<'a> &'a [u8]: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
 {
-    async fn put(&self, round: Extent, part: Part) -> Result<Written> {
+    async fn put(&self, round: RoundSize, part: Part) -> Result<Written> {
         self.writer.write(round.id, part).await
     }
 
@@ -97,7 +97,8 @@ where
     }
 
     async fn whole(&self, round: Uuid) -> Result<Vec<String>> {
-        // Every member asks, and a row for each name costs more than the query. No name has a slash.
+        // The names come in one row, because every member asks and a row for each name costs more
+        // than the query. No name has a slash.
         let sql = "SELECT COALESCE(string_agg(client, '/'), '') \
                    FROM shards JOIN rounds ON id = round AND rounds.parts = shards.parts WHERE id = $1";
         let names: String =

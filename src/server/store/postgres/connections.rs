@@ -1,4 +1,4 @@
-//! One set of connections to one host. It is replaced as a whole when any of them goes silent.
+//! One set of connections to one host. It is replaced as a whole when any stops answering.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,16 +15,17 @@ use crate::server::store::dialect::CHANNEL;
 use crate::server::store::open::{Owner, migrations};
 use crate::server::store::shards::ShardTable;
 use crate::server::store::sql::SqlStore;
-use crate::server::store::{Bells, OpenError, Result, StoreError};
+use crate::server::store::{FeedNotifier, OpenError, Result, StoreError};
 
-/// For a small statement. Less than a client waits, or the limit would never be reached.
-pub const PROMPT: Duration = Duration::from_secs(10);
-/// For a free connection. It ends first, so that a long queue is not taken for a silent database.
-const QUEUE: Duration = Duration::from_secs(8);
+/// The limit for a small statement. It is shorter than a client waits, or it would never be reached.
+pub const STATEMENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The longest wait for a free connection. It is shorter than a statement's limit, so that a long
+/// queue is not mistaken for a database that has stopped answering.
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(8);
 /// A database tells of a full disk only by refusing a write. It counts as full for this long.
 const FULL_FOR: Duration = Duration::from_secs(10);
-/// For migrations and the other first statements, which may wait for another replica's.
-const PREPARATION: Duration = Duration::from_secs(30);
+/// The limit for migrations and other first statements, which may wait for another replica's.
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(30);
 const NO_PRIVILEGE: &str = "42501";
 
 /// Commits must be durable whatever the default. A replica that vanishes must not keep its locks
@@ -34,40 +35,40 @@ const SETTINGS: &str = "SELECT set_config('synchronous_commit', 'on', false) \
     SET idle_in_transaction_session_timeout = '15s'; SET lock_timeout = '20s'; \
     SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10";
 
-pub struct Session {
+pub struct Connections {
     pub store: SqlStore<Postgres>,
     pub readers: PgPool,
     pub writers: PgPool,
-    /// Its place among the target's candidates.
+    /// The index of the host in [`Target::candidates`].
     pub host: usize,
     /// Cancelled when a wait has run out or a connection has failed. The other calls under way may
     /// still succeed.
-    pub stuck: CancellationToken,
+    pub broken: CancellationToken,
     abandoned: CancellationToken,
     last_full: Mutex<Option<Instant>>,
 }
 
-impl Session {
-    /// Connects to the first primary, looking from `resume_at` on. A server's first session has
-    /// none, and it alone migrates.
+impl Connections {
+    /// Connects to the first primary, trying the hosts from `resume_at` on. That is `None` when
+    /// the server starts, and only then is the database migrated.
     pub async fn open(
         target: &Target,
         owner: &Owner,
-        bells: &Arc<Bells>,
+        notifier: &Arc<FeedNotifier>,
         resume_at: Option<usize>,
     ) -> Result<(Arc<Self>, PgListener), OpenError> {
         let (host, mut first) = find_primary(target, resume_at.unwrap_or(0)).await?;
         let options = &target.candidates[host];
         let pool = |size| {
-            let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(QUEUE);
-            // Shorter than any firewall's patience.
+            let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_TIMEOUT);
+            // Idle connections are closed before a firewall would drop them unannounced.
             (pool.idle_timeout(Duration::from_secs(30)))
                 .after_connect(|db, _| Box::pin(async { db.execute(SETTINGS).await.map(drop) }))
                 .connect_lazy_with(options.clone())
         };
         let (readers, writers) = (pool(8), pool(3));
         let shards = Arc::new(ShardTable::new(readers.clone(), writers.clone()));
-        let store = SqlStore::new(readers.clone(), writers.clone(), shards, None, bells.clone());
+        let store = SqlStore::new(readers.clone(), writers.clone(), shards, None, notifier.clone());
         let prepare = async {
             if resume_at.is_none() {
                 migrations!("postgres")
@@ -83,18 +84,18 @@ impl Session {
             listener.listen(CHANNEL).await?;
             Ok::<_, OpenError>(listener)
         };
-        let stalled = |_| OpenError::NoHost(silence(options, PREPARATION));
-        let listener = timeout(PREPARATION, prepare).await.map_err(stalled)??;
-        let (stuck, abandoned, last_full) = Default::default();
+        let stalled = |_| OpenError::NoHost(no_answer(options, STARTUP_TIMEOUT));
+        let listener = timeout(STARTUP_TIMEOUT, prepare).await.map_err(stalled)??;
+        let (broken, abandoned, last_full) = Default::default();
         Ok((
-            Arc::new(Self { store, readers, writers, host, stuck, abandoned, last_full }),
+            Arc::new(Self { store, readers, writers, host, broken, abandoned, last_full }),
             listener,
         ))
     }
 
-    /// Waits for `work`, but not past `limit` or the end of this session. A write that is given up
-    /// may still commit, which does no harm: every request can be repeated.
-    pub async fn bound<T>(
+    /// Waits for `work`, but not past `limit` or until these connections are abandoned. A write
+    /// that is given up may still commit, which does no harm: every request can be repeated.
+    pub async fn within<T>(
         &self,
         limit: Duration,
         work: impl Future<Output = Result<T>>,
@@ -105,13 +106,13 @@ impl Session {
             Some(Err(StoreError::Full)) => *self.last_full.lock() = Some(Instant::now()),
             Some(Err(StoreError::Database(error))) => {
                 if let Some(sqlx::Error::Io(_) | sqlx::Error::Tls(_)) = error.downcast_ref() {
-                    self.stuck.cancel();
+                    self.broken.cancel();
                 }
             }
             Some(_) => {}
-            None => self.stuck.cancel(),
+            None => self.broken.cancel(),
         }
-        result.unwrap_or(Err(StoreError::Silent))
+        result.unwrap_or(Err(StoreError::Unresponsive))
     }
 
     pub fn was_just_full(&self) -> bool {
@@ -120,19 +121,19 @@ impl Session {
 
     /// Ends every call under way.
     pub fn abandon(&self) {
-        // First, because an open pool would wait for an answer on each connection that it gets back.
+        // The pools close first, since an open pool waits for an answer on each connection it gets back.
         drop((self.readers.close(), self.writers.close()));
         self.abandoned.cancel();
     }
 }
 
-impl Drop for Session {
+impl Drop for Connections {
     fn drop(&mut self) {
         self.abandon();
     }
 }
 
-/// Not through a pool, which would retry in silence and then report only that it timed out.
+/// Finds a host that takes writes. It uses no pool, which would hide each failure behind a timeout.
 async fn find_primary(target: &Target, start: usize) -> Result<(usize, PgConnection), OpenError> {
     let (candidates, mut reasons) = (target.candidates.iter().enumerate(), Vec::new());
     for (host, options) in candidates.cycle().skip(start).take(target.candidates.len()) {
@@ -143,16 +144,16 @@ async fn find_primary(target: &Target, start: usize) -> Result<(usize, PgConnect
         };
         reasons.push(match timeout(target.connect_timeout, attempt).await {
             Ok(Ok((true, db))) => return Ok((host, db)),
-            Ok(Ok(_)) => format!("{} is a standby, or read-only", place(options)),
+            Ok(Ok(_)) => format!("{} is a standby, or read-only", address(options)),
             Ok(Err(error)) if error.to_string().contains("CaUsedAsEndEntity") => format!(
                 "{} shows a CA's certificate as its own; give it one with CA:FALSE",
-                place(options)
+                address(options)
             ),
             Ok(Err(sqlx::Error::Database(said))) => {
-                format!("{}: {}", place(options), said.message())
+                format!("{}: {}", address(options), said.message())
             }
-            Ok(Err(error)) => format!("{}: {error}", place(options)),
-            Err(_) => silence(options, target.connect_timeout),
+            Ok(Err(error)) => format!("{}: {error}", address(options)),
+            Err(_) => no_answer(options, target.connect_timeout),
         });
     }
     Err(OpenError::NoHost(reasons.join("; ")))
@@ -170,11 +171,11 @@ fn explain(error: MigrateError) -> OpenError {
     }
 }
 
-fn silence(options: &PgConnectOptions, waited: Duration) -> String {
-    format!("{} gave no answer in {waited:?}", place(options))
+fn no_answer(options: &PgConnectOptions, waited: Duration) -> String {
+    format!("{} gave no answer in {waited:?}", address(options))
 }
 
-fn place(options: &PgConnectOptions) -> String {
+fn address(options: &PgConnectOptions) -> String {
     let socket = options.get_socket().map(|folder| folder.to_string_lossy());
     format!("{} port {}", socket.as_deref().unwrap_or(options.get_host()), options.get_port())
 }
