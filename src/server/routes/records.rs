@@ -17,6 +17,7 @@ use crate::api::{Feed, Lookup, Problem, ProblemKind, Records, ShareSum, ShareSum
 use crate::server::App;
 use crate::server::auth::Caller;
 use crate::server::rules::{declarations, feeds, lookups, records};
+use crate::server::store::FeedId;
 
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
@@ -104,7 +105,8 @@ pub async fn get_notices(
     query: Result<Query<FeedQuery>, QueryRejection>,
 ) -> Result<Json<Feed>, Problem> {
     let Query(query) = query.map_err(|error| ProblemKind::Invalid.because(error))?;
-    feeds::poll(&app, member.round.id, query.after, query.wait, query.want).await.map(Json)
+    let id = FeedId::Round(member.round.id);
+    feeds::poll(&app, id, query.after, query.wait, query.want).await.map(Json)
 }
 
 /// Wait for declarations

@@ -2,11 +2,11 @@
 
 use super::invalid;
 use super::rounds::{self, Round};
-use crate::api::{self, AcceptorState, Problem, ProblemKind, Vote};
-use crate::protocol::agreement::{Acceptor, Ballot, Decision, Motion, Proposal};
+use crate::api::{Problem, ProblemKind, Vote};
+use crate::protocol::agreement::{Ballot, Decision, Motion, Proposal};
 use crate::protocol::sets;
 use crate::server::App;
-use crate::server::store::{Write, Written};
+use crate::server::store::{StoredAcceptor, Write, Written};
 
 pub async fn prepare(
     app: &App,
@@ -49,20 +49,15 @@ async fn vote(
     motion: Motion,
 ) -> Result<Vote, Problem> {
     loop {
-        let old = app.store.acceptor(round.id, decision).await?;
-        let state = old.as_deref().map(serde_json::from_str::<AcceptorState>).transpose();
-        let damaged = |_| {
-            ProblemKind::Unavailable.because("this server's ballot is damaged; tell its operator")
-        };
-        let before: Acceptor = state.map_err(damaged)?.map(Into::into).unwrap_or_default();
-        let mut after = before.clone();
-        let granted = after.vote(&motion);
-        let changed = after != before;
-        let vote = Vote { granted, state: after.into() };
-        if !changed {
+        let StoredAcceptor { version, state: before } =
+            app.store.acceptor(round.id, decision).await?;
+        let mut state = before.clone();
+        let granted = state.vote(&motion);
+        let vote = Vote { granted, state: state.clone().into() };
+        if state == before {
             return Ok(vote);
         }
-        let write = Write::Acceptor { decision, old, new: api::to_json(&vote.state) };
+        let write = Write::Acceptor { decision, version, state };
         match app.store.write(round.id, write).await? {
             Written::Conflict => {}
             Written::NoRound => return Err(rounds::expired()),

@@ -1,4 +1,4 @@
-//! Declarations, which are posted to a round and stored in the register of its name.
+//! Declarations, which are posted to a round and stored under its name.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -9,27 +9,24 @@ use uuid::Uuid;
 use super::rounds::{self, Round};
 use super::{feeds, invalid, is_new};
 use crate::api::{Feed, Problem, ProblemKind, range_id, register_id};
-use crate::federation::token::unix_time;
 use crate::protocol::declaration::Declaration;
 use crate::protocol::record::{Kind, Record};
 use crate::server::App;
-use crate::server::store::{self, Stored, Write};
+use crate::server::store::{self, FeedId, SignedDeclaration, Stored};
 
 /// Checks a declaration whose signature has been verified, and returns a future that stores it.
 pub(super) async fn admit<'a>(
     app: &'a App,
     round: &Round,
-    record: Record,
+    Record { sender, body, signature, .. }: Record,
 ) -> Result<impl Future<Output = Result<bool, Problem>> + use<'a>, Problem> {
-    let (Some(name), true) = (round.spec.name, declared_round(&record.body) == Some(round.id))
-    else {
+    let declaration = Declaration::from_bytes(&body).filter(|declared| declared.round == round.id);
+    let (Some(name), Some(declaration)) = (round.spec.name, declaration) else {
         return Err(invalid(
             "a declared record is a number in 4 bytes and the id of its round, which must have a name",
         ));
     };
-    let (register, sender) = (register_id(name), slice::from_ref(&record.sender));
-    let held = app.store.records(register, Kind::Declared, sender).await?;
-    let earlier = held.first().and_then(|held| declared_round(&held.body));
+    let earlier = app.store.declaration(name, &sender).await?.map(|held| held.round);
     // A client that has lost its journal does not know that it has uploaded under this name, so
     // the server checks. An upload in format 1 is in the round that has the name's own id.
     for earlier in earlier.into_iter().chain([name]).filter(|earlier| *earlier != round.id) {
@@ -37,15 +34,15 @@ pub(super) async fn admit<'a>(
             continue;
         }
         for id in [earlier, range_id(earlier)] {
-            if !app.store.records(id, Kind::Uploaded, sender).await?.is_empty() {
+            if !app.store.records(id, Kind::Uploaded, slice::from_ref(&sender)).await?.is_empty() {
                 return Err(ProblemKind::AlreadyWritten.because(
                     "its sender has uploaded under this name with another spec; use a new name",
                 ));
             }
         }
     }
-    let write = Write::Records { records: vec![record], now: unix_time() };
-    Ok(async move { is_new(app.store.write(register, write).await?, "such a declaration") })
+    let signed = SignedDeclaration { sender, declaration, signature };
+    Ok(async move { is_new(app.store.declare(name, signed).await?, "such a declaration") })
 }
 
 /// The declarations past `after`, for those rounds whose cohort `caller` is in.
@@ -59,10 +56,10 @@ pub async fn feed(
 ) -> Result<Feed, Problem> {
     match app.store.round(register_id(name)).await? {
         Some(Stored::Expired) => return Err(rounds::expired()),
-        Some(stored) if stored.is_register() => {}
+        Some(Stored::Register) => {}
         _ => return Err(ProblemKind::UnknownRound.because("no round here has this name")),
     }
-    let Feed { next, notices } = feeds::poll(app, register_id(name), after, wait, want).await?;
+    let Feed { next, notices } = feeds::poll(app, FeedId::Name(name), after, wait, want).await?;
     let (mut admissions, mut shown) = (BTreeMap::new(), Vec::new());
     for notice in notices {
         let Some(id) = declared_round(&notice.body.0) else { continue };
@@ -90,14 +87,15 @@ pub(super) async fn is_outvoted(app: &App, id: Uuid) -> store::Result<bool> {
     let Ok(Some(round)) = rounds::find(app, id).await else { return Ok(false) };
     let Some(name) = round.spec.name else { return Ok(false) };
     let mut votes = BTreeMap::new();
-    for (_, Record { sender, body, .. }) in app.store.feed(register_id(name), 0).await? {
+    for (_, Record { sender, body, .. }) in app.store.feed(FeedId::Name(name), 0).await? {
         *votes.entry(declared_round(&body)).or_insert(0) += usize::from(round.has_member(&sender));
     }
     votes.remove(&Some(id));
     let mut is_outvoted = votes.values().any(|count| 2 * count > round.spec.clients.len());
     for id in [id, range_id(id)] {
         let is_upload = |(_, record): &(u32, Record)| record.kind == Kind::Uploaded;
-        is_outvoted = is_outvoted && !app.store.feed(id, 0).await?.iter().any(is_upload);
+        is_outvoted =
+            is_outvoted && !app.store.feed(FeedId::Round(id), 0).await?.iter().any(is_upload);
     }
     Ok(is_outvoted)
 }

@@ -1,4 +1,4 @@
-//! The feed that announces a round's records, and long polls on it.
+//! The feeds that announce records and declarations, and long polls on them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,13 +7,12 @@ use std::time::Duration;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout_at};
-use uuid::Uuid;
 
 use crate::api::{Feed, Problem};
 use crate::protocol::record::{Kind, Record};
 use crate::server::App;
 use crate::server::limits::MAX_WAIT_SECONDS;
-use crate::server::store::{self, Store};
+use crate::server::store::{self, FeedId, Store};
 
 /// How many feeds are cached. A feed of the largest cohort takes a few megabytes.
 const FEEDS_KEPT: usize = 32;
@@ -25,18 +24,18 @@ type Entry = (u32, Arc<Record>);
 /// is after `wait` seconds.
 pub async fn poll(
     app: &App,
-    round: Uuid,
+    id: FeedId,
     after: u32,
     wait: u32,
     want: u32,
 ) -> Result<Feed, Problem> {
     let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
-    let (counter, want) = (app.store.notifier().counter(round), u64::from(want.max(1)));
+    let (counter, want) = (app.store.notifier().counter(id.key()), u64::from(want.max(1)));
     let (mut enough, mut held_until) = (if wait == 0 { 0 } else { want }, None);
     loop {
         // The counter is read before the feed, so an entry that arrives in between wakes this poll.
         let counted = counter.count();
-        let entries = app.feeds.read(&*app.store, round, after).await?;
+        let entries = app.feeds.read(&*app.store, id, after).await?;
         let found = entries.len() as u64;
         if found >= enough {
             let next = entries.last().map_or(after, |&(position, _)| position);
@@ -69,7 +68,7 @@ fn linger(want: u64) -> Duration {
 }
 
 /// A cache of feeds. Every member reads the whole feed, and this reads each entry from the store once.
-pub struct Feeds(Mutex<LruCache<Uuid, Arc<Shared>>>);
+pub struct Feeds(Mutex<LruCache<FeedId, Arc<Shared>>>);
 
 #[derive(Default)]
 struct Shared {
@@ -93,7 +92,12 @@ impl Default for Feeds {
 
 impl Feeds {
     /// What [`Store::feed`] gives, as of a query that began after this call did.
-    pub async fn read(&self, store: &dyn Store, id: Uuid, after: u32) -> store::Result<Vec<Entry>> {
+    pub async fn read(
+        &self,
+        store: &dyn Store,
+        id: FeedId,
+        after: u32,
+    ) -> store::Result<Vec<Entry>> {
         let shared = {
             let mut kept = self.0.lock();
             let shared = kept.get(&id).cloned().unwrap_or_default();
@@ -113,7 +117,7 @@ impl Feeds {
 }
 
 impl Tail {
-    async fn refresh(&mut self, store: &dyn Store, id: Uuid, after: u32) -> store::Result<()> {
+    async fn refresh(&mut self, store: &dyn Store, id: FeedId, after: u32) -> store::Result<()> {
         let shared = |(position, record)| (position, Arc::new(record));
         if let Some(last) = self.entries.last().filter(|_| self.after <= after) {
             // The last entry is read again, and is missing if the store has lost or moved it.
@@ -141,31 +145,38 @@ impl Tail {
 mod tests {
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
+    use uuid::Uuid;
 
     use super::*;
+    use crate::protocol::declaration::Declaration;
     use crate::server::store::memory::MemoryStore;
-    use crate::server::store::{NewRound, Quota, Write};
+    use crate::server::store::{NewRound, Quota, SignedDeclaration, Write};
+
+    /// The id of both the round and its name, whose feeds must be kept apart.
+    const ID: Uuid = Uuid::nil();
 
     async fn empty_round() -> MemoryStore {
         let (store, [creator, spec]) = (MemoryStore::default(), ["a", "{}"].map(String::from));
-        let (id, range, register) = (Uuid::nil(), None, None);
+        let (id, range, name) = (ID, None, Some(ID));
         let round =
-            NewRound { id, creator, now: 0, parts: 1, reserved_bytes: 0, spec, range, register };
+            NewRound { id, creator, now: 0, parts: 1, reserved_bytes: 0, spec, range, name };
         store.create_round(&round, Quota { open_rounds: 1, storage_cap: None }).await.unwrap();
         store
     }
 
-    #[tokio::test]
+    #[tokio::test(start_paused = true)]
     async fn it_reads_as_the_store_does_though_declarations_move_and_the_store_is_lost() {
-        let (rng, feeds, id) = (&mut StdRng::seed_from_u64(0), Feeds::default(), Uuid::nil());
+        let (rng, feeds) = (&mut StdRng::seed_from_u64(0), Feeds::default());
         for restart in 0..20_u32 {
-            let (store, kind) =
-                (empty_round().await, [Kind::Declared, Kind::Joined][restart as usize % 2]);
+            let store = empty_round().await;
             for writes in 0..40 {
                 let sender = rng.random_range(0..12).to_string();
-                let body = (100 * restart + writes).to_be_bytes().to_vec().into();
-                let records = vec![Record { kind, sender, body, signature: Default::default() }];
-                store.write(id, Write::Records { records, now: 0 }).await.unwrap();
+                let declaration = Declaration { number: 100 * restart + writes, round: ID };
+                let signed = SignedDeclaration { sender, declaration, signature: "".into() };
+                let records = vec![Record { kind: Kind::Joined, ..signed.clone().into() }];
+                store.declare(ID, signed).await.unwrap();
+                store.write(ID, Write::Records { records, now: 0 }).await.unwrap();
+                let id = if rng.random() { FeedId::Round(ID) } else { FeedId::Name(ID) };
                 if rng.random_bool(0.6) {
                     let after = rng.random_range(0..=writes);
                     let read = feeds.read(&store, id, after).await.unwrap().into_iter();

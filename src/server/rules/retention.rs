@@ -42,9 +42,7 @@ pub async fn make_room(app: &App, bytes: u64) -> Result<bool> {
     let (mut rounds, mut evicted) = (rounds.into_iter(), Vec::new());
     while short > 0 {
         let Some(round) = rounds.next() else { return Ok(false) };
-        if round.finished_at.is_some_and(|at| at <= now)
-            || declarations::is_outvoted(app, round.id).await?
-        {
+        if round.is_finished(now) || declarations::is_outvoted(app, round.id).await? {
             short = short.saturating_sub(round.reserved_bytes);
             evicted.push(round);
         }

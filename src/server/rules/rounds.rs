@@ -191,10 +191,13 @@ async fn refuse_a_name_of_protocol_2(app: &App, round: &Round) -> Result<(), Pro
 }
 
 fn from_stored(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
-    if stored.is_register() {
-        return Err(invalid("this id is taken by a name's declarations; use another"));
-    }
-    let Stored::Live(text) = stored else { return Err(expired()) };
+    let text = match stored {
+        Stored::Live(text) => text,
+        Stored::Register => {
+            return Err(invalid("this id is taken by a name's declarations; use another"));
+        }
+        Stored::Expired => return Err(expired()),
+    };
     let round = serde_json::from_str(&text).ok().map(|spec| Round::new(id, spec));
     round.filter(|round| check_lengths(round).is_ok()).map(Arc::new).ok_or_else(|| {
         ProblemKind::Unavailable
@@ -216,7 +219,7 @@ async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored
         reserved_bytes: round.reserved_bytes(),
         spec: round.spec.canonical(),
         range: round.range_round().map(range),
-        register: round.spec.name.map(register_id),
+        name: round.spec.name,
     };
     let needs = format!("the round needs {}", show_bytes(new.reserved_bytes));
     if let Some(cap) = quota.storage_cap.filter(|&cap| new.reserved_bytes > cap) {

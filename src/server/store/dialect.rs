@@ -9,9 +9,11 @@ pub trait Dialect: Database {
     const BEGIN: &str;
     /// Finds round `$1` and holds off its other writers until the transaction ends.
     const LOCK_ROUND: &str;
+    /// Finds name `$1` and holds off other declarations under it until the transaction ends.
+    const LOCK_NAME: &str;
     /// Holds off other creations and expiries until the transaction ends.
     const LOCK_ADMISSION: &str;
-    /// Tells other replicas, on commit, that the feed of round `$1` has grown.
+    /// Tells other replicas, on commit, that the feed with key `$1` has grown.
     const ANNOUNCE: Option<&str>;
     /// How many parts one transaction deletes.
     const PARTS_AT_ONCE: i64;
@@ -22,7 +24,8 @@ pub trait Dialect: Database {
 impl Dialect for Sqlite {
     // This locks the whole database, so the rest need no locks of their own.
     const BEGIN: &str = "BEGIN IMMEDIATE";
-    const LOCK_ROUND: &str = "SELECT parts FROM rounds WHERE id = $1";
+    const LOCK_ROUND: &str = "SELECT 1 FROM rounds WHERE round = $1";
+    const LOCK_NAME: &str = "SELECT 1 FROM names WHERE name = $1";
     const LOCK_ADMISSION: &str = "SELECT id FROM owner";
     const ANNOUNCE: Option<&str> = None;
     // The write-ahead log must hold the transaction even on a disk that is nearly full.
@@ -35,7 +38,9 @@ impl Dialect for Sqlite {
 
 impl Dialect for Postgres {
     const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
-    const LOCK_ROUND: &str = "SELECT parts FROM rounds WHERE id = $1 FOR UPDATE";
+    // `FOR UPDATE` would also hold off the check of a new row's foreign key.
+    const LOCK_ROUND: &str = "SELECT 1 FROM rounds WHERE round = $1 FOR NO KEY UPDATE";
+    const LOCK_NAME: &str = "SELECT 1 FROM names WHERE name = $1 FOR NO KEY UPDATE";
     const LOCK_ADMISSION: &str = "SELECT id FROM owner FOR UPDATE";
     const ANNOUNCE: Option<&str> = Some("SELECT pg_notify('veilsum_feed', $1)");
     const PARTS_AT_ONCE: i64 = 128;

@@ -4,7 +4,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::*;
@@ -15,38 +14,76 @@ const WRITE: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct MemoryStore {
-    /// `None` is a tombstone.
-    rounds: Mutex<BTreeMap<Uuid, Option<Contents>>>,
+    tables: Mutex<Tables>,
     notifier: FeedNotifier,
 }
 
+#[derive(Default)]
+struct Tables {
+    rounds: BTreeMap<Uuid, Contents>,
+    /// Each live name's declarations, by position.
+    names: BTreeMap<Uuid, BTreeMap<u32, SignedDeclaration>>,
+    /// The register id of each live name.
+    registers: BTreeSet<Uuid>,
+    tombstones: BTreeSet<Uuid>,
+}
+
+/// A row of the table `rounds`, and what belongs to it in other tables.
+#[derive(Default)]
 struct Contents {
-    round: NewRound,
+    name: Option<Uuid>,
+    main_round: Option<Uuid>,
+    creator: Option<String>,
+    created_at: u64,
     finished_at: Option<u64>,
+    settles_at: Option<u64>,
+    parts_in_shard: u32,
+    reserved_bytes: u64,
+    spec: String,
     parts: BTreeMap<(String, u32), Bytes>,
-    /// By position.
+    /// The records by position.
     records: BTreeMap<u32, Record>,
-    acceptors: BTreeMap<Decision, String>,
+    acceptors: BTreeMap<Decision, StoredAcceptor>,
 }
 
 impl MemoryStore {
     fn with<T: Default>(&self, round: Uuid, look: impl FnOnce(&Contents) -> T) -> Result<T> {
-        Ok(self.rounds.lock().get(&round).and_then(Option::as_ref).map(look).unwrap_or_default())
+        Ok(self.tables.lock().rounds.get(&round).map(look).unwrap_or_default())
     }
 }
 
-impl From<NewRound> for Contents {
-    fn from(round: NewRound) -> Self {
-        let (finished_at, parts, records, acceptors) = Default::default();
-        Self { round, finished_at, parts, records, acceptors }
+impl Tables {
+    fn look_up(&self, id: Uuid) -> Option<Stored> {
+        (self.rounds.get(&id).map(|round| Stored::Live(round.spec.clone())))
+            .or(self.registers.contains(&id).then_some(Stored::Register))
+            .or(self.tombstones.contains(&id).then_some(Stored::Expired))
+    }
+
+    fn refusal(&self, round: &NewRound, quota: Quota) -> Option<Admission> {
+        let is_open = |&(&id, held): &(&Uuid, &Contents)| {
+            held.creator.as_ref() == Some(&round.creator)
+                && !held.summary(id).is_finished(round.now)
+        };
+        let open = self.rounds.iter().filter(is_open).count() as u64;
+        let reserved: u64 = self.rounds.values().map(|held| held.reserved_bytes).sum();
+        let is_range_taken = round.range.is_some() && self.look_up(range_id(round.id)).is_some();
+        (self.look_up(round.id).map(Admission::Exists))
+            .or_else(|| self.look_up(register_id(round.name?))?.refusal_as_register())
+            .or(quota.refusal(open, reserved + round.reserved_bytes))
+            .or(is_range_taken.then_some(Admission::IdTaken))
     }
 }
 
 impl Contents {
+    fn summary(&self, id: Uuid) -> RoundSummary {
+        let Self { created_at, finished_at, settles_at, reserved_bytes, .. } = *self;
+        RoundSummary { id, created_at, finished_at, settles_at, reserved_bytes }
+    }
+
     fn whole_shards(&self) -> Vec<String> {
         let clients: BTreeSet<_> = self.parts.keys().map(|(client, _)| client.clone()).collect();
         let is_whole = |client: &String| {
-            (0..self.round.parts).all(|part| self.parts.contains_key(&(client.clone(), part)))
+            (0..self.parts_in_shard).all(|part| self.parts.contains_key(&(client.clone(), part)))
         };
         clients.into_iter().filter(is_whole).collect()
     }
@@ -60,24 +97,23 @@ impl Contents {
         if record.kind.is_decision() && first.is_some_and(|held| held.body != record.body) {
             return Written::Conflict;
         }
-        let position = self.records.last_key_value().map_or(1, |(last, _)| last + 1);
-        match self.record(record.kind, &record.sender) {
-            None => {}
-            Some(held) if record.kind != Kind::Declared => return repeated(held, &record),
-            Some(held) if held.body == record.body || held.body[..4] > record.body[..4] => {
-                return Written::Same;
-            }
-            Some(_) => self.records.retain(|_, held| held.sender != record.sender),
+        if let Some(held) = self.record(record.kind, &record.sender) {
+            return repeated(held, &record);
         }
         let is_done = record.kind == Kind::Done;
-        self.records.insert(position, record);
+        self.records.insert(next_position(&self.records), record);
         if is_done {
             let all_done =
                 self.whole_shards().iter().all(|client| self.record(Kind::Done, client).is_some());
-            self.finished_at = Some(if all_done { now } else { now + SETTLE_SECONDS });
+            self.finished_at = all_done.then_some(now);
+            self.settles_at = (!all_done).then_some(now + SETTLE_SECONDS);
         }
         Written::New
     }
+}
+
+fn next_position<T>(feed: &BTreeMap<u32, T>) -> u32 {
+    feed.last_key_value().map_or(1, |(last, _)| last + 1)
 }
 
 fn repeated<T: PartialEq>(held: &T, sent: &T) -> Written {
@@ -87,60 +123,38 @@ fn repeated<T: PartialEq>(held: &T, sent: &T) -> Written {
 #[async_trait]
 impl Store for MemoryStore {
     async fn round(&self, round: Uuid) -> Result<Option<Stored>> {
-        let stored = |contents: &Option<Contents>| {
-            contents.as_ref().map_or(Stored::Expired, |c| Stored::Live(c.round.spec.clone()))
-        };
-        Ok(self.rounds.lock().get(&round).map(stored))
+        Ok(self.tables.lock().look_up(round))
     }
 
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission> {
-        if let Some(stored) = self.round(round.id).await? {
-            return Ok(Admission::Exists(stored));
-        }
-        if let Some(id) = round.register
-            && let Some(refusal) = self.round(id).await?.and_then(Stored::refusal_as_register)
-        {
+        let mut tables = self.tables.lock();
+        if let Some(refusal) = tables.refusal(round, quota) {
             return Ok(refusal);
         }
-        let mut rounds = self.rounds.lock();
-        let is_open = |c: &&Contents| {
-            c.round.creator == round.creator && c.finished_at.is_none_or(|at| at > round.now)
+        let NewRound { id, creator, now, parts, reserved_bytes, spec, range, name } = round.clone();
+        let empty = |parts_in_shard, spec| Contents {
+            created_at: now,
+            parts_in_shard,
+            spec,
+            ..Contents::default()
         };
-        let open = rounds.values().flatten().filter(is_open).count() as u64;
-        let reserved: u64 = rounds.values().flatten().map(|c| c.round.reserved_bytes).sum();
-        if let Some(refusal) = quota.refusal(open, reserved + round.reserved_bytes) {
-            return Ok(refusal);
+        if let Some(name) = name {
+            tables.names.entry(name).or_default();
+            tables.registers.insert(register_id(name));
         }
-        let attached = |id, parts, spec| {
-            let (creator, range, register) = Default::default();
-            NewRound {
-                id,
-                creator,
-                now: round.now,
-                parts,
-                reserved_bytes: 0,
-                spec,
-                range,
-                register,
-            }
-        };
-        let range = round.range.clone().map(|r| attached(range_id(round.id), r.parts, r.spec));
-        if range.as_ref().is_some_and(|range| rounds.contains_key(&range.id)) {
-            return Ok(Admission::IdTaken);
+        if let Some(NewRange { parts, spec }) = range {
+            let range = Contents { main_round: Some(id), ..empty(parts, spec) };
+            tables.rounds.insert(range_id(id), range);
         }
-        if let Some(id) = round.register {
-            let register =
-                rounds.entry(id).or_insert_with(|| Some(attached(id, 0, String::new()).into()));
-            register.iter_mut().for_each(|held| held.round.spec += &format!("{} ", round.id));
-        }
-        rounds.extend(range.into_iter().chain([round.clone()]).map(|r| (r.id, Some(r.into()))));
+        let main = Contents { name, creator: Some(creator), reserved_bytes, ..empty(parts, spec) };
+        tables.rounds.insert(id, main);
         Ok(Admission::Created)
     }
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
         tokio::time::sleep(WRITE).await;
-        let mut rounds = self.rounds.lock();
-        let Some(Some(contents)) = rounds.get_mut(&round) else { return Ok(Written::NoRound) };
+        let mut tables = self.tables.lock();
+        let Some(contents) = tables.rounds.get_mut(&round) else { return Ok(Written::NoRound) };
         Ok(match write {
             Write::Records { records, now } => {
                 self.notifier.counter(round).add(records.len() as u64);
@@ -150,16 +164,31 @@ impl Store for MemoryStore {
                     .max()
                     .unwrap_or(Written::Same)
             }
-            Write::Acceptor { decision, old, .. }
-                if contents.acceptors.get(&decision) != old.as_ref() =>
-            {
-                Written::Conflict
-            }
-            Write::Acceptor { decision, new, .. } => {
-                contents.acceptors.insert(decision, new);
+            Write::Acceptor { decision, version, state } => {
+                let held = contents.acceptors.entry(decision).or_default();
+                if held.version != version {
+                    return Ok(Written::Conflict);
+                }
+                *held = StoredAcceptor { version: version + 1, state };
                 Written::New
             }
         })
+    }
+
+    async fn declare(&self, name: Uuid, signed: SignedDeclaration) -> Result<Written> {
+        tokio::time::sleep(WRITE).await;
+        let mut tables = self.tables.lock();
+        let Some(feed) = tables.names.get_mut(&name) else { return Ok(Written::NoRound) };
+        self.notifier.counter(FeedId::Name(name).key()).add(1);
+        let (position, new) = (next_position(feed), signed.declaration);
+        let held = feed.values().find(|held| held.sender == signed.sender);
+        if held.is_some_and(|held| held.declaration == new || held.declaration.number > new.number)
+        {
+            return Ok(Written::Same);
+        }
+        feed.retain(|_, held| held.sender != signed.sender);
+        feed.insert(position, signed);
+        Ok(Written::New)
     }
 
     async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>> {
@@ -168,45 +197,55 @@ impl Store for MemoryStore {
         })
     }
 
-    async fn feed(&self, round: Uuid, after: u32) -> Result<Vec<(u32, Record)>> {
+    async fn declaration(&self, name: Uuid, sender: &str) -> Result<Option<Declaration>> {
+        let tables = self.tables.lock();
+        let mut all = tables.names.get(&name).into_iter().flat_map(BTreeMap::values);
+        Ok(all.find(|held| held.sender == sender).map(|held| held.declaration))
+    }
+
+    async fn feed(&self, feed: FeedId, after: u32) -> Result<Vec<(u32, Record)>> {
         let listed = |record: &Record| Record {
             body: if record.kind == Kind::Shares { Bytes::new() } else { record.body.clone() },
             ..record.clone()
         };
-        self.with(round, |contents| {
-            let entries = (contents.records.iter())
-                .filter(|(position, record)| **position > after && is_in_feed(record.kind));
-            entries.map(|(&position, record)| (position, listed(record))).collect()
-        })
+        match feed {
+            FeedId::Round(round) => self.with(round, |contents| {
+                let entries = (contents.records.iter())
+                    .filter(|(position, record)| **position > after && is_in_feed(record.kind));
+                entries.map(|(&position, record)| (position, listed(record))).collect()
+            }),
+            FeedId::Name(name) => {
+                let tables = self.tables.lock();
+                let entries = tables.names.get(&name).into_iter().flatten();
+                let entries = entries.filter(|(position, _)| **position > after);
+                Ok(entries.map(|(&position, signed)| (position, signed.clone().into())).collect())
+            }
+        }
     }
 
-    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>> {
-        self.with(round, |contents| contents.acceptors.get(&decision).cloned())
+    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor> {
+        self.with(round, |contents| contents.acceptors.get(&decision).cloned().unwrap_or_default())
     }
 
     async fn inventory(&self) -> Result<Vec<RoundSummary>> {
-        let summary = |Contents { round, finished_at, .. }: &Contents| RoundSummary {
-            id: round.id,
-            created_at: round.now,
-            finished_at: *finished_at,
-            reserved_bytes: round.reserved_bytes,
-        };
-        let rounds = self.rounds.lock();
-        let mains = rounds.values().flatten().filter(|held| !held.round.creator.is_empty());
-        let mut summaries: Vec<_> = mains.map(summary).collect();
+        let tables = self.tables.lock();
+        let mains = tables.rounds.iter().filter(|(_, held)| held.main_round.is_none());
+        let mut summaries: Vec<_> = mains.map(|(&id, held)| held.summary(id)).collect();
         summaries.sort_by_key(|summary| summary.created_at);
         Ok(summaries)
     }
 
     async fn expire(&self, round: Uuid) -> Result<bool> {
-        let mut rounds = self.rounds.lock();
-        let Some(removed) = rounds.get_mut(&round).and_then(Option::take) else { return Ok(false) };
-        rounds.extend(removed.round.range.map(|_| (range_id(round), None)));
-        if let Some(register) = removed.round.register.and_then(|id| rounds.get_mut(&id)) {
-            register.take_if(|Contents { round: held, .. }| {
-                held.spec = held.spec.replace(&format!("{round} "), "");
-                held.spec.is_empty()
-            });
+        let Tables { rounds, names, registers, tombstones } = &mut *self.tables.lock();
+        let Some(removed) = rounds.remove(&round) else { return Ok(false) };
+        tombstones.insert(round);
+        let ranges = rounds.extract_if(.., |_, held| held.main_round == Some(round));
+        tombstones.extend(ranges.map(|(id, _)| id));
+        if let Some(name) = removed.name
+            && rounds.values().all(|held| held.name != Some(name))
+        {
+            names.remove(&name);
+            tombstones.extend(registers.take(&register_id(name)));
         }
         Ok(true)
     }
@@ -230,8 +269,8 @@ impl Store for MemoryStore {
 impl Shards for MemoryStore {
     async fn put(&self, round: RoundSize, Part { client, number, data }: Part) -> Result<Written> {
         tokio::time::sleep(WRITE).await;
-        let mut rounds = self.rounds.lock();
-        let Some(Some(contents)) = rounds.get_mut(&round.id) else { return Ok(Written::NoRound) };
+        let mut tables = self.tables.lock();
+        let Some(contents) = tables.rounds.get_mut(&round.id) else { return Ok(Written::NoRound) };
         let held = contents.parts.get(&(client.clone(), number)).map(|held| repeated(held, &data));
         contents.parts.entry((client, number)).or_insert(data);
         Ok(held.unwrap_or(Written::New))
@@ -249,7 +288,7 @@ impl Shards for MemoryStore {
         self.with(round, Contents::whole_shards)
     }
 
-    /// Its parts went with the round.
+    /// There is nothing to do, since parts are dropped when their round expires.
     async fn remove(&self, _: Uuid) -> Result<()> {
         Ok(())
     }

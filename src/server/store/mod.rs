@@ -5,6 +5,7 @@
 mod dialect;
 #[cfg(test)]
 pub mod memory;
+mod migrate;
 mod notifier;
 mod open;
 pub mod postgres;
@@ -19,13 +20,16 @@ use std::io;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use uuid::Uuid;
 
 pub use notifier::FeedNotifier;
 pub use open::{OpenError, has_own_root, open, open_file};
 pub use shards::{Part, PartSum, RoundSize, Shards};
 
-use crate::protocol::agreement::Decision;
+use crate::api::register_id;
+use crate::protocol::agreement::{Acceptor, Decision};
+use crate::protocol::declaration::Declaration;
 use crate::protocol::record::{Kind, Record};
 
 /// Seconds after the last `done` at which a round counts as finished even though some uploader
@@ -48,26 +52,34 @@ pub enum StoreError {
 
 #[async_trait]
 pub trait Store: Send + Sync {
+    /// What has this id, if anything has or has had it.
     async fn round(&self, round: Uuid) -> Result<Option<Stored>>;
 
-    /// Creates the round, its range round and its register, unless it exists, has existed, or would
+    /// Creates the round with its range round and its name, unless it exists, has existed, or would
     /// break `quota`.
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission>;
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written>;
 
+    /// Replaces the sender's declaration under `name`, unless that is the same or has a higher number.
+    async fn declare(&self, name: Uuid, declaration: SignedDeclaration) -> Result<Written>;
+
     async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>>;
 
-    /// The records past position `after`, in order: no `join` or `done`, and `shares` bodiless.
-    async fn feed(&self, round: Uuid, after: u32) -> Result<Vec<(u32, Record)>>;
+    /// The latest declaration of `sender` under `name`.
+    async fn declaration(&self, name: Uuid, sender: &str) -> Result<Option<Declaration>>;
 
-    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>>;
+    /// The entries past position `after`, in order, with their positions.
+    async fn feed(&self, feed: FeedId, after: u32) -> Result<Vec<(u32, Record)>>;
 
-    /// Every round that has not expired, oldest first. Range rounds and registers are part of others.
+    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor>;
+
+    /// Every round that has not expired, oldest first. Range rounds are not listed, since they are
+    /// counted and removed with their main rounds.
     async fn inventory(&self) -> Result<Vec<RoundSummary>>;
 
-    /// Replaces a round, its range round and any register that it was the last of by tombstones.
-    /// False if it was already gone.
+    /// Replaces a round and its range round by tombstones, and its name too if no other round has
+    /// that. Returns false if the round was already gone.
     async fn expire(&self, round: Uuid) -> Result<bool>;
 
     /// Frees the space of expired rounds, a little at a time so that writers can go on.
@@ -86,10 +98,13 @@ pub trait Store: Send + Sync {
     async fn close(&self);
 }
 
+/// What an id stands for. Rounds and the registers of names draw on one set of ids.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Stored {
-    /// The round's canonical spec. A register has the ids of its rounds instead, each with a space.
+    /// A round, with its canonical spec.
     Live(String),
+    /// The register of a name that has a live round.
+    Register,
     Expired,
 }
 
@@ -99,12 +114,12 @@ pub struct NewRound {
     pub creator: String,
     pub now: u64,
     pub parts: u32,
-    /// With its range round's.
+    /// This includes the bytes of its range round.
     pub reserved_bytes: u64,
     pub spec: String,
     pub range: Option<NewRange>,
-    /// The register of its name: a round that holds only declarations, shared by all its specs.
-    pub register: Option<Uuid>,
+    /// The name that it shares with the rounds of other specs, and with their declarations.
+    pub name: Option<Uuid>,
 }
 
 #[derive(Clone, Debug)]
@@ -133,7 +148,7 @@ impl Quota {
 pub enum Admission {
     Created,
     Exists(Stored),
-    /// Another round has the id that its range round or its register needs.
+    /// Another round has the id that its range round or its name's register needs.
     IdTaken,
     TooManyOpen,
     /// This many bytes must be freed first.
@@ -143,13 +158,51 @@ pub enum Admission {
 #[derive(Clone, Debug)]
 pub enum Write {
     /// A decision whose body differs from the first of its kind is a `Conflict`, whoever signed.
-    /// A declaration replaces its sender's last, unless that has a higher number.
     Records { records: Vec<Record>, now: u64 },
-    /// Replaces an acceptor's state if it is still `old`; otherwise the outcome is `Conflict`.
-    Acceptor { decision: Decision, old: Option<String>, new: String },
+    /// Replaces an acceptor's state if it is still at `version`. Otherwise it is a `Conflict`.
+    Acceptor { decision: Decision, version: u32, state: Acceptor },
 }
 
-/// For several records, the greatest outcome among them.
+/// An acceptor's state, and how many times that has changed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct StoredAcceptor {
+    pub version: u32,
+    pub state: Acceptor,
+}
+
+/// A `declared` record whose body has been parsed.
+#[derive(Clone, Debug)]
+pub struct SignedDeclaration {
+    pub sender: String,
+    pub declaration: Declaration,
+    pub signature: Bytes,
+}
+
+impl From<SignedDeclaration> for Record {
+    fn from(SignedDeclaration { sender, declaration, signature }: SignedDeclaration) -> Self {
+        Self { kind: Kind::Declared, sender, body: declaration.to_bytes().into(), signature }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum FeedId {
+    /// A round's records, without `join` and `done`. A `shares` record is listed with no body.
+    Round(Uuid),
+    /// Each client's latest declaration under a name.
+    Name(Uuid),
+}
+
+impl FeedId {
+    /// An id that no other feed has. A name's own will not do, since protocol 1 gives it to a round.
+    pub fn key(self) -> Uuid {
+        match self {
+            Self::Round(round) => round,
+            Self::Name(name) => register_id(name),
+        }
+    }
+}
+
+/// The outcome of a write. That of several records is the greatest of their outcomes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Written {
     Same,
@@ -162,21 +215,26 @@ pub enum Written {
 pub struct RoundSummary {
     pub id: Uuid,
     pub created_at: u64,
-    /// When it counts as finished, which may be in the future.
+    /// When the last `done` came, if every client with a whole shard had then sent one.
     pub finished_at: Option<u64>,
+    /// When it will count as finished, if some clients have sent `done` and others have not.
+    pub settles_at: Option<u64>,
     pub reserved_bytes: u64,
 }
 
-impl Stored {
-    pub fn is_register(&self) -> bool {
-        matches!(self, Self::Live(text) if text.ends_with(' '))
+impl RoundSummary {
+    pub fn is_finished(&self, now: u64) -> bool {
+        self.finished_at.or(self.settles_at).is_some_and(|at| at <= now)
     }
+}
 
-    /// Why a new round cannot have this as its register, if it cannot.
+impl Stored {
+    /// Why a new round cannot have a name whose register has this id, if it cannot.
     fn refusal_as_register(self) -> Option<Admission> {
         match self {
+            Self::Live(_) => Some(Admission::IdTaken),
+            Self::Register => None,
             Self::Expired => Some(Admission::Exists(self)),
-            _ => (!self.is_register()).then_some(Admission::IdTaken),
         }
     }
 }
@@ -185,12 +243,17 @@ fn is_in_feed(kind: Kind) -> bool {
     !matches!(kind, Kind::Join | Kind::Done)
 }
 
+fn is_disk_full(error: &sqlx::Error) -> bool {
+    let code = error.as_database_error().and_then(|error| error.code());
+    // These are SQLITE_FULL, SQLITE_IOERR_SHMSIZE, and PostgreSQL's disk_full.
+    matches!(code.as_deref(), Some("13" | "4874" | "53100"))
+}
+
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
-        // SQLITE_FULL, SQLITE_IOERR_SHMSIZE, and PostgreSQL's disk_full.
-        match error.as_database_error().and_then(|error| error.code()).as_deref() {
-            Some("13" | "4874" | "53100") => Self::Full,
-            _ if matches!(error, sqlx::Error::PoolTimedOut) => Self::Unresponsive,
+        match error {
+            _ if is_disk_full(&error) => Self::Full,
+            sqlx::Error::PoolTimedOut => Self::Unresponsive,
             _ => Self::Database(Arc::new(error)),
         }
     }

@@ -17,9 +17,9 @@ pub struct FeedCounter {
 }
 
 impl FeedNotifier {
-    /// The counter for the feed of the round or name register `id`.
-    pub fn counter(&self, id: Uuid) -> &FeedCounter {
-        &self.0[usize::from(id.as_bytes()[15])]
+    /// The counter for the feed that has this [`FeedId::key`](super::FeedId::key).
+    pub fn counter(&self, key: Uuid) -> &FeedCounter {
+        &self.0[usize::from(key.as_bytes()[15])]
     }
 
     pub(super) fn wake_all(&self) {

@@ -1,48 +1,25 @@
-//! Opening, migrating and claiming an SQLite or PostgreSQL database.
+//! Opening an SQLite or PostgreSQL database.
 
 use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
+use sqlx::migrate::MigrateError;
 use sqlx::sqlite::{
     SqliteAutoVacuum, SqliteConnectOptions, SqliteConnection, SqliteJournalMode, SqlitePoolOptions,
     SqliteSynchronous,
 };
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, SqlStr};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor};
 
 use super::postgres::{PostgresStore, Target, UrlError};
 use super::shards::{ShardFiles, ShardTable};
 use super::sql::SqlStore;
 use super::volume::{LOG_BYTES, LONGEST_LOG, Volume};
-use super::{Store, StoreError};
+use super::{Store, StoreError, is_disk_full, migrate};
+use crate::units::show_bytes;
 
-/// One dialect's migrations, compiled in. A released file is never edited; a change is a new one.
-/// They are listed by hand because sqlx's own macro compiles both drivers and TLS a second time.
-macro_rules! migrations {
-    ($dialect:literal) => {
-        $crate::server::store::open::migrator(&[include_str!(concat!(
-            env!("CARGO_MANIFEST_DIR"),
-            "/migrations/",
-            $dialect,
-            "/0001_rounds.sql"
-        ))])
-    };
-}
-pub(super) use migrations;
-
-pub(super) fn migrator(scripts: &[&'static str]) -> Migrator {
-    let migration = |(version, script): (i64, &&'static str)| {
-        Migration::new(
-            version,
-            "veilsum".into(),
-            MigrationType::Simple,
-            SqlStr::from_static(script),
-            false,
-        )
-    };
-    Migrator::with_migrations((1..).zip(scripts).map(migration).collect())
-}
+/// PostgreSQL's code for a role that lacks a privilege.
+const NO_PRIVILEGE: &str = "42501";
 
 /// Messages never quote the URL, which may hold a password.
 #[derive(Debug, thiserror::Error)]
@@ -58,7 +35,20 @@ pub enum OpenError {
     )]
     Connect(#[from] sqlx::Error),
     #[error("cannot migrate the database: {0}. If a newer veilsum wrote it, run that version")]
-    Migrate(#[from] MigrateError),
+    UnknownSchema(MigrateError),
+    #[error("cannot migrate the database: {0}. The next start goes on from where this one stopped")]
+    Interrupted(sqlx::Error),
+    #[error(
+        "cannot migrate the database, since its disk is full. Free some space and start again; \
+         nothing is lost"
+    )]
+    Full,
+    #[error(
+        "migrating the database needs {} of free disk, and there is {}. It is unchanged, so free \
+         some space, or run the older veilsum until some rounds have expired",
+        show_bytes(*needed), show_bytes(*available)
+    )]
+    NoRoom { needed: u64, available: u64 },
     #[error("cannot make or use the tables: {0}. Make the role in --database the database's owner")]
     Forbidden(String),
     #[error(
@@ -72,23 +62,49 @@ pub enum OpenError {
     OrphanFiles(StoreError),
 }
 
+impl OpenError {
+    /// Explains why a statement of a migration failed.
+    pub(super) fn migrating(error: sqlx::Error) -> Self {
+        match error.as_database_error() {
+            Some(said) if said.code().as_deref() == Some(NO_PRIVILEGE) => {
+                Self::Forbidden(said.message().to_owned())
+            }
+            _ if is_disk_full(&error) => Self::Full,
+            _ => Self::Interrupted(error),
+        }
+    }
+}
+
+impl From<MigrateError> for OpenError {
+    fn from(error: MigrateError) -> Self {
+        match error {
+            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {
+                Self::migrating(error)
+            }
+            _ => Self::UnknownSchema(error),
+        }
+    }
+}
+
 /// The one server of one federation that a database belongs to.
-#[derive(PartialEq)]
 pub(super) struct Owner {
     pub federation: String,
     pub server: String,
 }
 
 impl Owner {
+    /// Reads the row that [`Self::check`] takes.
+    pub const SELECT: &str = "SELECT federation, server FROM owner";
+
     fn new(federation: &str, server: &str) -> Self {
         Self { federation: federation.to_owned(), server: server.to_owned() }
     }
 
-    pub fn check(&self, found: Self) -> Result<(), OpenError> {
-        if *self == found {
+    pub fn check(&self, (federation, server): (String, String)) -> Result<(), OpenError> {
+        if (&self.federation, &self.server) == (&federation, &server) {
             return Ok(());
         }
-        Err(OpenError::OtherOwner { federation: found.federation, server: found.server })
+        Err(OpenError::OtherOwner { federation, server })
     }
 }
 
@@ -130,6 +146,7 @@ pub async fn open_file(
         .create_if_missing(true)
         .journal_mode(SqliteJournalMode::Wal)
         .synchronous(SqliteSynchronous::Full)
+        .foreign_keys(true)
         .pragma("fullfsync", "ON")
         .pragma("journal_size_limit", LONGEST_LOG.to_string())
         .row_buffer_size(16)
@@ -141,15 +158,13 @@ pub async fn open_file(
     let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
     let writers = pool(1).after_connect(|db, _| Box::pin(limit_log(db)));
     let writers = writers.connect_with(options.clone()).await?;
-    migrations!("sqlite").run(&writers).await?;
-    let (readers, volume) =
-        (pool(4).connect_lazy_with(options), Volume::new(file, writers.clone()));
-    let (table, volume) = (ShardTable::new(readers.clone(), writers.clone()), Arc::new(volume));
+    let volume = Arc::new(Volume::new(file, writers.clone()));
+    let owner = Owner::new(federation, server);
+    migrate::sqlite::run(&mut *writers.acquire().await?, &owner, &volume).await?;
+    let readers = pool(4).connect_lazy_with(options);
+    let table = ShardTable::new(readers.clone(), writers.clone());
     let shards = Arc::new(ShardFiles::new(file, table, volume.clone()));
     let store = SqlStore::new(readers, writers, shards.clone(), Some(volume), Arc::default());
-    let owner = Owner::new(federation, server);
-    store.claim(&owner).await?;
-    owner.check(store.owner().await?)?;
     shards.remove_orphans().await.map_err(OpenError::OrphanFiles)?;
     Ok(Arc::new(store))
 }

@@ -10,6 +10,7 @@ use super::memory::MemoryStore;
 use super::*;
 use crate::Field;
 use crate::api::range_id;
+use crate::protocol::agreement::{Ballot, Proposal};
 
 /// What a round's shards come to, which decides where SQLite keeps them.
 const SMALL: u64 = 1000;
@@ -81,7 +82,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
     one_swap_wins(a, b).await;
     one_decision_wins(a, b).await;
     a_range_round_comes_and_goes_with_its_main_round(a, b).await;
-    a_register_keeps_the_latest_declarations_and_goes_with_its_last_round(a, b).await;
+    a_name_keeps_the_latest_declarations_and_goes_with_its_last_round(a, b).await;
 }
 
 fn new_round(creator: &str) -> NewRound {
@@ -93,7 +94,7 @@ fn new_round(creator: &str) -> NewRound {
         reserved_bytes: 100,
         spec: "{}".into(),
         range: None,
-        register: None,
+        name: None,
     }
 }
 
@@ -186,7 +187,7 @@ async fn the_feed_keeps_order_and_wakes_other_replicas(a: &dyn Store, b: &dyn St
         Written::Conflict
     );
     assert_eq!(
-        b.feed(round, 0).await.unwrap(),
+        b.feed(FeedId::Round(round), 0).await.unwrap(),
         [(2, records[1].clone()), (3, record(Kind::Shares, CLIENT, b""))]
     );
     assert_eq!(
@@ -198,29 +199,40 @@ async fn the_feed_keeps_order_and_wakes_other_replicas(a: &dyn Store, b: &dyn St
     let notice =
         |n: usize| [a, b][n % 2].write(round, post(&[record(Kind::Joined, &n.to_string(), b"")]));
     join_all((0..20).map(notice)).await;
-    let positions: Vec<u32> =
-        a.feed(round, 3).await.unwrap().into_iter().map(|(position, _)| position).collect();
+    let positions: Vec<u32> = a
+        .feed(FeedId::Round(round), 3)
+        .await
+        .unwrap()
+        .into_iter()
+        .map(|(position, _)| position)
+        .collect();
     assert_eq!(positions, (4..24).collect::<Vec<_>>());
 }
 
 async fn one_swap_wins(a: &dyn Store, b: &dyn Store) {
     let (round, decision) = (create(a).await, Decision::Uploaded);
-    for generation in 0..2 {
-        let old = a.acceptor(round, decision).await.unwrap();
-        let swap = |n: usize| {
-            [a, b][n % 2].write(
-                round,
-                Write::Acceptor { decision, old: old.clone(), new: format!("{generation} {n}") },
-            )
-        };
-        let outcomes = join_all((0..6).map(swap)).await;
+    let state = |version: u32, n: usize| {
+        let (counter, proposer) = (version * (u32::MAX / 2), format!("client-{n}"));
+        let (members, signature) = (vec![n as u8].into(), "\0signed".into());
+        let proposal = Proposal { counter, proposer: proposer.clone(), members, signature };
+        let accepted = (version != 1).then_some(proposal);
+        Acceptor { promised: Ballot::new(counter, &proposer), accepted }
+    };
+    let swap = |version: u32, n: usize| {
+        [a, b][n % 2].write(round, Write::Acceptor { decision, version, state: state(version, n) })
+    };
+    assert_eq!(swap(1, 0).await.unwrap(), Written::Conflict);
+    for version in 0..3 {
+        let outcomes = join_all((0..6).map(|n| swap(version, n))).await;
         let winners: Vec<_> = (0..6)
             .filter(|&n| matches!(outcomes[n], Ok(Written::New)))
-            .map(|n| format!("{generation} {n}"))
+            .map(|n| StoredAcceptor { version: version + 1, state: state(version, n) })
             .collect();
-        assert_eq!(winners, [b.acceptor(round, decision).await.unwrap().unwrap()]);
+        assert_eq!(winners, [b.acceptor(round, decision).await.unwrap()]);
     }
-    assert_eq!(a.acceptor(round, Decision::Joined).await.unwrap(), None);
+    assert_eq!(a.acceptor(round, Decision::Joined).await.unwrap(), StoredAcceptor::default());
+    a.expire(round).await.unwrap();
+    assert_eq!(b.acceptor(round, decision).await.unwrap(), StoredAcceptor::default());
 }
 
 async fn one_decision_wins(a: &dyn Store, b: &dyn Store) {
@@ -235,29 +247,31 @@ async fn one_decision_wins(a: &dyn Store, b: &dyn Store) {
         let (won, lost) = (Written::New, Written::Conflict);
         assert!(outcomes == [won, lost].repeat(3) || outcomes == [lost, won].repeat(3));
     }
-    assert_eq!(a.feed(round, 0).await.unwrap().len(), 6);
+    assert_eq!(a.feed(FeedId::Round(round), 0).await.unwrap().len(), 6);
 }
 
 async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store, bytes: u64) {
-    let size @ RoundSize { id: round, .. } = create_for_shards(store, bytes).await;
-    let finished_at = async || {
-        store
-            .inventory()
-            .await
-            .unwrap()
-            .into_iter()
-            .find(|held| held.id == round)
-            .unwrap()
-            .finished_at
+    let new @ NewRound { id: round, .. } = new_round(&format!("creator of {bytes}"));
+    store.create_round(&new, OPEN).await.unwrap();
+    let size = RoundSize { id: round, parts: 2, bytes };
+    let times = async || {
+        let held = store.inventory().await.unwrap().into_iter().find(|held| held.id == round);
+        held.map(|held| (held.finished_at, held.settles_at)).unwrap()
     };
     for (client, part) in [("a", 0), ("a", 1), ("b", 0), ("b", 1), ("partial", 0)] {
         put(store, size, client, part, 1).await;
     }
-    assert_eq!(finished_at().await, None);
+    assert_eq!(times().await, (None, None));
     store.write(round, post(&[record(Kind::Done, "a", b"")])).await.unwrap();
-    assert_eq!(finished_at().await, Some(2000 + SETTLE_SECONDS));
+    assert_eq!(times().await, (None, Some(2000 + SETTLE_SECONDS)));
+    let creates_another = async |now| {
+        let next = NewRound { now, ..new_round(&new.creator) };
+        store.create_round(&next, Quota { open_rounds: 1, ..OPEN }).await.unwrap()
+    };
+    assert_eq!(creates_another(1999 + SETTLE_SECONDS).await, Admission::TooManyOpen);
+    assert_eq!(creates_another(2000 + SETTLE_SECONDS).await, Admission::Created);
     store.write(round, post(&[record(Kind::Done, "b", b"")])).await.unwrap();
-    assert_eq!(finished_at().await, Some(2000));
+    assert_eq!(times().await, (Some(2000), None));
 }
 
 async fn expiry_leaves_only_a_tombstone(a: &dyn Store, b: &dyn Store, bytes: u64) {
@@ -268,7 +282,8 @@ async fn expiry_leaves_only_a_tombstone(a: &dyn Store, b: &dyn Store, bytes: u64
     }
     assert!(a.expire(round.id).await.unwrap() && !b.expire(round.id).await.unwrap());
     b.purge().await.unwrap();
-    let contents = async |id| (held(a, id, 0).await, a.feed(id, 0).await.unwrap().len());
+    let contents =
+        async |id| (held(a, id, 0).await, a.feed(FeedId::Round(id), 0).await.unwrap().len());
     assert_eq!((contents(round.id).await, contents(kept.id).await), ((None, 0), (Some(1), 1)));
     assert_eq!(put(b, round, CLIENT, 1, 1).await, Written::NoRound);
     let again = NewRound { id: round.id, ..new_round("anyone") };
@@ -333,12 +348,12 @@ async fn only_a_live_large_round_that_began_in_a_file_has_one() {
     assert_eq!(store.shards().whole(begun_in_table.id).await.unwrap(), [CLIENT]);
 }
 
-async fn a_register_keeps_the_latest_declarations_and_goes_with_its_last_round(
+async fn a_name_keeps_the_latest_declarations_and_goes_with_its_last_round(
     a: &dyn Store,
     b: &dyn Store,
 ) {
-    let (register, before) = (Uuid::new_v4(), a.inventory().await.unwrap().len());
-    let named = || NewRound { register: Some(register), ..new_round("declarer") };
+    let (name, before) = (Uuid::new_v4(), a.inventory().await.unwrap().len());
+    let named = || NewRound { name: Some(name), ..new_round("declarer") };
     let (first, second, third) = (named(), named(), named());
     for (store, round) in [(a, &first), (b, &second), (a, &third)] {
         assert_eq!(store.create_round(round, OPEN).await.unwrap(), Admission::Created);
@@ -346,26 +361,35 @@ async fn a_register_keeps_the_latest_declarations_and_goes_with_its_last_round(
     assert_eq!(b.inventory().await.unwrap().len(), before + 3);
 
     let declare = async |sender: &str, number: u32, spec: u8| {
-        let (sender, body) = (sender.to_owned(), [&number.to_be_bytes()[..], &[spec]].concat());
-        let record =
-            Record { kind: Kind::Declared, sender, body: body.into(), signature: "s".into() };
-        a.write(register, Write::Records { records: vec![record], now: 0 }).await.unwrap()
+        let declaration = Declaration { number, round: Uuid::from_bytes([spec; 16]) };
+        let signed =
+            SignedDeclaration { sender: sender.into(), declaration, signature: "s".into() };
+        a.declare(name, signed).await.unwrap()
     };
     use Written::{New, Same};
     for (number, spec, outcome) in [(2, 9, New), (2, 9, Same), (256, 5, New), (255, 7, Same)] {
         assert_eq!(declare(CLIENT, number, spec).await, outcome, "{number}");
     }
     assert_eq!((declare("other", 1, 1).await, declare(CLIENT, 256, 4).await), (New, New));
-    let feed = b.feed(register, 0).await.unwrap().into_iter().map(|(at, r)| (at, r.body[4]));
+    let feed =
+        b.feed(FeedId::Name(name), 0).await.unwrap().into_iter().map(|(at, r)| (at, r.body[4]));
     assert_eq!(feed.collect::<Vec<_>>(), [(3, 1), (4, 4)]);
 
-    let misplaced = NewRound { register: Some(second.id), ..new_round("declarer") };
+    assert_eq!(b.declaration(name, CLIENT).await.unwrap().map(|held| held.number), Some(256));
+    assert_eq!(b.declaration(name, "absent").await.unwrap(), None);
+
+    let (register, other_name) = (register_id(name), Uuid::new_v4());
+    let squatter = |name| NewRound { id: register_id(name), ..new_round("anyone") };
+    let refusal = Admission::Exists(Stored::Register);
+    assert_eq!(a.create_round(&squatter(name), OPEN).await.unwrap(), refusal);
+    assert_eq!(a.create_round(&squatter(other_name), OPEN).await.unwrap(), Admission::Created);
+    let misplaced = NewRound { name: Some(other_name), ..new_round("declarer") };
     assert_eq!(a.create_round(&misplaced, OPEN).await.unwrap(), Admission::IdTaken);
     for round in [&first, &third, &second] {
-        assert!(b.round(register).await.unwrap().unwrap().is_register());
+        assert_eq!(b.round(register).await.unwrap(), Some(Stored::Register));
         assert!(a.expire(round.id).await.unwrap());
     }
     assert_eq!(b.create_round(&named(), OPEN).await.unwrap(), Admission::Exists(Stored::Expired));
-    a.purge().await.unwrap();
-    assert_eq!(b.feed(register, 0).await.unwrap(), []);
+    assert_eq!(declare(CLIENT, 257, 1).await, Written::NoRound);
+    assert_eq!(b.feed(FeedId::Name(name), 0).await.unwrap(), []);
 }

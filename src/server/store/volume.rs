@@ -141,7 +141,7 @@ impl Volume {
     }
 
     /// The disk's free bytes. If the file system does not report them, writes are tried anyway.
-    fn available(&self) -> u64 {
+    pub fn available(&self) -> u64 {
         let known = fs4::statvfs(&self.folder).ok().filter(|space| space.total_space() > 0);
         known.map_or(u64::MAX, |space| space.available_space())
     }

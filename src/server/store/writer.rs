@@ -13,7 +13,7 @@ type Job<W> = ((Uuid, W), oneshot::Sender<Result<Written>>);
 pub struct Writer<W>(mpsc::Sender<Job<W>>);
 
 impl<W: Send + 'static> Writer<W> {
-    /// Starts a task that hands batches, ordered by round, to `commit`. It ends with the `Writer`.
+    /// Starts a task that hands batches, ordered by id, to `commit`. It ends with the `Writer`.
     pub fn start<F>(commit: impl Fn(Vec<(Uuid, W)>) -> F + Send + 'static) -> Self
     where
         F: Future<Output = Result<Vec<Written>>> + Send,
@@ -22,8 +22,8 @@ impl<W: Send + 'static> Writer<W> {
         tokio::spawn(async move {
             let mut jobs = Vec::new();
             while queue.recv_many(&mut jobs, MAX_BATCH).await > 0 {
-                // Replicas that lock rounds in one order cannot deadlock.
-                jobs.sort_by_key(|((round, _), _)| *round);
+                // Replicas that lock rows in one order cannot deadlock.
+                jobs.sort_by_key(|((id, _), _)| *id);
                 let (writes, replies): (Vec<_>, Vec<_>) = jobs.drain(..).unzip();
                 let outcomes = commit(writes).await;
                 for (index, reply) in replies.into_iter().enumerate() {
@@ -49,9 +49,9 @@ impl<W: Send + 'static> Writer<W> {
         })
     }
 
-    pub async fn write(&self, round: Uuid, write: W) -> Result<Written> {
+    pub async fn write(&self, id: Uuid, write: W) -> Result<Written> {
         let (reply, outcome) = oneshot::channel();
-        self.0.send(((round, write), reply)).await.map_err(|_| StoreError::Closed)?;
+        self.0.send(((id, write), reply)).await.map_err(|_| StoreError::Closed)?;
         outcome.await.map_err(|_| StoreError::Closed)?
     }
 }

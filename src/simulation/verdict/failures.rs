@@ -11,7 +11,7 @@ use crate::protocol::index::ClientId;
 use crate::protocol::record::Kind;
 use crate::protocol::sets::Servers;
 use crate::protocol::version::Defence;
-use crate::server::store::{Store, Stored};
+use crate::server::store::{FeedId, Store, Stored};
 use crate::simulation::inputs::Life;
 use crate::simulation::lies::Lie;
 use crate::simulation::network::Actor;
@@ -188,7 +188,7 @@ impl Run {
         };
         let holds_it = |server: &_| {
             let disk = self.network.servers[*server].disk();
-            let feed = disk.feed(round, 0).now_or_never().unwrap().unwrap();
+            let feed = disk.feed(FeedId::Round(round), 0).now_or_never().unwrap().unwrap();
             feed.iter()
                 .find(|(_, r)| r.kind == rival.kind)
                 .is_some_and(|(_, r)| r.body == rival.body)

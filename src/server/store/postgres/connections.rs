@@ -4,18 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use sqlx::migrate::MigrateError;
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
-use sqlx::{ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, query_scalar};
+use sqlx::{
+    ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, query_as, query_scalar,
+};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::target::Target;
 use crate::server::store::dialect::CHANNEL;
-use crate::server::store::open::{Owner, migrations};
+use crate::server::store::open::Owner;
 use crate::server::store::shards::ShardTable;
 use crate::server::store::sql::SqlStore;
-use crate::server::store::{FeedNotifier, OpenError, Result, StoreError};
+use crate::server::store::{FeedNotifier, OpenError, Result, StoreError, migrate};
 
 /// The limit for a small statement. It is shorter than a client waits, or it would never be reached.
 pub const STATEMENT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -24,9 +25,9 @@ pub const STATEMENT_TIMEOUT: Duration = Duration::from_secs(10);
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(8);
 /// A database tells of a full disk only by refusing a write. It counts as full for this long.
 const FULL_FOR: Duration = Duration::from_secs(10);
-/// The limit for migrations and other first statements, which may wait for another replica's.
+/// The limit for each stage of a migration and for other first statements, which may wait for
+/// another replica's.
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(30);
-const NO_PRIVILEGE: &str = "42501";
 
 /// Commits must be durable whatever the default. A replica that vanishes must not keep its locks
 /// or its connections, and one that has given up must not stay in line for a lock.
@@ -49,15 +50,35 @@ pub struct Connections {
 }
 
 impl Connections {
-    /// Connects to the first primary, trying the hosts from `resume_at` on. That is `None` when
-    /// the server starts, and only then is the database migrated.
+    /// Connects to the first primary and migrates its database, as a server does when it starts.
     pub async fn open(
         target: &Target,
         owner: &Owner,
         notifier: &Arc<FeedNotifier>,
-        resume_at: Option<usize>,
     ) -> Result<(Arc<Self>, PgListener), OpenError> {
-        let (host, mut first) = find_primary(target, resume_at.unwrap_or(0)).await?;
+        let (host, mut first) = find_primary(target, 0).await?;
+        let stalled = |_| OpenError::NoHost(no_answer(&target.candidates[host], STARTUP_TIMEOUT));
+        timeout(STARTUP_TIMEOUT, first.execute(SETTINGS)).await.map_err(stalled)??;
+        migrate::postgres::run(&mut first, owner, STARTUP_TIMEOUT, stalled).await?;
+        Self::to_host(target, owner, notifier, (host, first)).await
+    }
+
+    /// Connects to the first primary, trying the hosts from `resume_at` on.
+    pub async fn reopen(
+        target: &Target,
+        owner: &Owner,
+        notifier: &Arc<FeedNotifier>,
+        resume_at: usize,
+    ) -> Result<(Arc<Self>, PgListener), OpenError> {
+        Self::to_host(target, owner, notifier, find_primary(target, resume_at).await?).await
+    }
+
+    async fn to_host(
+        target: &Target,
+        owner: &Owner,
+        notifier: &Arc<FeedNotifier>,
+        (host, first): (usize, PgConnection),
+    ) -> Result<(Arc<Self>, PgListener), OpenError> {
         let options = &target.candidates[host];
         let pool = |size| {
             let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_TIMEOUT);
@@ -69,22 +90,15 @@ impl Connections {
         let (readers, writers) = (pool(8), pool(3));
         let shards = Arc::new(ShardTable::new(readers.clone(), writers.clone()));
         let store = SqlStore::new(readers.clone(), writers.clone(), shards, None, notifier.clone());
+        let stalled = |_| OpenError::NoHost(no_answer(options, STARTUP_TIMEOUT));
         let prepare = async {
-            if resume_at.is_none() {
-                migrations!("postgres")
-                    .run_direct(None, &mut first, false)
-                    .await
-                    .map_err(explain)?;
-                store.claim(owner).await?;
-            }
             first.close().await?;
-            owner.check(store.owner().await?)?;
+            owner.check(query_as(Owner::SELECT).fetch_one(&writers).await?)?;
             let mut listener = PgListener::connect_with(&pool(1)).await?;
             listener.eager_reconnect(false);
             listener.listen(CHANNEL).await?;
             Ok::<_, OpenError>(listener)
         };
-        let stalled = |_| OpenError::NoHost(no_answer(options, STARTUP_TIMEOUT));
         let listener = timeout(STARTUP_TIMEOUT, prepare).await.map_err(stalled)??;
         let (broken, abandoned, last_full) = Default::default();
         Ok((
@@ -121,7 +135,7 @@ impl Connections {
 
     /// Ends every call under way.
     pub fn abandon(&self) {
-        // The pools close first, since an open pool waits for an answer on each connection it gets back.
+        // The pools close first, since an open one waits for an answer on each returned connection.
         drop((self.readers.close(), self.writers.close()));
         self.abandoned.cancel();
     }
@@ -157,18 +171,6 @@ async fn find_primary(target: &Target, start: usize) -> Result<(usize, PgConnect
         });
     }
     Err(OpenError::NoHost(reasons.join("; ")))
-}
-
-fn explain(error: MigrateError) -> OpenError {
-    match &error {
-        MigrateError::Execute(sqlx::Error::Database(said))
-        | MigrateError::ExecuteMigration(sqlx::Error::Database(said), _)
-            if said.code().as_deref() == Some(NO_PRIVILEGE) =>
-        {
-            OpenError::Forbidden(said.message().to_owned())
-        }
-        _ => error.into(),
-    }
 }
 
 fn no_answer(options: &PgConnectOptions, waited: Duration) -> String {

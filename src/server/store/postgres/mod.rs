@@ -21,8 +21,9 @@ pub use target::Target;
 
 use super::open::Owner;
 use super::{
-    Admission, Decision, FeedNotifier, Kind, NewRound, OpenError, Part, PartSum, Quota, Record,
-    Result, RoundSize, RoundSummary, Shards, Store, Stored, Write, Written,
+    Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, OpenError, Part,
+    PartSum, Quota, Record, Result, RoundSize, RoundSummary, Shards, SignedDeclaration, Store,
+    Stored, StoredAcceptor, Write, Written,
 };
 use connections::STATEMENT_TIMEOUT;
 use supervisor::ConnectionSupervisor;
@@ -68,15 +69,23 @@ impl Store for PostgresStore {
         within!(STATEMENT_TIMEOUT, self.write(round, write))
     }
 
+    async fn declare(&self, name: Uuid, declaration: SignedDeclaration) -> Result<Written> {
+        within!(STATEMENT_TIMEOUT, self.declare(name, declaration))
+    }
+
     async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>> {
         within!(TRANSFER_TIMEOUT, self.records(round, kind, senders))
     }
 
-    async fn feed(&self, round: Uuid, after: u32) -> Result<Vec<(u32, Record)>> {
-        within!(STATEMENT_TIMEOUT, self.feed(round, after))
+    async fn declaration(&self, name: Uuid, sender: &str) -> Result<Option<Declaration>> {
+        within!(STATEMENT_TIMEOUT, self.declaration(name, sender))
     }
 
-    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<Option<String>> {
+    async fn feed(&self, feed: FeedId, after: u32) -> Result<Vec<(u32, Record)>> {
+        within!(STATEMENT_TIMEOUT, self.feed(feed, after))
+    }
+
+    async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor> {
         within!(STATEMENT_TIMEOUT, self.acceptor(round, decision))
     }
 

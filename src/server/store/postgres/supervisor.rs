@@ -45,7 +45,7 @@ impl ConnectionSupervisor {
         if target.ignores_its_root() {
             tracing::warn!("the database's certificate is not checked; add sslmode=verify-full");
         }
-        let (connections, listener) = Connections::open(&target, &owner, &notifier, None).await?;
+        let (connections, listener) = Connections::open(&target, &owner, &notifier).await?;
         let (vacuum_needed, written) = Default::default();
         let current = Mutex::new(Some(connections.clone()));
         let supervisor =
@@ -93,7 +93,7 @@ impl ConnectionSupervisor {
             let open = async {
                 // The files behind the URL are read again, since a certificate may have been renewed.
                 let target = Target::of(&self.url)?;
-                Connections::open(&target, &self.owner, &self.notifier, Some(resume_at)).await
+                Connections::reopen(&target, &self.owner, &self.notifier, resume_at).await
             };
             match open.await {
                 Ok(opened) => return opened,
@@ -119,8 +119,8 @@ impl ConnectionSupervisor {
         loop {
             match timeout(HEARTBEAT_INTERVAL, listener.try_recv()).await {
                 Ok(Ok(Some(announcement))) => {
-                    if let Ok(round) = announcement.payload().parse() {
-                        self.notifier.counter(round).add(FeedCounter::UNKNOWN);
+                    if let Ok(key) = announcement.payload().parse() {
+                        self.notifier.counter(key).add(FeedCounter::UNKNOWN);
                     }
                 }
                 Ok(Ok(None)) => return StoreError::Closed,

@@ -153,7 +153,7 @@ fn insert(db: &Connection, Part { client, number, data }: &Part) -> Result<Recei
         if held == *data { Written::Same } else { Written::Conflict }
     } else {
         // Binding the bytes would copy them twice on their way to the pages.
-        let sql = "INSERT INTO parts VALUES (NULL, $1, $2, $3)";
+        let sql = "INSERT INTO parts (client, part, data) VALUES ($1, $2, $3)";
         db.execute(sql, (client, number, ZeroBlob(data.len() as u64)))?;
         db.blob_open("main", "parts", "data", db.last_insert_rowid(), false)?.write_at(data, 0)?;
         Written::New

@@ -72,7 +72,14 @@ impl ShardFiles {
     }
 
     async fn is_live(&self, round: Uuid) -> Result<bool> {
-        self.finds("SELECT 1 FROM rounds WHERE id = $1", round).await
+        self.finds("SELECT 1 FROM rounds WHERE round = $1", round).await
+    }
+
+    /// The first release put every round's parts in the table, and those rounds go on there.
+    async fn is_in_table(&self, round: Uuid) -> Result<bool> {
+        let sql = "SELECT 1 FROM rounds WHERE round = $1 \
+                   AND (placement = 'table' OR EXISTS (SELECT 1 FROM parts WHERE round = $1))";
+        self.finds(sql, round).await
     }
 
     /// Where a round's parts go, which is chosen when the first arrives. `None` if the round is gone.
@@ -85,11 +92,10 @@ impl ShardFiles {
             return Ok(Some(Placement::File));
         } else if self.discarded.lock().contains(&round.id) {
             return Ok(None);
-        } else if self.finds("SELECT 1 FROM shards WHERE round = $1 LIMIT 1", round.id).await? {
+        } else if self.is_in_table(round.id).await? {
             return Ok(Some(Placement::Table));
         } else if self.volume.prefers_table(round.bytes) {
-            // A row for nobody marks the round as begun there, like those of an older veilsum.
-            let sql = "INSERT INTO shards SELECT id, '', 0 FROM rounds WHERE id = $1";
+            let sql = "UPDATE rounds SET placement = 'table' WHERE round = $1";
             query(sql).bind(round.id.to_string()).execute(&self.table.writers).await?;
             return Ok(Some(Placement::Table));
         }
@@ -108,8 +114,8 @@ impl ShardFiles {
     /// Records a whole shard in the main database, from which reports are made. If the server
     /// crashes before this, the last part was not acknowledged and is sent again.
     async fn note_whole(&self, round: Uuid, client: &str) -> Result<()> {
-        let sql = "INSERT INTO shards SELECT id, $2, parts FROM rounds WHERE id = $1 \
-                   ON CONFLICT DO NOTHING";
+        let sql = "INSERT INTO shards (round, client, parts) \
+                   SELECT round, $2, parts FROM rounds WHERE round = $1 ON CONFLICT DO NOTHING";
         query(sql).bind(round.to_string()).bind(client).execute(&self.table.writers).await?;
         Ok(())
     }

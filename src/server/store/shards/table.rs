@@ -54,14 +54,15 @@ where
             let key = query(sql).bind(round).bind(i64::from(part.number)).bind(&*part.client);
             key.bind(&*part.data)
         };
-        let insert = bound("INSERT INTO parts VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING");
-        if DB::rows_affected(&insert.execute(&mut *db).await?) == 0 {
+        let sql = "INSERT INTO parts (round, part, client, data) VALUES ($1, $2, $3, $4) \
+                   ON CONFLICT DO NOTHING";
+        if DB::rows_affected(&bound(sql).execute(&mut *db).await?) == 0 {
             let sql =
                 "SELECT 1 FROM parts WHERE round = $1 AND part = $2 AND client = $3 AND data = $4";
             let same = bound(sql).fetch_optional(db).await?;
             return Ok(same.map_or(Written::Conflict, |_| Written::Same));
         }
-        let sql = "INSERT INTO shards VALUES ($1, $2, 1) \
+        let sql = "INSERT INTO shards (round, client, parts) VALUES ($1, $2, 1) \
                    ON CONFLICT (round, client) DO UPDATE SET parts = shards.parts + 1";
         query(sql).bind(round).bind(&*part.client).execute(db).await?;
         Ok(Written::New)
@@ -100,7 +101,7 @@ where
         // The names come in one row, because every member asks and a row for each name costs more
         // than the query. No name has a slash.
         let sql = "SELECT COALESCE(string_agg(client, '/'), '') \
-                   FROM shards JOIN rounds ON id = round AND rounds.parts = shards.parts WHERE id = $1";
+                   FROM shards JOIN rounds USING (round, parts) WHERE round = $1";
         let names: String =
             query_scalar(sql).bind(round.to_string()).fetch_one(&self.readers).await?;
         Ok(names.split_terminator('/').map(str::to_owned).collect())
