@@ -2,20 +2,17 @@
 
 import contextlib
 import itertools
-import os
 import random
-import subprocess
-import sys
 import threading
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import httpx
 import pytest
 
 from support.cluster import BINARY, FORMAT_1, assert_problem, eventually, new_round
+from support.small_disk import SmallDisk
 
 OCTETS = {"Content-Type": "application/octet-stream"}
 PART = 65_536
@@ -91,35 +88,6 @@ def test_fifty_kills_lose_no_part_and_leave_no_file(cluster_of):
     assert_problem(http.get(paths[-1]), 410)
 
 
-class SmallDisk:
-    """A volume in a mount namespace of its own, which outlives the servers that use it."""
-
-    def __init__(self, cluster, mebibytes=24):
-        self.cluster, self.folder = cluster, cluster.folder / "disk"
-        self.folder.mkdir()
-        mount = f"mount -t tmpfs -o size={mebibytes}m none {self.folder}"
-        mount += f" && touch {self.folder}/ready"
-        holder = cluster.spawn(
-            "unshare", "--map-root-user", "--mount", "sh", "-c", f"{mount} && exec sleep 600"
-        )
-        self.outside = Path(f"/proc/{holder.pid}/root{self.folder}")
-        self.enter = ["nsenter", "--target", holder.pid, "--user", "--mount"]
-        self.enter += ["--preserve-credentials"]
-        eventually((self.outside / "ready").exists)
-
-    def serve(self, binary, *flags):
-        if self.cluster.processes:
-            self.cluster.kill(1)
-        self.cluster.binary, database = binary, f"--database=sqlite://{self.folder}/server.db"
-        self.cluster.launch(1, database, *flags, prefix=self.enter)
-        eventually(lambda: self.cluster.http(None).get("/healthz").is_success)
-
-    def fill_up(self):
-        with contextlib.suppress(OSError), (self.outside / "ballast").open("wb", 0) as file:
-            while True:
-                file.write(bytes(4096))
-
-
 @pytest.mark.parametrize(
     ("parts", "has_a_neighbour"),
     [(200, False), (200, True), (3, False)],
@@ -169,8 +137,9 @@ def test_a_released_database_keeps_its_live_round_and_then_gives_its_room_back(
     assert_problem(http.get(path), 410)
 
 
+@pytest.mark.parametrize("second_release_begins", [False, True])
 def test_a_released_database_that_cannot_shrink_yet_takes_rounds_in_its_free_pages(
-    cluster_of, released
+    cluster_of, released, released_2, second_release_begins
 ):
     disk = SmallDisk(cluster := cluster_of(flags=FORMAT_1), 48)
     disk.serve(released)
@@ -179,17 +148,18 @@ def test_a_released_database_that_cannot_shrink_yet_takes_rounds_in_its_free_pag
     for path, parts in [(old, 26), (kept, 12)]:
         assert all(put(http, path, part).status_code == 201 for part in range(parts))
     cluster.kill(1)
-    age = "UPDATE rounds SET created_at = 0 WHERE parts = 26"
-    script = f"import sqlite3; db = sqlite3.connect('{disk.folder}/server.db')"
-    script += f"; db.execute('{age}'); db.commit(); db.close()"
-    subprocess.run([*map(str, disk.enter), sys.executable, "-c", script], check=True)
+    disk.ask("UPDATE rounds SET created_at = 0 WHERE parts = 26")
     # Too little room is left to rewrite the database, or for the next round's file.
-    disk.fill_up()
-    os.truncate(disk.outside / "ballast", (disk.outside / "ballast").stat().st_size - (4 << 20))
+    disk.fill_up(leaving=4 << 20)
 
-    disk.serve(BINARY)
+    disk.serve(released_2 if second_release_begins else BINARY)
     eventually(lambda: http.get(old).status_code == 410 and http.get("/readyz").is_success)
     path = round_of(http, 20)
-    assert [put(http, path, part).status_code for part in range(20)] == [201] * 20
+    assert put(http, path, 0).status_code == 201
+    disk.serve(BINARY)
+    cluster.wait_ready(cluster.url(1))
+    assert [put(http, path, part).status_code for part in range(20)] == [200] + [201] * 19
+    assert disk.ask("SELECT parts FROM rounds WHERE placement = 'table'") == "20"
+    assert disk.ask("SELECT DISTINCT client FROM shards") == "client-1"
     assert get(http, path, 19) == symbols(19) and get(http, kept, 11) == symbols(11)
     assert http.get(f"{path}/report").json()["received"] == ["client-1"]
