@@ -5,6 +5,7 @@ use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use veilsum_protocol::secagg::ledger::LEDGER_BYTES;
+
 use zeroize::Zeroizing;
 
 use super::disk;

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use veilsum_protocol::secagg::journal::JournalStore;
 use veilsum_protocol::secagg::ledger::{Digest, Use};
+
 use zeroize::Zeroizing;
 
 use super::claims::Claims;

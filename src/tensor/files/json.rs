@@ -8,11 +8,11 @@ use std::io::{self, Write};
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 use veilsum_kernels::elements;
+use veilsum_protocol::numbers::tensor::MAX_DIMENSIONS;
 
 use super::Problem;
 use crate::text::{self, NotText, printable};
 use crate::{DType, Tensor, Tensors, UNNAMED};
-use veilsum_protocol::numbers::tensor::MAX_DIMENSIONS;
 
 #[derive(Debug, thiserror::Error)]
 pub enum JsonProblem {
