@@ -1,4 +1,5 @@
-# One operator's server: two replicas on PostgreSQL behind nginx. See docs/deployment.md.
+# One operator's server: two replicas on PostgreSQL behind nginx.
+# See docs/reference/containers.md.
 # In format 2 it can be the federation's only server.
 # It needs config/federation.toml, tls/cert.pem and tls/key.pem beside this file.
 

@@ -1,4 +1,5 @@
-# A whole federation's server in one container, with SQLite and its own TLS. See docs/deployment.md.
+# A whole federation's server in one container, with SQLite and its own TLS.
+# See docs/reference/containers.md.
 # It needs federation.toml, cert.pem and key.pem in config/ beside this file, readable by user 10001.
 
 services:

@@ -1,6 +1,7 @@
 # A whole trial federation on one machine: six servers, and four clients that sum their numbers.
 # It is in format 2 with colluding_servers = "all", which is what `veilsum init` makes.
-# One volume holds every key, so this protects nothing. See docs/deployment.md.
+# One volume holds every key, so this protects nothing.
+# See docs/reference/containers.md.
 
 x-image: &image
   image: ${VEILSUM_IMAGE:-veilsum}
