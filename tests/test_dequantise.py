@@ -210,6 +210,6 @@ def test_a_value_that_is_no_bool_is_refused(trio, name):
 
 
 def test_the_manuals_sample_file_has_it_and_trials_do_not(tmp_path):
-    assert "\ndequantise = true" in (ROOT / "docs/reference.md").read_text()
+    assert "\ndequantise = true" in (ROOT / "docs/reference/federation-file.md").read_text()
     succeed("init", tmp_path)
     assert "dequantise" not in (tmp_path / "federation.toml").read_text()

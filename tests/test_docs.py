@@ -1,11 +1,15 @@
 """Runs what the manual says to run."""
 
 import contextlib
+import copy
+import json
 import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,26 +17,44 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file, save_file
 
+import reference
+import veilsum
 from support import certificates
-from support.cluster import BINARY, ROOT, free_port, run, succeed
+from support.cluster import BINARY, ROOT, eventually, free_port, run, succeed
 
-PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-
-
-def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FEDERATION = "docs/guides/federation.md"
 
 
-def bash(script, folder, **settings):
-    environment = os.environ | {"PATH": f"{Path(BINARY).parent}:{os.environ['PATH']}"} | settings
+def section(page, title):
+    """The text under a heading, up to the next one of its level or above."""
+    pattern = rf"(?ms)^(#+) {re.escape(title)}\n(.*?)(?=^(?!\1#)#+ |\Z)"
+    return re.search(pattern, (ROOT / page).read_text())[2]
+
+
+def blocks(page, language, title=None):
+    text = section(page, title) if title else (ROOT / page).read_text()
+    return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+@contextlib.contextmanager
+def started(script, folder, **settings):
+    """A shell that runs `script`. Whatever it has started ends with the context."""
+    path = f"{Path(BINARY).parent}:{Path(sys.executable).parent}:{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path} | settings
     options = {"cwd": folder, "env": environment, "text": True, "start_new_session": True}
     with subprocess.Popen(["bash", "-e", "-c", script], stdout=subprocess.PIPE, **options) as shell:
         try:
-            assert shell.wait(200) == 0
-            return shell.stdout.read()
+            yield shell
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(shell.pid, signal.SIGKILL)
+
+
+def bash(script, folder, **settings):
+    with started(script, folder, **settings) as shell:
+        assert shell.wait(200) == 0
+        return shell.stdout.read()
 
 
 def six_ports():
@@ -43,26 +65,82 @@ def six_ports():
     )
 
 
-@pytest.mark.parametrize("flags", ["", "--format 2"])
-def test_the_curl_walk_through(tmp_path, flags):
-    script = "\n".join(blocks("docs/curl.md", "bash")).replace(
-        "init byhand", f"init byhand {flags}"
-    )
+@pytest.mark.parametrize("flag", ["--format 2", "--format 1"])
+def test_the_curl_walk_through(tmp_path, flag):
+    script = "\n".join(blocks("docs/curl.md", "bash")).replace("--format 2", flag)
     output = bash(script, tmp_path, PORT=str(six_ports()))
     assert output.endswith("".join(blocks("docs/curl.md", "text")))
 
 
 def test_the_trial_with_processes(tmp_path):
-    script = blocks("docs/deployment.md", "bash")[0].replace(
+    script = "".join(blocks("docs/guides/first-steps.md", "bash")).replace(
         "init trial", f"init trial --base-port {six_ports()}"
     )
     assert "[4, 6.5]\n" in bash(script, tmp_path)
     assert (tmp_path / "sum.json").read_text() == "[4, 6.5]\n"
 
 
+def test_the_rehearsal_of_three_members_as_written(tmp_path):
+    title = "Rehearse on one machine"
+    script = "".join(blocks(FEDERATION, "bash", title))
+    # The guide's port is outside those that other tests use. This fails if something else has it.
+    socket.create_server(("127.0.0.1", int(re.search(r"127.0.0.1:(\d+)", script)[1]))).close()
+    output = bash(script, tmp_path)
+
+    fingerprints = re.findall(r"federation rehearsal \(file (\w{32})\)", output)
+    assert len(fingerprints) == 3 and len(set(fingerprints)) == 1
+    assert output.count("Weighted means are dequantised.") == 3
+    for member in ("north", "south", "west"):
+        assert f"accepts {member})" in output
+        mean = json.loads((tmp_path / member / "mean.json").read_text())
+        assert mean == pytest.approx([3.75, 37.5], rel=1e-12)
+        assert blocks(FEDERATION, "text", title)[0].replace("north got", f"{member} got") in output
+
+
+def test_the_federation_on_real_hosts_as_written(tmp_path):
+    """Each party has a folder of its own, and gets only the files that the guide sends it."""
+    keygen, certify, write, serve, check, *rounds = blocks(FEDERATION, "bash", "Set up real hosts")
+    members, address = ["north", "south", "west"], {"HOST": "localhost", "PORT": str(free_port())}
+    for party in [*members, "operator"]:
+        (tmp_path / party).mkdir()
+
+    def at(party, script):
+        own = {"MEMBER": party, "VEILSUM_STATE_DIR": str(tmp_path / party / "state")}
+        return bash(script, tmp_path / party, **address, **own)
+
+    def at_every_member(script):
+        with ThreadPoolExecutor(3) as pool:
+            return list(pool.map(at, members, [script] * 3))
+
+    def send(file, *receivers):
+        for receiver in receivers:
+            shutil.copy(tmp_path / file, tmp_path / receiver)
+
+    at_every_member(keygen)
+    at("operator", certify)
+    for file in ("south/south.entry", "west/west.entry", "operator/ca.pem"):
+        send(file, "north")
+    at("north", write)
+    send("north/federation.toml", "south", "west", "operator")
+
+    with started(serve, tmp_path / "operator"):
+        file = tmp_path / "operator/federation.toml"
+        eventually(lambda: run("check", "--federation", file).returncode == 0)
+        reports = at_every_member(check)
+        assert len({report.splitlines()[0] for report in reports}) == 1
+        assert all(
+            "dequantised" in report and "ok    server-1 https" in report for report in reports
+        )
+        by_command, by_python = map(at_every_member, rounds)
+    for output in by_command:
+        assert json.loads(output.splitlines()[0]) == pytest.approx([1, 10], rel=1e-12)
+    assert by_python == ["['west', 'north', 'south']\n"] * 3
+
+
 def test_the_private_ca_recipe(cluster_of):
     cluster = cluster_of()
-    bash(blocks("docs/deployment.md", "bash")[1], cluster.folder, HOST="localhost")
+    [recipe] = blocks(FEDERATION, "bash", "2. The operator gets a certificate")
+    bash(recipe, cluster.folder, HOST="localhost")
     cluster.launch(
         1,
         "--tls-cert",
@@ -87,7 +165,8 @@ def test_the_readmes_example_prints_what_it_says(capsys):
 
 
 def test_the_commands_that_need_no_federation(tmp_path):
-    script = "".join(blocks("docs/setups.md", "sh") + blocks("docs/privacy.md", "sh"))
+    pages = ["reference/federation-file", "reference/differential-privacy", "guides/protection"]
+    script = "".join(block for page in pages for block in blocks(f"docs/{page}.md", "sh"))
     output = bash(script, tmp_path)
     assert all(figure in output for figure in re.findall(r"\d+\.\d{5,}", script))
     files = [file.read_text() for file in tmp_path.glob("*/federation.toml")]
@@ -113,7 +192,7 @@ def test_the_commands_that_take_part_in_a_round(cluster_of):
 
 
 def test_the_federation_files_template_loads_once_it_has_keys(tmp_path):
-    template = blocks("docs/reference.md", "toml")[0].partition("[[clients]]")[0]
+    template = blocks("docs/reference/federation-file.md", "toml")[0].partition("[[clients]]")[0]
     entries = [succeed("keygen", "--out", tmp_path / f"{name}.key") for name in ("north", "south")]
     (file := tmp_path / "federation.toml").write_text(template + "".join(entries))
     certificates.issue(tmp_path)[0].rename(tmp_path / "north-ca.pem")
@@ -121,16 +200,78 @@ def test_the_federation_files_template_loads_once_it_has_keys(tmp_path):
 
 
 def test_the_notebook_example(capsys):
-    exec(blocks("docs/python.md", "python")[1], {})
+    exec(blocks("docs/guides/first-steps.md", "python")[0], {})
     assert capsys.readouterr().out == "[1.5 1.5 1.5]\n"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("title", ["Survive a restart", "Add differential privacy"])
+def test_the_training_guides_loops_leave_all_members_with_one_model(title, tmp_path, monkeypatch):
+    import torch
+
+    [example] = blocks("docs/guides/training.md", "python", title)
+    monkeypatch.chdir(tmp_path)
+    start = torch.nn.ModuleDict({"fc": torch.nn.Linear(2, 2), "bn1": torch.nn.BatchNorm1d(2)})
+
+    def take_part(client):
+        model = copy.deepcopy(start)
+        optimiser = torch.optim.Adam(model.parameters())
+
+        def train(model):
+            torch.autograd.backward(model.bn1(model.fc(torch.rand(4, 2))).pow(3).sum())
+            optimiser.step()
+
+        if "train(model)" not in example:
+            train(model)
+        scope = {"torch": torch, "veilsum": veilsum, "client": client, "train": train}
+        exec(example, scope | {"model": model, "optimiser": optimiser, "epoch": 1, "data": [0]})
+        return model.fc.weight.tolist()
+
+    with veilsum.LocalFederation(clients=3, servers=1) as federation:
+        first, *others = federation.run(take_part)
+    assert others == [first, first] and first != start.fc.weight.tolist()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         text = (page.parent / path if path else page).read_text()
         titles = [re.sub(r"[^\w -]", "", title) for title in re.findall(r"(?m)^#+ (.*)", text)]
         assert not anchor or anchor in [title.lower().replace(" ", "-") for title in titles], anchor
+
+
+def test_the_readme_links_to_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+
+
+def test_the_readme_and_the_guides_stay_short():
+    def words(page):
+        return len(page.read_text().split())
+
+    readme = words(ROOT / "README.md")
+    assert readme <= 900
+    assert readme + sum(map(words, (ROOT / "docs/guides").glob("*.md"))) <= 9000
+
+
+def test_other_pages_only_link_to_format_1():
+    def mentions_it(page):
+        written = page.read_text().partition(reference.MARKER)[0]
+        return re.search(r"(?i)(format|protocol)[ =]+1\b", re.sub(r"\[.*?\]\(.*?\)", "", written))
+
+    others = [page for page in PAGES if page.name not in ("format-1.md", "development.md")]
+    assert [page.name for page in others if mentions_it(page)] == []
+
+
+def test_the_messages_that_troubleshooting_quotes_exist():
+    files = [
+        file for folder in (ROOT / "src", *ROOT.glob("*/src")) for file in folder.rglob("*.rs")
+    ]
+    source = re.sub(r"\\\n\s*", "", "".join(file.read_text() for file in files))
+    page = (ROOT / "docs/guides/troubleshooting.md").read_text()
+    quoted = re.findall(r"(?m)^\| `(.*?)` \|", page) + re.findall(
+        r"`((?:[a-z']+ ){2,}[a-z]+)`", page
+    )
+    assert len(quoted) > 15 and [message for message in quoted if message not in source] == []
 
 
 def test_the_files_and_tests_that_contributors_are_sent_to_exist():
@@ -143,6 +284,13 @@ def test_the_files_and_tests_that_contributors_are_sent_to_exist():
     assert tests and [test for test in tests if f"fn {test}(" not in source] == []
 
 
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_the_generated_pages_match_the_code(name):
+    advice = "to regenerate the page, run `python scripts/reference.py PATH_OF_A_NEW_VEILSUM`"
+    assert reference.path_of(name).read_text() == reference.render(name, BINARY), advice
+
+
 def test_the_reference_has_every_server_flag():
     flags = set(re.findall(r"--[a-z-]+", run("serve", "--help").stdout)) - {"--help"}
-    assert {flag for flag in flags if flag not in (ROOT / "docs/reference.md").read_text()} == set()
+    listed = section("docs/reference/commands.md", "veilsum serve")
+    assert {flag for flag in flags if f"| `{flag}" not in listed} == set()

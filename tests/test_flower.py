@@ -130,7 +130,7 @@ def privacy_settings(strategy):
 
 
 def test_the_docs_have_a_row_for_every_strategy():
-    page = (ROOT / "docs/flower.md").read_text()
+    page = (ROOT / "docs/reference/flower.md").read_text()
     rows = [line.split("|")[1:3] for line in page.splitlines() if line.startswith("| `")]
     listed = {name: verdict for names, verdict in rows for name in re.findall(r"`(\w+)`", names)}
     assert {name: "Right" in verdict for name, verdict in listed.items()} == (

@@ -144,7 +144,7 @@ def test_logs_and_metrics(cluster_of, monkeypatch):
         and "veilsum_sums_computed_total 1\n" in metrics
     )
     assert 'veilsum_requests_total{route="/v1/rounds/{round}/aggregates",status="200"} 5' in metrics
-    reference = (ROOT / "docs/reference.md").read_text()
+    reference = (ROOT / "docs/reference/metrics.md").read_text()
     assert all(f"`{name}" in reference for name in re.findall(r"# TYPE (\w+)", metrics))
     assert http.get("/metrics").status_code == 404
 

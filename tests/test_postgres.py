@@ -96,7 +96,7 @@ def test_a_starting_server_says_that_the_database_is_silent(lone):
 
 def test_the_manuals_role_is_enough_and_one_with_no_rights_is_told_so(lone, database_of):
     database = database_of().start()
-    script = (ROOT / "docs/postgresql.md").read_text().split("```sql")[1].split("```")[0]
+    script = (ROOT / "docs/reference/postgresql.md").read_text().split("```sql")[1].split("```")[0]
     for statement in script.replace("veilsum", "owning").strip().splitlines():
         ask(database.url, statement)
     ask(database.url, "REVOKE CREATE ON SCHEMA public FROM PUBLIC")

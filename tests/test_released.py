@@ -49,7 +49,7 @@ def test_a_running_federation_moves_to_format_2(old, released):
     text = old.file.read_text()
     old.file.write_text(text[text.index("format = 1") :], "utf-8-sig", newline="\r\n")
     for _ in range(2):
-        bash(blocks("docs/deployment.md", "bash")[2], old.folder)
+        bash(blocks("docs/reference/format-1.md", "bash")[0], old.folder)
     restart(old, old.ports, BINARY)
     report = succeed("check", *old.credentials(1))
     assert "colluding_servers all" in report and "Format 2" in report

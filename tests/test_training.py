@@ -41,9 +41,10 @@ def test_secure_training_matches_plain_fedavg(example, start, tmp_path, capsys):
     assert (tmp_path / "plot.svg").read_text().startswith("<?xml")
 
 
-def test_the_readmes_training_example_matches_plain_fedavg_when_it_is_dequantised(cluster_of):
+def test_the_guides_training_example_matches_plain_fedavg_when_it_is_dequantised(cluster_of):
     cluster = cluster_of(servers=1).add_setting("dequantise = true").serve()
-    example = blocks("README.md", "python")[1].replace("federation.toml", str(cluster.file))
+    [example] = blocks("docs/guides/training.md", "python", "Average a model")
+    example = example.replace("federation.toml", str(cluster.file))
     splits, test = digits.load(clients=3)
     secure = plain = train_torch.network().state_dict()
 
