@@ -606,7 +606,7 @@ paths:
       tags:
       - records
       summary: Get a weighted sum of shares
-      description: In protocol 2, a reader opens and checks this as it would one client's sealed shares.
+      description: In protocol 2, a reader opens and checks this as it would one client's blinded shares.
       operationId: sum_shares
       parameters:
       - name: round
@@ -1086,7 +1086,7 @@ components:
           description: Its veilsum version.
     ShareSum:
       type: object
-      description: A weighted sum of sealed shares.
+      description: A weighted sum of blinded shares.
       required:
       - sum
       properties:

@@ -51,7 +51,7 @@ def cases(binary: str) -> dict[str, Contenders]:
     bench = partial(report_of, binary, "bench", "--json", "--repeat=1")
     large = ["--clients=10", f"--length={LENGTH}"]
     many = ["--clients=50", "--length=1000000", "--dropped=5"]
-    thin = ["--measure=round", "--colluding-clients=5"]
+    sparse = ["--measure=round", "--colluding-clients=5"]
     return {
         "10 clients x 11M values": {
             "Flower": partial(flower, *large),
@@ -63,8 +63,8 @@ def cases(binary: str) -> dict[str, Contenders]:
             "Flower": partial(flower, *many),
             "Flower, sparse graph of 21": partial(flower, *many, "--shares=21"),
             "veilsum, all pairs": partial(bench, *many, "--measure=round"),
-            "veilsum, thin masks": partial(bench, *many, *thin),
-            "veilsum, thin, 1 server": partial(bench, *many, *thin, "--servers=1"),
+            "veilsum, sparse masks": partial(bench, *many, *sparse),
+            "veilsum, sparse, 1 server": partial(bench, *many, *sparse, "--servers=1"),
         },
     }
 

@@ -33,7 +33,7 @@ impl LocalFederation {
         Self::start_with(scheme, clients, None, None).await
     }
 
-    /// The same with the federation file's `format` and `colluding_clients`.
+    /// Starts a federation whose file has this `format` and `colluding_clients`.
     pub async fn start_with(
         scheme: Scheme,
         clients: usize,

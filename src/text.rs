@@ -23,7 +23,7 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
     text.filter(|text| !text.contains('\0')).ok_or(NotText)
 }
 
-/// The same for a file whose meaning is in ASCII, with other letters at most in comments and paths.
+/// Decodes a file whose meaning is in ASCII, with other letters at most in comments and paths.
 /// A code page can do no harm there, so the commonest is assumed.
 pub fn decode_settings(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
     decode(bytes).or_else(|refusal| {

@@ -22,7 +22,7 @@ import veilsum
 from support import certificates
 from support.cluster import BINARY, ROOT, eventually, free_port, run, succeed
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "protocol/README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FEDERATION = "docs/guides/federation.md"
 
 
@@ -276,10 +276,11 @@ def test_the_messages_that_troubleshooting_quotes_exist():
 
 def test_the_files_and_tests_that_contributors_are_sent_to_exist():
     paper, guide = ((ROOT / f"docs/{page}.md").read_text() for page in ("paper", "development"))
-    paths = [f"src/protocol/{file}" for file in re.findall(r"`([\w/]+\.rs)`", paper)]
-    paths += re.findall(r"`((?:src|python|kernels|tests|scripts)/[\w/.-]+)`", guide)
+    paths = [f"protocol/src/{file}" for file in re.findall(r"`([\w/]+\.rs)`", paper)]
+    paths += re.findall(r"`((?:src|protocol|python|kernels|tests|scripts)/[\w/.-]+)`", guide)
     assert len(paths) > 30 and [path for path in paths if not (ROOT / path).exists()] == []
-    source = "".join(file.read_text() for file in (ROOT / "src").rglob("*.rs"))
+    files = [*(ROOT / "src").rglob("*.rs"), *(ROOT / "protocol/src").rglob("*.rs")]
+    source = "".join(file.read_text() for file in files)
     tests = re.findall(r"`([a-z_]{20,})`", paper)
     assert tests and [test for test in tests if f"fn {test}(" not in source] == []
 

@@ -108,7 +108,7 @@ wire_types! {
         pub weight: Symbol,
     }
 
-    /// A weighted sum of sealed shares.
+    /// A weighted sum of blinded shares.
     pub struct ShareSum {
         pub sum: Base64,
     }

@@ -60,7 +60,7 @@ pub struct Servers {
     #[arg(long, value_name = "N")]
     stragglers: Option<usize>,
 
-    /// The servers that may pool all they hold. A number adds the paper's noise [default: all, or 2 with --format 1]
+    /// The servers that may pool all they hold. A number adds the paper's random pieces [default: all, or 2 with --format 1]
     #[arg(long, value_name = "all|N", value_parser = parse_colluding)]
     colluding_servers: Option<Colluding>,
 
@@ -111,7 +111,7 @@ pub struct SchemeFlags {
     #[arg(long, value_name = "N", default_value_t = 1)]
     group_size: usize,
 
-    /// Withstand this many clients with all the servers, and no more: masks get thin (format 2)
+    /// Withstand this many clients with all the servers, and no more: masks become sparse (format 2)
     #[arg(long, value_name = "N")]
     colluding_clients: Option<usize>,
 }

@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng};
 use super::Failure;
 use crate::{Outcome, Scheme, Tensor, Tensors};
 
-/// In standard deviations. Noise goes further in one value of 10^23.
+/// The noise that is allowed for, in standard deviations. It goes further in one value of 10^23.
 const WIDEST_NOISE: f64 = 10.0;
 
 /// `length` float32 values in (−1, 1), the same for the same client.

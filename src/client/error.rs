@@ -251,7 +251,7 @@ pub struct Timeout {
     pub(super) stragglers: usize,
     /// Who has another spec, how it differs, and what to do.
     pub(super) other_spec: Option<String>,
-    /// Those of `missing` that did sign the phase's notice, but for other joins or another set.
+    /// The clients in `missing` that did sign the phase's notice, but for other joins or another set.
     pub(super) dissenting: Box<[String]>,
     /// False for a participant that keeps no journal.
     pub(super) can_resume: bool,

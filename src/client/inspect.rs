@@ -13,7 +13,7 @@ use super::discover::lacks_declarations;
 use super::error::Error;
 use super::links::transport::{HttpTransport, NoAnswer, Transport};
 use super::links::{Answer, Call, Failure, Links, describe};
-use super::timers::GLANCE;
+use super::timers::INSPECTION_CALL;
 use crate::api::{Health, Problem, RoundSpec, ServerInfo};
 use crate::federation::token::unix_time;
 use crate::federation::{Federation, cohort_order};
@@ -37,9 +37,9 @@ pub async fn status(links: &Links, round: &str) -> Result<Status, Error> {
     let id = declared_rounds.first().map_or(name, |(round, _)| *round);
     let view = async |server| {
         failures.get(&server).cloned().map_or(Ok(()), Err)?;
-        let spec = glance(links, server, Call::spec(id)).await?;
-        let report = glance(links, server, Call::report(id)).await?;
-        Ok::<_, Failure>((spec, report, glance(links, server, Call::notices_so_far(id)).await?))
+        let spec = ask(links, server, Call::spec(id)).await?;
+        let report = ask(links, server, Call::report(id)).await?;
+        Ok::<_, Failure>((spec, report, ask(links, server, Call::notices_so_far(id)).await?))
     };
     let views = join_all(links.servers().map(view)).await;
     let specs = || views.iter().flatten().map(|(spec, ..)| spec);
@@ -62,7 +62,7 @@ pub async fn status(links: &Links, round: &str) -> Result<Status, Error> {
     }
     let describe = async |(round, clients)| {
         let difference =
-            timeout(GLANCE, declarations::difference(links, round, &spec, "the round"));
+            timeout(INSPECTION_CALL, declarations::difference(links, round, &spec, "the round"));
         (clients, difference.await.ok().flatten())
     };
     let other_specs = join_all(declared_rounds.into_iter().skip(1).map(describe)).await;
@@ -75,9 +75,10 @@ async fn declared_rounds(
     name: Uuid,
 ) -> (Vec<(Uuid, Vec<String>)>, BTreeMap<ServerId, Failure>) {
     let asked = links.servers().filter(|_| links.federation.protocol.has_declarations());
-    let ask = async |server| (server, glance(links, server, Call::declarations_so_far(name)).await);
+    let declared =
+        async |server| (server, ask(links, server, Call::declarations_so_far(name)).await);
     let (mut latest, mut failures) = (BTreeMap::new(), BTreeMap::new());
-    for (server, answer) in join_all(asked.map(ask)).await {
+    for (server, answer) in join_all(asked.map(declared)).await {
         match answer {
             Ok(feed) => {
                 let is_known = |sender: &str, declared| latest.get(sender) == Some(&declared);
@@ -103,15 +104,15 @@ async fn declared_rounds(
 
 /// Who the server says it is, asked with this client's token.
 pub async fn introduce(links: &Links, server: ServerId) -> Result<ServerInfo, Failure> {
-    glance(links, server, Call::introduction()).await
+    ask(links, server, Call::introduction()).await
 }
 
-async fn glance<A: Answer>(
+async fn ask<A: Answer>(
     links: &Links,
     server: ServerId,
     mut call: Call<A>,
 ) -> Result<A::Value, Failure> {
-    call.timeout = GLANCE;
+    call.timeout = INSPECTION_CALL;
     links.send(server, &call).await
 }
 
@@ -129,8 +130,9 @@ pub async fn vitals(federation: &Federation) -> Result<Vec<Result<Vitals, NoAnsw
     let transport = HttpTransport::new(federation)?;
     let probe = async |server: ServerId| {
         let request = http::Request::get("/readyz").body(Default::default()).expect("a valid path");
-        let answer = timeout(GLANCE, transport.send(server, request, 1 << 16)).await;
-        let answer = answer.map_err(|_| NoAnswer::in_time(GLANCE, transport.proxy(server)))??;
+        let answer = timeout(INSPECTION_CALL, transport.send(server, request, 1 << 16)).await;
+        let answer =
+            answer.map_err(|_| NoAnswer::in_time(INSPECTION_CALL, transport.proxy(server)))??;
         match serde_json::from_slice::<Health>(answer.body()) {
             Ok(Health { server, time, federation_file, newest_format }) => Ok(Vitals {
                 name: server,

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-/// For clients that are a little later than the t-th. It is paid only when one is missing.
+/// The wait for clients that are a little later than the t-th. It passes only when one is missing.
 pub const DEFAULT_GRACE: Duration = Duration::from_secs(10);
-/// A whole round, including the wait for the slowest client's training.
+/// The limit on a whole round, including the wait for the slowest client's training.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// A connection that takes longer is a dead link.
@@ -12,35 +12,36 @@ pub const CONNECT: Duration = Duration::from_secs(10);
 /// A connection is not used again after this. A firewall may have dropped it without a word, and
 /// finding that out takes a whole [`CALL`], where a new one takes a handshake.
 pub const IDLE_CONNECTION: Duration = Duration::from_secs(2);
-/// Between TCP probes on a quiet connection, which keep a long poll in a firewall's table.
+/// The pause between TCP probes on a quiet connection, which keep a long poll in a firewall's table.
 pub const KEEPALIVE: Duration = Duration::from_secs(2);
 /// A token is renewed after a quarter of this, which leaves the rest for slow calls.
 pub const TOKEN_LIFETIME: Duration = Duration::from_secs(600);
 
-/// A small call, with an fsync on a busy disk.
+/// The limit on a small call, which may include an fsync on a busy disk.
 pub const CALL: Duration = Duration::from_secs(15);
-/// A megabyte on a slow link.
+/// The limit on a call that may carry a megabyte over a slow link.
 pub const BULKY_CALL: Duration = Duration::from_secs(90);
-/// Short enough for the idle timeouts that balancers have by default.
+/// How long a server may hold a poll. It is below the idle timeouts that balancers have by default.
 pub const LONG_POLL_WAIT: Duration = Duration::from_secs(20);
-/// That wait, and time for the answer to travel.
+/// The limit on a long poll, which leaves time for the answer to travel.
 pub const LONG_POLL_CALL: Duration = Duration::from_secs(30);
-/// A call for `status` or `check`, where a person is waiting.
+/// The limit on a call for `status` or `check`, where a person is waiting.
 #[cfg(feature = "server")]
-pub const GLANCE: Duration = Duration::from_secs(5);
-/// Between a reader's looks at a round that few have joined yet.
+pub const INSPECTION_CALL: Duration = Duration::from_secs(5);
+/// The pause between a reader's looks at a round that few have joined yet.
 pub const DISCOVERY_PAUSE: Duration = Duration::from_millis(500);
 /// A process that was just killed, or a call that was just dropped, gets this long to free its journal.
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(1);
-/// Between tries of that lock.
+/// The pause between tries of a journal's lock.
 pub const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
-/// What the other servers get once H − s have answered. Each that makes it is a spare link.
+/// The wait for the other servers once H − s have answered. Each that answers is a spare link.
 pub const LINK_GRACE: Duration = Duration::from_secs(2);
-/// Far enough below [`BULKY_CALL`] that a window of parts can double once more and still fit.
+/// A part that takes this long halves the window. It is so far below [`BULKY_CALL`] that the window
+/// can double once more and still fit.
 pub const SLOW_TRANSFER: Duration = Duration::from_secs(20);
 
-/// Between one client's first ballot and the next client's, so that most hear the outcome first.
+/// The pause between two clients' first ballots, so that most hear the outcome before their turn.
 pub const BALLOT_STAGGER: Duration = Duration::from_millis(150);
 /// The first wait for votes that could tip a ballot. Their servers may be dead, so it is short;
 /// they may be slow, so it doubles each time that it runs out.
@@ -54,7 +55,7 @@ pub const LONGEST_STALL: Duration = Duration::from_secs(60);
 pub const TRIAL_STALL: Duration = Duration::from_secs(4);
 /// After a failed check, a spare link that is down gets [`SPARE_LINK_TRIES`] of these to return.
 pub const SPARE_LINK_PAUSE: Duration = Duration::from_millis(500);
-/// Few, because a link that is down for good should end in an error and not in the timeout.
+/// The tries are few, so that a link which is down for good ends in an error and not in the timeout.
 pub const SPARE_LINK_TRIES: u32 = 8;
 
 /// The longest pause after `failures` failures in a row: from 30 ms, for a blip, to under
@@ -71,22 +72,22 @@ pub fn ballot_pause(failures: u32, longest: Duration, cohort: usize) -> Duration
     backoff(failures) * (2 + cohort as u32 / 16) + ballot * (failures - 1).min(cohort as u32)
 }
 
-/// Between looks at declarations. Every member reads everyone's, so a large cohort looks less often.
+/// The pause between looks at declarations. Everyone reads all of them, so it grows with the cohort.
 pub fn declarations_pause(cohort: usize) -> Duration {
     DISCOVERY_PAUSE.max(Duration::from_millis(25 * cohort as u64))
 }
 
-/// What feeds get to show that servers hold many notices, before a client sends them all again.
+/// The time that feeds get to show that servers hold many notices, before a client sends them all again.
 pub fn feed_lag(cohort: usize) -> Duration {
     Duration::from_millis(5 * cohort as u64)
 }
 
-/// What a plan gets that can only clear a server's name, when one that passed `took` this long.
+/// The time for a plan that can only clear a server's name, when one that passed `took` this long.
 pub fn clearing_trial(took: Duration) -> Duration {
     LINK_GRACE + 2 * took
 }
 
-/// What stragglers get for a whole upload that has taken `elapsed` so far.
+/// The extra time that stragglers get for a whole upload that has taken `elapsed` so far.
 pub fn upload_grace(elapsed: Duration) -> Duration {
     LINK_GRACE + elapsed / 10
 }

@@ -9,12 +9,12 @@ type Listener = dyn Fn(&str, bool) + Send + Sync;
 pub struct Warnings(pub Option<Arc<Listener>>);
 
 impl Warnings {
-    /// For trouble that the round may get over.
+    /// Reports trouble that the round may get over.
     pub fn warn(&self, message: String) {
         self.tell(&message, false);
     }
 
-    /// For the loss of a protection.
+    /// Reports the loss of a protection.
     pub fn alarm(&self, message: String) {
         self.tell(&message, true);
     }

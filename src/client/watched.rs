@@ -24,7 +24,7 @@ impl<T> Watched<T> {
         result
     }
 
-    /// For a change that nobody waits for.
+    /// Makes a change that nobody waits for, and so wakes nobody.
     pub fn note<U>(&self, change: impl FnOnce(&mut T) -> U) -> U {
         change(&mut self.value.lock())
     }

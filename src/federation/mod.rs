@@ -39,7 +39,7 @@ pub struct Federation {
     pub(crate) min_clients: usize,
     /// Whether every weighted mean is dequantised.
     pub(crate) dequantise: bool,
-    /// In file order, which fixes each server's group.
+    /// The servers in the order of the file, which fixes each server's group.
     pub(crate) servers: Vec<ServerEntry>,
     pub(crate) clients: Roster,
     pub(crate) allow_plain_http: bool,

@@ -51,7 +51,7 @@ impl Trial {
     pub fn to_toml(&self) -> String {
         let Self { id, scheme, min_clients, allow_plain_http, .. } = self;
         let colluding_clients = self.colluding_clients.map_or(String::new(), |count| {
-            format!("# Rounds withstand this many clients, with all servers. Masks are thin, so more could open an input.\ncolluding_clients = {count}\n")
+            format!("# Rounds withstand this many clients, with all servers. Masks are sparse, so more could open an input.\ncolluding_clients = {count}\n")
         });
         let quote = if scheme.trusts_no_server() { "\"" } else { "" };
         let mut text = format!(

@@ -21,7 +21,7 @@ pub struct Clipping {
 }
 
 impl Clipping {
-    /// For finite floats. Only correctly rounded operations are used, and in a fixed order, so a
+    /// Measures finite floats. It uses only correctly rounded operations, in a fixed order, so a
     /// client that restarts on another machine makes the same upload.
     pub fn new<'a>(
         tensors: impl Iterator<Item = &'a Tensor>,

@@ -31,7 +31,7 @@ pub enum Use {
     Shares(RoundKind),
 }
 
-/// What a stream of secrets is drawn for. Each job has a stream of its own.
+/// What secrets are drawn for. Each job has a generator of its own.
 #[derive(Clone, Copy)]
 pub(crate) enum Job {
     /// The mask key, the self seed, their shares and the sealed boxes.

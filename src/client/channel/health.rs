@@ -17,10 +17,10 @@ struct Link {
     trouble: Option<Failure>,
     /// Why it is out of this round for good.
     refusal: Option<Failure>,
-    /// It has used up its grace once, and is not waited for again.
+    /// Whether the server has used up its grace once, and so is not waited for again.
     is_overdue: bool,
     has_been_down: bool,
-    /// It may have sent something false.
+    /// Whether the server may have sent something false.
     is_suspect: bool,
     unanswered_since: Option<Instant>,
     slowest_answer: Duration,
@@ -31,12 +31,12 @@ impl Health {
         Self(PerServer::from_fn(servers, |_| Link::default()))
     }
 
-    /// A call that deserves a prompt answer has left.
+    /// Notes that a call which deserves a prompt answer has been sent.
     pub fn asked(&mut self, server: ServerId, now: Instant) {
         self.0[server].unanswered_since.get_or_insert(now);
     }
 
-    /// Such a call has ended, after `took` if it succeeded.
+    /// Notes that a call which deserved a prompt answer has ended, after `took` if it succeeded.
     pub fn answered(&mut self, server: ServerId, took: Option<Duration>) {
         let link = &mut self.0[server];
         link.unanswered_since = None;
@@ -94,7 +94,7 @@ impl Health {
         self.0.iter().filter_map(|(server, link)| Some((server, link.refusal.as_ref()?)))
     }
 
-    /// Those that left the round with this kind of refusal.
+    /// The servers that left the round with this kind of refusal.
     pub fn refusals_of(&self, kind: ProblemKind) -> impl Iterator<Item = (ServerId, &Failure)> {
         self.refusals().filter(move |(_, refusal)| refusal.kind() == Some(kind))
     }

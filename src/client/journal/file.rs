@@ -10,14 +10,14 @@ use zeroize::Zeroizing;
 
 use super::disk;
 
-/// It is written in place: a rename would leave the lock behind, and the old secrets on the disk.
+/// A journal is written in place, because a rename would leave the lock and the old secrets behind.
 pub struct JournalFile {
     file: File,
     path: PathBuf,
 }
 
 impl JournalFile {
-    /// Opens it, and makes it empty if it is not there.
+    /// Opens the file, and creates it empty if it is not there.
     pub fn open(path: &Path) -> io::Result<Self> {
         path.parent().map_or(Ok(()), disk::make_folder)?;
         let file = disk::private_file().read(true).create(true).truncate(false).open(path)?;

@@ -65,7 +65,7 @@ impl Answer for Symbols {
 pub enum Failure {
     /// Trying again may help.
     Passing(String),
-    /// The same, but the server itself claimed success with an answer that breaks its schema.
+    /// The server itself claimed success with an answer that breaks its schema. The call is repeated.
     Malformed,
     /// The server does not have the round.
     UnknownRound,

@@ -5,13 +5,13 @@ use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use crate::client::error::SetupError;
 use crate::federation::ServerEntry;
 
-/// In the order in which they count.
+/// The variables that can name a proxy, in their order of precedence.
 const VARIABLES: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"];
 const EXCEPTIONS: [&str; 2] = ["NO_PROXY", "no_proxy"];
 const NO_ADDRESS: &str = "(not a valid URL)";
 const LOGIN: &str = "a user and password, given as http://USER:PASSWORD@HOST:PORT";
 
-/// It displays without its user and password.
+/// A proxy from the environment. It is displayed without its user and password.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the proxy {address} in {variable}")]
 pub struct Proxy {
@@ -60,8 +60,8 @@ impl Proxy {
             return Some("is not supported, being SOCKS; name an HTTP proxy in HTTPS_PROXY".into());
         }
         // The library's type for these errors is private.
-        let step = causes.iter().find_map(|cause| cause.strip_prefix("tunnel error: "))?;
-        Some(match step {
+        let failure = causes.iter().find_map(|cause| cause.strip_prefix("tunnel error: "))?;
+        Some(match failure {
             "proxy authentication required" => format!("wants {LOGIN}"),
             "failed to create underlying connection" => format!(
                 "cannot be reached ({}); correct {}, or list the server in NO_PROXY",

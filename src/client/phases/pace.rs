@@ -17,14 +17,14 @@ const MOST_PARTS: usize = 32;
 
 pub struct Window {
     size: usize,
-    /// Enough for a link that is short.
+    /// The size that is enough for a link with a short round trip.
     usual: usize,
     most: usize,
     quickest: Duration,
 }
 
 impl Window {
-    /// For parts that each put `part_bytes` on the client's links.
+    /// A window for parts that each put `part_bytes` on the client's links.
     pub fn new(usual: usize, part_bytes: usize) -> Self {
         let most = (WINDOW_BYTES / part_bytes).min(MOST_PARTS).max(usual);
         Self { size: FIRST_WINDOW.min(usual), usual, most, quickest: Duration::MAX }

@@ -77,7 +77,7 @@ pub async fn look_up_records(
 
 /// Get a weighted sum of shares
 ///
-/// In protocol 2, a reader opens and checks this as it would one client's sealed shares.
+/// In protocol 2, a reader opens and checks this as it would one client's blinded shares.
 #[cfg_attr(test, utoipa::path(
     post, path = "/v1/rounds/{round}/records/share-sum", tag = "records", params(RoundPath),
     request_body(content = ShareSumRequest, example = json!({"terms": [{"sender": "client-1", "weight": 2}]})),

@@ -1,7 +1,7 @@
 //! Reading records by sender: whole, or as little of them as one reader needs.
 //!
-//! Joins and shares grow with the cohort and every member reads everyone's. Excerpts and sums keep
-//! a reader's traffic from growing with its square.
+//! Joins and shares grow with the cohort and every member reads everyone's. Inclusion proofs and sums
+//! keep a reader's traffic from growing with its square.
 
 use bytes::Bytes;
 use veilsum_protocol::crypto::shamir::SHARE_BYTES;
@@ -40,11 +40,11 @@ pub async fn look_up(
     if kind != Kind::Join || !round.spec.protocol.has_inclusion_proofs() {
         return Err(invalid("own_box is only for joins in a round of protocol 2; leave it out"));
     }
-    let mut excerpts = Vec::new();
+    let mut boxes = Vec::new();
     for sender in senders {
-        excerpts.extend(own_box_of(app, round, sender, caller).await?);
+        boxes.extend(own_box_of(app, round, sender, caller).await?);
     }
-    Ok(excerpts.into_iter().collect())
+    Ok(boxes.into_iter().collect())
 }
 
 /// Σ weight · body over the `shares` records that the request names.

@@ -3,7 +3,7 @@
 //! It follows a plot that says what each honest client is shown, and afterwards really unmasks
 //! whatever it can.
 
-mod loot;
+mod knowledge;
 mod plot;
 mod restarts;
 mod servers;

@@ -2,7 +2,7 @@
 
 use veilsum_protocol::params::field::Word;
 
-use super::loot::Loot;
+use super::knowledge::Knowledge;
 use super::plot::show;
 use super::*;
 
@@ -61,7 +61,7 @@ fn only_the_ledger_keeps_a_second_input_from_being_subtracted_from_the_first() {
     let open = attack(restore_a_backup);
     let [(first, a), (second, b)] = [Life::Earlier, Life::First].map(|life| {
         let alone = Joins::from([(ClientId::at(0), life)]);
-        (Loot::gather(&open).values(&alone, &[]), open.plain_sum(&alone))
+        (Knowledge::gather(&open).values(&alone, &[]), open.plain_sum(&alone))
     });
     for at in 0..a.len() {
         assert_eq!(second[at].minus(first[at]).to_signed() as f64, b[at] - a[at]);
@@ -85,8 +85,8 @@ fn only_the_ledger_keeps_restarted_clients_from_revealing_both_secrets() {
     let attack =
         |meddle| restarted(true, show(&[1, 2, 3], Life::First, &EVERYONE, &EVERYONE[1..]), meddle);
     let defended = attack(|_| {});
-    assert_eq!(Loot::gather(&defended).both_secrets(), []);
+    assert_eq!(Knowledge::gather(&defended).both_secrets(), []);
     assert!(second_error(&defended, 1).contains("another uploaded set"));
-    let exposed = Loot::gather(&attack(restore_a_backup)).both_secrets();
+    let exposed = Knowledge::gather(&attack(restore_a_backup)).both_secrets();
     assert_eq!(exposed, [(ClientId::at(0), Life::Earlier)]);
 }

@@ -6,7 +6,7 @@ use veilsum_protocol::hooks::without;
 use veilsum_protocol::params::collusion::least_min_clients;
 use veilsum_protocol::params::version::{Defence, Protocol};
 
-use super::loot::Loot;
+use super::knowledge::Knowledge;
 use super::plot::{self, show};
 use super::*;
 use crate::Scheme;
@@ -34,7 +34,7 @@ fn on_one_server(cohort: usize, min_clients: usize) -> Scenario {
 /// The sums that the adversary reads, as lists of clients.
 fn sums(adversary: &Adversary) -> Vec<Vec<usize>> {
     let clients = |sum: Joins| sum.into_keys().map(ClientId::position).collect();
-    Loot::gather(adversary).sums().into_iter().map(clients).collect()
+    Knowledge::gather(adversary).sums().into_iter().map(clients).collect()
 }
 
 fn attack(seed: u64) -> Result<Vec<Event>, String> {
@@ -64,13 +64,15 @@ fn attack(seed: u64) -> Result<Vec<Event>, String> {
 }
 
 fn judge(adversary: &Adversary) -> Result<Vec<Event>, String> {
-    let (scenario, loot) = (&adversary.scenario, Loot::gather(adversary));
+    let (scenario, knowledge) = (&adversary.scenario, Knowledge::gather(adversary));
     // Without journals the earlier run's inputs are not safe, as a test below shows.
     let is_protected = |life: Life| scenario.keeps_journals || life == Life::First;
-    if let Some(process) = loot.both_secrets().into_iter().find(|process| is_protected(process.1)) {
+    if let Some(process) =
+        knowledge.both_secrets().into_iter().find(|process| is_protected(process.1))
+    {
         return Err(format!("both secrets of {process:?} are known"));
     }
-    let mut sums = loot.sums();
+    let mut sums = knowledge.sums();
     sums.retain(|sum| sum.values().any(|&life| is_protected(life)));
     if sums.len() > 1
         || sums.iter().any(|sum| sum.len() + adversary.colluders.len() < scenario.min_clients)
@@ -163,11 +165,11 @@ fn with_zero_inputs_the_sum_of_all_shards_is_uniform_only_by_the_pad() {
                 let is_zero = |outcome: &Outcome| outcome.value["x"].to_f64() == [0.0; 2000];
                 assert!(adversary.results.lock().values().all(|r| r.as_ref().is_ok_and(is_zero)));
                 let joins = adversary.joins_of((ClientId::at(0), Life::First));
-                let (summed, loot) = (
+                let (summed, knowledge) = (
                     joins.clone().into_iter().take(uploaded.len()).collect(),
-                    Loot::gather(&adversary),
+                    Knowledge::gather(&adversary),
                 );
-                loot.values(&summed, &loot.unmasks(&joins, &summed).unwrap())
+                knowledge.values(&summed, &knowledge.unmasks(&joins, &summed).unwrap())
             };
             assert!(unevenness(&pooled(servers_alone())) < 60.0);
             let adversary = servers_alone();
@@ -216,7 +218,7 @@ fn at_2t_equal_to_e_plus_c_two_halves_give_up_every_input() {
         Adversary::new(on_one_server(5, min_clients), 1, plot).play()
     };
     let outside = split(3, &[]);
-    assert_eq!(Loot::gather(&outside).both_secrets().len(), 4);
+    assert_eq!(Knowledge::gather(&outside).both_secrets().len(), 4);
     assert_eq!(sums(&outside), [[0], [1], [2], [3]]);
     assert!(judge(&outside).is_err());
 

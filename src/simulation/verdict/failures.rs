@@ -1,4 +1,4 @@
-//! Exactly when a client may fail, and with which error. `docs/faults.md` says the same in words.
+//! Exactly when a client may fail, and with which error. `docs/reference/faults.md` says it in words.
 
 use std::time::Duration;
 

@@ -67,7 +67,7 @@ impl Checkpoint {
         .map_err(|problem| problem.at("read", path))
     }
 
-    /// The same with `tensors` put in. No values are copied.
+    /// This checkpoint with `tensors` put in. No values are copied.
     #[cfg(feature = "server")]
     pub fn with(&self, tensors: &Tensors) -> Self {
         let mut whole = self.clone();

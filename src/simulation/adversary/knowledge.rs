@@ -20,13 +20,13 @@ use super::{Adversary, Joins, Process};
 const SELF_SEED: usize = 0;
 const MASK_KEY: usize = 1;
 
-pub struct Loot<'a> {
+pub struct Knowledge<'a> {
     adversary: &'a Adversary,
     /// The secrets of honest clients that it has t shares of.
     secrets: BTreeMap<(Process, usize), Seed>,
 }
 
-impl<'a> Loot<'a> {
+impl<'a> Knowledge<'a> {
     pub fn gather(adversary: &'a Adversary) -> Self {
         let terms = &adversary.setup.terms;
         let mut shares: BTreeMap<(Process, usize), BTreeMap<ClientId, Share>> = BTreeMap::new();
