@@ -1,8 +1,8 @@
 //! A secure all-reduce for federated learning.
 //!
 //! Every client of a round gets the sum or mean of all the clients' tensors. In format 2 the
-//! servers learn no input and not the sum, even if they all collude, so long as no client helps them.
-//! One is enough, and of several some may be down.
+//! servers learn no input and not the sum, even if they all collude, so long as no client helps
+//! them. One is enough, and of several some may be down.
 //!
 //! ```no_run
 //! use veilsum::{Client, Options, read_tensors, write_tensors};

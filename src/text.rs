@@ -13,7 +13,8 @@ pub struct NotText;
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Code pages are refused, since
 /// nothing in a file says which one it uses.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
-    // Every kind of text file that we read starts with an ASCII character, so a zero byte gives UTF-16 away.
+    // Every kind of text file that we read starts with an ASCII character, so a zero byte gives
+    // UTF-16 away.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),

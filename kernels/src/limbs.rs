@@ -41,7 +41,8 @@ pub fn split_integers(values: &[i128], weight: f64, window: Window, limbs: &mut 
 
 /// The integers that limbs' totals stand for, in a window of up to 64 bits that starts at 1.
 pub fn join_integers(totals: &[i64], window: Window) -> Vec<i128> {
-    // A total has at most 61 bits and the highest limb starts below bit 64, so this cannot overflow.
+    // A total has at most 61 bits and the highest limb starts below bit 64, so this cannot
+    // overflow.
     let push = |high: i128, &total: &i64| (high << window.bits) + i128::from(total);
     totals.chunks_exact(window.limbs()).map(|totals| totals.iter().rfold(0, push)).collect()
 }

@@ -13,9 +13,9 @@ use veilsum_protocol::messages::record::{Kind, Record};
 pub use difference::differences;
 pub use problem::{Problem, ProblemKind};
 pub use values::{Base64, Symbol};
+pub use veilsum_protocol::messages::spec::RoundSpec;
 #[cfg(feature = "server")]
-pub use veilsum_protocol::messages::spec::register_id;
-pub use veilsum_protocol::messages::spec::{RoundSpec, range_id};
+pub use veilsum_protocol::messages::spec::{range_id, register_id};
 
 pub const OCTET_STREAM: &str = "application/octet-stream";
 pub const JSON: &str = "application/json";

@@ -136,7 +136,8 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the round has ended with a checked sum that gives no result. No call can change that.
+    /// Whether the round has ended with a checked sum that gives no result. No call can change
+    /// that.
     pub(super) fn is_about_the_sum(&self) -> bool {
         matches!(self, Self::ZeroWeight | Self::Overflow { .. } | Self::BeyondRange { .. })
     }
@@ -251,7 +252,8 @@ pub struct Timeout {
     pub(super) stragglers: usize,
     /// Who has another spec, how it differs, and what to do.
     pub(super) other_spec: Option<String>,
-    /// The clients in `missing` that did sign the phase's notice, but for other joins or another set.
+    /// The clients in `missing` that did sign the phase's notice, but for other joins or another
+    /// set.
     pub(super) dissenting: Box<[String]>,
     /// False for a participant that keeps no journal.
     pub(super) can_resume: bool,

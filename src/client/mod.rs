@@ -24,9 +24,9 @@ use rand::rngs::StdRng;
 use uuid::Uuid;
 use veilsum_protocol::agreement::name_reuse::is_corroborated;
 use veilsum_protocol::messages::setup::Setup;
-use veilsum_protocol::numbers::check::Checked;
 use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::numbers::tensor::Tensors;
+use veilsum_protocol::secagg::input::CheckedInput;
 use veilsum_protocol::secagg::ledger::Purpose;
 
 pub use error::{Error, SetupError, Timeout};
@@ -63,7 +63,8 @@ impl Client {
     }
 
     /// Sets the folder for this client's journals, which let it rejoin a round after a restart. The
-    /// default is `VEILSUM_STATE_DIR`, or else the platform's state folder. Never copy or restore it.
+    /// default is `VEILSUM_STATE_DIR`, or else the platform's state folder. Never copy or restore
+    /// it.
     #[must_use]
     pub fn with_state_dir(self, folder: impl Into<PathBuf>) -> Self {
         Self { state_dir: Some(StateDir::named(folder.into())), ..self }
@@ -129,7 +130,8 @@ impl Client {
         Ok(outcome)
     }
 
-    /// Takes part, and leaves the journal open. A restart gets the result again until it is finished.
+    /// Takes part, and leaves the journal open. A restart gets the result again until it is
+    /// finished.
     pub(crate) async fn take_part(
         &self,
         round: &str,
@@ -139,9 +141,9 @@ impl Client {
         mut rng: StdRng,
     ) -> Result<(Outcome, OpenJournal), Error> {
         let setup = Arc::new(self.propose(round, operation, &input, options)?);
-        let (encoding, weight) = (setup.encoding.clone(), options.spec.weight.unwrap_or(1.0));
-        let cost = encoding.symbols;
-        let mut input = compute::run(cost, move || Checked::new(input, encoding, weight)).await?;
+        let (checking, weight) = (setup.clone(), options.spec.weight.unwrap_or(1.0));
+        let check = move || CheckedInput::new(checking, input, weight);
+        let input = compute::run(setup.encoding.symbols, check).await?;
         if let Some(advice) =
             self.federation().advice_to_dequantise().filter(|_| setup.lacks_dequantising())
         {
@@ -149,7 +151,7 @@ impl Client {
         }
         let path = self.journal_path(setup.name);
         let journal = OpenJournal::open(path, &setup, &options.warnings, &mut rng).await?;
-        let (clipped, warnings) = (input.clipped, std::mem::take(&mut input.warnings));
+        let (clipped, warnings) = (input.checked().clipped, input.checked().warnings.clone());
         let input = journal.bind(&setup, input).await?;
         let sessions = Sessions::open(&self.links, setup, options, rng);
         let result = sessions.take_part(Some(input), &journal).await;

@@ -42,7 +42,8 @@ impl Default for Options {
 
 impl Options {
     /// This client's weight in a mean, such as its number of samples. Servers do not learn it, but
-    /// the other clients can work out the weights, though not whose each is. See [`Self::dequantise`].
+    /// the other clients can work out the weights, though not whose each is. See
+    /// [`Self::dequantise`].
     pub fn weight(self, weight: impl Into<Option<f64>>) -> Self {
         Self { spec: SpecOptions { weight: weight.into(), ..self.spec }, ..self }
     }
@@ -218,6 +219,7 @@ pub struct Traffic {
     pub sent: u64,
     /// Aggregate bytes received.
     pub received: u64,
-    /// The size of one vector in the round's field, with its ranges, which is the unit of the loads.
+    /// The size of one vector in the round's field, with its ranges, which is the unit of the
+    /// loads.
     pub vector: u64,
 }

@@ -64,7 +64,7 @@ impl Sessions {
                     (candidate, peers, self.declared_steps())
                 }
             };
-            Ok((candidate.contribute(peers, &steps, input, None).await?, steps))
+            candidate.contribute(peers, &steps, input, None).await
         };
         match self.finish(Box::pin(phases)).await {
             Err(Error::Timeout(timeout)) => {
@@ -81,7 +81,7 @@ impl Sessions {
                 Some(range) => range.unless_refused(Box::pin(self.read_ranges(range))).await?,
                 None => (Reader::await_peers(&self.main).await?, self.declared_steps()),
             };
-            Ok((Reader::new(&self.main, peers, &steps).await_contributors().await?, steps))
+            Reader::new(&self.main, peers, &steps).await_contributors().await
         };
         self.finish(Box::pin(phases)).await
     }
@@ -156,12 +156,12 @@ impl Sessions {
 
     async fn finish<'a>(
         &'a self,
-        first_phases: impl Future<Output = Result<(MaskedSum<'a>, Steps), Error>>,
+        first_phases: impl Future<Output = Result<MaskedSum<'a>, Error>>,
     ) -> Result<Outcome, Error> {
         let phases = async {
-            let (sum, steps) = first_phases.await?;
+            let sum = first_phases.await?;
             let contributors = Members::clone(sum.recovery.contributors());
-            let assembler = sum.recovery.assembler(self.main.setup(), steps);
+            let assembler = sum.recovery.assembler(self.main.setup());
             Ok(self.outcome(sum.download(assembler).await?.finish(), &contributors))
         };
         let result = tokio::select! {

@@ -73,7 +73,8 @@ impl Session {
         *self.stage.lock() = Stage::Joining;
     }
 
-    /// Waits until `wanted` clients have posted a notice that passes `filter`. Each is reported as progress.
+    /// Waits until `wanted` clients have posted a notice that passes `filter`. Each is reported as
+    /// progress.
     pub async fn await_notices(&self, stage: Stage, filter: &NoticeFilter, wanted: usize) {
         *self.awaited.lock() = Some(filter.clone());
         let mut seen = self.notices.read(|board| filter.present(board).len());

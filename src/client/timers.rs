@@ -12,7 +12,8 @@ pub const CONNECT: Duration = Duration::from_secs(10);
 /// A connection is not used again after this. A firewall may have dropped it without a word, and
 /// finding that out takes a whole [`CALL`], where a new one takes a handshake.
 pub const IDLE_CONNECTION: Duration = Duration::from_secs(2);
-/// The pause between TCP probes on a quiet connection, which keep a long poll in a firewall's table.
+/// The pause between TCP probes on a quiet connection, which keep a long poll in a firewall's
+/// table.
 pub const KEEPALIVE: Duration = Duration::from_secs(2);
 /// A token is renewed after a quarter of this, which leaves the rest for slow calls.
 pub const TOKEN_LIFETIME: Duration = Duration::from_secs(600);
@@ -30,7 +31,8 @@ pub const LONG_POLL_CALL: Duration = Duration::from_secs(30);
 pub const INSPECTION_CALL: Duration = Duration::from_secs(5);
 /// The pause between a reader's looks at a round that few have joined yet.
 pub const DISCOVERY_PAUSE: Duration = Duration::from_millis(500);
-/// A process that was just killed, or a call that was just dropped, gets this long to free its journal.
+/// A process that was just killed, or a call that was just dropped, gets this long to free its
+/// journal.
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 /// The pause between tries of a journal's lock.
 pub const LOCK_PAUSE: Duration = Duration::from_millis(50);
@@ -55,7 +57,8 @@ pub const LONGEST_STALL: Duration = Duration::from_secs(60);
 pub const TRIAL_STALL: Duration = Duration::from_secs(4);
 /// After a failed check, a spare link that is down gets [`SPARE_LINK_TRIES`] of these to return.
 pub const SPARE_LINK_PAUSE: Duration = Duration::from_millis(500);
-/// The tries are few, so that a link which is down for good ends in an error and not in the timeout.
+/// The tries are few, so that a link which is down for good ends in an error and not in the
+/// timeout.
 pub const SPARE_LINK_TRIES: u32 = 8;
 
 /// The longest pause after `failures` failures in a row: from 30 ms, for a blip, to under
@@ -72,12 +75,14 @@ pub fn ballot_pause(failures: u32, longest: Duration, cohort: usize) -> Duration
     backoff(failures) * (2 + cohort as u32 / 16) + ballot * (failures - 1).min(cohort as u32)
 }
 
-/// The pause between looks at declarations. Everyone reads all of them, so it grows with the cohort.
+/// The pause between looks at declarations. Everyone reads all of them, so it grows with the
+/// cohort.
 pub fn declarations_pause(cohort: usize) -> Duration {
     DISCOVERY_PAUSE.max(Duration::from_millis(25 * cohort as u64))
 }
 
-/// The time that feeds get to show that servers hold many notices, before a client sends them all again.
+/// The time that feeds get to show that servers hold many notices, before a client sends them all
+/// again.
 pub fn feed_lag(cohort: usize) -> Duration {
     Duration::from_millis(5 * cohort as u64)
 }

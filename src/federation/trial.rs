@@ -47,7 +47,8 @@ impl Trial {
         folder.join("keys").join(format!("client-{}.key", client + 1))
     }
 
-    /// The federation file. Everything in it is a checked name, URL or key, so nothing needs escaping.
+    /// The federation file. Everything in it is a checked name, URL or key, so nothing needs
+    /// escaping.
     pub fn to_toml(&self) -> String {
         let Self { id, scheme, min_clients, allow_plain_http, .. } = self;
         let colluding_clients = self.colluding_clients.map_or(String::new(), |count| {

@@ -61,7 +61,8 @@ fn crowd(servers: usize, clients: usize) -> Scenario {
     Scenario { length: clients, sizes: Default::default(), ..scenario }
 }
 
-/// A path through a join's tree adds a little. Whole joins or shares would multiply it by 7 or more.
+/// A path through a join's tree adds a little. Whole joins or shares would multiply it by 7 or
+/// more.
 #[test]
 fn four_times_the_cohort_is_under_five_times_a_clients_traffic_outside_shards() {
     let [few, many] = [16, 64].map(|clients| {

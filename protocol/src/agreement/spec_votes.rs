@@ -103,7 +103,8 @@ mod tests {
         Some(Declaration { number: (number - b'0').into(), round: Uuid::from_bytes([spec; 16]) })
     }
 
-    /// What the first client makes of four servers' lists, with s = 1: who differs, and if it stops.
+    /// What the first client makes of four servers' lists, with s = 1: who differs, and if it
+    /// stops.
     fn verdict(lists: &[&str]) -> Option<(Vec<usize>, bool)> {
         let mut votes = SpecVotes::default();
         for (server, list) in ServerId::first(4).zip(lists) {

@@ -137,8 +137,8 @@ impl PublicKeys {
 }
 
 /// Whether each signature is its client's over its message. They are checked together, and singly
-/// only if that fails. A batch may also pass a non-canonical signature that [`PublicKeys::verify`] would
-/// not, but only the key's holder can make one.
+/// only if that fails. A batch may also pass a non-canonical signature that [`PublicKeys::verify`]
+/// would not, but only the key's holder can make one.
 pub(crate) fn verify_each(signed: &[(&PublicKeys, Vec<u8>, &[u8])]) -> Vec<bool> {
     let keys: Vec<_> = signed.iter().map(|(keys, ..)| keys.verifying).collect();
     let messages: Vec<_> = signed.iter().map(|(_, message, _)| &message[..]).collect();

@@ -64,8 +64,8 @@ impl JoinLayout {
         Some([mask_key, boxes.get(leaf)?, merkle::prove(tree, index)?.as_flattened()].concat())
     }
 
-    /// Reads what [`Self::prove`] makes. Any change to those bytes gives another `join_hash`, so the
-    /// caller verifies the proof by comparing that with the hash that the sender has signed.
+    /// Reads what [`Self::prove`] makes. Any change to those bytes gives another `join_hash`, so
+    /// the caller verifies the proof by comparing that with the hash that the sender has signed.
     pub(crate) fn read_proof(self, bytes: &[u8], reader: ClientId) -> Option<OwnBox<'_>> {
         let (index, leaf) = self.leaf_of(reader);
         let (&mask_key, rest) = bytes.split_first_chunk()?;

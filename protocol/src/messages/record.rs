@@ -135,8 +135,8 @@ impl Record {
         keys::verify_each(&signed.collect::<Vec<_>>())
     }
 
-    /// Whether a server has to refuse this record, given the body of the `first` of its kind that it
-    /// has stored. A server's first decision is its vote for a set, so it never stores another.
+    /// Whether a server has to refuse this record, given the body of the `first` of its kind that
+    /// it has stored. A server's first decision is its vote for a set, so it never stores another.
     pub fn is_rival_of(&self, first: &[u8]) -> bool {
         self.kind.is_decision() && self.body != first
     }

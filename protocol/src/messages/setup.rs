@@ -1,5 +1,7 @@
 //! Everything that follows from a round's spec, and the spec that follows from a client's input.
 
+use std::ops::Deref;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
@@ -21,8 +23,19 @@ use crate::params::scheme::Scheme;
 use crate::params::terms::{MAX_COHORT, RoundKind, Terms, TermsError};
 use crate::text::printable;
 
-/// One round as one client sees it. It is only ever made from the client's own federation file.
-pub struct Setup {
+/// One round as one client sees it. It is only ever made from the client's own federation file, and
+/// cannot be changed afterwards:
+///
+/// ```compile_fail,E0594
+/// # use veilsum_protocol::{messages::setup::Setup, params::terms::Terms};
+/// fn weaken(setup: &mut Setup, weaker: Terms) {
+///     setup.terms = weaker;
+/// }
+/// ```
+pub struct Setup(Parameters);
+
+/// What a [`Setup`] holds.
+pub struct Parameters {
     /// The round's id.
     pub id: Uuid,
     /// The id of its name.
@@ -110,6 +123,14 @@ struct Details {
     tensors: Layout,
 }
 
+impl Deref for Setup {
+    type Target = Parameters;
+
+    fn deref(&self) -> &Parameters {
+        &self.0
+    }
+}
+
 impl Setup {
     /// The round that `client` proposes under the name `round`, for its `input` and `options`.
     pub fn propose(
@@ -179,7 +200,7 @@ impl Setup {
     pub fn range_round(&self) -> Option<Self> {
         let OtherRound::Range(range) = self.other else { return None };
         let (id, spec) = (range_id(self.id), self.spec.range_round(self.terms.context())?);
-        Some(Self {
+        Some(Self(Parameters {
             id,
             terms: self.terms.for_range_round(spec.context(id)),
             spec,
@@ -188,11 +209,12 @@ impl Setup {
             encoding: self.encoding.clone(),
             geometry: range?,
             other: OtherRound::Main(Box::new((self.id, self.spec.clone()))),
-            ..*self
-        })
+            ..self.0
+        }))
     }
 
-    /// Whether a member could solve this round's sum for others' floats, which dequantising prevents.
+    /// Whether a member could solve this round's sum for others' floats, which dequantising
+    /// prevents.
     pub fn lacks_dequantising(&self) -> bool {
         let numbers = self.encoding.numbers;
         numbers.operation == Operation::WeightedMean
@@ -305,7 +327,20 @@ impl Setup {
             .map_err(SpecError::Terms)?;
         let (scheme, layout, other) =
             (federation.scheme, details.tensors, OtherRound::Range(range));
-        Ok(Self { id, name, spec, scheme, terms, own, keys, layout, encoding, geometry, other })
+        let parameters = Parameters {
+            id,
+            name,
+            spec,
+            scheme,
+            terms,
+            own,
+            keys,
+            layout,
+            encoding,
+            geometry,
+            other,
+        };
+        Ok(Self(parameters))
     }
 }
 

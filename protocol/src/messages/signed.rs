@@ -1,4 +1,4 @@
-//! Records whose signature is known to be good, and the only way for a client to sign one.
+//! Records whose signature is known to be good, and the signing of a client's own records.
 
 use std::ops::Deref;
 
@@ -67,8 +67,10 @@ pub struct Signer<'a> {
 }
 
 impl<'a> Signer<'a> {
-    /// `keys` must be those of the client that `setup` was made for.
+    /// Panics unless `keys` are those of the client that `setup` was made for. What it signs counts
+    /// as verified, so it must not be able to sign in another member's name.
     pub fn new(setup: &'a Setup, keys: &'a SecretKeys) -> Self {
+        assert!(*keys.public() == setup.keys[setup.own], "the keys are those of this client");
         Self { setup, keys }
     }
 

@@ -1,8 +1,8 @@
 //! From tensors to integers and back, with a bound on the error.
 //!
-//! A client [checks](check) its tensors, [quantises](quantise) them, and later [assembles](assemble)
-//! the sum. Those three work through the interface in `formats`, and [`encoding`] alone picks the
-//! number format of each tensor.
+//! A client [checks](check) its tensors, [quantises](quantise) them, and later
+//! [assembles](assemble) the sum. Those three work through the interface in `formats`, and
+//! [`encoding`] alone picks the number format of each tensor.
 
 pub mod assemble;
 mod buffer;

@@ -98,8 +98,8 @@ pub struct ConsistencyCheck {
 pub struct ConfirmationQuorum(ConsistencyCheck);
 
 impl Uploading {
-    /// Goes on with the answer to [`Self::question`]. There are shares to reveal only in a round that
-    /// allows dropouts. All other shares that the client has held are wiped here.
+    /// Goes on with the answer to [`Self::question`]. There are shares to reveal only in a round
+    /// that allows dropouts. All other shares that the client has held are wiped here.
     pub fn settle(self, uploaded: Settled) -> (Recovery, Option<PendingReveal>) {
         let Self { setup, journal, joined, has_input, .. } = self;
         let terms = &setup.terms;
@@ -143,7 +143,8 @@ impl ConsistencyCheck {
         self.confirmations.as_ref()
     }
 
-    /// Succeeds once `board` has t confirmations of this view and set, and otherwise returns itself.
+    /// Succeeds once `board` has t confirmations of this view and set, and otherwise returns
+    /// itself.
     pub fn conclude(self, board: &Board) -> Result<ConfirmationQuorum, Box<Self>> {
         let is_enough = |wanted: &NoticeFilter| wanted.present(board).len() >= self.min_clients;
         match self.confirmations.as_ref().is_none_or(is_enough) {

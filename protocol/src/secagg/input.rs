@@ -2,28 +2,54 @@
 
 use std::sync::Arc;
 
+use uuid::Uuid;
+
 use super::journal::Journal;
 use super::ledger::{Conflict, Digest, Job, Use};
 use crate::messages::setup::Setup;
 use crate::numbers::check::Checked;
+use crate::numbers::error::InputError;
 use crate::numbers::quantise::quantise;
 use crate::numbers::ranges::{BlockMaxima, Steps};
 use crate::numbers::source::Source;
-use crate::params::terms::{RoundKind, Terms};
+use crate::numbers::tensor::{Tensors, layout_of};
+use crate::params::terms::RoundKind;
+
+/// Tensors that have passed the checks of one main round.
+pub struct CheckedInput {
+    setup: Arc<Setup>,
+    checked: Checked,
+}
 
 /// One call's input to its range round and to its main round. Its clones share the values.
 #[derive(Clone)]
 pub struct Input {
+    /// The id of the main round that it was checked for.
+    round: Uuid,
     checked: Arc<Checked>,
     maxima: Option<Arc<BlockMaxima>>,
     /// The keyed hash of the input and the weight, which a restart must match.
     digest: Digest,
 }
 
-impl Input {
-    /// Hashes `checked` for the main round of `setup`. Fails if the journal shows an upload of
-    /// another input.
-    pub fn bind(checked: Checked, setup: &Setup, journal: &Journal) -> Result<Self, Conflict> {
+impl CheckedInput {
+    /// Checks every value. Panics unless `tensors` have the layout that `setup` was proposed for.
+    ///
+    /// The journal's digest covers only the values and the weight. The spec fixes the rest, so the
+    /// layout and the encoding must be those of the spec.
+    pub fn new(setup: Arc<Setup>, tensors: Tensors, weight: f64) -> Result<Self, InputError> {
+        assert!(layout_of(&tensors) == setup.layout, "the round was proposed for these tensors");
+        Ok(Self { checked: Checked::new(tensors, setup.encoding.clone(), weight)?, setup })
+    }
+
+    /// What the checks have found.
+    pub fn checked(&self) -> &Checked {
+        &self.checked
+    }
+
+    /// Hashes the input. Fails if the journal shows an upload of another.
+    pub fn bind(self, journal: &Journal) -> Result<Input, Conflict> {
+        let Self { setup, checked } = self;
         let mut hasher = journal.input_hasher(setup.terms.context());
         checked.hash_into(&mut hasher);
         let digest = hasher.finalize().into();
@@ -31,9 +57,11 @@ impl Input {
         let maxima = setup.range_round().map(|range| {
             Arc::new(checked.block_maxima(&mut journal.secrets(range.terms.context(), Job::Blur)))
         });
-        Ok(Self { checked: Arc::new(checked), maxima, digest })
+        Ok(Input { round: setup.id, checked: Arc::new(checked), maxima, digest })
     }
+}
 
+impl Input {
     pub(super) fn digest(&self) -> Digest {
         self.digest
     }
@@ -42,13 +70,14 @@ impl Input {
         self.maxima.as_deref()
     }
 
-    /// The integers to mask in the round of `terms`. They follow from the input, the steps and the
+    /// The integers to mask in the round of `setup`. They follow from the input, the steps and the
     /// journal's seed, so a restart makes the same ones.
-    pub(super) fn vector(self, terms: &Terms, steps: &Steps, journal: &Journal) -> Arc<dyn Source> {
-        match terms.kind() {
-            RoundKind::Range => self.maxima.expect("the input was bound for this call"),
+    pub(super) fn vector(self, setup: &Setup, steps: &Steps, journal: &Journal) -> Arc<dyn Source> {
+        assert!(self.round == setup.creation().0, "the input was checked for this call");
+        match setup.terms.kind() {
+            RoundKind::Range => self.maxima.expect("a call with a range round has block maxima"),
             RoundKind::Main => {
-                let mut rng = journal.secrets(terms.context(), Job::Perturb);
+                let mut rng = journal.secrets(setup.terms.context(), Job::Perturb);
                 quantise(self.checked, steps.clone(), &mut rng)
             }
         }

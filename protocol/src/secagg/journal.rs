@@ -80,8 +80,8 @@ impl Journal {
         ledger.upload().map(|_| Self::new(ledger, Some(store)))
     }
 
-    /// A journal that ends with its process. `seed` must be fresh, so that no restart has its masks.
-    /// It cannot tell that a name was used before.
+    /// A journal that ends with its process. `seed` must be fresh, so that no restart has its
+    /// masks. It cannot tell that a name was used before.
     pub fn in_memory(purpose: Purpose, seed: Seed) -> Self {
         Self::new(Ledger::new(seed, purpose), None)
     }
@@ -170,7 +170,8 @@ impl Journal {
 }
 
 impl Content {
-    /// The ledger that the store holds now. Where locks do not work, another copy may have written it.
+    /// The ledger that the store holds now. Where locks do not work, another copy may have written
+    /// it.
     fn stored(&mut self) -> io::Result<Option<Ledger>> {
         let Some(store) = &mut self.store else { return Ok(None) };
         Ok(Ledger::from_bytes(&store.read()?))

@@ -67,8 +67,8 @@ impl Joining {
         &self.notice
     }
 
-    /// A server that shows another `joined` notice under this client's own key. That proves that the
-    /// name was used before, whatever the servers have acknowledged.
+    /// A server that shows another `joined` notice under this client's own key. That proves that
+    /// the name was used before, whatever the servers have acknowledged.
     pub fn name_reuse(&self, board: &Board) -> Option<ServerId> {
         board.rival_holder(self.setup.own, &self.notice)
     }

@@ -12,7 +12,8 @@ use crate::params::context::Context;
 use crate::params::labels;
 use crate::params::terms::RoundKind;
 
-/// The stored size of a ledger. It is one sector, which a disk writes whole. The checksum catches one that does not.
+/// The stored size of a ledger. It is one sector, which a disk writes whole. The checksum catches
+/// one that does not.
 pub const LEDGER_BYTES: usize = 512;
 const HEADING: &[u8; 16] = b"veilsum ledger 1";
 const SLOTS: usize = 5;
@@ -94,7 +95,8 @@ impl Ledger {
         Self { seed, purpose, number: 1, uses: Default::default(), revision: ENCODER_REVISION }
     }
 
-    /// The ledger that is left when a round has ended. It marks the name as used, and has no secret.
+    /// The ledger that is left when a round has ended. It marks the name as used, and has no
+    /// secret.
     pub fn finished() -> Self {
         Self { number: 0, ..Self::new(Seed::from([0; 32]), Purpose::NONE) }
     }
@@ -112,7 +114,8 @@ impl Ledger {
         (self.uses != <[Digest; SLOTS]>::default()).then_some(self.purpose)
     }
 
-    /// Continues after a restart. Another spec gets other secrets, and is allowed until there is an upload.
+    /// Continues after a restart. Another spec gets other secrets, and is allowed until there is an
+    /// upload.
     pub(crate) fn resume(&mut self, purpose: Purpose) -> Result<(), Conflict> {
         match self.upload() {
             _ if self.is_finished() => return Err(Conflict::Finished),
@@ -143,7 +146,8 @@ impl Ledger {
         Generator::new(&self.derive(context, labels::ROUND_SECRETS, job))
     }
 
-    /// A hasher for what goes into [`Self::enter`]. It is keyed, so a digest shows nothing by itself.
+    /// A hasher for what goes into [`Self::enter`]. It is keyed, so a digest shows nothing by
+    /// itself.
     pub(crate) fn hasher(&self, context: &Context) -> blake3::Hasher {
         blake3::Hasher::new_keyed(self.derive(context, labels::LEDGER_KEY, "").expose())
     }
@@ -193,7 +197,7 @@ impl Ledger {
         bytes
     }
 
-    /// `None` unless `bytes` are whole. RoundKind of a ledger could lack an entry that was acted on.
+    /// `None` unless `bytes` are whole. A piece of a ledger could lack an entry that was acted on.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (content, checksum) = bytes.split_last_chunk::<{ blake3::OUT_LEN }>()?;
         if bytes.len() != LEDGER_BYTES || blake3::hash(content) != *checksum {

@@ -103,7 +103,7 @@ impl Joining {
         };
         let of_input = input.iter().map(|input| (Use::Input, input.digest()));
         let entries = of_input.chain([(masks, digest)]).collect();
-        let vector = input.map(|input| input.vector(terms, steps, &journal));
+        let vector = input.map(|input| input.vector(&setup, steps, &journal));
         let question = joined.who_uploaded();
         let next = Uploading { setup, journal, joined, has_input, question, is_repeat };
         Ok(Admission::Member(Box::new(PendingUpload { entries, masking, vector, next })))
@@ -122,7 +122,7 @@ impl UploadPermit {
     /// The encoder, if the client has an input, and the client's next state.
     pub fn into_encoder(self) -> (Option<Arc<dyn Encoder>>, Uploading) {
         let PendingUpload { masking, vector, next, .. } = self.0;
-        let Setup { scheme, geometry, .. } = *next.setup;
+        let (scheme, geometry) = (next.setup.scheme, next.setup.geometry);
         let encoder = |vector| codec::encoder(scheme, geometry, &next.joined.keys, masking, vector);
         (vector.map(encoder), next)
     }
@@ -150,7 +150,8 @@ impl Uploading {
 
 impl JoinSecrets {
     /// The masks against this client's neighbours. `None` unless this very join is in `joined`,
-    /// because only its fresh contribution to the MAC key keeps an earlier round's sum from passing.
+    /// because only its fresh contribution to the MAC key keeps an earlier round's sum from
+    /// passing.
     pub(crate) fn masking(self, joined: &Joined) -> Option<Masking> {
         let counted = joined.peers.get(&self.own)?;
         if counted.contribution.secret.expose() != self.contribution.expose() {

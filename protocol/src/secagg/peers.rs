@@ -61,6 +61,7 @@ pub struct Joined {
     pub(crate) peers: BTreeMap<ClientId, Peer>,
     pub(crate) keys: Arc<RoundKeys>,
     pub(crate) graph: MaskGraph,
+    pub(super) steps: Steps,
     /// All that masks depend on, beside the context and a client's own secrets.
     pub(super) transcript: Vec<u8>,
 }
@@ -170,13 +171,14 @@ impl Peers {
 impl Joined {
     /// Derives the round's keys for these `peers`, and for the `steps` that values are rounded to.
     pub fn new(terms: &Terms, Peers(peers): Peers, steps: &Steps) -> Self {
-        let (members, steps) = (peers.keys().copied().collect(), steps.to_bytes());
+        let (members, step_bytes) = (peers.keys().copied().collect(), steps.to_bytes());
         let bitmap = sets::to_bitmap(&members, terms.cohort());
         let contributions: Vec<_> = peers.values().map(|peer| &peer.contribution).collect();
-        let keys = RoundKeys::new(terms.context(), &bitmap, &contributions, &steps).into();
+        let keys = RoundKeys::new(terms.context(), &bitmap, &contributions, &step_bytes).into();
         let hashes = contributions.iter().flat_map(|each| &each.join_hash);
-        let transcript = bitmap.iter().chain(hashes).chain(&steps).copied().collect();
-        Self { terms: *terms, peers, keys, graph: MaskGraph::new(terms, &members), transcript }
+        let transcript = bitmap.iter().chain(hashes).chain(&step_bytes).copied().collect();
+        let (graph, steps) = (MaskGraph::new(terms, &members), steps.clone());
+        Self { terms: *terms, peers, keys, graph, steps, transcript }
     }
 
     /// The question of which of these clients uploaded, with masks for the same view.

@@ -38,6 +38,8 @@ pub struct Recovery {
     keys: Arc<RoundKeys>,
     graph: MaskGraph,
     mask_keys: BTreeMap<ClientId, [u8; 32]>,
+    /// The steps that the view covers, which are the only ones that the sum may be read with.
+    steps: Steps,
     contributors: Settled,
     /// The contributors as a bitmap.
     bitmap: Vec<u8>,
@@ -45,7 +47,8 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    /// Takes the answer to [`Joined::who_uploaded`]. This consumes `joined`, which wipes its shares.
+    /// Takes the answer to [`Joined::who_uploaded`]. This consumes `joined`, which wipes its
+    /// shares.
     pub fn new(joined: Joined, contributors: Settled) -> Self {
         let is_its_answer = contributors.filter() == joined.who_uploaded().filter();
         assert!(is_its_answer, "the contributors were settled for this view");
@@ -55,6 +58,7 @@ impl Recovery {
             bitmap: sets::to_bitmap(&contributors, joined.terms.cohort()),
             keys: joined.keys,
             graph: joined.graph,
+            steps: joined.steps,
             contributors,
         }
     }
@@ -83,8 +87,8 @@ impl Recovery {
         self.open_sum(&[(sender, 1)], &record.body).ok_or(Rejection::Stale)
     }
 
-    /// The weighted sum of some senders' shares, from a server's sum of their bodies. `None` if that
-    /// fails the MAC.
+    /// The weighted sum of some senders' shares, from a server's sum of their bodies. `None` if
+    /// that fails the MAC.
     pub fn open_sum(&self, senders: &[(ClientId, u64)], body: &[u8]) -> Option<Shares> {
         let length = self.mask_keys.len() * SHARE_BYTES;
         let overhead = if self.keys.blinds_shares() { SHARES_TAG_BYTES } else { 0 };
@@ -118,15 +122,16 @@ impl Recovery {
         codec::decoder(geometry, &self.keys, unmasks, self.contributors.len())
     }
 
-    /// The reader of a range round's sum. If this client is a contributor, the reader checks that no
-    /// total is below the client's own block maximum.
+    /// The reader of a range round's sum. If this client is a contributor, the reader checks that
+    /// no total is below the client's own block maximum.
     pub fn range_totals(&self, setup: &Setup, input: Option<&Input>) -> RangeTotals {
         let own = input.and_then(Input::maxima).filter(|_| self.contributors.contains(&setup.own));
         setup.encoding.range_totals(own)
     }
 
     /// The reader of a main round's sum.
-    pub fn assembler(&self, setup: &Setup, mut steps: Steps) -> Assembler {
+    pub fn assembler(&self, setup: &Setup) -> Assembler {
+        let mut steps = self.steps.clone();
         if !self.contributors.contains(&setup.own) {
             steps.forget_own();
         }

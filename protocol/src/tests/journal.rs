@@ -10,11 +10,11 @@ use super::*;
 use crate::messages::options::SpecOptions;
 use crate::messages::setup::Setup;
 use crate::messages::signed::Signer;
-use crate::numbers::check::Checked;
+use crate::numbers::dtype::DType;
 use crate::numbers::scale::Operation;
 use crate::numbers::tensor::{Tensor, Tensors};
 use crate::params::terms::RoundKind;
-use crate::secagg::input::Input;
+use crate::secagg::input::CheckedInput;
 use crate::secagg::journal::{Journal, JournalError, JournalStore};
 use crate::secagg::keys::Joining;
 use crate::secagg::ledger::{Conflict, Digest, Ledger, Purpose, Use};
@@ -73,8 +73,7 @@ fn masked(store: &Store, value: f32) -> Result<PendingUpload, Conflict> {
     let (setup, keys) = (setup(), keys_of(1));
     let journal =
         Journal::resume(Box::new(store.clone()), Purpose::of(&setup), SEED.into()).unwrap();
-    let checked = Checked::new(tensors(value), setup.encoding.clone(), 1.0).unwrap();
-    let input = Input::bind(checked, &setup, &journal)?;
+    let input = CheckedInput::new(setup.clone(), tensors(value), 1.0).unwrap().bind(&journal)?;
     let joining = Joining::start(setup.clone(), &keys, journal);
     let open = |sender: ClientId| {
         let join = match sender == setup.own {
@@ -140,6 +139,20 @@ fn only_t_confirmations_of_its_own_view_and_set_make_a_quorum() {
     }
     board.add(confirmation(1, None), Servers::NONE);
     assert!(check.conclude(&board).is_ok());
+}
+
+#[test]
+#[should_panic = "the keys are those of this client"]
+fn nobody_confirms_in_another_members_name() {
+    Signer::new(&setup(), &keys_of(2));
+}
+
+/// These have the same bytes as a float32, and so the same digest, but would give other symbols.
+#[test]
+#[should_panic = "the round was proposed for these tensors"]
+fn tensors_of_another_layout_are_not_taken() {
+    let other = Tensor::new(DType::F16, vec![2], vec![0; 4]).unwrap();
+    let _ = CheckedInput::new(setup(), [("x".to_owned(), other)].into(), 1.0);
 }
 
 #[test]

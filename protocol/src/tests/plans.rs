@@ -42,7 +42,8 @@ pub fn plan(
     Some(plan)
 }
 
-/// Proves a plan right for every input: each client's piece r, and nothing else, must come out in piece r.
+/// Proves a plan right for every input: each client's piece r, and nothing else, must come out in
+/// piece r.
 fn assert_decodes(scheme: &Scheme, field: Field, matrix: &[Vec<i64>], plan: &Plan, clients: usize) {
     let p = i128::from(field.modulus());
     for piece in 0..scheme.pieces() {

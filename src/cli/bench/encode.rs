@@ -13,10 +13,9 @@ use veilsum_protocol::messages::join::{self, JoinLayout};
 use veilsum_protocol::messages::record::Record;
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::messages::signed::Signer;
-use veilsum_protocol::numbers::check::Checked;
 use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::params::index::Index;
-use veilsum_protocol::secagg::input::Input;
+use veilsum_protocol::secagg::input::CheckedInput;
 use veilsum_protocol::secagg::journal::Journal;
 use veilsum_protocol::secagg::keys::Joining;
 use veilsum_protocol::secagg::ledger::Purpose;
@@ -45,9 +44,9 @@ pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Fai
     let peers = read_joins(&client, &setup, &joins).expect("the joins were just made");
 
     let started = Instant::now();
-    let input = Checked::new(input, setup.encoding.clone(), 1.0)?;
-    let (steps, checking) = (input.steps_alone(rng), started.elapsed());
-    let input = Input::bind(input, &setup, &journal).expect("the journal is new");
+    let input = CheckedInput::new(setup.clone(), input, 1.0)?;
+    let (steps, checking) = (input.checked().steps_alone(rng), started.elapsed());
+    let input = input.bind(&journal).expect("the journal is new");
     let started = Instant::now();
     let Ok(Admission::Member(pending)) = joins.swap_remove(0).mask(peers, &steps, Some(input))
     else {

@@ -209,7 +209,8 @@ impl Channel {
         self.state.update(|state| state.health.mark_overdue(servers));
     }
 
-    /// At least one of `servers` has sent something false. They stay in the round, as a last resort.
+    /// At least one of `servers` has sent something false. They stay in the round, as a last
+    /// resort.
     pub fn suspect(&self, servers: Servers) {
         self.state.note(|state| state.health.suspect(servers));
     }

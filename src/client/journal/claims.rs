@@ -22,7 +22,8 @@ pub struct Claims {
 }
 
 impl Claims {
-    /// The claims of the journal `FEDERATION/JOURNAL` are the files `FEDERATION.claims/JOURNAL.USE`.
+    /// The claims of the journal `FEDERATION/JOURNAL` are the files
+    /// `FEDERATION.claims/JOURNAL.USE`.
     pub fn of(journal: &Path) -> io::Result<Self> {
         let (folder, name) =
             journal.parent().zip(journal.file_name()).ok_or(ErrorKind::InvalidInput)?;

@@ -7,15 +7,13 @@ mod place;
 mod store;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
 use uuid::Uuid;
 use veilsum_protocol::crypto::seed::Seed;
 use veilsum_protocol::messages::setup::Setup;
-use veilsum_protocol::numbers::check::Checked;
-use veilsum_protocol::secagg::input::Input;
+use veilsum_protocol::secagg::input::{CheckedInput, Input};
 use veilsum_protocol::secagg::journal::{Journal, JournalError};
 use veilsum_protocol::secagg::ledger::{Conflict, Purpose, Use};
 
@@ -81,10 +79,9 @@ impl OpenJournal {
     }
 
     /// Hashes this call's input, and fails if another was uploaded.
-    pub async fn bind(&self, setup: &Arc<Setup>, input: Checked) -> Result<Input, Error> {
-        let (setup, journal) = (setup.clone(), self.journal.clone());
-        let bound =
-            compute::run(setup.encoding.symbols, move || Input::bind(input, &setup, &journal));
+    pub async fn bind(&self, setup: &Setup, input: CheckedInput) -> Result<Input, Error> {
+        let journal = self.journal.clone();
+        let bound = compute::run(setup.encoding.symbols, move || input.bind(&journal));
         bound.await.map_err(|conflict| self.refusal(conflict))
     }
 

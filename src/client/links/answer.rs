@@ -65,7 +65,8 @@ impl Answer for Symbols {
 pub enum Failure {
     /// Trying again may help.
     Passing(String),
-    /// The server itself claimed success with an answer that breaks its schema. The call is repeated.
+    /// The server itself claimed success with an answer that breaks its schema. The call is
+    /// repeated.
     Malformed,
     /// The server does not have the round.
     UnknownRound,

@@ -63,7 +63,7 @@ impl Notices {
     /// Returns once H − s servers hold these notices. Their senders may have crashed halfway
     /// through posting them, and whatever this client acts on, every other must be able to see.
     pub async fn pass_on(&self, filter: &NoticeFilter, senders: &Members) {
-        let Setup { scheme, terms, .. } = &*self.channel.setup;
+        let (scheme, terms) = (&self.channel.setup.scheme, &self.channel.setup.terms);
         let few_are_in_doubt = |board: &Board| {
             let listings = senders.iter().filter_map(|&sender| filter.notice(board, sender));
             let mut in_doubt = listings.filter(|listing| listing.holders.count() < scheme.quorum());

@@ -10,7 +10,8 @@ use tokio::time::Instant;
 use crate::client::timers::SLOW_TRANSFER;
 
 const FIRST_WINDOW: usize = 2;
-/// What a client may have in flight over all its links. It fills 1 Gbit/s at a round trip of 130 ms.
+/// What a client may have in flight over all its links. It fills 1 Gbit/s at a round trip of 130
+/// ms.
 const WINDOW_BYTES: usize = 16 << 20;
 /// Each part in flight takes a connection.
 const MOST_PARTS: usize = 32;
@@ -74,7 +75,8 @@ mod tests {
 
     const PART: usize = 512 << 10;
 
-    /// The bytes in flight once the window has settled on a link that carries `rate` bytes a second.
+    /// The bytes in flight once the window has settled on a link that carries `rate` bytes a
+    /// second.
     fn in_flight(rate: f64, round_trip: f64) -> usize {
         let mut window = Window::new(4, PART);
         for _ in 0..200 {

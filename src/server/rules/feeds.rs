@@ -20,8 +20,8 @@ const FEEDS_KEPT: usize = 32;
 /// A record and its position.
 type Entry = (u32, Arc<Record>);
 
-/// Answers once `want` entries are past `after`, or a [`linger`] after the first, or with what there
-/// is after `wait` seconds.
+/// Answers once `want` entries are past `after`, or a [`linger`] after the first, or with what
+/// there is after `wait` seconds.
 pub async fn poll(
     app: &App,
     id: FeedId,
@@ -67,7 +67,8 @@ fn linger(want: u64) -> Duration {
     Duration::from_millis((5 * want).clamp(100, 1000))
 }
 
-/// A cache of feeds. Every member reads the whole feed, and this reads each entry from the store once.
+/// A cache of feeds. Every member reads the whole feed, and this reads each entry from the store
+/// once.
 pub struct Feeds(Mutex<LruCache<FeedId, Arc<Shared>>>);
 
 #[derive(Default)]

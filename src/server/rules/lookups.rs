@@ -1,7 +1,7 @@
 //! Reading records by sender: whole, or as little of them as one reader needs.
 //!
-//! Joins and shares grow with the cohort and every member reads everyone's. Inclusion proofs and sums
-//! keep a reader's traffic from growing with its square.
+//! Joins and shares grow with the cohort and every member reads everyone's. Inclusion proofs and
+//! sums keep a reader's traffic from growing with its square.
 
 use bytes::Bytes;
 use veilsum_protocol::crypto::shamir::SHARE_BYTES;

@@ -75,7 +75,8 @@ fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
         && round.spec.protocol.has_inclusion_proofs()
         && record.body.len() != round.join_layout().join_bytes()
     {
-        // A proof from a join of another length would not verify, and readers would blame this server.
+        // A proof from a join of another length would not verify, and readers would blame this
+        // server.
         Err(invalid(format!("a join in this round has {} bytes", round.join_layout().join_bytes())))
     } else {
         Ok(())

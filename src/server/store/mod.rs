@@ -61,7 +61,8 @@ pub trait Store: Send + Sync {
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written>;
 
-    /// Replaces the sender's declaration under `name`, unless that is the same or has a higher number.
+    /// Replaces the sender's declaration under `name`, unless that is the same or has a higher
+    /// number.
     async fn declare(&self, name: Uuid, declaration: SignedDeclaration) -> Result<Written>;
 
     async fn records(&self, round: Uuid, kind: Kind, senders: &[String]) -> Result<Vec<Record>>;
@@ -193,7 +194,8 @@ pub enum FeedId {
 }
 
 impl FeedId {
-    /// An id that no other feed has. A name's own will not do, since protocol 1 gives it to a round.
+    /// An id that no other feed has. A name's own will not do, since protocol 1 gives it to a
+    /// round.
     pub fn key(self) -> Uuid {
         match self {
             Self::Round(round) => round,

@@ -1,7 +1,7 @@
 //! The disk under an SQLite database.
 //!
-//! Removing a round is a write too, so a disk that filled up completely could never be cleared. Shards
-//! therefore stop short of the last megabytes, and other writes short of the very last one.
+//! Removing a round is a write too, so a disk that filled up completely could never be cleared.
+//! Shards therefore stop short of the last megabytes, and other writes short of the very last one.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,9 +11,11 @@ use veilsum_protocol::params::geometry::MAX_PART_BYTES;
 
 use super::{Result, StoreError};
 
-/// The free bytes that only expiry may use. Shards leave twice this, so that open rounds can finish.
+/// The free bytes that only expiry may use. Shards leave twice this, so that open rounds can
+/// finish.
 const HEADROOM: u64 = 1 << 20;
-/// The write-ahead log is copied into the database at this size, so that the headroom always holds it.
+/// The write-ahead log is copied into the database at this size, so that the headroom always holds
+/// it.
 pub const LOG_BYTES: u64 = HEADROOM / 2;
 /// A log that has grown past this is truncated. A shorter one keeps its space for expiry to use.
 pub const LONGEST_LOG: u64 = 4 * LOG_BYTES;

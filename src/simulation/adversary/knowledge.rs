@@ -49,7 +49,8 @@ impl<'a> Knowledge<'a> {
                 shares.entry((owner, secret)).or_default().insert(process.0, *share);
             }
         }
-        // Runs with one journal have one join, so a share of one's secret is a share of the other's.
+        // Runs with one journal have one join, so a share of one's secret is a share of the
+        // other's.
         let join = |process| adversary.record(process, Kind::Join);
         for ((source, secret), held) in shares.clone() {
             for &twin in adversary.plot.keys().filter(|&&other| join(other) == join(source)) {
@@ -135,7 +136,8 @@ impl<'a> Knowledge<'a> {
         Some(masks)
     }
 
-    /// Adds up the shards of `summed`, decodes them and applies `masks`. Tags and zero fill are cut.
+    /// Adds up the shards of `summed`, decodes them and applies `masks`. Tags and zero fill are
+    /// cut.
     pub fn values(&self, summed: &Joins, masks: &[Mask]) -> Vec<u64> {
         let (setup, shards) = (&self.adversary.setup, self.adversary.shards.lock());
         let groups: Vec<_> = GroupId::first(setup.scheme.needed_groups()).collect();

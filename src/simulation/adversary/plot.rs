@@ -31,7 +31,8 @@ pub fn show(clients: &[usize], life: Life, joined: &[usize], uploaded: &[usize])
     clients.iter().map(|&client| ((ClientId::at(client), life), showing.clone())).collect()
 }
 
-/// Splits the first `honest` clients into camps that are shown different things, in one or two runs.
+/// Splits the first `honest` clients into camps that are shown different things, in one or two
+/// runs.
 pub fn draw(rng: &mut StdRng, cohort: usize, min_clients: usize, honest: usize) -> Plot {
     let lives = &[Life::First, Life::Earlier][..rng.random_range(1..=2)];
     let mut plot = Plot::new();

@@ -1,4 +1,5 @@
-//! Exactly when a client may fail, and with which error. `docs/reference/faults.md` says it in words.
+//! Exactly when a client may fail, and with which error. `docs/reference/faults.md` says it in
+//! words.
 
 use std::time::Duration;
 
@@ -168,7 +169,8 @@ impl Run {
         joins.map(|sent| sent.server).collect()
     }
 
-    /// The servers that had failed `client` by then, or that a client with another spec reached first.
+    /// The servers that had failed `client` by then, or that a client with another spec reached
+    /// first.
     pub(super) fn refusing(&self, client: ClientId, until: Duration) -> Servers {
         self.history.faulty_for(client, until).or(self.holding_another_spec())
     }

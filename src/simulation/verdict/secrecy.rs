@@ -69,7 +69,8 @@ pub fn one_upload_for_each_mask(run: &Run) -> Result<(), String> {
     Ok(())
 }
 
-/// Ballots, confirmations and shares come only from a participant, and only if dropouts are allowed.
+/// Ballots, confirmations and shares come only from a participant, and only if dropouts are
+/// allowed.
 pub fn only_participants_act(run: &Run) -> Result<(), String> {
     let mut shares = BTreeMap::new();
     for sent in run.network.sent.lock().iter() {

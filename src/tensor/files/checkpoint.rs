@@ -231,7 +231,8 @@ fn read_whole(path: &Path, file_type: FileType) -> Result<Bytes, Problem> {
     }
 }
 
-/// Makes an empty draft beside `path`. It is closed, since Windows renames nothing onto an open file.
+/// Makes an empty draft beside `path`. It is closed, since Windows renames nothing onto an open
+/// file.
 fn draft(path: PathBuf) -> Result<Draft, Problem> {
     if path.is_dir() {
         return Err(io::Error::from(io::ErrorKind::IsADirectory).into());

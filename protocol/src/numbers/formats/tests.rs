@@ -150,7 +150,7 @@ impl Case {
     }
 
     /// Each client's vector before any noise, and the round's steps.
-    fn vectors(&self) -> (Vec<Box<Quantiser>>, Steps) {
+    fn vectors(&self) -> (Vec<Arc<Quantiser>>, Steps) {
         let check = |(input, weight): &(Tensors, f64)| {
             Checked::new(input.clone(), self.encoding.clone(), *weight).unwrap()
         };
@@ -163,7 +163,7 @@ impl Case {
         let vector = |input: Checked| {
             let moves = Dequantiser::new(&[1; 32].into(), self.encoding.field);
             let dequantiser = self.row.numbers.dequantise.then_some(moves);
-            Box::new(Quantiser { input: input.into(), steps: steps.clone(), dequantiser })
+            Arc::new(Quantiser { input: input.into(), steps: steps.clone(), dequantiser })
         };
         (checked.into_iter().map(vector).collect(), steps)
     }

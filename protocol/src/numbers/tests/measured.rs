@@ -68,7 +68,8 @@ fn a_member_that_takes_away_from_the_totals_stops_the_others() {
     assert!(Steps::measured(encoding, &borrowed, None).is_err());
 }
 
-/// A member lowers every total to just above each honest client's own block maximum, so none of them stops.
+/// A member lowers every total to just above each honest client's own block maximum, so none of
+/// them stops.
 #[test]
 fn readers_notice_a_sum_that_wraps_under_false_ranges() {
     use rand::RngExt;

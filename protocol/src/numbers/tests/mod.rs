@@ -82,7 +82,8 @@ fn reduce(numbers: Numbers, inputs: &[(Tensors, f64)]) -> Result<Assembled, NoRe
     reduce_first(inputs.len(), numbers, inputs)
 }
 
-/// All of `inputs` set the steps, and the first `summed` are in the result, as the first one gets it.
+/// All of `inputs` set the steps, and the first `summed` are in the result, as the first one gets
+/// it.
 fn reduce_first(
     summed: usize,
     numbers: Numbers,

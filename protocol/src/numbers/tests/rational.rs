@@ -56,7 +56,8 @@ fn limits(dtype: DType) -> (i32, i32, i32) {
     }
 }
 
-/// Each stretch of values has a size of its own, at which all clients are or which they are far below.
+/// Each stretch of values has a size of its own, at which all clients are or which they are far
+/// below.
 fn floats(dtype: DType, length: usize, sizes: &[i32], rng: &mut StdRng) -> Tensor {
     let (below, is_extreme) = (*[0, 0, 0, 3, 40].choose(rng).unwrap(), rng.random_bool(0.3));
     let largest = dtype.largest_float().min(f32::MAX.into());

@@ -100,7 +100,8 @@ impl Sharing {
         board
     }
 
-    /// Adds the notices of those in `shown` that have signed one. Colluders sign what `filter` wants.
+    /// Adds the notices of those in `shown` that have signed one. Colluders sign what `filter`
+    /// wants.
     fn show(
         &self,
         board: &mut Board,

@@ -41,7 +41,8 @@ impl Sink for RangeTotals {
     }
 }
 
-/// Fills `sink` with the sum. Servers that may have spoilt a part of it become the channel's suspects.
+/// Fills `sink` with the sum. Servers that may have spoilt a part of it become the channel's
+/// suspects.
 pub async fn download<S: Sink>(
     session: &Session,
     contributors: &Members,
@@ -105,7 +106,7 @@ async fn checked_part(fetcher: Arc<Fetcher>, part: usize) -> Result<Values, Fail
                 let values = isolate(&fetcher, part, failed).await;
                 return values.ok_or(Failure { used, at: Instant::now() });
             }
-            // OutputBuffer patience stops a link that is merely slow from being dropped for ever.
+            // Growing patience stops a link that is merely slow from being dropped for ever.
             None => patience = (patience * 3 / 2).min(timers::LONGEST_STALL),
         }
     }

@@ -17,7 +17,8 @@ pub struct Sources {
     failures: Vec<ServerId>,
     /// How long each server has kept parts waiting, since it was last avoided.
     delays: BTreeMap<ServerId, Duration>,
-    /// The servers that may have spoilt a sum. This is a guess, which a liar can steer towards honest servers.
+    /// The servers that may have spoilt a sum. This is a guess, which a liar can steer towards
+    /// honest servers.
     suspects: Servers,
 }
 

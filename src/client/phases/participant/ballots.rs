@@ -74,7 +74,8 @@ async fn ballot(
     }
 }
 
-/// Puts a motion to all servers. Votes that could tip it get `patience`, which doubles if they are late.
+/// Puts a motion to all servers. Votes that could tip it get `patience`, which doubles if they are
+/// late.
 async fn collect_votes(
     channel: &Channel,
     motion: &Call<Json<Vote>>,

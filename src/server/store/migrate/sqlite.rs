@@ -64,7 +64,8 @@ async fn bytes_needed(db: &mut SqliteConnection) -> sqlx::Result<u64> {
     Ok(log + growth.saturating_sub(free_pages * page))
 }
 
-/// Gives the log's space back. A log that had filled the disk could not be copied into the database.
+/// Gives the log's space back. A log that had filled the disk could not be copied into the
+/// database.
 async fn empty_log(db: &mut SqliteConnection) -> Result<(), OpenError> {
     db.execute("PRAGMA wal_checkpoint(TRUNCATE)").await.map(drop).map_err(OpenError::migrating)
 }

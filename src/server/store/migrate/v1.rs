@@ -1,4 +1,5 @@
-//! Moves rounds out of the tables of migration 1, which SQL cannot do alone because it has no UUIDv5.
+//! Moves rounds out of the tables of migration 1, which SQL cannot do alone because it has no
+//! UUIDv5.
 //!
 //! Those tables had no place for some things, so the second release encoded them:
 //!

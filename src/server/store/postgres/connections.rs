@@ -18,7 +18,8 @@ use crate::server::store::shards::ShardTable;
 use crate::server::store::sql::SqlStore;
 use crate::server::store::{FeedNotifier, OpenError, Result, StoreError, migrate};
 
-/// The limit for a small statement. It is shorter than a client waits, or it would never be reached.
+/// The limit for a small statement. It is shorter than a client waits, or it would never be
+/// reached.
 pub const STATEMENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest wait for a free connection. It is shorter than a statement's limit, so that a long
 /// queue is not mistaken for a database that has stopped answering.

@@ -91,7 +91,8 @@ impl ConnectionSupervisor {
         loop {
             sleep(RECONNECT_PAUSE).await;
             let open = async {
-                // The files behind the URL are read again, since a certificate may have been renewed.
+                // The files behind the URL are read again, since a certificate may have been
+                // renewed.
                 let target = Target::of(&self.url)?;
                 Connections::reopen(&target, &self.owner, &self.notifier, resume_at).await
             };
@@ -137,8 +138,8 @@ impl ConnectionSupervisor {
         }
     }
 
-    /// Commits a trial write again and again, because only a commit shows that a synchronous standby
-    /// is gone. Returns when a new connection might succeed where this one fails.
+    /// Commits a trial write again and again, because only a commit shows that a synchronous
+    /// standby is gone. Returns when a new connection might succeed where this one fails.
     async fn try_writes(&self, connections: &Connections) -> StoreError {
         let mut is_reported = false;
         loop {

@@ -66,7 +66,8 @@ impl ShardFile {
         .await
     }
 
-    /// Stores a part. The next request to get the lock commits every queued part, so they share syncs.
+    /// Stores a part. The next request to get the lock commits every queued part, so they share
+    /// syncs.
     pub async fn write(self: Arc<Self>, part: Part) -> Result<Receipt> {
         let (reply, mut receipt) = oneshot::channel();
         self.queue.lock().push((part, reply));

@@ -58,7 +58,8 @@ impl ShardFiles {
         Ok(())
     }
 
-    /// The handle of a round's file. Concurrent requests get the same handle, and so share its lock.
+    /// The handle of a round's file. Concurrent requests get the same handle, and so share its
+    /// lock.
     fn file(&self, round: Uuid) -> Arc<ShardFile> {
         let mut in_use = self.in_use.lock();
         in_use.get(&round).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -82,7 +83,8 @@ impl ShardFiles {
         self.finds(sql, round).await
     }
 
-    /// Where a round's parts go, which is chosen when the first arrives. `None` if the round is gone.
+    /// Where a round's parts go, which is chosen when the first arrives. `None` if the round is
+    /// gone.
     async fn place(&self, round: RoundSize, file: &Arc<ShardFile>) -> Result<Option<Placement>> {
         if round.bytes < LARGE_ROUND_BYTES {
             return Ok(Some(Placement::Table));

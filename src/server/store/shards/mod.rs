@@ -1,4 +1,5 @@
-//! Where shards are kept: in a table beside the rest, or with SQLite in a file for each large round.
+//! Where shards are kept: in a table beside the rest, or with SQLite in a file for each large
+//! round.
 
 mod file;
 mod files;

@@ -105,7 +105,8 @@ where
         Ok(outcomes)
     }
 
-    /// Changes the round or name `id`, which is locked. Also returns how many entries its feed gained.
+    /// Changes the round or name `id`, which is locked. Also returns how many entries its feed
+    /// gained.
     async fn apply(db: &mut DB::Connection, id: &str, change: Change) -> Result<(Written, u64)> {
         match change {
             Change::Name(_, declaration) => {
