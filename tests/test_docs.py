@@ -179,13 +179,13 @@ def test_the_commands_that_take_part_in_a_round(cluster_of):
     assert len(commands) == 3
 
     def take_part(client):
-        (folder := cluster.folder / str(client) / "keys").mkdir(parents=True)
-        shutil.copy(cluster.file, folder.parent)
-        shutil.copy(cluster.key(client), folder / "client-1.key")
+        (folder := cluster.folder / str(client)).mkdir()
+        shutil.copy(cluster.file, folder)
+        shutil.copy(cluster.key(client), folder / "north.key")
         update = {name: np.full(2, client, "f4") for name in ("embed.w", "a.bn1.mean", "w")}
-        save_file(update, folder.parent / "update.safetensors")
-        bash("".join(commands), folder.parent)
-        return load_file(folder.parent / "mean.safetensors")["w"].tolist()
+        save_file(update, folder / "update.safetensors")
+        bash("".join(commands), folder)
+        return load_file(folder / "mean.safetensors")["w"].tolist()
 
     with ThreadPoolExecutor(7) as pool:
         assert list(pool.map(take_part, range(1, 8))) == [[4, 4]] * 7

@@ -56,7 +56,7 @@ def test_the_guides_training_example_matches_plain_fedavg_when_it_is_dequantised
             "epoch": epoch,
         }
         scope["model"].load_state_dict(state)
-        exec(example.replace("keys/client-1.key", str(cluster.key(client))), scope)
+        exec(example.replace("north.key", str(cluster.key(client))), scope)
         return scope["model"].state_dict()
 
     for epoch in range(6):

@@ -17,7 +17,7 @@ use crate::api::{
 };
 use crate::server::App;
 use crate::server::auth::Caller;
-use crate::server::rules::{rounds, shards, sums};
+use crate::server::rules::{creation, shards, sums};
 
 /// Symbols, little-endian: 4 bytes each in m31 and 8 in m61.
 #[cfg(test)]
@@ -50,7 +50,7 @@ pub async fn put_round(
     InPath(path): InPath<RoundPath>,
     JsonBody(spec): JsonBody<RoundSpec>,
 ) -> Result<StatusCode, Problem> {
-    rounds::create(&app, path.round, caller.name(), spec).await.map(created_or_same)
+    creation::create(&app, path.round, caller.name(), spec).await.map(created_or_same)
 }
 
 /// Read a round's spec

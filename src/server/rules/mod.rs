@@ -2,6 +2,7 @@
 
 pub mod ballots;
 pub mod cache;
+pub mod creation;
 pub mod declarations;
 pub mod feeds;
 pub mod lookups;

@@ -8,6 +8,8 @@ pub mod memory;
 mod migrate;
 mod notifier;
 mod open;
+mod open_error;
+mod owner;
 pub mod postgres;
 mod shards;
 mod sql;
@@ -27,7 +29,8 @@ use veilsum_protocol::messages::declaration::Declaration;
 use veilsum_protocol::messages::record::{Kind, Record};
 
 pub use notifier::FeedNotifier;
-pub use open::{OpenError, has_own_root, open, open_file};
+pub use open::{has_own_root, open, open_file};
+pub use open_error::OpenError;
 pub use shards::{Part, PartSum, RoundSize, Shards};
 
 use crate::api::register_id;

@@ -1,6 +1,5 @@
-//! All that a tensor file holds, so that a result can be put back among the rest.
+//! Reading and writing a checkpoint, whether it is one file or has an index and shards.
 
-use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -8,35 +7,14 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use tempfile::TempPath;
 
+use super::contents::{Checkpoint, Foreign};
 use super::index::{Index, IndexProblem};
-use super::safetensors::{self, Metadata, Stored};
-use super::{FileError, FileType, MAX_FILE_BYTES, Problem, json, npy, npz};
+use super::{FileError, FileType, MAX_FILE_BYTES, Problem, json, npy, npz, safetensors};
 use crate::text::printable;
 use crate::{DType, Tensor, Tensors};
 
-#[derive(Clone, Default)]
-pub struct Checkpoint {
-    pub(super) tensors: Tensors,
-    pub(super) foreign: BTreeMap<String, Foreign>,
-    pub(super) metadata: Option<Metadata>,
-    index: Option<Index>,
-}
-
-/// A tensor of a dtype that cannot be summed. It can only be copied to a file of its own format.
-#[derive(Clone)]
-pub(super) enum Foreign {
-    Safetensors(Stored),
-    Npy { dtype: String, file: Bytes },
-}
-
 /// A file to be written, and the draft that will take its place.
 type Draft = (PathBuf, TempPath);
-
-impl From<Tensors> for Checkpoint {
-    fn from(tensors: Tensors) -> Self {
-        Self { tensors, ..Self::default() }
-    }
-}
 
 impl Checkpoint {
     pub fn read(path: &Path) -> Result<Self, FileError> {

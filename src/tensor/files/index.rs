@@ -6,8 +6,7 @@ use std::path::{Component, Path, PathBuf};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::safetensors::Metadata;
-use super::{FileType, Problem};
+use super::{FileType, Metadata, Problem};
 use crate::text::{self, printable};
 
 const SUFFIX: &str = ".safetensors.index.";

@@ -1,6 +1,7 @@
 //! Tensor files, chosen by extension.
 
 mod checkpoint;
+mod contents;
 mod conversion;
 mod index;
 mod json;
@@ -10,12 +11,13 @@ mod safetensors;
 #[cfg(all(test, feature = "server"))]
 mod tests;
 
+use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 
-pub use checkpoint::Checkpoint;
+pub use contents::Checkpoint;
 #[cfg(feature = "server")]
 pub use json::write as write_json;
 
@@ -24,6 +26,9 @@ use crate::text::printable;
 
 /// The most a file or a sharded checkpoint may hold, unpacked.
 const MAX_FILE_BYTES: u64 = 64 << 30;
+
+/// The free-form text in the header of a safetensors file.
+type Metadata = HashMap<String, String>;
 
 /// A tensor file that cannot be read or written.
 #[derive(Debug, thiserror::Error)]

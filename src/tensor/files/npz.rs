@@ -6,7 +6,7 @@ use bytes::Bytes;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, DateTime, ZipArchive, ZipWriter};
 
-use super::checkpoint::{Checkpoint, Foreign};
+use super::contents::{Checkpoint, Foreign};
 use super::{MAX_FILE_BYTES, Problem, npy};
 
 pub fn parse(bytes: &[u8]) -> Result<Checkpoint, Problem> {

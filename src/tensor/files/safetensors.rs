@@ -1,6 +1,5 @@
 //! `.safetensors`. Tensors read from one share its buffer.
 
-use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
@@ -9,21 +8,11 @@ use bytes::Bytes;
 use safetensors::tensor::TensorView;
 use safetensors::{Dtype, SafeTensorError, SafeTensors};
 
-use super::Problem;
-use super::checkpoint::{Checkpoint, Foreign};
+use super::contents::{Checkpoint, Foreign, Stored};
+use super::{Metadata, Problem};
 use crate::{DType, Tensor};
 
 const FILE_TYPE: &str = ".safetensors";
-
-pub type Metadata = HashMap<String, String>;
-
-/// A tensor as the file has it.
-#[derive(Clone)]
-pub struct Stored {
-    pub dtype: Dtype,
-    shape: Vec<usize>,
-    data: Bytes,
-}
 
 pub fn parse(bytes: &Bytes) -> Result<Checkpoint, Problem> {
     let damaged = |error| Problem::damaged(FILE_TYPE, error);

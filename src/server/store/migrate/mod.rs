@@ -16,7 +16,7 @@ use sqlx::{
 
 use super::OpenError;
 use super::dialect::Dialect;
-use super::open::Owner;
+use super::owner::Owner;
 
 /// The only version that the first two releases know.
 const RELEASED: i64 = 1;

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{ROUNDS_AT_ONCE, Stages, scripts};
 use crate::server::store::OpenError;
-use crate::server::store::open::Owner;
+use crate::server::store::owner::Owner;
 
 /// Each stage has `limit` to itself, so that a database with many rounds is not mistaken for one
 /// that has stopped answering. After an error, `db` must be closed to release its lock.

@@ -4,7 +4,7 @@ use sqlx::{Executor, Sqlite, SqliteConnection, query_as};
 
 use super::{MOVING, RELEASED, ROUNDS_AT_ONCE, Stages, scripts};
 use crate::server::store::OpenError;
-use crate::server::store::open::Owner;
+use crate::server::store::owner::Owner;
 use crate::server::store::volume::Volume;
 
 /// The disk space allowed for each round of a transaction. The largest spec has 1 MiB, and both a

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::target::Target;
 use crate::server::store::dialect::CHANNEL;
-use crate::server::store::open::Owner;
+use crate::server::store::owner::Owner;
 use crate::server::store::shards::ShardTable;
 use crate::server::store::sql::SqlStore;
 use crate::server::store::{FeedNotifier, OpenError, Result, StoreError, migrate};

@@ -19,7 +19,7 @@ use uuid::Uuid;
 pub use self::url::{Parameters, UrlError};
 pub use target::Target;
 
-use super::open::Owner;
+use super::owner::Owner;
 use super::{
     Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, OpenError, Part,
     PartSum, Quota, Record, Result, RoundSize, RoundSummary, Shards, SignedDeclaration, Store,
@@ -147,5 +147,11 @@ impl Shards for PostgresStore {
 
     fn has_room(&self) -> bool {
         !self.supervisor.connections().is_ok_and(|connections| connections.was_just_full())
+    }
+}
+
+impl From<UrlError> for OpenError {
+    fn from(cause: UrlError) -> Self {
+        Self::Parameter(cause.to_string())
     }
 }

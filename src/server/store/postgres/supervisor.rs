@@ -14,7 +14,7 @@ use super::PURGE_TIMEOUT;
 use super::connections::{Connections, STATEMENT_TIMEOUT};
 use super::target::Target;
 use crate::server::store::notifier::FeedCounter;
-use crate::server::store::open::Owner;
+use crate::server::store::owner::Owner;
 use crate::server::store::{FeedNotifier, OpenError, Result, StoreError};
 
 /// The time between heartbeats, and between trial writes.
