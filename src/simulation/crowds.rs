@@ -27,7 +27,7 @@ fn draw(seed: u64) -> Scenario {
 }
 
 #[test]
-fn every_seed_keeps_every_rule_with_thin_masks_and_noise() {
+fn every_seed_keeps_every_rule_with_sparse_masks_and_noise() {
     let seeds = seeds(USUAL_SEEDS);
     let counts = count_events(seeds.clone(), |seed| {
         let scenario = draw(seed);
