@@ -1,4 +1,4 @@
-//! Cohorts large enough for thin masks and for noise, and what a client pays for a larger one.
+//! Cohorts large enough for sparse masks and for noise, and what a client pays for a larger one.
 
 use rand::RngExt;
 use veilsum_protocol::params::version::Protocol;
@@ -15,7 +15,7 @@ enum Feature {
     Noise,
 }
 
-/// Most rounds that measure no ranges have noise, and most of those thin masks too.
+/// Most rounds that measure no ranges have noise, and most of those sparse masks too.
 fn draw(seed: u64) -> Scenario {
     let scenario = Scenario::draw_for(seed, Protocol::Two, |rng| {
         let clients = rng.random_range(7..=8);

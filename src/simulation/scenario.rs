@@ -64,7 +64,7 @@ pub struct Scenario {
     pub keeps_journals: bool,
     pub scheme: Scheme,
     pub min_clients: usize,
-    /// What the federation file declares, which makes the masks thin.
+    /// What the federation file declares, which makes the mask graph sparse.
     pub colluders: Option<usize>,
     /// Inputs are clipped, and get noise.
     pub is_private: bool,
