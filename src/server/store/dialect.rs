@@ -1,11 +1,43 @@
-//! The few statements in which SQLite and PostgreSQL differ.
+//! What the store needs of a database, and the statements in which SQLite and PostgreSQL differ.
 
-use sqlx::{AssertSqlSafe, Database, Postgres, Sqlite};
+use sqlx::migrate::Migrate;
+use sqlx::{
+    AssertSqlSafe, ColumnIndex, Database, Decode, Encode, Executor, IntoArguments, Postgres,
+    Sqlite, Type,
+};
 
 /// The PostgreSQL channel on which [`Dialect::ANNOUNCE`] notifies the other replicas.
 pub const CHANNEL: &str = "veilsum_feed";
 
-pub trait Dialect: Database {
+/// Lets a trait state a bound on another type: `Where<T, Is: Bound>` means `T: Bound`. Code that is
+/// generic over a trait may rely on its supertraits, but would have to repeat its `where` clause.
+pub trait Where<T>: Identity<T, Is = T> {}
+
+impl<Any, T> Where<T> for Any {}
+
+/// Names `T` as an associated type, which a supertrait can put bounds on.
+pub trait Identity<T> {
+    type Is;
+}
+
+impl<Any, T> Identity<T> for Any {
+    type Is = T;
+}
+
+/// A database that the store runs on. Its bounds list the types that statements bind and read.
+pub trait Dialect:
+    Database<Arguments: IntoArguments<Self>, Connection: Migrate>
+    + for<'c> Where<&'c mut <Self as Database>::Connection, Is: Executor<'c, Database = Self>>
+    + Where<usize, Is: ColumnIndex<<Self as Database>::Row>>
+    + for<'a> Where<i64, Is: Encode<'a, Self> + Decode<'a, Self> + Type<Self>>
+    + for<'a> Where<String, Is: Encode<'a, Self> + Decode<'a, Self> + Type<Self>>
+    + for<'a> Where<Vec<u8>, Is: Decode<'a, Self> + Type<Self>>
+    + for<'a> Where<&'a str, Is: Encode<'a, Self> + Type<Self>>
+    + for<'a> Where<&'a [u8], Is: Encode<'a, Self> + Decode<'a, Self> + Type<Self>>
+    + for<'a> Where<Option<i64>, Is: Encode<'a, Self>>
+    + for<'a> Where<Option<&'a str>, Is: Encode<'a, Self>>
+    + for<'a> Where<Option<&'a [u8]>, Is: Encode<'a, Self>>
+{
     const BEGIN: &str;
     /// Finds round `$1` and holds off its other writers until the transaction ends.
     const LOCK_ROUND: &str;

@@ -9,10 +9,7 @@ pub mod sqlite;
 mod v1;
 
 use sqlx::migrate::{Migrate, Migration, MigrationType, Migrator};
-use sqlx::{
-    ColumnIndex, Decode, Encode, Executor, IntoArguments, SqlStr, Type, query, query_as,
-    query_scalar,
-};
+use sqlx::{SqlStr, query, query_as, query_scalar};
 
 use super::OpenError;
 use super::dialect::Dialect;
@@ -45,21 +42,7 @@ struct Stages<'d, DB: Dialect> {
     migrator: Migrator,
 }
 
-impl<'d, DB: Dialect> Stages<'d, DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Type<DB>,
-    for<'a> Option<i64>: Encode<'a, DB>,
-    for<'a> Option<&'a str>: Encode<'a, DB>,
-    for<'a> Option<&'a [u8]>: Encode<'a, DB>,
-    DB::Connection: Migrate,
-{
+impl<'d, DB: Dialect> Stages<'d, DB> {
     fn new(db: &'d mut DB::Connection, scripts: &[&'static str]) -> Self {
         let migration = |(version, script): (i64, &&'static str)| {
             let script = SqlStr::from_static(script);

@@ -11,10 +11,7 @@
 //! The statements here are written for the schema of migration 2, and must not follow later ones.
 
 use serde::Deserialize;
-use sqlx::{
-    ColumnIndex, Connection, Decode, Encode, Executor, IntoArguments, Type, query, query_as,
-    query_scalar,
-};
+use sqlx::{Connection, query, query_as, query_scalar};
 use uuid::Uuid;
 
 use super::Stages;
@@ -28,20 +25,7 @@ struct Spec {
     name: Option<Uuid>,
 }
 
-impl<DB: Dialect> Stages<'_, DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Type<DB>,
-    for<'a> Option<i64>: Encode<'a, DB>,
-    for<'a> Option<&'a str>: Encode<'a, DB>,
-    for<'a> Option<&'a [u8]>: Encode<'a, DB>,
-{
+impl<DB: Dialect> Stages<'_, DB> {
     /// The rounds that clients created. They are left in the order in which they are stored, so
     /// that moving them frees whole pages for the new tables to use.
     pub(super) async fn list_v1(db: &mut DB::Connection) -> sqlx::Result<Vec<String>> {

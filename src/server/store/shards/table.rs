@@ -2,9 +2,7 @@
 
 use async_trait::async_trait;
 use futures_util::TryStreamExt;
-use sqlx::{
-    ColumnIndex, Decode, Encode, Executor, IntoArguments, Pool, Row, Type, query, query_scalar,
-};
+use sqlx::{Pool, Row, query, query_scalar};
 use uuid::Uuid;
 
 use super::{Part, PartSum, RoundSize, Shards};
@@ -18,16 +16,7 @@ pub struct ShardTable<DB: Dialect> {
     writer: Writer<Part>,
 }
 
-impl<DB: Dialect> ShardTable<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-{
+impl<DB: Dialect> ShardTable<DB> {
     pub fn new(readers: Pool<DB>, writers: Pool<DB>) -> Self {
         Self { readers, writer: Writer::on(writers.clone(), Self::commit), writers }
     }
@@ -70,16 +59,7 @@ where
 }
 
 #[async_trait]
-impl<DB: Dialect> Shards for ShardTable<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-{
+impl<DB: Dialect> Shards for ShardTable<DB> {
     async fn put(&self, round: RoundSize, part: Part) -> Result<Written> {
         self.writer.write(round.id, part).await
     }

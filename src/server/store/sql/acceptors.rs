@@ -1,6 +1,6 @@
 //! The statements on `acceptors`.
 
-use sqlx::{ColumnIndex, Decode, Encode, Executor, IntoArguments, Type, query, query_as};
+use sqlx::{query, query_as};
 use uuid::Uuid;
 use veilsum_protocol::agreement::paxos::{Acceptor, Ballot, Decision, Proposal};
 
@@ -12,20 +12,7 @@ use crate::server::store::{Result, StoredAcceptor, Written};
 type Row =
     (i64, i64, Option<String>, Option<i64>, Option<String>, Option<Vec<u8>>, Option<Vec<u8>>);
 
-impl<DB: Dialect> SqlStore<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Type<DB>,
-    for<'a> Option<i64>: Encode<'a, DB>,
-    for<'a> Option<&'a str>: Encode<'a, DB>,
-    for<'a> Option<&'a [u8]>: Encode<'a, DB>,
-{
+impl<DB: Dialect> SqlStore<DB> {
     pub(super) async fn read_acceptor(
         &self,
         round: Uuid,

@@ -1,23 +1,13 @@
 //! The statements on `declarations`.
 
-use sqlx::{ColumnIndex, Decode, Encode, Executor, IntoArguments, Type, query, query_as};
+use sqlx::{query, query_as};
 use uuid::Uuid;
 
 use super::{SqlStore, parse_id, to_u32};
 use crate::server::store::dialect::Dialect;
 use crate::server::store::{Declaration, Record, Result, SignedDeclaration, Written};
 
-impl<DB: Dialect> SqlStore<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Type<DB>,
-{
+impl<DB: Dialect> SqlStore<DB> {
     /// The caller has locked the name, so no other replica can take the same position meanwhile.
     pub(super) async fn write_declaration(
         db: &mut DB::Connection,

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use sqlx::{ColumnIndex, Decode, Encode, Executor, IntoArguments, Pool, Type, query, query_scalar};
+use sqlx::{Pool, query, query_scalar};
 use uuid::Uuid;
 
 use super::dialect::Dialect;
@@ -37,20 +37,7 @@ enum Change {
     Name(Uuid, SignedDeclaration),
 }
 
-impl<DB: Dialect> SqlStore<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Type<DB>,
-    for<'a> Option<i64>: Encode<'a, DB>,
-    for<'a> Option<&'a str>: Encode<'a, DB>,
-    for<'a> Option<&'a [u8]>: Encode<'a, DB>,
-{
+impl<DB: Dialect> SqlStore<DB> {
     pub fn new(
         readers: Pool<DB>,
         writers: Pool<DB>,
@@ -133,20 +120,7 @@ where
 }
 
 #[async_trait]
-impl<DB: Dialect> Store for SqlStore<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Type<DB>,
-    for<'a> Option<i64>: Encode<'a, DB>,
-    for<'a> Option<&'a str>: Encode<'a, DB>,
-    for<'a> Option<&'a [u8]>: Encode<'a, DB>,
-{
+impl<DB: Dialect> Store for SqlStore<DB> {
     async fn round(&self, round: Uuid) -> Result<Option<Stored>> {
         Self::look_up(&mut *self.readers.acquire().await?, round).await
     }

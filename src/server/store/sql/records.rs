@@ -1,25 +1,13 @@
 //! The statements on `records`.
 
-use sqlx::{
-    ColumnIndex, Decode, Encode, Executor, IntoArguments, Type, query, query_as, query_scalar,
-};
+use sqlx::{query, query_as, query_scalar};
 use uuid::Uuid;
 
 use super::{SqlStore, damaged, to_u32};
 use crate::server::store::dialect::{Dialect, with_list};
 use crate::server::store::{Kind, Record, Result, Written};
 
-impl<DB: Dialect> SqlStore<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> Vec<u8>: Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> &'a [u8]: Encode<'a, DB> + Type<DB>,
-{
+impl<DB: Dialect> SqlStore<DB> {
     /// The caller has locked the round, so no other replica can take the same position or store a
     /// rival decision meanwhile.
     pub(super) async fn write_record(

@@ -1,8 +1,6 @@
 //! The statements on `rounds`, `names` and `tombstones`. No id is in more than one of the three.
 
-use sqlx::{
-    ColumnIndex, Decode, Encode, Executor, IntoArguments, Type, query, query_as, query_scalar,
-};
+use sqlx::{query, query_as, query_scalar};
 use uuid::Uuid;
 
 use super::{SqlStore, parse_id};
@@ -12,16 +10,7 @@ use crate::server::store::{
     Admission, NewRound, Quota, Result, RoundSummary, SETTLE_SECONDS, Stored,
 };
 
-impl<DB: Dialect> SqlStore<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    DB::Arguments: IntoArguments<DB>,
-    usize: ColumnIndex<DB::Row>,
-    for<'a> i64: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> String: Encode<'a, DB> + Decode<'a, DB> + Type<DB>,
-    for<'a> &'a str: Encode<'a, DB> + Type<DB>,
-    for<'a> Option<&'a str>: Encode<'a, DB>,
-{
+impl<DB: Dialect> SqlStore<DB> {
     pub(super) async fn look_up(db: &mut DB::Connection, id: Uuid) -> Result<Option<Stored>> {
         let sql = "SELECT 'rounds', spec FROM rounds WHERE round = $1 \
                    UNION ALL SELECT 'names', NULL FROM names WHERE register = $1 \
