@@ -26,7 +26,9 @@ use crate::server::parse_json;
 use crate::server::store::postgres::{Parameters, Target};
 use crate::{Federation, Identity, Scheme, tensor, units};
 
-pub use crate::tensor::excluded;
+pub use veilsum_protocol::messages::same::Label;
+
+pub use crate::tensor::{compared, excluded};
 
 static FEDERATION: LazyLock<Federation> = LazyLock::new(|| {
     let urls = (1..=6).map(|n| format!("https://server-{n}.example")).collect();

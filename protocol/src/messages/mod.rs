@@ -5,6 +5,7 @@ pub mod federation;
 pub mod join;
 pub mod options;
 pub mod record;
+pub mod same;
 pub mod setup;
 pub mod signed;
 pub mod spec;

@@ -13,6 +13,13 @@ pub enum InputError {
          one of {examples:?}, with * for any part of it"
     )]
     NothingExcluded { pattern: String, examples: Vec<String> },
+    #[error(
+        "the pattern {pattern:?} in same matches nothing that is not excluded. It must match a \
+         whole name, such as one of {examples:?}, with * for any part of it"
+    )]
+    NothingCompared { pattern: String, examples: Vec<String> },
+    #[error("same and exclude leave no tensor to add up; narrow their patterns")]
+    AllCompared,
     #[error("exclude matches every tensor, so there is nothing to send; narrow its patterns")]
     AllExcluded,
     #[error(
