@@ -8,6 +8,7 @@ mod json;
 mod npy;
 mod npz;
 mod safetensors;
+mod same_file;
 #[cfg(all(test, feature = "server"))]
 mod tests;
 
@@ -20,6 +21,7 @@ use bytes::Bytes;
 pub use contents::Checkpoint;
 #[cfg(feature = "server")]
 pub use json::write as write_json;
+pub use same_file::read_same_file;
 
 use crate::Tensors;
 use crate::text::printable;
@@ -55,6 +57,8 @@ enum Problem {
     Json(#[from] json::JsonProblem),
     #[error(transparent)]
     Index(#[from] index::IndexProblem),
+    #[error(transparent)]
+    SameFile(#[from] same_file::SameFileProblem),
     #[error("a .npy file holds one tensor and there are {0}; use .npz or .safetensors")]
     SeveralTensors(usize),
     #[error("NumPy has no bfloat16, which tensor {0:?} is; use .safetensors")]
