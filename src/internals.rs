@@ -18,8 +18,8 @@ use veilsum_protocol::params::version::Protocol;
 use veilsum_protocol::secagg::ledger::Ledger;
 
 use crate::api::{
-    AcceptorState, AggregateRequest, Feed, Lookup, Problem, Records, RoundSpec, ShareSum,
-    ShareSumRequest, SignedProposal, Symbol, differences,
+    AbsenceList, AcceptorState, AggregateRequest, Feed, Lookup, Problem, Records, RoundSpec,
+    ShareSum, ShareSumRequest, SignedAbsence, SignedProposal, Symbol, differences,
 };
 use crate::federation::{Trial, token};
 use crate::server::parse_json;
@@ -37,6 +37,11 @@ static FEDERATION: LazyLock<Federation> = LazyLock::new(|| {
     trial.identities = (1..=3).map(|n| Identity::from_seed(Seed::from([n; 32]))).collect();
     Federation::parse(trial.to_toml().as_bytes()).expect("a trial is valid")
 });
+
+/// The `format` of a federation file.
+pub fn format(federation: &Federation) -> u32 {
+    federation.protocol.number()
+}
 
 /// Reads `bytes` as every type of tensor file, and quantises whatever comes out.
 pub fn read_tensor_file(bytes: &[u8]) {
@@ -56,6 +61,7 @@ pub fn read_tensor_file(bytes: &[u8]) {
                 max_weight,
                 clip,
                 dequantise,
+                max_norm: None,
                 cohort: 3,
                 calibration: None,
             };
@@ -96,7 +102,13 @@ pub fn read_message(bytes: &[u8]) {
     if let Ok(spec) = parse_json::<RoundSpec>(bytes) {
         let details = Default::default();
         let _ = differences(&spec, &RoundSpec { details, ..spec.clone() }, [""; 2]);
-        let _ = Setup::adopt(&federation.shared(), "client-1", uuid::Uuid::nil(), &spec);
+        let _ = Setup::adopt(
+            &federation.shared(),
+            "client-1",
+            uuid::Uuid::nil(),
+            &spec,
+            &Default::default(),
+        );
     }
     let _ = (parse_json::<AggregateRequest>(bytes), parse_json::<Vec<Symbol>>(bytes));
     let _ = (
@@ -106,6 +118,7 @@ pub fn read_message(bytes: &[u8]) {
         parse_json::<SignedProposal>(bytes),
     );
     let _ = (parse_json::<Feed>(bytes), parse_json::<ShareSum>(bytes));
+    let _ = (parse_json::<SignedAbsence>(bytes), parse_json::<AbsenceList>(bytes));
     let _ = (parse_json::<AcceptorState>(bytes), parse_json::<Problem>(bytes));
     let _ = token::verify(federation, "server-1", &String::from_utf8_lossy(bytes), 0);
     let _ = Declaration::from_bytes(bytes);

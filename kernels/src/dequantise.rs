@@ -4,7 +4,7 @@ use crate::fixed_point::{SHIFT, halves, integer};
 use crate::read;
 
 /// The number of values that 32 random bits can take.
-const DRAWS: f64 = (1_u64 << 32) as f64;
+pub(crate) const DRAWS: f64 = (1_u64 << 32) as f64;
 
 /// How far apart the values of a float type are.
 #[derive(Clone, Copy)]
@@ -24,7 +24,7 @@ impl Spacing {
     /// The reals that round to `value`: the offset of their end nearest to zero, and their width.
     /// The width has the sign of `value`, and both are zero for a zero.
     #[inline(always)]
-    fn interval(self, value: f64) -> (f64, f64) {
+    pub(crate) fn interval(self, value: f64) -> (f64, f64) {
         let power = f64::from_bits(value.to_bits() & f64::INFINITY.to_bits());
         let scale = if value == 0.0 { 0.0 } else { power.max(self.least_normal).copysign(value) };
         // The value below a power of two is half as far away as the one above it.
@@ -36,7 +36,7 @@ impl Spacing {
 
 /// Converts through the float's bits, since a cast from an unsigned integer would not vectorise.
 #[inline(always)]
-fn as_float(draw: u64) -> f64 {
+pub(crate) fn as_float(draw: u64) -> f64 {
     f64::from_bits(SHIFT.to_bits() + draw) - SHIFT
 }
 

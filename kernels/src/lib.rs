@@ -25,6 +25,7 @@ pub mod gaussian;
 pub mod keystream;
 pub mod limbs;
 pub mod symbols;
+pub mod update;
 mod word;
 
 pub use word::Word;

@@ -1,6 +1,6 @@
 //! `veilsum._native`: bytes in, bytes out. The typed package above it deals with arrays.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::{Mutex, mpsc};
@@ -9,6 +9,7 @@ use std::time::Duration;
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 use tokio::runtime::Runtime;
+use veilsum::internals::Label;
 use veilsum::{Budget, DType, Error, Options, Scheme, Tensor, Tensors};
 
 pyo3::import_exception!(veilsum._errors, VeilsumError);
@@ -18,6 +19,7 @@ pyo3::import_exception!(veilsum._errors, RoundError);
 pyo3::import_exception!(veilsum._errors, AlreadyJoinedError);
 pyo3::import_exception!(veilsum._errors, RoundTimeoutError);
 pyo3::import_exception!(veilsum._errors, CheckError);
+pyo3::import_exception!(veilsum._errors, DeclinedError);
 
 /// How soon Ctrl-C is noticed. A result never waits for it.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
@@ -27,9 +29,16 @@ type Flat<Bytes> = (String, String, Vec<usize>, Bytes);
 /// A result's tensors, and the rest of it as JSON.
 type Finished<'py> = (Vec<Flat<Bound<'py, PyArray1<u8>>>>, String);
 
+/// One leaf that `same` matches.
+#[derive(FromPyObject)]
+enum Leaf<'py> {
+    Json(String),
+    Tensor(Flat<PyReadonlyArray1<'py, u8>>),
+}
+
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
-struct Settings {
+struct Settings<'py> {
     weight: Option<f64>,
     field: Option<String>,
     bound: Option<f64>,
@@ -38,6 +47,11 @@ struct Settings {
     dequantise: bool,
     dp_clip: Option<f64>,
     dp_noise: Option<f64>,
+    max_norm: Option<f64>,
+    since: Option<Vec<Flat<PyReadonlyArray1<'py, u8>>>>,
+    same: BTreeMap<String, BTreeMap<String, Leaf<'py>>>,
+    same_files: Vec<PathBuf>,
+    tells_refusal: bool,
     cohort: Option<Vec<String>>,
     min_clients: Option<i64>,
     grace: f64,
@@ -45,7 +59,7 @@ struct Settings {
     downlink: String,
 }
 
-impl Settings {
+impl Settings<'_> {
     fn into_options(self) -> PyResult<Options> {
         let seconds = |name: &str, value: f64| {
             let refusal = |_| {
@@ -56,9 +70,15 @@ impl Settings {
             Duration::try_from_secs_f64(value).map_err(refusal)
         };
         let field = self.field.map(|name| name.parse()).transpose().map_err(setup_error)?;
-        Ok(field
-            .into_iter()
-            .fold(Options::default(), Options::field)
+        let mut options = field.into_iter().fold(Options::default(), Options::field);
+        for (pattern, leaves) in self.same {
+            let leaves = leaves.into_iter().map(|(name, leaf)| label(name, leaf));
+            options = options.labels(&pattern, leaves.collect::<PyResult<_>>()?);
+        }
+        Ok((self.same_files.into_iter().fold(options, Options::same_file))
+            .since(self.since.map(copy_all).transpose()?)
+            .max_norm(self.max_norm)
+            .tells_refusal(self.tells_refusal)
             .weight(self.weight)
             .bound(self.bound)
             .max_weight(self.max_weight)
@@ -98,6 +118,11 @@ impl Client {
         self.0.name()
     }
 
+    #[getter]
+    fn format(&self) -> u32 {
+        veilsum::internals::format(self.0.federation())
+    }
+
     /// `report` is called now and then with new warnings and whether the round has ended.
     /// It ends the round by raising.
     fn run<'py>(
@@ -105,30 +130,23 @@ impl Client {
         operation: &str,
         round: &str,
         tensors: Vec<Flat<PyReadonlyArray1<'py, u8>>>,
-        settings: Settings,
+        settings: Settings<'py>,
         report: &Bound<'py, PyAny>,
     ) -> PyResult<Finished<'py>> {
-        let (py, (sender, warnings)) = (report.py(), mpsc::channel());
-        let options = (settings.into_options()?)
-            .on_warning(move |message, is_alarm| _ = sender.send((message.to_owned(), is_alarm)));
-        let input = tensors.into_iter().map(copy_in).collect::<PyResult<Tensors>>()?;
-        let mut round = Box::pin(async {
-            match operation {
-                "sum" => self.0.sum(round, input, &options).await,
-                "mean" => self.0.mean(round, input, &options).await,
-                _ => self.0.fetch(round, &options).await,
+        let py = report.py();
+        let is_private = settings.dp_clip.or(settings.dp_noise).is_some();
+        let tells_refusal = settings.tells_refusal && !is_private && operation != "fetch";
+        let copied = settings.into_options().and_then(|options| Ok((options, copy_all(tensors)?)));
+        let (options, input) = copied.inspect_err(|error| {
+            if tells_refusal && error.is_instance_of::<InputError>(py) {
+                self.refuse(py, round);
             }
-        });
-        let runtime = runtime()?;
-        let outcome = loop {
-            let slice = async { tokio::time::timeout(SIGNAL_INTERVAL, &mut round).await };
-            let ending = py.detach(|| runtime.block_on(slice)).ok();
-            report.call1((Vec::from_iter(warnings.try_iter()), ending.is_some()))?;
-            match ending {
-                Some(result) => break result.map_err(round_error)?,
-                None => py.check_signals()?,
-            }
-        };
+        })?;
+        let outcome = wait(options, report, async |options| match operation {
+            "sum" => self.0.sum(round, input, &options).await,
+            "mean" => self.0.mean(round, input, &options).await,
+            _ => self.0.fetch(round, &options).await,
+        })?;
         let summary = serde_json::to_string(&outcome)
             .map_err(|error| VeilsumError::new_err(error.to_string()))?;
         let flat = |(name, tensor): (String, Tensor)| {
@@ -140,6 +158,38 @@ impl Client {
             )
         };
         Ok((outcome.value.into_iter().map(flat).collect(), summary))
+    }
+
+    fn decline(&self, round: &str, reason: &str, report: &Bound<'_, PyAny>) -> PyResult<bool> {
+        wait(Options::default(), report, async |options| {
+            self.0.decline(round, reason, &options).await
+        })
+    }
+
+    fn refuse(&self, py: Python<'_>, round: &str) {
+        if let Ok(runtime) = runtime() {
+            py.detach(|| runtime.block_on(self.0.refuse(round)));
+        }
+    }
+}
+
+/// Runs a call with the GIL released, and passes its warnings to `report`.
+fn wait<T: Send, F: Future<Output = Result<T, Error>> + Send>(
+    options: Options,
+    report: &Bound<'_, PyAny>,
+    call: impl FnOnce(Options) -> F,
+) -> PyResult<T> {
+    let (py, runtime, (sender, warnings)) = (report.py(), runtime()?, mpsc::channel());
+    let listener = move |message: &str, is_alarm| _ = sender.send((message.to_owned(), is_alarm));
+    let mut call = Box::pin(call(options.on_warning(listener)));
+    loop {
+        let slice = async { tokio::time::timeout(SIGNAL_INTERVAL, &mut call).await };
+        let ending = py.detach(|| runtime.block_on(slice)).ok();
+        report.call1((Vec::from_iter(warnings.try_iter()), ending.is_some()))?;
+        match ending {
+            Some(result) => return result.map_err(round_error),
+            None => py.check_signals()?,
+        }
     }
 }
 
@@ -192,12 +242,35 @@ fn excluded(names: Vec<String>, patterns: Vec<String>) -> PyResult<BTreeSet<Stri
     veilsum::internals::excluded(&names, &patterns).map_err(|error| round_error(error.into()))
 }
 
+#[pyfunction]
+fn compared(names: Vec<String>, pattern: &str) -> PyResult<BTreeSet<String>> {
+    veilsum::internals::compared(&names, pattern).map_err(|error| round_error(error.into()))
+}
+
 /// The budget as JSON, from the noise or else from ε.
 #[pyfunction]
 fn budget(known: f64, is_noise: bool, rounds: u64, delta: f64) -> PyResult<String> {
     let work_out = if is_noise { Budget::of_noise } else { Budget::of_epsilon };
     serde_json::to_string(&work_out(known, rounds, delta).map_err(setup_error)?)
         .map_err(setup_error)
+}
+
+fn label(name: String, leaf: Leaf<'_>) -> PyResult<(String, Label)> {
+    let label = match leaf {
+        Leaf::Tensor(flat) => Label::Tensor(copy_in(flat)?.1),
+        // The parser's own message could quote the label.
+        Leaf::Json(text) => Label::Json(serde_json::from_str(&text).map_err(|_| {
+            InputError::new_err(format!(
+                "{name:?} cannot be compared, since it is nested too deeply or is not valid text; \
+                 name it in exclude"
+            ))
+        })?),
+    };
+    Ok((name, label))
+}
+
+fn copy_all(tensors: Vec<Flat<PyReadonlyArray1<'_, u8>>>) -> PyResult<Tensors> {
+    tensors.into_iter().map(copy_in).collect()
 }
 
 /// Copied, because other threads may change the caller's arrays once the GIL is released.
@@ -241,12 +314,17 @@ fn setup_error(error: impl ToString) -> PyErr {
 fn round_error(error: Error) -> PyErr {
     let message = error.to_string();
     match error {
-        Error::Federation(_) | Error::Key(_) | Error::Setup(_) => SetupError::new_err(message),
-        Error::Input(_) | Error::ZeroWeight | Error::Overflow { .. } => {
+        Error::Federation(_) | Error::Key(_) | Error::Setup(_) | Error::File(_) => {
+            SetupError::new_err(message)
+        }
+        Error::Input(_) | Error::ZeroWeight | Error::Overflow { .. } | Error::OtherStart => {
             InputError::new_err(message)
         }
         Error::AlreadyJoined { .. } | Error::OtherSet { .. } | Error::DamagedJournal { .. } => {
             AlreadyJoinedError::new_err(message)
+        }
+        Error::Declined { clients, .. } => {
+            DeclinedError::new_err((message, BTreeMap::from_iter(clients)))
         }
         Error::CheckFailed { .. } => CheckError::new_err(message),
         Error::Timeout(timeout) => {
@@ -263,6 +341,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Client>()?;
     module.add_class::<LocalFederation>()?;
     module.add_function(wrap_pyfunction!(budget, module)?)?;
+    module.add_function(wrap_pyfunction!(compared, module)?)?;
     module.add_function(wrap_pyfunction!(excluded, module)?)?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

@@ -25,6 +25,8 @@ const DERIVED: [&str; 10] = [
 const WRAPPERS: [(&str, &str); 2] =
     [("module", "DataParallel or DistributedDataParallel"), ("_orig_mod", "torch.compile")];
 
+const ABSENT: &str = "absent";
+
 struct Difference {
     path: String,
     theirs: String,
@@ -43,9 +45,13 @@ pub fn differences(
     let mut found = Vec::new();
     compare("", &theirs.to_value(), &yours.to_value(), &mut found);
     // Dequantising bears on the choice of the field.
-    let sets_the_field = found.iter().any(|found| found.path == "details.dequantise");
+    let differs = |path: &str| found.iter().any(|found| found.path == path);
+    let sets_the_field = differs("details.dequantise");
+    let sets_dequantise = differs("details.since") || differs("details.max_norm");
     let is_derived = |Difference { path, .. }: &Difference| {
-        DERIVED.contains(&&**path) || sets_the_field && path == "field"
+        DERIVED.contains(&&**path)
+            || sets_the_field && path == "field"
+            || sets_dequantise && path == "details.dequantise"
     };
     if !found.iter().all(is_derived) {
         found.retain(|difference| !is_derived(difference));
@@ -60,9 +66,22 @@ pub fn differences(
         );
     }
     let line = |Difference { path, theirs, yours }: &Difference| {
-        format!("{path} is {theirs} in {place} but {yours} in {own_place}")
+        let hashed = what_is_hashed(path).filter(|_| theirs != ABSENT && yours != ABSENT);
+        match hashed {
+            Some(what) => format!("{what} is not the same in {place} as in {own_place}"),
+            None => format!("{path} is {theirs} in {place} but {yours} in {own_place}"),
+        }
     };
     found.iter().take(4).map(line).collect::<Vec<_>>().join("; ")
+}
+
+/// What the hash at `path` stands for, if it is a hash. Its digits would tell a user nothing.
+fn what_is_hashed(path: &str) -> Option<String> {
+    let (labels, file) =
+        (path.strip_prefix("details.same."), path.strip_prefix("details.same_files."));
+    (labels.map(|pattern| format!("what {pattern:?} matches")))
+        .or(file.map(|name| format!("the file {name:?}")))
+        .or((path == "details.since").then(|| "the starting model (since)".to_owned()))
 }
 
 fn tensors(spec: &RoundSpec) -> Option<&Map<String, Value>> {
@@ -93,7 +112,11 @@ fn wrapper_prefix(theirs: &RoundSpec, yours: &RoundSpec, places: [&str; 2]) -> O
 }
 
 fn compare(path: &str, theirs: &Value, yours: &Value, found: &mut Vec<Difference>) {
-    if let (Value::Object(their_map), Value::Object(your_map)) = (theirs, yours) {
+    // Where only one side compares labels, each pattern or file is still named by itself.
+    let none = Map::new();
+    let is_of_labels = ["details.same", "details.same_files"].contains(&path);
+    let entries = |value| Value::as_object(value).or(is_of_labels.then_some(&none));
+    if let (Some(their_map), Some(your_map)) = (entries(theirs), entries(yours)) {
         let only_yours = your_map.keys().filter(|key| !their_map.contains_key(*key));
         for key in their_map.keys().chain(only_yours) {
             let segment = printable(key, 100);
@@ -102,7 +125,8 @@ fn compare(path: &str, theirs: &Value, yours: &Value, found: &mut Vec<Difference
         }
     } else if theirs != yours && found.len() < 100 {
         let show = |value: &Value| match value {
-            Value::Null => "absent".to_owned(),
+            Value::Null => ABSENT.to_owned(),
+            _ if what_is_hashed(path).is_some() => "given".to_owned(),
             value => printable(&value.to_string(), 100),
         };
         found.push(Difference { path: path.to_owned(), theirs: show(theirs), yours: show(yours) });

@@ -8,6 +8,7 @@ mod values;
 
 use serde::{Deserialize, Serialize};
 use veilsum_protocol::agreement::paxos::{Acceptor, Ballot, Proposal};
+use veilsum_protocol::messages::absence::{Absence, AbsenceKind};
 use veilsum_protocol::messages::record::{Kind, Record};
 
 pub use difference::differences;
@@ -121,6 +122,26 @@ wire_types! {
         pub notices: Vec<SignedRecord>,
     }
 
+    /// A client's word that it has no input for the rounds under a name.
+    #[serde(deny_unknown_fields)]
+    pub struct SignedAbsence {
+        #[cfg_attr(test, schema(value_type = schemas::AbsenceKind))]
+        pub kind: AbsenceKind,
+        pub sender: String,
+        /// Counted with the sender's declarations. One with a higher number cancels the notice.
+        pub number: u32,
+        /// One line of up to 200 bytes. It is empty in a refusal.
+        pub reason: String,
+        pub signature: Base64,
+    }
+
+    /// Each client's latest absence notice under a name.
+    pub struct AbsenceList {
+        /// Pass this as `after` in the next call. It is 0 for an empty list.
+        pub next: u32,
+        pub notices: Vec<SignedAbsence>,
+    }
+
     /// Opens the ballot (counter, caller).
     #[serde(deny_unknown_fields)]
     pub struct Prepare {
@@ -192,6 +213,18 @@ impl From<SignedRecord> for Record {
 impl FromIterator<Record> for Records {
     fn from_iter<I: IntoIterator<Item = Record>>(records: I) -> Self {
         Self { records: records.into_iter().map(Into::into).collect() }
+    }
+}
+
+impl From<Absence> for SignedAbsence {
+    fn from(Absence { kind, sender, number, reason, signature }: Absence) -> Self {
+        Self { kind, sender, number, reason, signature: Base64(signature) }
+    }
+}
+
+impl From<SignedAbsence> for Absence {
+    fn from(SignedAbsence { kind, sender, number, reason, signature }: SignedAbsence) -> Self {
+        Self { kind, sender, number, reason, signature: signature.0 }
     }
 }
 

@@ -42,6 +42,8 @@ pub struct RoundSpec {
     #[schema(nullable = false)]
     pub range: Option<RangeLengths>,
     /// Whatever else the clients must agree on. The server compares it and does not interpret it.
+    /// veilsum's clients put their tensors' layout and their options here, among them `max_norm`
+    /// and the hashes of `same`, `same_files` and `since`.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[schema(value_type = Object)]
     pub details: Map<String, Value>,
@@ -82,6 +84,14 @@ pub enum Kind {
     Done,
 }
 
+/// A client that has `refused` its own input may call again. One that has `declined` will not come.
+#[derive(Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum AbsenceKind {
+    Refused,
+    Declined,
+}
+
 /// One of a round's two decisions.
 #[derive(Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -102,6 +112,7 @@ pub struct Ballot {
 #[test]
 fn each_schema_has_the_json_of_the_type_that_it_describes() {
     use veilsum_protocol::agreement::paxos;
+    use veilsum_protocol::messages::absence::AbsenceKind::{Declined, Refused};
     use veilsum_protocol::messages::{record, spec};
 
     fn assert_describes<Schema: Serialize + serde::de::DeserializeOwned>(value: impl Serialize) {
@@ -123,6 +134,7 @@ fn each_schema_has_the_json_of_the_type_that_it_describes() {
     });
     assert_describes::<Field>(crate::Field::M61);
     assert_describes::<Vec<Kind>>(record::Kind::ALL);
+    assert_describes::<Vec<AbsenceKind>>([Refused, Declined]);
     assert_describes::<Vec<Decision>>([paxos::Decision::Joined, paxos::Decision::Uploaded]);
     assert_describes::<Ballot>(paxos::Ballot::new(1, "a"));
 }

@@ -94,7 +94,7 @@ impl SpecWatcher {
     }
 
     /// Warns of clients with another spec, and returns only if waiting for them is no use.
-    pub async fn watch(&self, session: &Session, own: Declaration) -> Error {
+    pub async fn watch(&self, session: &Session, own: Declaration, follows_decline: bool) -> Error {
         let (setup, links) = (session.setup(), &*session.channel.links);
         // A healthy round has gone on before the first of these is sent.
         let poll = async |server: ServerId, after: u32, pause: Duration| {
@@ -119,7 +119,9 @@ impl SpecWatcher {
             };
             let news = genuine(links, setup.name, feed, is_known).await.into_iter();
             votes.hear(server, news.filter_map(|(c, d)| Some((setup.position(&c)?, d))).collect());
-            self.has_support.update(|is| *is = votes.has_support((setup.own, own), &setup.terms));
+            self.has_support.update(|is| {
+                *is = votes.has_support((setup.own, own), &setup.terms, follows_decline)
+            });
             let Some(SpecMismatch { rounds, is_decisive }) =
                 votes.mismatch((setup.own, own), setup.terms.cohort(), &setup.scheme)
             else {

@@ -8,14 +8,14 @@ use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
 use veilsum_protocol::agreement::discovery::{Discovery, TwoResults};
 use veilsum_protocol::messages::record::Record;
-use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
 use super::declarations;
-use super::error::{Error, SetupError, Timeout};
+use super::error::Error;
 use super::links::{Call, Failure, Links};
 use super::options::Stage;
+use super::timeout::Timeout;
 use super::timers::{DISCOVERY_PAUSE, LINK_GRACE};
 use crate::api::{Feed, ProblemKind, RoundSpec};
 
@@ -25,7 +25,7 @@ pub async fn discover(
     name: Uuid,
     unfinished: Option<Uuid>,
     patience: Duration,
-) -> Result<Setup, Error> {
+) -> Result<RoundSpec, Error> {
     let (scheme, mut rounds) = (links.federation.scheme, Discovery::default());
     let mut troubles: PerServer<_> = links.servers().map(|_| Some("silent".to_owned())).collect();
     let search = async {
@@ -67,9 +67,7 @@ pub async fn discover(
             }
         }
         let choice = rounds.choice(unfinished).ok_or_else(|| links.refusal_error(&refusals))?;
-        let spec = choice.map_err(|TwoResults(one, other)| Error::TwoResults { one, other })?;
-        let setup = Setup::adopt(&links.federation.shared(), &links.name, name, spec);
-        setup.ok_or(SetupError::ForeignRound.into())
+        choice.cloned().map_err(|TwoResults(one, other)| Error::TwoResults { one, other })
     };
     timeout(patience, search).await.unwrap_or_else(|_| {
         let silent =
@@ -79,8 +77,9 @@ pub async fn discover(
             stage: Stage::Joining,
             missing: rounds.missing(),
             silent: silent.collect(),
-            stragglers: scheme.stragglers(),
+            stragglers: scheme.stragglers() as u32,
             other_spec: None,
+            absences: None,
             dissenting: Box::default(),
             can_resume: true,
         }

@@ -1,17 +1,17 @@
 //! Why a round fails. Each message ends with the next step.
 
+use std::io;
 use std::path::PathBuf;
-use std::time::Duration;
-use std::{fmt, io};
 
-use veilsum_protocol::messages::setup::SpecError;
+use veilsum_protocol::messages::absence::MAX_REASON_BYTES;
+use veilsum_protocol::messages::spec_error::SpecError;
 use veilsum_protocol::numbers::error::{InputError, NoResult};
 use veilsum_protocol::numbers::privacy::error::PrivacyError;
 use veilsum_protocol::params::collusion;
 use veilsum_protocol::params::terms::MAX_COHORT;
 use veilsum_protocol::params::terms::TermsError;
 
-use super::options::Stage;
+use super::timeout::Timeout;
 use crate::federation::{FederationError, KeyError};
 use crate::tensor::FileError;
 use crate::text::list;
@@ -133,14 +133,51 @@ pub enum Error {
          one of the clients: the two sums would reveal that client's input"
     )]
     BeyondRange { tensor: String },
+    #[error(
+        "the result is larger than max_norm allows, so a member broke that limit or lied about its \
+         range{}. Check that every client runs a sound veilsum, then use a new round name. Every \
+         member could decode this result, so do not send the same inputs again without the suspect: \
+         the two results would reveal that client's input",
+        if *has_bound { ", unless the bound is so large that rounding alone exceeds max_norm" } else { "" }
+    )]
+    BeyondNorm { has_bound: bool },
+    #[error(
+        "the clients began from different models, so their updates have no mean. A since of under \
+         256 values is compared in secret, which names nobody. Give every client the same since, \
+         and use a new round name"
+    )]
+    OtherStart,
+    #[error(
+        "{} declined the round, which needs {min_clients} clients. This input was not sent. Call \
+         again under the same name once they will come, or allow dropouts with min_clients",
+        list(&clients.iter().map(with_reason).collect::<Vec<_>>())
+    )]
+    Declined {
+        /// Each client that has declined, with its reason.
+        clients: Vec<(String, String)>,
+        min_clients: usize,
+    },
+    #[error("cannot decline, says the journal {}: {cause}", path.display())]
+    CannotDecline { path: PathBuf, cause: &'static str },
 }
 
 impl Error {
     /// Whether the round has ended with a checked sum that gives no result. No call can change
     /// that.
     pub(super) fn is_about_the_sum(&self) -> bool {
-        matches!(self, Self::ZeroWeight | Self::Overflow { .. } | Self::BeyondRange { .. })
+        matches!(
+            self,
+            Self::ZeroWeight
+                | Self::Overflow { .. }
+                | Self::BeyondRange { .. }
+                | Self::BeyondNorm { .. }
+                | Self::OtherStart
+        )
     }
+}
+
+fn with_reason((client, reason): &(String, String)) -> String {
+    if reason.is_empty() { client.clone() } else { format!("{client} ({reason:?})") }
 }
 
 impl From<PrivacyError> for Error {
@@ -168,6 +205,7 @@ impl From<SpecError> for Error {
                 SetupError::ColludingClients { declared, min_clients, cohort, least }
             }
             SpecError::DequantiseInFormat1 => SetupError::DequantiseInFormat1,
+            SpecError::NeedsFormat2 { option } => SetupError::NeedsFormat2 { option },
             SpecError::TooLarge => SetupError::SpecTooLarge,
             SpecError::Unusable => SetupError::ForeignRound,
         })
@@ -180,6 +218,8 @@ impl From<NoResult> for Error {
             NoResult::ZeroWeight => Self::ZeroWeight,
             NoResult::Overflow { tensor } => Self::Overflow { tensor },
             NoResult::BeyondRange { tensor } => Self::BeyondRange { tensor },
+            NoResult::BeyondNorm { has_bound } => Self::BeyondNorm { has_bound },
+            NoResult::OtherStart => Self::OtherStart,
         }
     }
 }
@@ -235,78 +275,10 @@ pub enum SetupError {
          the option out"
     )]
     DequantiseInFormat1,
-}
-
-/// A round that did not finish in time.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub struct Timeout {
-    /// The time allowed.
-    pub after: Duration,
-    /// The phase that it was in.
-    pub stage: Stage,
-    /// The clients that this phase was still waiting for.
-    pub missing: Vec<String>,
-    /// The servers that did not answer, each with the reason.
-    pub silent: Vec<(String, String)>,
-    pub(super) stragglers: usize,
-    /// Who has another spec, how it differs, and what to do.
-    pub(super) other_spec: Option<String>,
-    /// The clients in `missing` that did sign the phase's notice, but for other joins or another
-    /// set.
-    pub(super) dissenting: Box<[String]>,
-    /// False for a participant that keeps no journal.
-    pub(super) can_resume: bool,
-}
-
-impl fmt::Display for Timeout {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "timed out after {:.1?} while {}.", self.after, self.stage)?;
-        if !self.missing.is_empty() {
-            write!(f, " Missing clients: {}.", list(&self.missing))?;
-        }
-        if !self.dissenting.is_empty() {
-            write!(
-                f,
-                " Other joins or another set were signed by {}, so the name was used before, or \
-                 servers or a client broke the rules.",
-                list(&self.dissenting)
-            )?;
-        }
-        if !self.silent.is_empty() {
-            let silent: Vec<_> =
-                self.silent.iter().map(|(name, why)| format!("{name} ({why})")).collect();
-            write!(f, " Servers that did not answer: {}.", list(&silent))?;
-        }
-        let may_complete = !matches!(self.stage, Stage::Connecting | Stage::Joining);
-        if self.silent.len() > self.stragglers {
-            write!(
-                f,
-                " A client can do without {} only; `veilsum check` tests each link.",
-                self.stragglers
-            )?;
-        } else if let Some(advice) = &self.other_spec {
-            return write!(f, " {advice}.");
-        } else if self.missing.is_empty() {
-            write!(f, " Allow a longer timeout.")?;
-        } else if !may_complete {
-            write!(
-                f,
-                " To do without them, every client needs a lower min_clients and a new round name."
-            )?;
-        }
-        f.write_str(match (self.can_resume, may_complete) {
-            (true, _) => " The same call again takes the round up where it stopped.",
-            (false, true) => " With no journal this client cannot rejoin, but fetch may yet work.",
-            (false, false) => " With no journal this client cannot rejoin under this name.",
-        })?;
-        if may_complete {
-            write!(
-                f,
-                " Do not send the same inputs again without one of the clients, by cohort or by \
-                 min_clients: the two results would reveal that client's input."
-            )?;
-        }
-        Ok(())
-    }
+    #[error(
+        "{option} needs format 2; set format = 2 in every copy of the federation file, or do without it"
+    )]
+    NeedsFormat2 { option: &'static str },
+    #[error("a reason must be one line of at most {MAX_REASON_BYTES} bytes; shorten it")]
+    Reason,
 }

@@ -1,5 +1,6 @@
 //! The client: links to the servers, and the round driven over them.
 
+mod absences;
 mod channel;
 mod declarations;
 mod discover;
@@ -11,8 +12,10 @@ pub(crate) mod links;
 mod notices;
 mod options;
 mod phases;
+mod prepare;
 mod round;
 mod session;
+mod timeout;
 mod timers;
 mod warnings;
 mod watched;
@@ -24,19 +27,22 @@ use rand::rngs::StdRng;
 use uuid::Uuid;
 use veilsum_protocol::agreement::name_reuse::is_corroborated;
 use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::numbers::error::InputError;
 use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::numbers::tensor::Tensors;
-use veilsum_protocol::secagg::input::CheckedInput;
+use veilsum_protocol::numbers::warnings::of_weight;
 use veilsum_protocol::secagg::ledger::Purpose;
 
-pub use error::{Error, SetupError, Timeout};
+pub use error::{Error, SetupError};
 pub use options::{Options, Outcome, Progress, Stage, Traffic};
+pub use timeout::Timeout;
 
 use crate::federation::{Federation, Identity};
 use crate::{compute, system_rng};
 use journal::{OpenJournal, StateDir};
 use links::Links;
 use links::transport::{HttpTransport, Transport};
+use prepare::Prepared;
 use round::Sessions;
 
 /// One member of a federation. It is cheap to clone and can run several rounds at once.
@@ -103,9 +109,31 @@ impl Client {
 
     /// Gets the result of a round whose cohort this client is in, without adding to it.
     /// If a call of this client was cut short after an upload, this finishes its part.
-    /// Of `options`, only the grace, timeout, downlink and progress apply.
+    /// Of `options`, only the grace, timeout, downlink and progress apply, and also `since` and
+    /// `same_file`, which must be the round's.
     pub async fn fetch(&self, round: &str, options: &Options) -> Result<Outcome, Error> {
         self.fetch_with(round, options, system_rng()).await
+    }
+
+    /// Tells the others not to wait for this client. They and the servers can read the `reason`. The
+    /// client may still come under the same name. Of `options`, only the timeout applies.
+    ///
+    /// Returns false if the servers are of a release that cannot pass this on.
+    pub async fn decline(
+        &self,
+        round: &str,
+        reason: &str,
+        options: &Options,
+    ) -> Result<bool, Error> {
+        self.sender(round)?.decline(reason, options.timeout, &options.warnings).await
+    }
+
+    /// For callers that reject an input before it gets here: tells the others, if that is quick.
+    #[doc(hidden)]
+    pub async fn refuse(&self, round: &str) {
+        if let Ok(sender) = self.sender(round) {
+            absences::refuse(sender).await;
+        }
     }
 
     pub(crate) fn with_transport(
@@ -140,10 +168,11 @@ impl Client {
         options: &Options,
         mut rng: StdRng,
     ) -> Result<(Outcome, OpenJournal), Error> {
-        let setup = Arc::new(self.propose(round, operation, &input, options)?);
-        let (checking, weight) = (setup.clone(), options.spec.weight.unwrap_or(1.0));
-        let check = move || CheckedInput::new(checking, input, weight);
-        let input = compute::run(setup.encoding.symbols, check).await?;
+        let prepared = prepare::prepare(&self.links, round, operation, input, options).await;
+        let Prepared { setup, input, mut labels } = match prepared {
+            Ok(prepared) => prepared,
+            Err(error) => return Err(self.tell_of(error, round, options).await),
+        };
         if let Some(advice) =
             self.federation().advice_to_dequantise().filter(|_| setup.lacks_dequantising())
         {
@@ -151,12 +180,21 @@ impl Client {
         }
         let path = self.journal_path(setup.name);
         let journal = OpenJournal::open(path, &setup, &options.warnings, &mut rng).await?;
-        let (clipped, warnings) = (input.checked().clipped, input.checked().warnings.clone());
+        let checked = input.checked();
+        let (clipped, update_norm, warnings) =
+            (checked.clipped, checked.norm, checked.warnings.clone());
         let input = journal.bind(&setup, input).await?;
-        let sessions = Sessions::open(&self.links, setup, options, rng);
+        let sessions = Sessions::open(&self.links, setup.clone(), options, rng);
         let result = sessions.take_part(Some(input), &journal).await;
-        let mut outcome = Outcome { clipped, ..self.note_failure(result, &journal).await? };
+        let mut outcome =
+            Outcome { clipped, update_norm, ..self.note_failure(result, &journal).await? };
+        outcome.value.append(&mut labels);
         outcome.warnings.splice(..0, warnings);
+        let weights = options.spec.weight.zip(outcome.total_weight).filter(|_| outcome.contributed);
+        if let Some(share) = weights.map(|(own, total)| (own / total).min(1.0)) {
+            outcome.weight_share = Some(share);
+            outcome.warnings.extend(of_weight(share, outcome.contributors.len(), &setup.layout));
+        }
         Ok((outcome, journal))
     }
 
@@ -170,8 +208,12 @@ impl Client {
         let journal = OpenJournal::unfinished(self.journal_path(name), &options.warnings).await;
         let fetch = async {
             let own = journal.as_ref().and_then(OpenJournal::upload).map(|upload| upload.round);
-            let setup =
-                Arc::new(discover::discover(&self.links, name, own, options.timeout).await?);
+            let given = prepare::with_files(options).await?;
+            let spec = discover::discover(&self.links, name, own, options.timeout).await?;
+            let (links, cost) = (self.links.clone(), prepare::cost(&given));
+            let adopt =
+                move || Setup::adopt(&links.federation.shared(), &links.name, name, &spec, &given);
+            let setup = Arc::new(compute::run(cost, adopt).await?);
             let journal =
                 journal.as_ref().filter(|journal| journal.upload() == Some(Purpose::of(&setup)));
             let left = options.timeout.saturating_sub(started.elapsed());
@@ -188,6 +230,7 @@ impl Client {
     }
 
     /// The round that this client would take part in with `input` and `options`.
+    #[cfg(feature = "server")]
     pub(crate) fn propose(
         &self,
         round: &str,
@@ -203,6 +246,29 @@ impl Client {
         journal::path(self.state_dir.as_ref(), &self.links, name)
     }
 
+    fn sender(&self, round: &str) -> Result<absences::Sender<'_>, Error> {
+        let name = self.links.name_id(round)?;
+        Ok(absences::Sender { links: &self.links, name, journal: self.journal_path(name) })
+    }
+
+    /// Tells the others of an `error` in this client's input. With differential privacy it does not,
+    /// since that would be a statement about the data with no noise.
+    async fn tell_of(&self, error: Error, round: &str, options: &Options) -> Error {
+        let is_private = options.spec.dp_clip.or(options.spec.dp_noise).is_some();
+        match (&error, self.sender(round)) {
+            (Error::Input(InputError::OverNorm { .. }), Ok(sender)) => {
+                absences::decline_for_norm(sender, &options.warnings).await;
+            }
+            (Error::Input(_) | Error::File(_), Ok(sender))
+                if options.tells_refusal && !is_private =>
+            {
+                absences::refuse(sender).await;
+            }
+            _ => {}
+        }
+        error
+    }
+
     /// Most failures leave the journal as it is, for the next run.
     async fn note_failure(
         &self,
@@ -215,7 +281,6 @@ impl Client {
             Err(Error::Expired { servers }) if is_corroborated(&scheme, servers.len()) => {
                 journal.finish().await
             }
-            Err(Error::OtherSpec { .. }) => journal.withdraw().await,
             _ => {}
         }
         result

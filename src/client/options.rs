@@ -1,12 +1,15 @@
 //! What goes into a round beside the tensors, and what comes out.
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 use veilsum_protocol::coding::plan::Downlink;
 use veilsum_protocol::messages::options::SpecOptions;
+use veilsum_protocol::messages::same::Label;
 use veilsum_protocol::numbers::tensor::Tensors;
 use veilsum_protocol::params::field::Field;
 
@@ -14,12 +17,16 @@ use super::timers::{DEFAULT_GRACE, DEFAULT_TIMEOUT};
 use super::warnings::Warnings;
 
 /// A round's settings. All clients must pass the same field, bound, max_weight, dp_clip, dp_noise,
-/// dequantise, cohort and min_clients, and either all or none a weight. In format 2 with no bound,
-/// the same goes for clip.
+/// dequantise, same, same_file, since, max_norm, cohort and min_clients, and either all or none a
+/// weight. In format 2 with no bound and no max_norm, the same goes for clip.
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
     pub(crate) spec: SpecOptions,
+    /// The patterns and the files whose labels have yet to be put into `spec`.
+    pub(crate) same: Vec<String>,
+    pub(crate) same_files: Vec<PathBuf>,
+    pub(crate) tells_refusal: bool,
     pub(crate) grace: Duration,
     pub(crate) timeout: Duration,
     pub(crate) downlink: Downlink,
@@ -31,6 +38,9 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             spec: SpecOptions::default(),
+            same: Vec::new(),
+            same_files: Vec::new(),
+            tells_refusal: true,
             grace: DEFAULT_GRACE,
             timeout: DEFAULT_TIMEOUT,
             downlink: Downlink::default(),
@@ -65,7 +75,8 @@ impl Options {
         Self { spec: SpecOptions { max_weight: max_weight.into(), ..self.spec }, ..self }
     }
 
-    /// Clip values that are out of range instead of refusing them.
+    /// Clip values that are out of range instead of refusing them. With [`Self::max_norm`], it
+    /// scales a larger update down instead, and does nothing else.
     pub fn clip(self, clip: bool) -> Self {
         Self { spec: SpecOptions { clip, ..self.spec }, ..self }
     }
@@ -87,6 +98,32 @@ impl Options {
     /// whoever drops out and not counting that of `colluding_clients`. [`crate::Budget`] gives ε.
     pub fn dp_noise(self, dp_noise: impl Into<Option<f64>>) -> Self {
         Self { spec: SpecOptions { dp_noise: dp_noise.into(), ..self.spec }, ..self }
+    }
+
+    /// Patterns of tensors that are labels, such as class numbers. They are not added, they come
+    /// back as they went in, and they must be equal at all clients. Servers see a hash of them.
+    pub fn same(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.same.extend(patterns.into_iter().map(Into::into));
+        self
+    }
+
+    /// Adds a file that must be equal at all clients, where it is matched by its name. JSON is
+    /// compared by value. Servers see a hash of it.
+    pub fn same_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.same_files.push(path.into());
+        self
+    }
+
+    /// For a mean: the model that all clients began from, which must be equal at all of them. Each
+    /// client sends its update to that model, and the result is the model plus the mean update.
+    pub fn since(self, start: impl Into<Option<Tensors>>) -> Self {
+        Self { spec: SpecOptions { since: start.into(), ..self.spec }, ..self }
+    }
+
+    /// The largest L2 norm of a client's floats, less [`Self::since`]. A client over it declines the
+    /// round, and every reader refuses a result that shows that some member has broken it.
+    pub fn max_norm(self, max_norm: impl Into<Option<f64>>) -> Self {
+        Self { spec: SpecOptions { max_norm: max_norm.into(), ..self.spec }, ..self }
     }
 
     /// The clients of this round; the whole roster by default.
@@ -118,6 +155,20 @@ impl Options {
     /// Calls `listener` as the round advances. It must return quickly.
     pub fn on_progress(self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self { progress: Some(Arc::new(listener)), ..self }
+    }
+
+    /// For callers that take the `leaves` that a `pattern` of `same` matches out of the input
+    /// themselves.
+    #[doc(hidden)]
+    pub fn labels(mut self, pattern: &str, leaves: BTreeMap<String, Label>) -> Self {
+        self.spec.same.insert(pattern.to_owned(), Arc::new(Label::Leaves(leaves)));
+        self
+    }
+
+    /// For callers that correct a rejected input at once: whether the others are told of it.
+    #[doc(hidden)]
+    pub fn tells_refusal(self, tells_refusal: bool) -> Self {
+        Self { tells_refusal, ..self }
     }
 
     /// For bindings that show no log: gets each warning, and whether a protection is lost.
@@ -202,7 +253,17 @@ pub struct Outcome {
     pub rounded: Vec<String>,
     /// The contributors' total weight, in a weighted mean.
     pub total_weight: Option<f64>,
-    /// How many of this client's values were clipped; all, if their norm was above `dp_clip`.
+    /// This client's share of that total, if it is among the contributors.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight_share: Option<f64>,
+    /// With `since` or `max_norm`: the L2 norm of this client's update, before any clipping.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub update_norm: Option<f64>,
+    /// With `since` or `max_norm`: the L2 norm of the mean of the contributors' updates.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mean_norm: Option<f64>,
+    /// How many of this client's values were clipped. It is all its floats if their norm was above
+    /// `dp_clip` or `max_norm`.
     pub clipped: u64,
     /// What to know about the numbers, such as a tensor that the step wiped out.
     #[serde(skip_serializing_if = "Vec::is_empty")]

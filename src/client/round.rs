@@ -15,18 +15,21 @@ use tokio::time::{sleep, timeout};
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::numbers::assemble::Assembled;
 use veilsum_protocol::numbers::ranges::Steps;
+use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::params::sets::{Members, Servers};
 use veilsum_protocol::secagg::input::Input;
 use veilsum_protocol::secagg::peers::Peers;
 
+use super::absences::Absences;
 use super::channel::Health;
 use super::declarations::SpecWatcher;
-use super::error::{Error, Timeout};
+use super::error::Error;
 use super::journal::OpenJournal;
 use super::links::Links;
 use super::options::{Options, Outcome, Traffic};
 use super::phases::{Candidate, MaskedSum, Reader};
 use super::session::Session;
+use super::timeout::Timeout;
 use super::timers::LINK_GRACE;
 
 /// The main round of one call, and its range round if it has one.
@@ -40,7 +43,10 @@ pub struct Sessions {
 
 impl Sessions {
     pub fn open(links: &Arc<Links>, setup: Arc<Setup>, options: &Options, mut rng: StdRng) -> Self {
-        let open = |setup, rng| Session::open(links.clone(), setup, options.clone(), rng);
+        let absences = Arc::new(Absences::default());
+        let open = |setup, rng| {
+            Session::open(links.clone(), setup, absences.clone(), options.clone(), rng)
+        };
         let range = setup.range_round().map(|range| open(range.into(), StdRng::from_rng(&mut rng)));
         let (is_measuring, specs) = (AtomicBool::new(false), SpecWatcher::new());
         Self { main: open(setup, rng), range, is_measuring, specs }
@@ -70,6 +76,13 @@ impl Sessions {
             Err(Error::Timeout(timeout)) => {
                 Err(Timeout { can_resume: journal.is_kept(), ..timeout }.into())
             }
+            Err(error @ (Error::OtherSpec { .. } | Error::Declined { .. })) => {
+                let is_declined = matches!(error, Error::Declined { .. });
+                journal
+                    .withdraw(self.main.absences.highest_decline().filter(|_| is_declined))
+                    .await;
+                Err(error)
+            }
             result => result,
         }
     }
@@ -90,7 +103,7 @@ impl Sessions {
         self.main.setup().encoding.declared_steps()
     }
 
-    /// Waits for the others to join, unless their declarations show that they will not.
+    /// Waits for the others to join, unless their declarations or declines show that they will not.
     async fn settle_peers(
         &self,
         own: &Candidate<'_>,
@@ -99,6 +112,7 @@ impl Sessions {
         let setup = self.main.setup();
         let is_open = setup.spec.name.is_some() && journal.upload().is_none();
         let declaration = journal.journal.declaration(setup);
+        let (absences, follows_decline) = (&self.main.absences, journal.journal.follows_decline());
         let settled = async {
             let peers = own.settle_peers().await?;
             if is_open && declaration.number > 1 {
@@ -110,7 +124,9 @@ impl Sessions {
         tokio::select! {
             biased;
             peers = settled => peers,
-            error = self.specs.watch(&self.main, declaration), if is_open => Err(error),
+            error = self.specs.watch(&self.main, declaration, follows_decline), if is_open => Err(error),
+            never = absences.follow(&self.main, declaration.number) => match never {},
+            error = absences.await_too_few(&self.main), if is_open => Err(error),
         }
     }
 
@@ -178,7 +194,7 @@ impl Sessions {
     fn timeout_error(&self) -> Timeout {
         let range = self.range.as_ref().filter(|_| self.is_measuring.load(Ordering::Relaxed));
         let timeout = range.unwrap_or(&self.main).timeout_error();
-        let advice = |who| format!("{who}. Align them, and run the same call again");
+        let advice = |who| format!("{who}. Align them, and run the same call again").into();
         Timeout { other_spec: self.specs.latest().map(advice).or(timeout.other_spec), ..timeout }
     }
 
@@ -197,6 +213,9 @@ impl Sessions {
             noise_std: sum.noise_std,
             rounded: sum.rounded,
             total_weight: sum.total_weight,
+            weight_share: None,
+            update_norm: None,
+            mean_norm: sum.norm.filter(|_| setup.encoding.numbers.operation != Operation::Sum),
             clipped: 0,
             warnings: sum.warnings,
             traffic: Traffic {

@@ -13,17 +13,20 @@ use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::messages::signed::Signer;
 use veilsum_protocol::params::sets::Members;
 
+use super::absences::Absences;
 use super::channel::Channel;
-use super::error::{Error, Timeout};
+use super::error::Error;
 use super::links::Links;
 use super::notices::Notices;
 use super::options::{Options, Progress, Stage};
+use super::timeout::Timeout;
 use super::timers::LINK_GRACE;
 use crate::api::ProblemKind;
 
 pub struct Session {
     pub channel: Arc<Channel>,
     pub notices: Notices,
+    pub absences: Arc<Absences>,
     pub options: Options,
     stage: Mutex<Stage>,
     /// The notices that it last waited for.
@@ -33,12 +36,25 @@ pub struct Session {
 
 impl Session {
     /// Starts sending the spec and following the feeds. Dropping the session stops both.
-    pub fn open(links: Arc<Links>, setup: Arc<Setup>, options: Options, rng: StdRng) -> Self {
+    pub fn open(
+        links: Arc<Links>,
+        setup: Arc<Setup>,
+        absences: Arc<Absences>,
+        options: Options,
+        rng: StdRng,
+    ) -> Self {
         let channel = Arc::new(Channel::new(links, setup, options.warnings.clone(), rng));
         let _deliveries = channel.links.servers().map(|s| channel.clone().deliver(s)).collect();
         let (notices, stage) = (Notices::follow(channel.clone()), Mutex::new(Stage::Connecting));
-        let session =
-            Self { channel, notices, options, stage, awaited: Mutex::default(), _deliveries };
+        let session = Self {
+            channel,
+            notices,
+            absences,
+            options,
+            stage,
+            awaited: Mutex::default(),
+            _deliveries,
+        };
         session.progress(Stage::Connecting, 0, 1);
         session
     }
@@ -131,8 +147,9 @@ impl Session {
             stage: if setup.is_range_round() { Stage::Joining } else { stage },
             missing: setup.names(&missing),
             silent: silent.into_iter().map(named).collect(),
-            stragglers: setup.scheme.stragglers(),
-            other_spec,
+            stragglers: setup.scheme.stragglers() as u32,
+            other_spec: other_spec.map(Into::into),
+            absences: self.absences.describe(&missing).map(Into::into),
             dissenting: setup.names(&dissenting).into(),
             can_resume: true,
         }

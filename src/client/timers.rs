@@ -37,6 +37,9 @@ pub const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 /// The pause between tries of a journal's lock.
 pub const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
+/// The most that telling the others of a rejected input may delay that error.
+pub const REFUSAL: Duration = Duration::from_millis(900);
+
 /// The wait for the other servers once H − s have answered. Each that answers is a spare link.
 pub const LINK_GRACE: Duration = Duration::from_secs(2);
 /// A part that takes this long halves the window. It is so far below [`BULKY_CALL`] that the window
@@ -75,8 +78,8 @@ pub fn ballot_pause(failures: u32, longest: Duration, cohort: usize) -> Duration
     backoff(failures) * (2 + cohort as u32 / 16) + ballot * (failures - 1).min(cohort as u32)
 }
 
-/// The pause between looks at declarations. Everyone reads all of them, so it grows with the
-/// cohort.
+/// The pause between looks at declarations or absence notices. Everyone reads all of them, so it
+/// grows with the cohort.
 pub fn declarations_pause(cohort: usize) -> Duration {
     DISCOVERY_PAUSE.max(Duration::from_millis(25 * cohort as u64))
 }

@@ -4,6 +4,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 /// Unlike Tokio's `watch`, it wakes waiters in a fixed order, so a simulation repeats exactly.
+#[derive(Default)]
 pub struct Watched<T> {
     value: Mutex<T>,
     changed: Notify,

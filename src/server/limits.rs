@@ -12,6 +12,8 @@ pub const MAX_SUMMANDS: usize = 4000;
 pub const MAX_RECORDS: usize = 1000;
 pub const MAX_SHARD_LENGTH: u64 = 1 << 36;
 pub const MAX_PARTS: u64 = 1 << 20;
+/// The most absence notices that are kept for one client. A new one takes the place of the oldest.
+pub const MAX_ABSENCES: u32 = 1000;
 pub const MAX_WAIT_SECONDS: u32 = 30;
 
 /// Limits that an operator can set.

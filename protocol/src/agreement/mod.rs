@@ -1,6 +1,7 @@
 //! Whom to believe. Servers may show different clients different things, and any member may sign
 //! anything, so each rule here says how many signatures or servers a statement needs.
 
+pub mod absences;
 pub mod board;
 pub mod discovery;
 pub mod filter;

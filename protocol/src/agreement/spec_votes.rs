@@ -72,12 +72,19 @@ impl SpecVotes {
 
     /// Whether enough clients are known to be in the round of `own`, a declaration past the first.
     /// Those with a lower number may have stopped as its sender did, unless they are a majority.
-    pub fn has_support(&self, (client, own): (ClientId, Declaration), terms: &Terms) -> bool {
+    /// After a decline even a majority may have stopped.
+    pub fn has_support(
+        &self,
+        (client, own): (ClientId, Declaration),
+        terms: &Terms,
+        follows_decline: bool,
+    ) -> bool {
         let others = self.listed.iter().filter(|(sender, _)| **sender != client);
         let latest = others.filter_map(|(_, listed)| listed.values().max());
         let clients: Vec<_> = latest.filter(|other| other.round == own.round).collect();
         let returned = clients.iter().filter(|other| other.number >= own.number).count();
-        2 * clients.len() > terms.cohort() || 1 + returned >= terms.min_clients()
+        2 * clients.len() > terms.cohort() && !follows_decline
+            || 1 + returned >= terms.min_clients()
     }
 
     /// Each sender's latest declaration, if more than s servers list it. One server could show an

@@ -1,9 +1,14 @@
 //! The options of a call that go into its spec.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::same::Label;
 use crate::numbers::error::InputError;
 use crate::numbers::privacy::calibration::Privacy;
 use crate::numbers::privacy::error::PrivacyError;
 use crate::numbers::scale::Operation;
+use crate::numbers::tensor::Tensors;
 use crate::params::field::Field;
 use crate::params::geometry::Sizes;
 use crate::params::version::Protocol;
@@ -21,6 +26,12 @@ pub struct SpecOptions {
     pub dequantise: bool,
     pub dp_clip: Option<f64>,
     pub dp_noise: Option<f64>,
+    pub max_norm: Option<f64>,
+    pub since: Option<Tensors>,
+    /// What each pattern of `same` matches.
+    pub same: BTreeMap<String, Arc<Label>>,
+    /// The content of each file that is compared, by its name.
+    pub same_files: BTreeMap<String, Arc<Label>>,
     pub cohort: Option<Vec<String>>,
     pub min_clients: Option<usize>,
     pub sizes: Sizes,
@@ -34,13 +45,26 @@ impl SpecOptions {
             _ if !protocol.has_privacy() => Err(PrivacyError::Format),
             _ if self.weight.or(self.max_weight).is_some() => Err(PrivacyError::Weighted),
             _ if self.bound.is_some() || self.clip => Err(PrivacyError::Bounded),
+            _ if self.max_norm.is_some() => Err(PrivacyError::MaxNorm),
             privacy => Ok(privacy),
         }
+    }
+
+    /// The name of an option in use that checks what members send.
+    pub fn member_check(&self) -> Option<&'static str> {
+        let uses = [
+            ("since", self.since.is_some()),
+            ("max_norm", self.max_norm.is_some()),
+            ("same", !self.same.is_empty()),
+            ("comparing files", !self.same_files.is_empty()),
+        ];
+        uses.into_iter().find_map(|(option, is_used)| is_used.then_some(option))
     }
 
     /// What a sum or a mean comes to with these options.
     pub fn operation(&self, is_mean: bool) -> Result<Operation, InputError> {
         match (is_mean, self.weight, self.max_weight) {
+            (false, ..) if self.since.is_some() => Err(InputError::StartOfSum),
             (false, None, None) => Ok(Operation::Sum),
             (false, ..) => Err(InputError::WeightedSum),
             (true, Some(_), _) => Ok(Operation::WeightedMean),

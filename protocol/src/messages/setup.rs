@@ -2,25 +2,27 @@
 
 use std::ops::Deref;
 
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
+use super::details::{Details, LabelHashes};
 use super::federation::{SharedSettings, cohort_order};
 use super::options::SpecOptions;
 use super::spec::{RangeLengths, RoundSpec, range_id};
+use super::spec_error::SpecError;
 use crate::crypto::keys::PublicKeys;
 use crate::numbers::encoding::{Encoding, Numbers};
 use crate::numbers::error::InputError;
+use crate::numbers::norm::NormLimit;
 use crate::numbers::privacy::calibration::Privacy;
-use crate::numbers::privacy::error::PrivacyError;
 use crate::numbers::scale::Operation;
+use crate::numbers::start::Start;
 use crate::numbers::tensor::{self, Layout, Tensors};
 use crate::params::field::Field;
 use crate::params::geometry::{Geometry, MAX_PART_BYTES};
 use crate::params::index::{ClientId, Index, PerClient};
 use crate::params::scheme::Scheme;
-use crate::params::terms::{MAX_COHORT, RoundKind, Terms, TermsError};
+use crate::params::terms::{MAX_COHORT, RoundKind, Terms};
 use crate::text::printable;
 
 /// One round as one client sees it. It is only ever made from the client's own federation file, and
@@ -59,68 +61,12 @@ pub struct Parameters {
     other: OtherRound,
 }
 
-/// Why no round can be set up. The `veilsum` crate turns each of these into a message.
-#[derive(Debug)]
-#[allow(missing_docs)]
-pub enum SpecError {
-    RoundName,
-    UnknownClient {
-        name: String,
-    },
-    OutsideCohort {
-        name: String,
-    },
-    CohortTooLarge {
-        size: usize,
-    },
-    MinClients {
-        asked: usize,
-        lowest: usize,
-        cohort: usize,
-    },
-    Terms(TermsError),
-    Privacy(PrivacyError),
-    Input(InputError),
-    DequantiseInFormat1,
-    TooLarge,
-    /// No client would propose these lengths.
-    Unusable,
-}
-
 /// What a round knows of the other round of its call.
 enum OtherRound {
     /// A main round knows the geometry of its range round, if it has one.
     Range(Option<Geometry>),
     /// A range round knows the id and the spec of its main round.
     Main(Box<(Uuid, RoundSpec)>),
-}
-
-/// The `details` of a spec, which servers compare and do not interpret.
-#[derive(Serialize, Deserialize)]
-struct Details {
-    protocol: u32,
-    federation_file: String,
-    operation: Operation,
-    /// Limits are strings so that the canonical form does not depend on how floats are printed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    bound: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    max_weight: Option<String>,
-    /// It is set only where it alone rules out the range round.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    clip: bool,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    dequantise: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    dp_clip: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    dp_noise: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    step_exponent: Option<i32>,
-    block_length: usize,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    range_block_length: Option<usize>,
-    tensors: Layout,
 }
 
 impl Deref for Setup {
@@ -142,23 +88,39 @@ impl Setup {
         options: &SpecOptions,
     ) -> Result<Self, SpecError> {
         let name = federation.name_id(round).ok_or(SpecError::RoundName)?;
-        let layout = tensor::layout_of(input);
+        if let Some(option) = options.member_check()
+            && !federation.protocol.can_check_members()
+        {
+            return Err(SpecError::NeedsFormat2 { option });
+        }
+        let content = (tensor::layout_of(input), LabelHashes::of(options, name));
         let cut = |_, field, values| {
             Some(Geometry::choose(field, federation.scheme.pieces(), values, options.sizes))
         };
-        Self::build(federation, client, name, operation, layout, options, cut)
+        Self::build(federation, client, name, operation, content, options, cut)
     }
 
-    /// The round that a server's spec describes, if this client could have proposed it.
+    /// The round that a server's spec describes, if this client could have proposed it. The
+    /// starting model and the labels that the reader has `given` must be the round's.
     pub fn adopt(
         federation: &SharedSettings,
         client: &str,
         name: Uuid,
         spec: &RoundSpec,
-    ) -> Option<Self> {
-        let details: Details = serde_json::from_value(Value::Object(spec.details.clone())).ok()?;
-        let number =
-            |text: &Option<String>| text.as_deref().map(str::parse::<f64>).transpose().ok();
+        given: &SpecOptions,
+    ) -> Result<Self, SpecError> {
+        let details: Details = serde_json::from_value(Value::Object(spec.details.clone()))
+            .map_err(|_| SpecError::Unusable)?;
+        details.labels.include(&LabelHashes::of(given, name)).map_err(SpecError::Input)?;
+        let other_start = || SpecError::Input(InputError::NotTheRounds { what: "since".into() });
+        match (&details.since, &given.since) {
+            (Some(_), None) => return Err(SpecError::Input(InputError::StartMissing)),
+            (None, Some(_)) => return Err(other_start()),
+            _ => {}
+        }
+        let number = |text: &Option<String>| {
+            text.as_deref().map(str::parse::<f64>).transpose().map_err(|_| SpecError::Unusable)
+        };
         let options = SpecOptions {
             weight: (details.operation == Operation::WeightedMean).then_some(1.0),
             field: Some(spec.field),
@@ -168,9 +130,11 @@ impl Setup {
             dequantise: details.dequantise,
             dp_clip: number(&details.dp_clip)?,
             dp_noise: number(&details.dp_noise)?,
+            max_norm: number(&details.max_norm)?,
+            since: given.since.clone(),
             cohort: Some(spec.clients.clone()),
             min_clients: spec.min_clients.map(|count| count as usize),
-            sizes: Default::default(),
+            ..SpecOptions::default()
         };
         let cut = |kind, field, values| {
             let (block, part) = match kind {
@@ -179,16 +143,19 @@ impl Setup {
             };
             Geometry::from_lengths(field, federation.scheme.pieces(), values, block, part as usize)
         };
-        let setup = Self::build(
-            federation,
-            client,
-            name,
-            details.operation,
-            details.tensors,
-            &options,
-            cut,
-        );
-        setup.ok().filter(|setup| setup.spec == *spec)
+        let content = (details.tensors, details.labels);
+        match Self::build(federation, client, name, details.operation, content, &options, cut) {
+            Ok(setup) if setup.spec == *spec => Ok(setup),
+            Ok(setup) if setup.spec.details.get("since") != details.since.as_ref() => {
+                Err(other_start())
+            }
+            Err(SpecError::Input(
+                cause @ (InputError::StartLacks { .. }
+                | InputError::StartUnlike { .. }
+                | InputError::StartNotFinite { .. }),
+            )) => Err(SpecError::Input(cause)),
+            _ => Err(SpecError::Unusable),
+        }
     }
 
     /// The position of `client` in the cohort.
@@ -245,7 +212,7 @@ impl Setup {
         client: &str,
         name: Uuid,
         operation: Operation,
-        layout: Layout,
+        (layout, labels): (Layout, LabelHashes),
         options: &SpecOptions,
         cut: impl Fn(RoundKind, Field, usize) -> Option<Geometry>,
     ) -> Result<Self, SpecError> {
@@ -261,16 +228,20 @@ impl Setup {
         Terms::check(cohort, min_clients, colluders).map_err(SpecError::Terms)?;
         let values = (tensor::count_values(&layout).filter(|&values| (values as u64) < 1 << 40))
             .ok_or(SpecError::Unusable)?;
-        let (protocol, &SpecOptions { field, bound, max_weight, clip, .. }) =
+        let (protocol, &SpecOptions { field, bound, max_weight, .. }) =
             (federation.protocol, options);
+        // With a limit on the norm, clipping scales the whole update and does nothing else.
+        let max_norm = options.max_norm.map(|most| NormLimit { most, clips: options.clip });
+        let clip = options.clip && max_norm.is_none();
         let privacy = options.privacy(protocol).map_err(SpecError::Privacy)?;
         let calibrate = |p: Privacy| p.calibrate(field, values, (cohort, min_clients), colluders);
         let calibration = privacy.map(calibrate).transpose().map_err(SpecError::Privacy)?;
         if options.dequantise && !protocol.can_dequantise() {
             return Err(SpecError::DequantiseInFormat1);
         }
-        let dequantise =
-            operation == Operation::WeightedMean && (options.dequantise || federation.dequantise);
+        let implies_it = options.since.is_some() || max_norm.is_some();
+        let dequantise = operation == Operation::WeightedMean
+            && (options.dequantise || federation.dequantise || implies_it);
         let numbers = Numbers {
             protocol,
             operation,
@@ -279,10 +250,15 @@ impl Setup {
             max_weight,
             clip,
             dequantise,
+            max_norm,
             cohort,
             calibration,
         };
-        let encoding = Encoding::new(numbers, &layout).map_err(SpecError::Input)?;
+        let start = options.since.as_ref().map(|since| Start::new(since, &layout, name));
+        let start = start.transpose().map_err(SpecError::Input)?;
+        let since =
+            start.as_ref().map(|start| start.public_hash().map_or(true.into(), Value::from));
+        let encoding = Encoding::since(numbers, &layout, start).map_err(SpecError::Input)?;
         let cut = |kind, values| cut(kind, encoding.field, values).ok_or(SpecError::Unusable);
         let geometry = cut(RoundKind::Main, encoding.symbols)?;
         let range =
@@ -297,6 +273,9 @@ impl Setup {
             dequantise,
             dp_clip: privacy.map(|privacy| privacy.clip.to_string()),
             dp_noise: privacy.map(|privacy| privacy.noise.to_string()),
+            max_norm: max_norm.map(|limit| limit.most.to_string()),
+            since,
+            labels,
             step_exponent: encoding.step_exponent(),
             block_length: geometry.block_length,
             range_block_length: range.map(|range| range.block_length),

@@ -8,9 +8,10 @@ use super::formats::output::{BOUND_SLACK, Divisor, Output, ROUNDING_STEPS};
 use super::ranges::Steps;
 use super::scale::Operation;
 use super::source::complete_group;
-use super::tensor::{Form, Layout, Tensors};
+use super::tensor::{Form, Layout, Tensors, is_float_input};
 use super::warnings;
 use super::weight::WeightEncoding;
+use crate::params::version::Defence;
 use crate::text::printable;
 
 /// Covers the few float64 roundings between the exact integer sum and the quotient.
@@ -22,6 +23,8 @@ pub struct Assembled {
     pub tensors: Tensors,
     /// The contributors' total weight, in a weighted mean.
     pub total_weight: Option<f64>,
+    /// The L2 norm of the floats before the start is added, with `since` or `max_norm`.
+    pub norm: Option<f64>,
     /// The most that any value differs from the exact result, not counting noise.
     pub max_error: f64,
     /// The standard deviation of the noise in each value, with differential privacy.
@@ -39,7 +42,11 @@ pub struct Assembler {
     divisor: Divisor,
     /// The total weight, once its symbols have all arrived.
     total_weight: Option<f64>,
-    /// The first symbols of a group, or of the weight, whose others are still to come.
+    /// Whether the symbols ahead of the tensors are still to come.
+    awaits_header: bool,
+    /// The sum of the squares of the floats so far that count in the norm.
+    squares: f64,
+    /// The first symbols of a group, or of the header, whose others are still to come.
     begun: Vec<i64>,
     outputs: Vec<(String, Output)>,
     /// The number of tensors that are complete.
@@ -55,7 +62,11 @@ impl Assembler {
         contributors: usize,
     ) -> Self {
         let output = |((name, form), place): ((&String, &Form), &Place)| {
-            (name.clone(), Output::new(form.clone(), place.values))
+            let has_norm = encoding.has_norms() && is_float_input(name, form);
+            (
+                name.clone(),
+                Output::new(form.clone(), place.values, encoding.start_of(name), has_norm),
+            )
         };
         let outputs = layout.iter().zip(&encoding.places).map(output).collect();
         let operation = encoding.numbers.operation;
@@ -63,6 +74,8 @@ impl Assembler {
         let (exact, nearest) = (Exact::whole(count), count as f64);
         let divisor = Divisor { operation, contributors, exact, nearest };
         Self {
+            awaits_header: encoding.header_length() > 0,
+            squares: 0.0,
             encoding,
             steps,
             divisor,
@@ -75,11 +88,12 @@ impl Assembler {
 
     /// Takes the next piece of the sum. The zero fill past the last tensor is ignored.
     pub fn push(&mut self, mut sums: &[i64]) -> Result<(), NoResult> {
-        if let Some(weight) = self.encoding.weight.filter(|_| self.total_weight.is_none()) {
-            let Some(symbols) = complete_group(&mut self.begun, &mut sums, weight.width()) else {
+        if self.awaits_header {
+            let width = self.encoding.header_length();
+            let Some(symbols) = complete_group(&mut self.begun, &mut sums, width) else {
                 return Ok(());
             };
-            self.divide_by(weight.decode(&symbols))?;
+            self.read_header(&symbols)?;
         }
         while let Some(place) = self.encoding.places.get(self.finished) {
             let (group, missing) =
@@ -125,11 +139,23 @@ impl Assembler {
         Assembled {
             noise_std: noise.map(|noise| noise / self.divisor.nearest),
             total_weight: self.total_weight,
+            norm: self.encoding.has_norms().then(|| self.squares.sqrt()),
             max_error: outputs().map(error).fold(0.0, f64::max),
             rounded: names(&|o| !is_float(o) && o.buffer.rounding > self.error(o)),
             warnings,
             tensors: self.outputs.into_iter().map(|(name, o)| (name, o.buffer.finish())).collect(),
         }
+    }
+
+    fn read_header(&mut self, symbols: &[i64]) -> Result<(), NoResult> {
+        self.awaits_header = false;
+        let (of_weight, of_hash) = symbols.split_at(self.encoding.weight.map_or(0, |w| w.width()));
+        let contributors = self.divisor.contributors as i64;
+        let expected = self.encoding.masked_hash.iter().flatten().map(|own| own * contributors);
+        if !expected.eq(of_hash.iter().copied()) {
+            return Err(NoResult::OtherStart);
+        }
+        self.encoding.weight.map_or(Ok(()), |weight| self.divide_by(weight.decode(of_weight)))
     }
 
     fn divide_by(&mut self, total_weight: Exact) -> Result<(), NoResult> {
@@ -154,7 +180,23 @@ impl Assembler {
         place.format.decode(&sums, output).map_err(|cause| match cause {
             Unusable::Overflow => NoResult::Overflow { tensor: printable(name, 200) },
             Unusable::BeyondRange => NoResult::BeyondRange { tensor: printable(name, 200) },
-        })
+        })?;
+        self.squares += output.squares.as_mut().map_or(0.0, std::mem::take);
+        self.check_norm()
+    }
+
+    /// Refuses a result that no updates within `max_norm` add up to.
+    fn check_norm(&self) -> Result<(), NoResult> {
+        let Encoding { numbers, start, .. } = &self.encoding;
+        let Some(limit) = numbers.max_norm.filter(|_| numbers.protocol.has(Defence::NormCheck))
+        else {
+            return Ok(());
+        };
+        let updates =
+            if numbers.operation == Operation::Sum { self.divisor.contributors } else { 1 };
+        let allowed = limit.allowed(updates, start.as_ref().map_or(0.0, |start| start.last_places));
+        let refusal = NoResult::BeyondNorm { has_bound: numbers.bound.is_some() };
+        (self.squares.sqrt() <= allowed).then_some(()).ok_or(refusal)
     }
 
     /// The worst distance of a tensor from the exact result, before it is stored in its dtype.
@@ -179,7 +221,8 @@ impl Assembler {
 
 /// The most that the clients' random moves can have changed the mean.
 fn dequantising_error(output: &Output) -> f64 {
-    let Some(magnitude) = output.moved_magnitude else { return 0.0 };
+    let Some(of_updates) = output.moved_magnitude else { return 0.0 };
+    let magnitude = of_updates + output.start_magnitude;
     // Some clients' values may be subnormal while others' are large, so both bounds add up.
     let spacing = output.buffer.dtype().spacing();
     let subnormal = spacing.largest_move(magnitude.min(spacing.least_normal));

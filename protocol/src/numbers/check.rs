@@ -8,7 +8,8 @@ use super::formats::interface::{Cause, Fault, Measures};
 use super::norm::Clipping;
 use super::ranges::{BlockMaxima, Steps};
 use super::source::Source;
-use super::tensor::{Tensor, Tensors};
+use super::tensor::{Tensor, Tensors, is_float_input};
+use super::update::Update;
 use super::warnings;
 use crate::crypto::generator::Generator;
 use crate::crypto::seed::Seed;
@@ -20,10 +21,12 @@ pub struct Checked {
     /// The client's weight, which is 1 outside a weighted mean.
     pub(super) weight: f64,
     /// The tensors in the order of the encoding's places.
-    pub(super) tensors: Vec<(Tensor, Measures)>,
+    pub(super) tensors: Vec<(Update, Measures)>,
     /// The scaling to a bounded norm, in a round with differential privacy.
     pub(super) clipping: Option<Clipping>,
-    /// The number of values that will be clipped. That is all of them if their norm is too large.
+    /// The L2 norm of its floats, less the start, in a round with `since` or `max_norm`.
+    pub norm: Option<f64>,
+    /// The number of values that will be clipped. That is all floats if their norm is too large.
     pub clipped: u64,
     /// What the user should know about this input.
     pub warnings: Vec<String>,
@@ -37,22 +40,38 @@ impl Checked {
             return Err(InputError::NoTensors);
         }
         let weight = encoding.weight.map_or(Ok(1.0), |encoding| encoding.check(weight))?;
+        let update = |(name, tensor): (String, Tensor)| {
+            let start = encoding.start_of(&name);
+            (name, Update::new(tensor, start))
+        };
+        let mut updates: Vec<_> = tensors.into_iter().map(update).collect();
+        let norm = encoding.has_norms().then(|| {
+            let squares = floats(&mut updates).flat_map(|update| update.squares(1.0));
+            squares.fold(0.0, |total, sum| total + sum).sqrt()
+        });
+        let mut scaled = 0;
+        if let Some((limit, norm)) = encoding.numbers.max_norm.zip(norm) {
+            let scale = limit.scale(norm)?;
+            for update in floats(&mut updates).filter(|_| scale < 1.0) {
+                (update.scale, scaled) = (scale, scaled + update.tensor.len() as u64);
+            }
+        }
         let (mut checked, mut wiped_out) = (Vec::new(), Vec::new());
-        for ((name, tensor), place) in tensors.into_iter().zip(&encoding.places) {
-            let measures = place.format.check(&tensor, weight);
-            let measures = measures.map_err(|fault| refusal(&name, &tensor, fault))?;
+        for ((name, update), place) in updates.into_iter().zip(&encoding.places) {
+            let measures = place.format.check(&update, weight);
+            let measures = measures.map_err(|fault| refusal(&name, &update.tensor, fault))?;
             wiped_out.extend(measures.is_wiped_out.then_some(name));
-            checked.push((tensor, measures));
+            checked.push((update, measures));
         }
         let largest = checked.iter().map(|(_, measures)| measures.largest).fold(0.0, f64::max);
-        let tensors = checked.iter().map(|(tensor, _)| tensor);
-        let clipping = encoding.numbers.calibration.map(|c| Clipping::new(tensors, largest, &c));
+        let updates = checked.iter().map(|(update, _)| update);
+        let clipping = encoding.numbers.calibration.map(|c| Clipping::new(updates, largest, &c));
         let clipped = match clipping {
             Some(Clipping { is_needed: true, .. }) => encoding.symbols as u64,
-            _ => checked.iter().map(|(_, measures)| measures.clipped).sum(),
+            _ => scaled + checked.iter().map(|(_, measures)| measures.clipped).sum::<u64>(),
         };
         let warnings = warnings::of_input(&encoding, &wiped_out);
-        Ok(Self { encoding, weight, tensors: checked, clipping, clipped, warnings })
+        Ok(Self { encoding, weight, tensors: checked, clipping, norm, clipped, warnings })
     }
 
     /// The steps that this input would get as the only one in a range round. A benchmark, which has
@@ -70,7 +89,8 @@ impl Checked {
     /// Hashes all that its upload depends on and the spec does not fix.
     pub(crate) fn hash_into(&self, hasher: &mut blake3::Hasher) {
         hasher.update(&self.weight.to_be_bytes());
-        self.tensors.iter().for_each(|(tensor, _)| _ = hasher.update(tensor.data()));
+        self.tensors.iter().for_each(|(update, _)| _ = hasher.update(update.tensor.data()));
+        self.encoding.start.iter().for_each(|start| _ = hasher.update(start.hash()));
     }
 
     /// Its input to the range round.
@@ -79,6 +99,11 @@ impl Checked {
         let largest: Vec<f64> = runs.copied().collect();
         BlockMaxima::blur(&largest, self.weight, self.encoding.range_window(), rng)
     }
+}
+
+/// The tensors that count in a norm.
+fn floats(updates: &mut [(String, Update)]) -> impl Iterator<Item = &mut Update> {
+    updates.iter_mut().filter(|(name, u)| is_float_input(name, &u.tensor.form)).map(|(_, u)| u)
 }
 
 fn refusal(name: &str, values: &Tensor, Fault { position, cause }: Fault) -> InputError {

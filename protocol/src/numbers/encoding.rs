@@ -1,5 +1,5 @@
 //! The layout of a round's vector, and the number format of each tensor. Both follow from the spec
-//! alone, so all clients choose alike.
+//! alone, so all clients choose alike. The spec also fixes the starting model, by its hash.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,10 +16,12 @@ use super::formats::limits::FLOATS;
 use super::formats::norm_clipped::NormClipped;
 use super::formats::ranged::{RUN, Ranged};
 use super::formats::whole_integer::WholeInteger;
+use super::norm::NormLimit;
 use super::privacy::calibration::Calibration;
 use super::ranges::{BlockMaxima, RangeTotals, Steps};
 use super::scale::{self, Operation, Scale, step};
-use super::tensor::{Form, Layout};
+use super::start::{HASH_SYMBOLS, Start};
+use super::tensor::{Form, Layout, Tensor, is_hash};
 use super::weight::WeightEncoding;
 use crate::params::field::Field;
 use crate::params::version::Protocol;
@@ -28,9 +30,6 @@ use crate::text::printable;
 /// With no more floats than this, all are multi-limb and there is no range round, unless they are
 /// dequantised.
 const FEW_FLOATS: usize = 16_384;
-/// Ends the name of the tensor in which the Python package sends a hash of a table's text.
-const HASH_SUFFIX: &str = " (check of labels)";
-const HASH_BITS: usize = 128;
 /// The exponents of the window of weight × value. It holds every float32 under weights from 1e-12
 /// to 1e14.
 const PRODUCTS: Range<i32> = -208..176;
@@ -52,6 +51,8 @@ pub struct Numbers {
     pub clip: bool,
     /// Whether floats are dequantised, which they are only in a weighted mean of protocol 2.
     pub dequantise: bool,
+    /// The declared limit on the norm of each client's floats.
+    pub max_norm: Option<NormLimit>,
     /// The number of clients whose sum must not wrap.
     pub cohort: usize,
     /// The step and the noise of differential privacy, which rules out limits and a weight.
@@ -71,6 +72,10 @@ pub struct Encoding {
     pub(super) scale: Option<Scale>,
     /// The encoding of the weight, which comes ahead of the tensors.
     pub(super) weight: Option<WeightEncoding>,
+    /// The model that the floats are sent as updates to.
+    pub(super) start: Option<Arc<Start>>,
+    /// The hash of that model, if it follows the weight in the vector.
+    pub(super) masked_hash: Option<[i64; HASH_SYMBOLS]>,
     pub(super) places: Vec<Place>,
     /// The number of steps that the range round has to choose.
     pub(super) runs: usize,
@@ -93,6 +98,15 @@ pub(super) struct Place {
 impl Encoding {
     /// Lays out the tensors in `layout`, whose number of values must not overflow.
     pub fn new(numbers: Numbers, layout: &Layout) -> Result<Self, InputError> {
+        Self::since(numbers, layout, None)
+    }
+
+    /// The same for a round that may have a `start`, which must have been made for `layout`.
+    pub fn since(
+        numbers: Numbers,
+        layout: &Layout,
+        start: Option<Start>,
+    ) -> Result<Self, InputError> {
         let Numbers { protocol, operation, bound, max_weight, cohort, .. } = numbers;
         let is_private = numbers.calibration.is_some();
         if let Some((name, _)) = layout.iter().find(|(_, f)| is_private && !f.dtype.is_float()) {
@@ -112,6 +126,7 @@ impl Encoding {
         let field = numbers.calibration.map(|calibration| calibration.field).or(numbers.field);
         let field = field.unwrap_or(if needs_m61 { Field::M61 } else { Field::M31 });
         scale::check_limit("max_weight", max_weight)?;
+        scale::check_limit("max_norm", numbers.max_norm.map(|limit| limit.most))?;
         let scale = is_declared.then(|| Scale::new(field, operation, bound, max_weight, cohort));
         // The limbs of a dequantised value would show its sign, and whether it is zero.
         let is_ranged = |form: &Form| {
@@ -124,6 +139,11 @@ impl Encoding {
             symbols: 0,
             scale: scale.transpose()?,
             weight: None,
+            // Noise would spoil the hash.
+            masked_hash: (start.as_ref())
+                .filter(|start| start.public_hash().is_none() && !is_private)
+                .map(Start::hash_symbols),
+            start: start.map(Arc::new),
             places: Vec::new(),
             runs: 0,
             is_mostly_short: !is_declared
@@ -173,7 +193,17 @@ impl Encoding {
 
     /// The number of symbols ahead of the tensors.
     pub(super) fn header_length(&self) -> usize {
-        self.weight.map_or(0, WeightEncoding::width)
+        self.weight.map_or(0, WeightEncoding::width) + self.masked_hash.map_or(0, |hash| hash.len())
+    }
+
+    /// Whether the norms of a client's floats and of the result's are worked out.
+    pub(super) fn has_norms(&self) -> bool {
+        self.start.is_some() || self.numbers.max_norm.is_some()
+    }
+
+    /// The values that the tensor `name` is an update to, if it is one.
+    pub(super) fn start_of(&self, name: &str) -> Option<Tensor> {
+        self.start.as_ref()?.tensors.get(name).cloned()
     }
 
     /// The window of weight × value for a float.
@@ -236,11 +266,6 @@ impl Encoding {
         let bits = (scale::capacity(self.field, self.numbers.cohort) + 1).ilog2();
         Window { low: exponents.start, top: exponents.end, bits }
     }
-}
-
-/// A hash is compared exactly and is not an input, so it is never dequantised.
-fn is_hash(name: &str, form: &Form) -> bool {
-    name.ends_with(HASH_SUFFIX) && form.dtype == DType::F64 && form.shape == [HASH_BITS]
 }
 
 fn length(form: &Form) -> usize {

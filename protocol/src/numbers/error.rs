@@ -1,7 +1,7 @@
 //! Why an input is refused, and why a sum may give no result.
 
 /// An input or a setting that a round cannot take. Nothing has been sent.
-/// Messages name positions and limits, never values.
+/// Messages name positions, limits and a norm, never values.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs)]
@@ -72,6 +72,37 @@ pub enum InputError {
          alone; have every client name it in exclude, or cast it to a float"
     )]
     NotFloat { tensor: String },
+    #[error(
+        "this client's update has an L2 norm of {norm:.3e}, and max_norm is {limit}, so it has \
+         declined the round. Look for a training run that diverged, or ask for clip to scale the \
+         update down. It may call again under the same name"
+    )]
+    OverNorm { norm: f64, limit: f64 },
+    #[error("since is for means; use mean, or subtract the starting model yourself")]
+    StartOfSum,
+    #[error(
+        "since has no tensor {tensor:?}; give it every float tensor of the input, as it was before \
+         training, or have every client name that one in exclude"
+    )]
+    StartLacks { tensor: String },
+    #[error(
+        "tensor {tensor:?} is {start} in since but {input} in the input; give since the input's \
+         dtypes and shapes"
+    )]
+    StartUnlike { tensor: String, start: String, input: String },
+    #[error(
+        "tensor {tensor:?} has NaN or infinity in since; start from a sound model, or have every \
+         client name that tensor in exclude"
+    )]
+    StartNotFinite { tensor: String },
+    #[error(
+        "this round's result is an update; give fetch the model that its clients began from, as since"
+    )]
+    StartMissing,
+    #[error("{what} differs from the round's, or the round has none; give fetch the round's own")]
+    NotTheRounds { what: String },
+    #[error("two files to compare are both named {name:?}; rename one at every client")]
+    SameFileTwice { name: String },
 }
 
 /// Why a sum that passed its MAC gives no tensors.
@@ -84,4 +115,8 @@ pub enum NoResult {
     Overflow { tensor: String },
     /// A sum is larger than the range total that its step came from, so others may have wrapped.
     BeyondRange { tensor: String },
+    /// The result's norm is larger than `max_norm` allows.
+    BeyondNorm { has_bound: bool },
+    /// The masked hashes of the starting models differ.
+    OtherStart,
 }

@@ -3,7 +3,7 @@
 use num_bigint::{BigInt, BigUint};
 use num_integer::Integer;
 use num_traits::{Signed, ToPrimitive, Zero};
-use veilsum_kernels::limbs::Window;
+use veilsum_kernels::limbs::{Window, decompose};
 
 use super::scale::step;
 
@@ -23,6 +23,33 @@ impl Exact {
         let used = totals[first..].iter().rev().skip_while(|&&total| total == 0);
         let exponent = window.low + (first as u32 * window.bits) as i32;
         Self { mantissa: used.fold(BigInt::ZERO, push), exponent }
+    }
+
+    /// A finite float.
+    pub fn of(value: f64) -> Self {
+        let (magnitude, exponent) = decompose(value);
+        Self { mantissa: BigInt::from(magnitude) * if value < 0.0 { -1 } else { 1 }, exponent }
+    }
+
+    pub fn minus(&self, other: &Self) -> Self {
+        let exponent = self.exponent.min(other.exponent);
+        let shifted = |number: &Self| &number.mantissa << (number.exponent - exponent);
+        Self { mantissa: shifted(self) - shifted(other), exponent }
+    }
+
+    /// Writes the limbs of `weight` × this number, rounded to the window's unit with ties to even.
+    pub fn split(&self, weight: f64, window: Window, limbs: &mut [i64]) {
+        let weight = Self::of(weight);
+        let shift = self.exponent + weight.exponent - window.low;
+        let (above, below) = aligned(&(&self.mantissa * weight.mantissa), &1.into(), shift);
+        let (mut rest, base) =
+            (nearest_quotient(above, &below).0, BigUint::from(1_u64 << window.bits));
+        for limb in limbs {
+            let size;
+            (rest, size) = rest.div_rem(&base);
+            *limb = size.to_i64().expect("a limb has 60 bits at most");
+            *limb *= if self.mantissa.is_negative() { -1 } else { 1 };
+        }
     }
 
     pub fn whole(number: usize) -> Self {
@@ -55,10 +82,7 @@ impl Exact {
     pub fn nearest_integer_over(&self, divisor: &Self) -> (i128, f64) {
         let shift = self.exponent - divisor.exponent;
         let (above, below) = aligned(&self.mantissa, &divisor.mantissa, shift);
-        let (mut quotient, mut rest) = above.div_rem(&below);
-        if (&rest << 1_u8) + u8::from(quotient.is_odd()) > below {
-            (quotient, rest) = (quotient + 1_u8, &below - rest);
-        }
+        let (quotient, rest) = nearest_quotient(above, &below);
         let as_exact = |number: BigUint| Self { mantissa: number.into(), exponent: 0 };
         let distance =
             if rest.is_zero() { 0.0 } else { as_exact(rest).over(&as_exact(below)).next_up() };
@@ -72,6 +96,15 @@ impl Exact {
         let shift = self.mantissa.bits() as i32 - count.bits() as i32;
         let (limit, own) = aligned(&count, &self.mantissa, shift);
         self.exponent + shift + i32::from(own > limit)
+    }
+}
+
+/// The integer nearest to the quotient, ties to even, and its distance times `below`.
+fn nearest_quotient(above: BigUint, below: &BigUint) -> (BigUint, BigUint) {
+    let (quotient, rest) = above.div_rem(below);
+    match (&rest << 1_u8) + u8::from(quotient.is_odd()) > *below {
+        true => (quotient + 1_u8, below - rest),
+        false => (quotient, rest),
     }
 }
 

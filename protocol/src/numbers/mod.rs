@@ -13,14 +13,16 @@ pub mod encoding;
 pub mod error;
 mod exact;
 mod formats;
-mod norm;
+pub mod norm;
 pub mod privacy;
 pub mod quantise;
 pub mod ranges;
 pub mod scale;
 pub mod source;
+pub mod start;
 pub mod tensor;
-mod warnings;
+mod update;
+pub mod warnings;
 mod weight;
 
 #[cfg(test)]

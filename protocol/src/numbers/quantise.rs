@@ -17,7 +17,8 @@ use crate::crypto::seed::Seed;
 pub fn quantise(input: Arc<Checked>, steps: Steps, rng: &mut impl CryptoRng) -> Arc<dyn Source> {
     let (numbers, field) = (input.encoding.numbers, input.encoding.field);
     let symbols = input.encoding.symbols;
-    let dequantiser = numbers.dequantise.then(|| Dequantiser::new(&Seed::random(rng), field));
+    let moves = numbers.dequantise || input.tensors.iter().any(|(update, _)| update.is_scaled());
+    let dequantiser = moves.then(|| Dequantiser::new(&Seed::random(rng), field));
     let quantiser = Quantiser { input, steps, dequantiser };
     match numbers.calibration {
         Some(noise) => Arc::new(Noisy::new(quantiser, symbols, &noise, &Seed::random(rng))),
@@ -25,7 +26,7 @@ pub fn quantise(input: Arc<Checked>, steps: Steps, rng: &mut impl CryptoRng) -> 
     }
 }
 
-/// Encodes the weight, and then each tensor in its number format.
+/// Encodes the weight and a masked hash, and then each tensor in its number format.
 pub(crate) struct Quantiser {
     pub input: Arc<Checked>,
     pub steps: Steps,
@@ -33,16 +34,24 @@ pub(crate) struct Quantiser {
 }
 
 impl Quantiser {
+    fn fill_header(&self, symbols: &mut [i64]) {
+        let encoding = &self.input.encoding;
+        let hash = encoding.masked_hash.as_ref().map_or(&[][..], |hash| hash);
+        let (of_weight, of_hash) = symbols.split_at_mut(symbols.len() - hash.len());
+        encoding.weight.iter().for_each(|weight| weight.encode(self.input.weight, of_weight));
+        of_hash.copy_from_slice(hash);
+    }
+
     /// Writes the symbols of one tensor from `offset` on.
     fn fill_tensor(&self, index: usize, offset: usize, symbols: &mut [i64]) {
-        let (place, (tensor, measures)) =
+        let (place, (update, measures)) =
             (&self.input.encoding.places[index], &self.input.tensors[index]);
         let operand = Operand {
-            tensor,
+            update,
             weight: self.input.weight,
             measures,
             steps: self.steps.of(place.runs.clone()),
-            start: place.symbols.start,
+            position: place.symbols.start,
             clipping: self.input.clipping,
             dequantiser: self.dequantiser.as_ref(),
         };
@@ -58,11 +67,10 @@ impl Source for Quantiser {
     fn fill(&self, mut start: usize, mut symbols: &mut [i64]) {
         let encoding = &self.input.encoding;
         let mut piece;
-        if let Some(weight) = encoding.weight.filter(|weight| start < weight.width()) {
-            (piece, symbols) = symbols.split_at_mut(symbols.len().min(weight.width() - start));
-            fill_groups(weight.width(), start, piece, |_, all| {
-                weight.encode(self.input.weight, all)
-            });
+        let header = encoding.header_length();
+        if start < header {
+            (piece, symbols) = symbols.split_at_mut(symbols.len().min(header - start));
+            fill_groups(header, start, piece, |_, all| self.fill_header(all));
             start += piece.len();
         }
         let first = encoding.places.partition_point(|place| place.symbols.end <= start);

@@ -12,6 +12,9 @@ use super::dtype::DType;
 pub const MAX_DIMENSIONS: usize = 32;
 /// An empty tensor takes no room in a binary file, but each of its empty rows does in JSON.
 const MAX_EMPTY_ROWS: usize = 1 << 24;
+/// Ends the name of the tensor in which the Python package sends a hash of a table's text.
+const HASH_SUFFIX: &str = " (check of labels)";
+const HASH_BITS: usize = 128;
 
 /// Tensors by name. Clients' tensors are matched by name alone.
 pub type Tensors = BTreeMap<String, Tensor>;
@@ -77,8 +80,13 @@ impl Tensor {
 
     /// The elements as float64.
     pub fn to_f64(&self) -> Vec<f64> {
-        let mut values = vec![0.0; self.len()];
-        veilsum_kernels::elements::to_floats(self.dtype().element(), &self.data, &mut values);
+        self.floats(0..self.len())
+    }
+
+    /// The elements at the positions in `span`, as float64.
+    pub(super) fn floats(&self, span: Range<usize>) -> Vec<f64> {
+        let mut values = vec![0.0; span.len()];
+        veilsum_kernels::elements::to_floats(self.dtype().element(), self.bytes(span), &mut values);
         values
     }
 
@@ -136,4 +144,15 @@ pub fn layout_of(tensors: &Tensors) -> Layout {
 pub fn count_values(layout: &Layout) -> Option<usize> {
     let add = |total: usize, form: &Form| total.checked_add(form.bytes()? / form.dtype.size());
     layout.values().try_fold(0, add)
+}
+
+/// A hash is compared exactly and is not an input. It is never dequantised, scaled or subtracted
+/// from, and it counts in no norm.
+pub(super) fn is_hash(name: &str, form: &Form) -> bool {
+    name.ends_with(HASH_SUFFIX) && form.dtype == DType::F64 && form.shape == [HASH_BITS]
+}
+
+/// Whether `since` and `max_norm` apply to a tensor.
+pub(super) fn is_float_input(name: &str, form: &Form) -> bool {
+    form.dtype.is_float() && !is_hash(name, form)
 }

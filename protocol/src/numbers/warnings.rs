@@ -2,10 +2,36 @@
 
 use super::encoding::Encoding;
 use super::privacy::calibration::Calibration;
+use super::tensor::Layout;
 use crate::text::{list, printable};
 
+/// Above this share of the total weight, a mean shows that client's input.
+const DOMINANT: f64 = 0.95;
+/// Below this share, an update of any usual size changes no float32 of the mean.
+const NEGLIGIBLE: f64 = 1e-5;
+
+/// What to tell one of `contributors` clients that has this `share` of their total weight.
+pub fn of_weight(share: f64, contributors: usize, layout: &Layout) -> Option<String> {
+    let floats = layout.values().filter(|form| form.dtype.is_float());
+    let rounding = floats.map(|form| form.dtype.spacing().epsilon / 2.0).fold(0.0, f64::max);
+    let remedy = "check that all clients count their weights in one unit, and declare a max_weight";
+    if share > DOMINANT {
+        Some(format!(
+            "this client has over 95% of the total weight, so the result shows its input to the \
+             other clients; {remedy}"
+        ))
+    } else if share > 0.0 && share < NEGLIGIBLE.max(rounding / contributors as f64) {
+        Some(format!(
+            "the total weight is so large that this client's part of the mean is lost in rounding, \
+             and the result may be one client's input; {remedy}"
+        ))
+    } else {
+        None
+    }
+}
+
 /// `wiped_out` are the tensors whose values are not all zero, but all round to it.
-pub fn of_input(encoding: &Encoding, wiped_out: &[String]) -> Vec<String> {
+pub(super) fn of_input(encoding: &Encoding, wiped_out: &[String]) -> Vec<String> {
     let remedy = match encoding.scale {
         None => "scale them up at every client",
         Some(_) if encoding.numbers.protocol.has_limbs() => {
@@ -36,7 +62,7 @@ pub fn of_input(encoding: &Encoding, wiped_out: &[String]) -> Vec<String> {
 
 /// `movable` are integer tensors that may be off by a whole number, and `coarse` those with a run
 /// whose step was set by far larger values than the result has.
-pub fn of_result(movable: &[String], coarse: &[String]) -> Vec<String> {
+pub(super) fn of_result(movable: &[String], coarse: &[String]) -> Vec<String> {
     let moved = about(movable, |tensors| {
         format!(
             "the round's step can move the integers in {tensors} by one or more; declare a smaller \
@@ -54,7 +80,7 @@ pub fn of_result(movable: &[String], coarse: &[String]) -> Vec<String> {
 }
 
 /// Near the field's limit the step is coarse, and the noise must cover the rounding to it too.
-pub fn of_noise(calibration: &Calibration) -> Option<String> {
+pub(super) fn of_noise(calibration: &Calibration) -> Option<String> {
     let remedy = match calibration.would_m61_do {
         true => "use field m61 at every client",
         false => "lower dp_noise, or send fewer values",

@@ -35,6 +35,8 @@ pub enum Defence {
     /// It takes more than s servers to say that a name is used or expired, or else a record under
     /// the client's own key. Without it one server can, until H − s others hold the client's join.
     Corroboration,
+    /// Readers refuse a result whose norm is more than updates within `max_norm` can add up to.
+    NormCheck,
 }
 
 /// A protocol number that this build does not know.
@@ -83,6 +85,11 @@ impl Protocol {
         self == Self::Two
     }
 
+    /// Whether a round may have `same`, `since` and `max_norm`.
+    pub fn can_check_members(self) -> bool {
+        self == Self::Two
+    }
+
     /// Whether a client tells a feed how many notices it is waiting for.
     pub fn has_batched_feeds(self) -> bool {
         self == Self::Two
@@ -93,7 +100,8 @@ impl Protocol {
         self == Self::Two
     }
 
-    /// Whether each spec has a round of its own, and clients declare theirs under the name.
+    /// Whether each spec has a round of its own, and clients post their declarations and
+    /// absence notices under the name.
     pub fn has_declarations(self) -> bool {
         self == Self::Two
     }

@@ -12,6 +12,7 @@ use zeroize::Zeroizing;
 use super::ledger::{Conflict, Digest, Job, Ledger, Purpose, Use};
 use crate::crypto::generator::Generator;
 use crate::crypto::seed::Seed;
+use crate::messages::absence::AbsenceKind;
 use crate::messages::declaration::Declaration;
 use crate::messages::setup::Setup;
 use crate::params::context::Context;
@@ -65,13 +66,27 @@ impl Journal {
             false => Ledger::from_bytes(&bytes).ok_or(JournalError::Damaged)?,
         };
         ledger.resume(purpose)?;
-        let written = store.write(&ledger.to_bytes());
-        if written.is_err() && bytes.is_empty() {
-            // Its seed was never used, so the round can go on with another.
-            let _ = store.clear();
-        }
-        written?;
+        save_first(&mut *store, &ledger, bytes.is_empty())?;
         Ok(Self::new(ledger, Some(store)))
+    }
+
+    /// Takes the next number of the journal in `store` for an absence notice. An empty journal starts
+    /// with `seed`. One that is damaged, finished or shows an upload is left as it is.
+    pub fn number_absence(
+        mut store: Box<dyn JournalStore>,
+        kind: AbsenceKind,
+        seed: Seed,
+    ) -> Result<u32, JournalError> {
+        let (bytes, mut ledger) = (store.read()?, Ledger::new(seed, Purpose::NONE));
+        if !bytes.is_empty() {
+            ledger = Ledger::from_bytes(&bytes).ok_or(JournalError::Damaged)?;
+            ledger.advance()?;
+        }
+        if kind == AbsenceKind::Declined {
+            ledger.yield_to_decline(ledger.number());
+        }
+        save_first(&mut *store, &ledger, bytes.is_empty())?;
+        Ok(ledger.number())
     }
 
     /// The journal in `store`, if it is that of a call that has uploaded and has not finished.
@@ -96,14 +111,21 @@ impl Journal {
         Declaration { number: self.lock().ledger.number(), round: setup.id }
     }
 
+    /// Whether the client has declined under this name, or has stopped for another's decline.
+    pub fn follows_decline(&self) -> bool {
+        self.lock().ledger.follows_decline()
+    }
+
     /// Gives up a spec that nothing was uploaded for, so that the next declaration counts as new.
-    pub fn withdraw(&self) -> Result<(), JournalError> {
+    /// If a `decline` is the cause, that declaration is numbered above it.
+    pub fn withdraw(&self, decline: Option<u32>) -> Result<(), JournalError> {
         let mut content = self.lock();
         // Another copy has gone on meanwhile, and its entries must stay.
         if content.stored()?.is_some_and(|other| other.is_finished() || other.upload().is_some()) {
             return Ok(());
         }
         content.ledger.withdraw();
+        decline.into_iter().for_each(|number| content.ledger.yield_to_decline(number));
         content.save()
     }
 
@@ -167,6 +189,16 @@ impl Journal {
     fn lock(&self) -> MutexGuard<'_, Content> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Stores a ledger that was just read, or that `is_new`.
+fn save_first(store: &mut dyn JournalStore, ledger: &Ledger, is_new: bool) -> io::Result<()> {
+    let written = store.write(&ledger.to_bytes());
+    if written.is_err() && is_new {
+        // Its seed was never used, so the round can go on with another.
+        let _ = store.clear();
+    }
+    written
 }
 
 impl Content {

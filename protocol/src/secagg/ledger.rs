@@ -50,6 +50,8 @@ pub enum Conflict {
     Finished,
     /// It has uploaded in a round with another spec.
     OtherSpec,
+    /// It has uploaded, and so cannot be absent.
+    Uploaded,
     /// It has uploaded with another revision of the encoder.
     OtherEncoder,
     /// The seed has been put to this use with other contents.
@@ -74,10 +76,12 @@ pub struct Ledger {
     uses: [Digest; SLOTS],
     /// The revision of the encoder that those uses were made with.
     revision: u32,
+    /// Whether the client has declined under this name, or has stopped for another's decline.
+    follows_decline: bool,
 }
 
 impl Purpose {
-    const NONE: Self = Self { round: Uuid::nil(), context: [0; 32] };
+    pub(crate) const NONE: Self = Self { round: Uuid::nil(), context: [0; 32] };
 }
 
 impl Use {
@@ -92,7 +96,8 @@ impl Use {
 
 impl Ledger {
     pub(crate) fn new(seed: Seed, purpose: Purpose) -> Self {
-        Self { seed, purpose, number: 1, uses: Default::default(), revision: ENCODER_REVISION }
+        let (uses, revision) = (Default::default(), ENCODER_REVISION);
+        Self { seed, purpose, number: 1, uses, revision, follows_decline: false }
     }
 
     /// The ledger that is left when a round has ended. It marks the name as used, and has no
@@ -134,6 +139,29 @@ impl Ledger {
         if self.upload().is_none() {
             self.purpose = Purpose::NONE;
         }
+    }
+
+    /// Gives up its spec for a decline with this `number`. The next declaration is above that.
+    pub(crate) fn yield_to_decline(&mut self, number: u32) {
+        if self.upload().is_none() && !self.is_finished() {
+            (self.number, self.follows_decline) = (self.number.max(number), true);
+            self.withdraw();
+        }
+    }
+
+    /// Moves to the next number, for an absence notice. A finished ledger's seed is zeros, so a
+    /// number would bring it back with secrets that anyone can work out.
+    pub(crate) fn advance(&mut self) -> Result<(), Conflict> {
+        match self.upload() {
+            _ if self.is_finished() => return Err(Conflict::Finished),
+            Some(_) => return Err(Conflict::Uploaded),
+            None => (self.purpose, self.number) = (Purpose::NONE, self.number.saturating_add(1)),
+        }
+        Ok(())
+    }
+
+    pub(crate) fn follows_decline(&self) -> bool {
+        self.follows_decline
     }
 
     /// The source of one round's secrets for one `job`, which a restart repeats.
@@ -187,10 +215,11 @@ impl Ledger {
     /// The stored form, which ends in a checksum.
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
         let mut bytes = Zeroizing::new(Vec::with_capacity(LEDGER_BYTES));
-        let Self { seed, purpose: Purpose { round, context }, number, uses, revision } = self;
+        let Self { seed, purpose: Purpose { round, context }, number, uses, revision, .. } = self;
         bytes.extend(HEADING.iter().chain(&number.to_be_bytes()).chain(seed.expose()));
         bytes.extend(round.as_bytes().iter().chain(context).chain(uses.as_flattened()));
         bytes.extend(revision.to_be_bytes());
+        bytes.push(self.follows_decline.into());
         bytes.resize(LEDGER_BYTES - blake3::OUT_LEN, 0);
         let checksum = blake3::hash(&bytes);
         bytes.extend(checksum.as_bytes());
@@ -215,6 +244,7 @@ impl Ledger {
             uses: *uses.as_chunks().0.first_chunk()?,
             // The first journals have zeros here.
             revision: u32::from_be_bytes(*rest.first_chunk()?).max(1),
+            follows_decline: *rest.get(size_of::<u32>())? != 0,
         })
     }
 

@@ -35,6 +35,7 @@ fn weighted(dequantise: bool, field: Option<Field>, bound: Option<f64>) -> Numbe
         max_weight: bound.map(|_| 1.0),
         clip: false,
         dequantise,
+        max_norm: None,
         cohort: COHORT,
         calibration: None,
     }

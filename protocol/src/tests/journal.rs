@@ -165,7 +165,7 @@ fn entries_that_a_copy_without_claims_has_written_meanwhile_stay_and_are_obeyed(
     other.enter(shares, [2; 32]).unwrap();
     store.clone().write(&other.to_bytes()).unwrap();
 
-    assert!(journal.withdraw().is_ok() && journal.enter(&[(masks, [1; 32])]).is_ok());
+    assert!(journal.withdraw(None).is_ok() && journal.enter(&[(masks, [1; 32])]).is_ok());
     assert_eq!(store.clone().read().unwrap(), other.to_bytes());
     let refusal = journal.enter(&[(shares, [3; 32])]);
     assert!(

@@ -12,6 +12,7 @@ use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
 use uuid::Uuid;
 use veilsum_protocol::crypto::seed::Seed;
+use veilsum_protocol::messages::absence::AbsenceKind;
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::secagg::input::{CheckedInput, Input};
 use veilsum_protocol::secagg::journal::{Journal, JournalError};
@@ -40,6 +41,27 @@ pub fn path(state_dir: Option<&StateDir>, links: &Links, name: Uuid) -> Option<P
     // It goes by the key and not by the client's name, since a round's boxes are sealed to the key.
     let client = blake3::hash(&links.identity.keys.public().to_bytes()).to_hex();
     Some(state_dir?.journal(links.federation.id(), &format!("{name}.{}", &client[..16])))
+}
+
+/// The next number of the journal at `path`, for an absence notice. A client that can keep no
+/// journal numbers every attempt 1.
+pub async fn number_absence(path: Option<PathBuf>, kind: AbsenceKind) -> Result<u32, Error> {
+    let Some(path) = path else { return Ok(1) };
+    let (file, seed) = (path.clone(), Seed::random(&mut crate::system_rng()));
+    let number = move || {
+        FileStore::lock(&file)?.map(|store| Journal::number_absence(store, kind, seed)).transpose()
+    };
+    let cause = match wait_for_disk(number).await {
+        Ok(Some(number)) => return Ok(number),
+        Err(JournalError::Store(_)) if !has_content(&path) => return Ok(1),
+        Ok(None) => "another call of this client is in the round; end that call first",
+        Err(JournalError::Conflict(Conflict::Finished)) => "the round has ended for this client",
+        Err(JournalError::Conflict(_)) => {
+            "this client has uploaded already; run that call again or fetch, to finish its part"
+        }
+        Err(cause) => return Err(error(path, cause)),
+    };
+    Err(Error::CannotDecline { path, cause })
 }
 
 impl OpenJournal {
@@ -108,9 +130,10 @@ impl OpenJournal {
         refusal(self.shown_path(), conflict)
     }
 
-    /// Lets the others tell this client's next declaration from the one that it has given up.
-    pub async fn withdraw(&self) {
-        self.close(Journal::withdraw).await;
+    /// Lets the others tell this client's next declaration from the one that it has given up, and
+    /// from the `decline` that it has stopped for.
+    pub async fn withdraw(&self, decline: Option<u32>) {
+        self.close(move |journal| journal.withdraw(decline)).await;
     }
 
     /// Wipes the secrets, and leaves the mark of a used name.
@@ -119,7 +142,10 @@ impl OpenJournal {
     }
 
     /// Makes a change that no mask depends on. Its failure must not hide the call's outcome.
-    async fn close(&self, change: fn(&Journal) -> Result<(), JournalError>) {
+    async fn close(
+        &self,
+        change: impl FnOnce(&Journal) -> Result<(), JournalError> + Send + 'static,
+    ) {
         let journal = self.journal.clone();
         if let Err(Error::Journal { path, cause }) = self.complete(move || change(&journal)).await {
             self.warnings.warn(format!(
@@ -167,6 +193,7 @@ fn refusal(path: PathBuf, conflict: Conflict) -> Error {
     let shown = match conflict {
         Conflict::Finished => "that the round has ended",
         Conflict::OtherSpec => "an upload with other tensors or options",
+        Conflict::Uploaded => "an upload",
         Conflict::OtherEncoder => {
             "an upload by a version of veilsum that encodes inputs differently, and that alone \
              can repeat it"

@@ -10,6 +10,7 @@ use serde::Serialize;
 use uuid::Uuid;
 use veilsum_protocol::agreement::paxos::{Decision, Motion, Proposal};
 use veilsum_protocol::coding::plan::Query;
+use veilsum_protocol::messages::absence::Absence;
 use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::params::index::{ClientId, Index};
@@ -17,8 +18,9 @@ use veilsum_protocol::params::sets::Members;
 
 use super::answer::{Answer, Failure, Json, Stored, Symbols};
 use crate::api::{
-    self, AggregateRequest, Feed, Lookup, Prepare, Records, Report, RoundSpec, ServerInfo,
-    ShareSum, ShareSumRequest, ShareTerm, SignedProposal, Symbol, Term, Vote,
+    self, AbsenceList, AggregateRequest, Feed, Lookup, Prepare, Records, Report, RoundSpec,
+    ServerInfo, ShareSum, ShareSumRequest, ShareTerm, SignedAbsence, SignedProposal, Symbol, Term,
+    Vote,
 };
 use crate::client::timers;
 
@@ -40,6 +42,11 @@ impl Call<Stored> {
 
     pub fn post(round: Uuid, records: Vec<Record>) -> Self {
         Self::new(path(round, "/records"), Stored).json(Method::POST, &Records::from_iter(records))
+    }
+
+    pub fn post_absence(name: Uuid, notice: Absence) -> Self {
+        let call = Self::new(format!("/v1/names/{name}/absences"), Stored);
+        call.json(Method::POST, &SignedAbsence::from(notice))
     }
 
     pub fn part(round: Uuid, client: &str, part: usize, body: Bytes) -> Self {
@@ -83,11 +90,11 @@ impl Call<Json<Feed>> {
     pub fn declarations_after(name: Uuid, after: u32) -> Self {
         Self::declarations_so_far(name).long_poll(after, "")
     }
+}
 
-    fn long_poll(self, after: u32, more: &str) -> Self {
-        let wait = timers::LONG_POLL_WAIT.as_secs();
-        let path = format!("{}?after={after}&wait={wait}{more}", self.path);
-        Self { path, timeout: timers::LONG_POLL_CALL, is_long_poll: true, ..self }
+impl Call<Json<AbsenceList>> {
+    pub fn absences_after(name: Uuid, after: u32) -> Self {
+        Self::get(format!("/v1/names/{name}/absences")).long_poll(after, "")
     }
 }
 
@@ -172,6 +179,12 @@ impl<A> Call<A> {
 
     fn json(self, method: Method, body: &impl Serialize) -> Self {
         Self { method, body: api::to_json(body).into(), ..self }
+    }
+
+    fn long_poll(self, after: u32, more: &str) -> Self {
+        let wait = timers::LONG_POLL_WAIT.as_secs();
+        let path = format!("{}?after={after}&wait={wait}{more}", self.path);
+        Self { path, timeout: timers::LONG_POLL_CALL, is_long_poll: true, ..self }
     }
 
     fn bulky(self) -> Self {

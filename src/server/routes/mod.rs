@@ -1,5 +1,6 @@
 //! HTTP: routes, their OpenAPI description, and what wraps every request.
 
+mod absences;
 mod ballots;
 mod docs;
 mod extract;
@@ -40,6 +41,7 @@ fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
         ("/v1/rounds/{round}/decisions/{decision}/prepare", post(ballots::prepare)),
         ("/v1/rounds/{round}/decisions/{decision}/accept", post(ballots::accept)),
         ("/v1/names/{name}/declarations", get(records::get_declarations)),
+        ("/v1/names/{name}/absences", post(absences::post_absence).get(absences::get_absences)),
         ("/v1/server", get(health::get_server)),
     ]
 }

@@ -8,7 +8,7 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
 
-use super::{ballots, health, records, rounds};
+use super::{absences, ballots, health, records, rounds};
 use crate::api::Problem;
 use crate::api::ProblemKind::{self, *};
 
@@ -30,8 +30,9 @@ use crate::api::ProblemKind::{self, *};
     paths(
         rounds::put_round, rounds::get_round, rounds::put_part, rounds::get_report,
         rounds::post_aggregate, records::post_records, records::look_up_records,
-        records::sum_shares, records::get_notices, records::get_declarations, ballots::prepare,
-        ballots::accept, health::get_server, health::healthz, health::readyz,
+        records::sum_shares, records::get_notices, records::get_declarations,
+        absences::post_absence, absences::get_absences, ballots::prepare, ballots::accept,
+        health::get_server, health::healthz, health::readyz,
     ),
     components(schemas(Problem))
 )]
@@ -67,7 +68,9 @@ fn document() -> String {
                 operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
                 kinds.push(Unauthorized);
             }
-            if path.starts_with("/v1/rounds/") || path.starts_with("/v1/names/") {
+            if path.ends_with("/absences") {
+                kinds.push(Invalid);
+            } else if path.starts_with("/v1/rounds/") || path.starts_with("/v1/names/") {
                 kinds.extend([Invalid, Forbidden, UnknownRound, Expired]);
             }
             if operation.request_body.is_some() {
@@ -91,6 +94,7 @@ fn own_problems(operation: &str) -> &'static [ProblemKind] {
         "put_part" => &[AlreadyWritten, MediaType, StorageFull],
         "post_aggregate" | "sum_shares" => &[MissingShard],
         "post_records" => &[AlreadyWritten, StorageFull],
+        "post_absence" => &[Forbidden, StorageFull],
         "prepare" | "accept" => &[StorageFull],
         _ => &[],
     }

@@ -38,7 +38,7 @@ pub struct FeedQuery {
 pub struct NamePath {
     /// The `name` in the specs.
     #[cfg_attr(test, param(example = "6b583e2c-60d6-5f44-b7ba-a5e78566fe38"))]
-    name: Uuid,
+    pub name: Uuid,
 }
 
 /// Post records

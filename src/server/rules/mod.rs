@@ -1,5 +1,6 @@
 //! What a round allows, with no HTTP and no SQL.
 
+pub mod absences;
 pub mod ballots;
 pub mod cache;
 pub mod creation;

@@ -11,7 +11,7 @@ use crate::federation::token::unix_time;
 use crate::server::App;
 use crate::server::store::{Result, RoundSummary, StoreError};
 
-/// Expires old rounds for as long as it is polled.
+/// Expires old rounds and absence notices for as long as it is polled.
 pub async fn sweep(app: Arc<App>) {
     let interval =
         (app.limits.retention / 4).clamp(Duration::from_millis(250), Duration::from_secs(15));
@@ -30,7 +30,8 @@ pub async fn expire_old(app: &App, now: u64) -> Result<()> {
     let (old, kept): (Vec<_>, Vec<_>) = app.store.inventory().await?.into_iter().partition(is_old);
     app.metrics.rounds.set(kept.len() as i64);
     app.metrics.reserved_bytes.set(reserved(&kept) as i64);
-    remove(app, &old, &app.metrics.rounds_expired).await
+    remove(app, &old, &app.metrics.rounds_expired).await?;
+    app.store.expire_absences(now.saturating_sub(app.limits.retention.as_secs())).await
 }
 
 /// Evicts the oldest finished or outvoted rounds until `bytes` more fit under the cap. If even all

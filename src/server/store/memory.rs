@@ -26,6 +26,8 @@ struct Tables {
     /// The register id of each live name.
     registers: BTreeSet<Uuid>,
     tombstones: BTreeSet<Uuid>,
+    /// Each absence notice with its name and its time, the oldest first.
+    absences: Vec<(Uuid, u64, Absence)>,
 }
 
 /// A row of the table `rounds`, and what belongs to it in other tables.
@@ -223,6 +225,38 @@ impl Store for MemoryStore {
         }
     }
 
+    async fn post_absence(
+        &self,
+        name: Uuid,
+        notice: &Absence,
+        now: u64,
+        quota: u32,
+    ) -> Result<bool> {
+        tokio::time::sleep(WRITE).await;
+        let all = &mut self.tables.lock().absences;
+        let is_own = |held: &(Uuid, u64, Absence)| held.2.sender == notice.sender;
+        if all.iter().any(|held| held.0 == name && is_own(held) && held.2.number >= notice.number) {
+            return Ok(false);
+        }
+        all.retain(|held| held.0 != name || !is_own(held));
+        all.push((name, now, notice.clone()));
+        if all.iter().filter(|held| is_own(held)).count() > quota as usize {
+            all.remove(all.iter().position(is_own).expect("the sender has a notice"));
+        }
+        self.notifier.counter(name).add(1);
+        Ok(true)
+    }
+
+    async fn absences(&self, name: Uuid) -> Result<Vec<Absence>> {
+        let all = &self.tables.lock().absences;
+        Ok(all.iter().filter(|held| held.0 == name).map(|held| held.2.clone()).collect())
+    }
+
+    async fn expire_absences(&self, before: u64) -> Result<()> {
+        self.tables.lock().absences.retain(|(_, posted_at, _)| *posted_at >= before);
+        Ok(())
+    }
+
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor> {
         self.with(round, |contents| contents.acceptors.get(&decision).cloned().unwrap_or_default())
     }
@@ -236,7 +270,7 @@ impl Store for MemoryStore {
     }
 
     async fn expire(&self, round: Uuid) -> Result<bool> {
-        let Tables { rounds, names, registers, tombstones } = &mut *self.tables.lock();
+        let Tables { rounds, names, registers, tombstones, .. } = &mut *self.tables.lock();
         let Some(removed) = rounds.remove(&round) else { return Ok(false) };
         tombstones.insert(round);
         let ranges = rounds.extract_if(.., |_, held| held.main_round == Some(round));

@@ -25,6 +25,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use uuid::Uuid;
 use veilsum_protocol::agreement::paxos::{Acceptor, Decision};
+use veilsum_protocol::messages::absence::Absence;
 use veilsum_protocol::messages::declaration::Declaration;
 use veilsum_protocol::messages::record::{Kind, Record};
 
@@ -75,6 +76,22 @@ pub trait Store: Send + Sync {
 
     /// The entries past position `after`, in order, with their positions.
     async fn feed(&self, feed: FeedId, after: u32) -> Result<Vec<(u32, Record)>>;
+
+    /// Replaces the sender's notice under `name`, unless that has as high a number, and keeps the
+    /// sender's newest `quota` notices. True if it is new. The notifier's key is the name itself.
+    async fn post_absence(
+        &self,
+        name: Uuid,
+        notice: &Absence,
+        now: u64,
+        quota: u32,
+    ) -> Result<bool>;
+
+    /// Each client's latest absence notice under `name`, in any order.
+    async fn absences(&self, name: Uuid) -> Result<Vec<Absence>>;
+
+    /// Deletes the absence notices that were posted `before` this time.
+    async fn expire_absences(&self, before: u64) -> Result<()>;
 
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor>;
 

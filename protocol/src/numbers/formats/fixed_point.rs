@@ -8,7 +8,7 @@ use super::interface::{CHUNK, Fault, Group, Measures, NumberFormat, Operand, Sum
 use super::limits::{Limit, out_of_range};
 use super::output::Output;
 use crate::numbers::scale::{Grid, Scale};
-use crate::numbers::tensor::Tensor;
+use crate::numbers::update::Update;
 
 #[derive(Debug)]
 pub struct FixedPoint {
@@ -23,13 +23,13 @@ impl NumberFormat for FixedPoint {
         Group::SINGLE
     }
 
-    fn check(&self, tensor: &Tensor, weight: f64) -> Result<Measures, Fault> {
+    fn check(&self, update: &Update, weight: f64) -> Result<Measures, Fault> {
         let limit = Limit {
-            most: self.scale.value_limit(tensor.dtype(), self.grid, weight),
+            most: self.scale.value_limit(update.tensor.dtype(), self.grid, weight),
             clips: self.clips,
             cause: &|| out_of_range(&self.scale, Some(self.grid)),
         };
-        Ok(limit.check_floats(tensor)?.at_step(weight, self.grid.step()))
+        Ok(limit.check_floats(update)?.at_step(weight, self.grid.step()))
     }
 
     fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
@@ -48,7 +48,7 @@ impl NumberFormat for FixedPoint {
             output.note_moves(of_products.min(self.scale.bound.unwrap_or(f64::MAX)));
             output.push_clamped(values, largest, divisor);
         } else if dtype.is_float() {
-            output.buffer.push_floats(values);
+            output.push(values, largest);
         } else {
             let (least, most) = dtype.integer_range().into_inner();
             let (integers, rounding) = nearest_integers(values, least, most);

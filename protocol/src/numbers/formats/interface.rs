@@ -7,10 +7,10 @@ use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::round_in_place;
 
 use super::output::{Divisor, Output};
-use crate::numbers::dequantise::Dequantiser;
+use crate::numbers::dequantise::{Dequantiser, round_unmoved};
 use crate::numbers::norm::Clipping;
 use crate::numbers::ranges::RunStep;
-use crate::numbers::tensor::Tensor;
+use crate::numbers::update::Update;
 
 /// The most values that are checked or decoded at once, so that they fit the cache.
 pub const CHUNK: usize = 2048;
@@ -26,7 +26,7 @@ pub trait NumberFormat: Debug + Send + Sync {
     }
 
     /// Checks that every value can be encoded under `weight`, before anything is sent.
-    fn check(&self, tensor: &Tensor, weight: f64) -> Result<Measures, Fault>;
+    fn check(&self, update: &Update, weight: f64) -> Result<Measures, Fault>;
 
     /// Writes the symbols of the values in `span`. The span is whole groups, except that the last
     /// group of a tensor may lack values.
@@ -85,22 +85,22 @@ pub enum Cause {
 
 /// One checked tensor, with all that its encoding may depend on.
 pub struct Operand<'a> {
-    pub tensor: &'a Tensor,
+    pub update: &'a Update,
     pub weight: f64,
     pub measures: &'a Measures,
     /// The step of each of its runs.
     pub steps: &'a [RunStep],
     /// The position of its first symbol in the vector.
-    pub start: usize,
+    pub position: usize,
     /// The scaling of the whole input, in a round with differential privacy.
     pub clipping: Option<Clipping>,
-    /// The client's random moves, in a round that dequantises.
+    /// The client's random moves, if it makes any.
     pub dequantiser: Option<&'a Dequantiser>,
 }
 
 impl Operand<'_> {
-    /// Writes the integer nearest to `factor` × each value in `span`. The value is first moved if
-    /// it `is_dequantised`, and clamped to `limit`.
+    /// Writes the integer nearest to `factor` × each value of the update in `span`, which is first
+    /// clamped to `limit`. The tensor's floats are moved before that if it `is_dequantised`.
     pub fn round(
         &self,
         span: Range<usize>,
@@ -108,12 +108,33 @@ impl Operand<'_> {
         is_dequantised: bool,
         integers: &mut [i64],
     ) {
-        let (dtype, position) = (self.tensor.dtype(), self.start + span.start);
-        let bytes = self.tensor.bytes(span);
-        elements::to_floats(dtype.element(), bytes, bytemuck::cast_slice_mut(integers));
-        match self.dequantiser.filter(|_| is_dequantised) {
-            Some(moves) => moves.round(position, integers, dtype.spacing(), limit, factor),
-            None => round_in_place(integers, limit, factor),
+        let (update @ Update { tensor, scale, .. }, position) =
+            (self.update, self.position + span.start);
+        if update.is_frozen {
+            return integers.fill(0);
+        }
+        let (element, spacing) = (tensor.dtype().element(), tensor.dtype().spacing());
+        elements::to_floats(
+            element,
+            tensor.bytes(span.clone()),
+            bytemuck::cast_slice_mut(integers),
+        );
+        let moves = self.dequantiser.filter(|_| is_dequantised || update.is_scaled());
+        if update.is_plain() {
+            return match moves {
+                Some(moves) => moves.round(position, integers, spacing, limit, factor),
+                None => round_in_place(integers, limit, factor),
+            };
+        }
+        // The limit is lowered by more than these two roundings can raise their product.
+        let scaling = match update.is_scaled() {
+            true => ((limit / scale).min(f64::MAX) * (1.0 - 2.0 * f64::EPSILON), factor * scale),
+            false => (limit, factor),
+        };
+        let start = update.starts(span);
+        match moves {
+            Some(moves) => moves.round_update(position, integers, (&start, spacing), scaling),
+            None => round_unmoved(integers, &start, scaling),
         }
     }
 }

@@ -2,16 +2,16 @@
 
 use std::ops::Range;
 
-use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::largest_magnitude;
 use veilsum_kernels::limbs::{Window, split_floats};
+use veilsum_kernels::update::difference;
 
 use super::interface::{Fault, Group, Measures, NumberFormat, Operand, Sums, Unusable};
 use super::limits::Limit;
 use super::output::Output;
 use crate::numbers::exact::Exact;
 use crate::numbers::scale::step;
-use crate::numbers::tensor::Tensor;
+use crate::numbers::update::Update;
 
 #[derive(Debug)]
 pub struct LimbFloat {
@@ -23,15 +23,32 @@ impl NumberFormat for LimbFloat {
         Group { values: 1, symbols: self.window.limbs() }
     }
 
-    fn check(&self, tensor: &Tensor, weight: f64) -> Result<Measures, Fault> {
-        let measures = Limit::of_window(self.window, weight).check_floats(tensor)?;
+    fn check(&self, update: &Update, weight: f64) -> Result<Measures, Fault> {
+        let measures = Limit::of_window(self.window, weight).check_floats(update)?;
         Ok(measures.at_step(weight, step(self.window.low)))
     }
 
     fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
-        let mut values = vec![0.0; span.len()];
-        elements::to_floats(input.tensor.dtype().element(), input.tensor.bytes(span), &mut values);
-        split_floats(&values, input.weight, self.window, symbols);
+        let (update, weight) = (input.update, input.weight);
+        let mut values = update.tensor.floats(span.clone());
+        if update.is_plain() {
+            return split_floats(&values, weight, self.window, symbols);
+        }
+        let start = update.starts(span.clone());
+        if let Some(moves) = input.dequantiser.filter(|_| update.is_scaled() && !update.is_frozen) {
+            let spacing = update.tensor.dtype().spacing();
+            moves.move_limbs((input.position, span.start), &mut values, (&start, spacing));
+            // The product is rounded, since an exact one could be divided by the scale again.
+            values.iter_mut().for_each(|value| *value *= update.scale);
+            return split_floats(&values, weight, self.window, symbols);
+        }
+        let pairs = values.into_iter().zip(start);
+        for ((value, start), limbs) in pairs.zip(symbols.chunks_exact_mut(self.window.limbs())) {
+            match difference(value, start) {
+                (exact, 0.0) => split_floats(&[exact], weight, self.window, limbs),
+                _ => Exact::of(value).minus(&Exact::of(start)).split(weight, self.window, limbs),
+            }
+        }
     }
 
     fn decode(&self, sums: &Sums, output: &mut Output) -> Result<(), Unusable> {

@@ -12,7 +12,7 @@ use super::output::Output;
 use crate::numbers::buffer::TooLarge;
 use crate::numbers::exact::Exact;
 use crate::numbers::scale::{Operation, Scale};
-use crate::numbers::tensor::Tensor;
+use crate::numbers::update::Update;
 
 #[derive(Debug)]
 pub struct LimbInteger {
@@ -27,18 +27,18 @@ impl NumberFormat for LimbInteger {
         Group { values: 1, symbols: self.window.limbs() }
     }
 
-    fn check(&self, tensor: &Tensor, _: f64) -> Result<Measures, Fault> {
+    fn check(&self, update: &Update, _: f64) -> Result<Measures, Fault> {
         let Some(scale @ Scale { bound: Some(most), .. }) = self.scale else {
             return Ok(Measures { limit: f64::INFINITY, ..Measures::default() });
         };
         Limit { most, clips: self.clips, cause: &|| out_of_range(&scale, None) }
-            .check_integers(tensor, most as i128)
+            .check_integers(update, most as i128)
     }
 
     fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
-        let (element, mut values) = (input.tensor.dtype().element(), vec![0; span.len()]);
+        let (element, mut values) = (input.update.tensor.dtype().element(), vec![0; span.len()]);
         let limit = input.measures.limit as i128;
-        elements::to_i128(element, input.tensor.bytes(span), limit, &mut values);
+        elements::to_i128(element, input.update.tensor.bytes(span), limit, &mut values);
         split_integers(&values, input.weight, self.window, symbols);
     }
 

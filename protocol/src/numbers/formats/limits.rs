@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use veilsum_kernels::elements::{self, largest_float};
+use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::{all_within, largest_magnitude};
 use veilsum_kernels::limbs::Window;
 
 use super::interface::{CHUNK, Cause, Fault, Measures};
 use crate::numbers::scale::{Grid, Operation, Scale, step};
-use crate::numbers::tensor::Tensor;
+use crate::numbers::update::Update;
 
 /// The exponents of the window of a float or a weight, which holds every float32.
 pub const FLOATS: Range<i32> = -160..128;
@@ -34,18 +34,16 @@ impl Limit<'_> {
     /// magnitude in each span.
     pub fn check_spans(
         &self,
-        tensor: &Tensor,
+        update: &Update,
         spans: impl Iterator<Item = Range<usize>>,
     ) -> Result<Measures, Fault> {
-        let (dtype, mut measures) = (tensor.dtype(), self.measures());
+        let (dtype, mut measures) = (update.tensor.dtype(), self.measures());
         for span in spans {
-            let bytes = tensor.bytes(span.clone());
-            let largest =
-                if dtype.is_float() { largest_float(dtype.element(), bytes) } else { 0.0 };
+            let largest = if dtype.is_float() { update.largest(span.clone()) } else { 0.0 };
             // A NaN fails this comparison, and so is looked for.
             let is_within = dtype.is_float() && largest <= self.most;
             if !is_within {
-                measures.clipped += self.check_each(tensor, span)?;
+                measures.clipped += self.check_each(update, span)?;
             }
             measures.largest = measures.largest.max(largest);
             measures.run_maxima.push(largest);
@@ -54,14 +52,15 @@ impl Limit<'_> {
     }
 
     /// Checks the values as floats, for a number format that has no runs.
-    pub fn check_floats(&self, tensor: &Tensor) -> Result<Measures, Fault> {
-        Ok(Measures { run_maxima: Vec::new(), ..self.check_spans(tensor, chunks(tensor))? })
+    pub fn check_floats(&self, update: &Update) -> Result<Measures, Fault> {
+        Ok(Measures { run_maxima: Vec::new(), ..self.check_spans(update, update.chunks())? })
     }
 
     /// Checks integers exactly against `most`, which a float may not be able to hold.
-    pub fn check_integers(&self, tensor: &Tensor, most: i128) -> Result<Measures, Fault> {
+    pub fn check_integers(&self, update: &Update, most: i128) -> Result<Measures, Fault> {
+        let tensor = &update.tensor;
         let (element, mut measures) = (tensor.dtype().element(), self.measures());
-        for span in chunks(tensor) {
+        for span in update.chunks() {
             // This quicker look is enough wherever the limit is below what an i64 saturates at.
             if let Some(most) = i64::try_from(most).ok().filter(|&most| most < i64::MAX) {
                 let values = &mut [0; CHUNK][..span.len()];
@@ -84,9 +83,9 @@ impl Limit<'_> {
     }
 
     /// The number of values in `span` to clip, or else the first that is not allowed.
-    fn check_each(&self, tensor: &Tensor, span: Range<usize>) -> Result<u64, Fault> {
-        let mut values = vec![0.0; span.len()];
-        elements::to_floats(tensor.dtype().element(), tensor.bytes(span.clone()), &mut values);
+    fn check_each(&self, update: &Update, span: Range<usize>) -> Result<u64, Fault> {
+        let mut values = update.differences(span.clone());
+        values.iter_mut().for_each(|value| *value *= update.scale);
         if largest_magnitude(&values) <= self.most {
             return Ok(0);
         }
@@ -125,9 +124,4 @@ pub fn out_of_range(scale: &Scale, grid: Option<Grid>) -> Cause {
     };
     let lacks_max_weight = of_products.is_some() && scale.max_weight.is_none();
     Cause::OutOfRange { limit, also: if lacks_max_weight { " or max_weight" } else { "" } }
-}
-
-fn chunks(tensor: &Tensor) -> impl Iterator<Item = Range<usize>> {
-    let values = tensor.len();
-    (0..values).step_by(CHUNK).map(move |at| at..values.min(at + CHUNK))
 }

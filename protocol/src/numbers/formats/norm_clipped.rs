@@ -10,7 +10,7 @@ use super::interface::{
 };
 use super::limits::Limit;
 use super::output::Output;
-use crate::numbers::tensor::Tensor;
+use crate::numbers::update::Update;
 
 #[derive(Debug)]
 pub struct NormClipped {
@@ -23,8 +23,8 @@ impl NumberFormat for NormClipped {
     }
 
     /// Any finite value can be scaled down, and whatever rounds to zero is far below the noise.
-    fn check(&self, tensor: &Tensor, _: f64) -> Result<Measures, Fault> {
-        Limit { most: f64::MAX, clips: false, cause: &|| Cause::BeyondWindow }.check_floats(tensor)
+    fn check(&self, update: &Update, _: f64) -> Result<Measures, Fault> {
+        Limit { most: f64::MAX, clips: false, cause: &|| Cause::BeyondWindow }.check_floats(update)
     }
 
     fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
@@ -35,8 +35,9 @@ impl NumberFormat for NormClipped {
     fn decode(&self, sums: &Sums, output: &mut Output) -> Result<(), Unusable> {
         let values = &mut [0.0; CHUNK][..sums.symbols.len()];
         scale_sums(values, sums.symbols, self.step, sums.divisor.nearest);
-        output.note_rounding(largest_magnitude(values), self.step);
-        output.buffer.push_floats(values);
+        let largest = largest_magnitude(values);
+        output.note_rounding(largest, self.step);
+        output.push(values, largest);
         Ok(())
     }
 }

@@ -1,9 +1,12 @@
 //! One tensor of the result while it is decoded, with what bounds its error.
 
+use veilsum_kernels::fixed_point::{largest_magnitude, sum_of_squares};
+use veilsum_kernels::update::add_start;
+
 use crate::numbers::buffer::OutputBuffer;
 use crate::numbers::exact::Exact;
 use crate::numbers::scale::Operation;
-use crate::numbers::tensor::Form;
+use crate::numbers::tensor::{Form, Tensor};
 
 /// One client's rounding error in steps: half a step, and the rounding of its own multiplication.
 pub const ROUNDING_STEPS: f64 = 0.5 + 1e-6;
@@ -23,6 +26,12 @@ pub struct Divisor {
 /// The values of one tensor so far.
 pub struct Output {
     pub buffer: OutputBuffer,
+    /// The values that the decoded ones are updates to.
+    pub start: Option<Tensor>,
+    /// The largest magnitude so far in that start.
+    pub start_magnitude: f64,
+    /// The sum of the squares of the decoded values, if the tensor counts in a norm.
+    pub squares: Option<f64>,
     /// The largest magnitude among them.
     pub magnitude: f64,
     /// The largest step that any of them was rounded to. It is zero while all are exact.
@@ -36,9 +45,12 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn new(form: Form, values: usize) -> Self {
+    pub fn new(form: Form, values: usize, start: Option<Tensor>, has_norm: bool) -> Self {
         Self {
             buffer: OutputBuffer::new(form, values),
+            start,
+            start_magnitude: 0.0,
+            squares: has_norm.then_some(0.0),
             magnitude: 0.0,
             coarsest_step: 0.0,
             moved_magnitude: None,
@@ -58,13 +70,39 @@ impl Output {
         self.moved_magnitude = Some(self.moved_magnitude.unwrap_or(0.0).max(bound));
     }
 
-    /// Appends floats of up to the `largest` magnitude, and keeps a mean within its dtype.
+    /// Appends floats of up to the `largest` magnitude.
+    pub fn push(&mut self, values: &mut [f64], largest: f64) {
+        self.add_start(values, largest);
+        self.buffer.push_floats(values);
+    }
+
+    /// The same, but it keeps a mean within its dtype.
     pub fn push_clamped(&mut self, values: &mut [f64], largest: f64, divisor: &Divisor) {
-        let limit = self.buffer.dtype().largest_float();
+        let (largest, limit) =
+            (self.add_start(values, largest), self.buffer.dtype().largest_float());
         // The true mean fits the dtype, so only rounding can have carried this one past it.
         if largest > limit && divisor.operation != Operation::Sum {
             values.iter_mut().for_each(|value| *value = value.clamp(-limit, limit));
         }
         self.buffer.push_floats(values);
+    }
+
+    /// Measures decoded values, and adds the start if there is one. Returns their new `largest`
+    /// magnitude.
+    fn add_start(&mut self, values: &mut [f64], largest: f64) -> f64 {
+        if let Some(squares) = &mut self.squares {
+            *squares += sum_of_squares(values, 1.0);
+        }
+        let Some(start) = &self.start else { return largest };
+        let first = start.len() - self.buffer.missing();
+        let start = start.floats(first..first + values.len());
+        add_start(values, &start);
+        let size = largest_magnitude(&start);
+        self.start_magnitude = self.start_magnitude.max(size);
+        // An addition rounds, but a copy of the start does not.
+        if largest > 0.0 {
+            self.magnitude = self.magnitude.max(size + largest);
+        }
+        size + largest
     }
 }

@@ -12,13 +12,15 @@ use super::output::{BOUND_SLACK, Output, ROUNDING_STEPS};
 use crate::numbers::dtype::DType;
 use crate::numbers::ranges::RunStep;
 use crate::numbers::scale::step;
-use crate::numbers::tensor::Tensor;
+use crate::numbers::update::Update;
 use crate::params::field::Field;
 
 /// The number of values that share a step. A tensor's last run also takes what is left over.
 pub const RUN: usize = 1024;
 /// A run whose result is this many times smaller than its step has room for is worth a warning.
 const FAR_COARSER: f64 = 65_536.0;
+/// Covers the roundings of an update's subtraction and scaling.
+const UPDATE_SLACK: f64 = 1.0 + 16.0 * f64::EPSILON;
 
 #[derive(Debug)]
 pub struct Ranged {
@@ -39,13 +41,25 @@ impl NumberFormat for Ranged {
         if self.values == 0 { 0 } else { (self.values / RUN).max(1) }
     }
 
-    fn check(&self, tensor: &Tensor, weight: f64) -> Result<Measures, Fault> {
-        let runs = (0..self.runs()).map(|run| self.span_of(run));
-        let mut measures = Limit::of_window(self.window, weight).check_spans(tensor, runs)?;
-        if self.is_dequantised {
-            let spacing = tensor.dtype().spacing();
+    fn check(&self, update: &Update, weight: f64) -> Result<Measures, Fault> {
+        let runs = || (0..self.runs()).map(|run| self.span_of(run));
+        let limit = Limit::of_window(self.window, weight);
+        let mut measures = limit.check_spans(update, runs())?;
+        let spacing = update.tensor.dtype().spacing();
+        if update.is_plain() && self.is_dequantised {
             for largest in measures.run_maxima.iter_mut().filter(|largest| **largest > 0.0) {
                 *largest = (*largest + spacing.largest_move(*largest)).next_up();
+            }
+        } else if !update.is_plain() && !update.is_frozen {
+            // A move goes by the size of the value itself, which then has to fit the window too.
+            let sizes = match self.is_dequantised || update.is_scaled() {
+                true => {
+                    limit.check_spans(&Update::new(update.tensor.clone(), None), runs())?.run_maxima
+                }
+                false => vec![0.0; self.runs()],
+            };
+            for (largest, size) in measures.run_maxima.iter_mut().zip(sizes) {
+                *largest = (*largest + update.scale * spacing.largest_move(size)) * UPDATE_SLACK;
             }
         }
         Ok(measures.at_step(weight, step(self.window.low) / (self.field.half() + 1) as f64))

@@ -28,6 +28,7 @@ use crate::numbers::scale::Operation::{Mean, Sum, WeightedMean};
 use crate::numbers::source::Source;
 use crate::numbers::tensor::{Form, Layout, Tensor, Tensors};
 use crate::numbers::tests::{add_up, defaults, generator};
+use crate::numbers::update::Update;
 use crate::params::field::Field;
 use crate::params::version::Protocol;
 
@@ -48,12 +49,13 @@ impl NumberFormat for Pairs {
         Group { values: 2, symbols: 1 }
     }
 
-    fn check(&self, tensor: &Tensor, _: f64) -> Result<Measures, Fault> {
+    fn check(&self, update: &Update, _: f64) -> Result<Measures, Fault> {
         Limit { most: LIMIT, clips: false, cause: &|| Cause::BeyondWindow }
-            .check_integers(tensor, LIMIT as i128)
+            .check_integers(update, LIMIT as i128)
     }
 
-    fn encode(&self, Operand { tensor, .. }: &Operand, span: Range<usize>, symbols: &mut [i64]) {
+    fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
+        let tensor = &input.update.tensor;
         let mut values = vec![0; 2 * symbols.len()];
         elements::to_integers(tensor.dtype().element(), tensor.bytes(span), &mut values);
         for (symbol, pair) in symbols.iter_mut().zip(values.chunks(2)) {

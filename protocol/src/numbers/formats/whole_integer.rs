@@ -9,7 +9,7 @@ use super::interface::{Cause, Fault, Group, Measures, NumberFormat, Operand, Sum
 use super::limits::{Limit, out_of_range};
 use super::output::Output;
 use crate::numbers::scale::Scale;
-use crate::numbers::tensor::Tensor;
+use crate::numbers::update::Update;
 
 #[derive(Debug)]
 pub struct WholeInteger {
@@ -22,17 +22,18 @@ impl NumberFormat for WholeInteger {
         Group::SINGLE
     }
 
-    fn check(&self, tensor: &Tensor, _: f64) -> Result<Measures, Fault> {
+    fn check(&self, update: &Update, _: f64) -> Result<Measures, Fault> {
         let limit = self.scale.integer_limit();
         let cause = || match limit == self.scale.capacity {
             true => Cause::IntegerTooLarge { limit },
             false => out_of_range(&self.scale, None),
         };
         Limit { most: limit as f64, clips: self.clips, cause: &cause }
-            .check_integers(tensor, limit.into())
+            .check_integers(update, limit.into())
     }
 
-    fn encode(&self, Operand { tensor, .. }: &Operand, span: Range<usize>, symbols: &mut [i64]) {
+    fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
+        let tensor = &input.update.tensor;
         elements::to_integers(tensor.dtype().element(), tensor.bytes(span), symbols);
         clip_in_place(symbols, self.scale.integer_limit());
     }

@@ -24,6 +24,8 @@ pub enum PrivacyError {
         "differential privacy takes no bound or clip, since dp_clip limits the input; leave them out"
     )]
     Bounded,
+    #[error("differential privacy takes no max_norm, since dp_clip limits the norm; leave it out")]
+    MaxNorm,
     #[error(
         "with min_clients {min_clients} in a cohort of {cohort}, the servers and {colluders} of the \
          clients could open a sum with too little noise; use {}",

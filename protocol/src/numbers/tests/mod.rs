@@ -47,6 +47,7 @@ pub fn defaults(operation: Operation, cohort: usize) -> Numbers {
         max_weight,
         clip: false,
         dequantise: false,
+        max_norm: None,
         cohort,
         calibration: None,
     }

@@ -28,7 +28,7 @@ pub async fn run(session: &Session, question: &Question) -> Record {
     let seen = || session.notices.read(|board| question.filter().present(board));
     let clients_ahead = || seen().range(..session.setup().own).count();
     let patience = async {
-        sleep(session.options.grace).await;
+        let _ = timeout(session.options.grace, await_all_but_declines(session, question)).await;
         let turn = clients_ahead();
         sleep(channel.jitter(BALLOT_STAGGER) * turn.min(LAST_TURN) as u32).await;
     };
@@ -50,6 +50,20 @@ pub async fn run(session: &Session, question: &Question) -> Record {
         }
         (failures, longest) = (failures + 1, longest.max(started.elapsed()));
         sleep(channel.jitter(timers::ballot_pause(failures, longest, terms.cohort()))).await;
+    }
+}
+
+/// Waits until every client that is still missing has declined.
+async fn await_all_but_declines(session: &Session, question: &Question) {
+    let (filter, mut declined) = (question.filter(), Members::new());
+    loop {
+        let expected = &filter.eligible - &declined;
+        let is_complete = |board: &_| expected.is_subset(&filter.present(board)).then_some(());
+        tokio::select! {
+            biased;
+            now = session.absences.await_declines(&declined) => declined = now,
+            () = session.notices.wait_for(is_complete), if !declined.is_empty() => return,
+        }
     }
 }
 

@@ -99,7 +99,12 @@ impl<'a> Candidate<'a> {
         send_shards(session, &uploading, encoder.as_ref(), main.map(|main| &main.joining)).await?;
         // The input is freed here, unless the paper's downlink needs it.
         let own = encoder.filter(|_| session.options.downlink == Downlink::Paper);
-        let contributors = decide(session, uploading.question()).await?;
+        let number = journal.journal.declaration(session.setup()).number;
+        let contributors = tokio::select! {
+            biased;
+            contributors = decide(session, uploading.question()) => contributors?,
+            never = session.absences.follow(session, number) => match never {},
+        };
         let (recovery, pending) = uploading.settle(contributors);
         if let Some(pending) = pending
             && let Some(permit) = journal.complete(|| pending.write()).await?

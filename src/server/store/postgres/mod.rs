@@ -21,9 +21,9 @@ pub use target::Target;
 
 use super::owner::Owner;
 use super::{
-    Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, OpenError, Part,
-    PartSum, Quota, Record, Result, RoundSize, RoundSummary, Shards, SignedDeclaration, Store,
-    Stored, StoredAcceptor, Write, Written,
+    Absence, Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, OpenError,
+    Part, PartSum, Quota, Record, Result, RoundSize, RoundSummary, Shards, SignedDeclaration,
+    Store, Stored, StoredAcceptor, Write, Written,
 };
 use connections::STATEMENT_TIMEOUT;
 use supervisor::ConnectionSupervisor;
@@ -83,6 +83,24 @@ impl Store for PostgresStore {
 
     async fn feed(&self, feed: FeedId, after: u32) -> Result<Vec<(u32, Record)>> {
         within!(STATEMENT_TIMEOUT, self.feed(feed, after))
+    }
+
+    async fn post_absence(
+        &self,
+        name: Uuid,
+        notice: &Absence,
+        now: u64,
+        quota: u32,
+    ) -> Result<bool> {
+        within!(STATEMENT_TIMEOUT, self.post_absence(name, notice, now, quota))
+    }
+
+    async fn absences(&self, name: Uuid) -> Result<Vec<Absence>> {
+        within!(STATEMENT_TIMEOUT, self.absences(name))
+    }
+
+    async fn expire_absences(&self, before: u64) -> Result<()> {
+        within!(STATEMENT_TIMEOUT, self.expire_absences(before))
     }
 
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor> {

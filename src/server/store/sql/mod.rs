@@ -1,6 +1,7 @@
 //! The store on an SQL database. Its statements are written once for SQLite and PostgreSQL, in a
 //! file for each table.
 
+mod absences;
 mod acceptors;
 mod declarations;
 mod records;
@@ -17,9 +18,9 @@ use super::dialect::Dialect;
 use super::volume::Volume;
 use super::writer::Writer;
 use super::{
-    Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, Quota, Record, Result,
-    RoundSummary, Shards, SignedDeclaration, Store, StoreError, Stored, StoredAcceptor, Write,
-    Written, is_in_feed,
+    Absence, Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, Quota, Record,
+    Result, RoundSummary, Shards, SignedDeclaration, Store, StoreError, Stored, StoredAcceptor,
+    Write, Written, is_in_feed,
 };
 
 pub struct SqlStore<DB: Dialect> {
@@ -160,6 +161,33 @@ impl<DB: Dialect> Store for SqlStore<DB> {
             FeedId::Round(round) => self.round_feed(round, after).await,
             FeedId::Name(name) => self.name_feed(name, after).await,
         }
+    }
+
+    async fn post_absence(
+        &self,
+        name: Uuid,
+        notice: &Absence,
+        now: u64,
+        quota: u32,
+    ) -> Result<bool> {
+        self.admit_small_write()?;
+        let mut db = self.writers.begin_with(DB::BEGIN).await?;
+        query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
+        let is_new = Self::write_absence(&mut db, name, notice, now, quota).await?;
+        if let Some(announce) = DB::ANNOUNCE.filter(|_| is_new) {
+            query(announce).bind(name.to_string()).execute(&mut *db).await?;
+        }
+        db.commit().await?;
+        self.notifier.counter(name).add(is_new.into());
+        Ok(is_new)
+    }
+
+    async fn absences(&self, name: Uuid) -> Result<Vec<Absence>> {
+        self.read_absences(name).await
+    }
+
+    async fn expire_absences(&self, before: u64) -> Result<()> {
+        self.delete_absences(before).await
     }
 
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor> {

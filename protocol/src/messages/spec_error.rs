@@ -1,0 +1,36 @@
+//! Why a call has no spec.
+
+use crate::numbers::error::InputError;
+use crate::numbers::privacy::error::PrivacyError;
+use crate::params::terms::TermsError;
+
+/// Why no round can be set up. The `veilsum` crate turns each of these into a message.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum SpecError {
+    RoundName,
+    UnknownClient {
+        name: String,
+    },
+    OutsideCohort {
+        name: String,
+    },
+    CohortTooLarge {
+        size: usize,
+    },
+    MinClients {
+        asked: usize,
+        lowest: usize,
+        cohort: usize,
+    },
+    Terms(TermsError),
+    Privacy(PrivacyError),
+    Input(InputError),
+    DequantiseInFormat1,
+    NeedsFormat2 {
+        option: &'static str,
+    },
+    TooLarge,
+    /// No client would propose these lengths.
+    Unusable,
+}

@@ -1,0 +1,89 @@
+//! From a call's tensors and options to its round and its checked input. Nothing is sent yet.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use veilsum_protocol::messages::options::SpecOptions;
+use veilsum_protocol::messages::same::Label;
+use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::numbers::error::InputError;
+use veilsum_protocol::numbers::scale::Operation;
+use veilsum_protocol::numbers::tensor::Tensors;
+use veilsum_protocol::secagg::input::CheckedInput;
+
+use super::error::Error;
+use super::links::Links;
+use super::options::Options;
+use crate::compute;
+use crate::tensor::{compared, read_same_file};
+use crate::text::printable;
+
+/// A call that has passed every check of its own.
+pub struct Prepared {
+    pub setup: Arc<Setup>,
+    pub input: CheckedInput,
+    /// The tensors that `same` matches, which go back into the result.
+    pub labels: Tensors,
+}
+
+pub async fn prepare(
+    links: &Arc<Links>,
+    round: &str,
+    operation: Operation,
+    mut input: Tensors,
+    options: &Options,
+) -> Result<Prepared, Error> {
+    let (links, round, patterns) = (links.clone(), round.to_owned(), options.same.clone());
+    let mut spec = with_files(options).await?;
+    compute::run(cost(&spec) + bytes(&input), move || {
+        let labels = take_labels(&mut input, &patterns, &mut spec)?;
+        let federation = links.federation.shared();
+        let setup = Setup::propose(&federation, &links.name, &round, operation, &input, &spec)?;
+        let (setup, weight) = (Arc::new(setup), spec.weight.unwrap_or(1.0));
+        Ok(Prepared { input: CheckedInput::new(setup.clone(), input, weight)?, setup, labels })
+    })
+    .await
+}
+
+/// The spec's options, with the content of each file that is compared.
+pub async fn with_files(options: &Options) -> Result<SpecOptions, Error> {
+    let (mut spec, paths) = (options.spec.clone(), BTreeSet::from_iter(options.same_files.clone()));
+    for path in paths {
+        let (name, label) = compute::blocking(move || read_same_file(&path)).await?;
+        let hash = |label: &Label| label.hash(Default::default());
+        if spec.same_files.get(&name).is_some_and(|other| hash(other) != hash(&label)) {
+            return Err(InputError::SameFileTwice { name: printable(&name, 200) }.into());
+        }
+        spec.same_files.insert(name, Arc::new(label));
+    }
+    Ok(spec)
+}
+
+/// The rough size of the hashing that `spec` calls for.
+pub fn cost(spec: &SpecOptions) -> usize {
+    const LABEL_COST: usize = 1 << 20;
+    spec.since.as_ref().map_or(0, bytes) + LABEL_COST * (spec.same.len() + spec.same_files.len())
+}
+
+fn bytes(tensors: &Tensors) -> usize {
+    tensors.values().map(|tensor| tensor.data().len()).sum()
+}
+
+/// Moves the tensors that `patterns` match out of `input`, and has `spec` compare them.
+fn take_labels(
+    input: &mut Tensors,
+    patterns: &[String],
+    spec: &mut SpecOptions,
+) -> Result<Tensors, InputError> {
+    let (names, mut taken) = (Vec::from_iter(input.keys().cloned()), BTreeSet::new());
+    for pattern in patterns {
+        let matches = compared(&names, pattern)?;
+        let leaves = matches.iter().map(|name| (name.clone(), Label::Tensor(input[name].clone())));
+        spec.same.insert(pattern.clone(), Arc::new(Label::Leaves(leaves.collect())));
+        taken.extend(matches);
+    }
+    if !taken.is_empty() && taken.len() == names.len() {
+        return Err(InputError::AllCompared);
+    }
+    Ok(input.extract_if(.., |name, _| taken.contains(name)).collect())
+}
