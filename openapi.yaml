@@ -51,6 +51,114 @@ paths:
                 time: 1800000000
         '503':
           $ref: '#/components/responses/unavailable'
+  /v1/names/{name}/absences:
+    get:
+      tags:
+      - records
+      summary: Wait for refusals and declines
+      description: |-
+        A long poll over each client's latest notice under one name. Every answer has the whole list,
+        including notices that a later declaration has cancelled. Any client on the roster may read it.
+      operationId: get_absences
+      parameters:
+      - name: name
+        in: path
+        description: The `name` in the specs.
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 6b583e2c-60d6-5f44-b7ba-a5e78566fe38
+      - name: after
+        in: query
+        description: The `next` of the previous answer, or 0 for the start.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+      - name: wait
+        in: query
+        description: Seconds to wait for the list to change. More than 30 counts as 30.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
+      responses:
+        '200':
+          description: The list, changed or not.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/AbsenceList'
+              example:
+                next: 7
+                notices:
+                - kind: refused
+                  number: 1
+                  reason: ''
+                  sender: client-1
+                  signature: c2lnbmF0dXJl
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+    post:
+      tags:
+      - records
+      summary: Refuse or decline
+      description: |-
+        Stores the caller's own notice in place of its last under this name, unless that has as high a
+        number. It creates no round. A notice is kept for as long as a round is, and a client's newest
+        1,000 are kept.
+      operationId: post_absence
+      parameters:
+      - name: name
+        in: path
+        description: The `name` in the specs.
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 6b583e2c-60d6-5f44-b7ba-a5e78566fe38
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/SignedAbsence'
+            example:
+              kind: declined
+              number: 1
+              reason: no new data
+              sender: client-1
+              signature: c2lnbmF0dXJl
+        required: true
+      responses:
+        '200':
+          description: One with as high a number was there.
+        '201':
+          description: It is new.
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+        '507':
+          $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
   /v1/names/{name}/declarations:
     get:
       tags:
@@ -796,6 +904,28 @@ paths:
       - token: []
 components:
   schemas:
+    AbsenceKind:
+      type: string
+      description: A client that has `refused` its own input may call again. One that has `declined` will not come.
+      enum:
+      - refused
+      - declined
+    AbsenceList:
+      type: object
+      description: Each client's latest absence notice under a name.
+      required:
+      - next
+      - notices
+      properties:
+        next:
+          type: integer
+          format: int32
+          description: Pass this as `after` in the next call. It is 0 for an empty list.
+          minimum: 0
+        notices:
+          type: array
+          items:
+            $ref: '#/components/schemas/SignedAbsence'
     AcceptorState:
       type: object
       description: What a server remembers of one decision.
@@ -1029,7 +1159,10 @@ components:
           minItems: 2
         details:
           type: object
-          description: Whatever else the clients must agree on. The server compares it and does not interpret it.
+          description: |-
+            Whatever else the clients must agree on. The server compares it and does not interpret it.
+            veilsum's clients put their tensors' layout and their options here, among them `max_norm`
+            and the hashes of `same`, `same_files` and `since`.
         field:
           $ref: '#/components/schemas/Field'
         min_clients:
@@ -1116,6 +1249,31 @@ components:
           type: string
         weight:
           $ref: '#/components/schemas/Symbol'
+      additionalProperties: false
+    SignedAbsence:
+      type: object
+      description: A client's word that it has no input for the rounds under a name.
+      required:
+      - kind
+      - sender
+      - number
+      - reason
+      - signature
+      properties:
+        kind:
+          $ref: '#/components/schemas/AbsenceKind'
+        number:
+          type: integer
+          format: int32
+          description: Counted with the sender's declarations. One with a higher number cancels the notice.
+          minimum: 0
+        reason:
+          type: string
+          description: One line of up to 200 bytes. It is empty in a refusal.
+        sender:
+          type: string
+        signature:
+          $ref: '#/components/schemas/Base64'
       additionalProperties: false
     SignedProposal:
       type: object

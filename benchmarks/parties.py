@@ -33,10 +33,11 @@ class Federation:
     rounds: int = 0
     is_weighted: bool = True
 
-    def save_inputs(self, length: int) -> None:
-        for client in self.clients:
-            values = np.random.default_rng(client).standard_normal(length, np.float32)
-            np.save(self.folder / f"input-{client}.npy", values / 10)
+    def save_inputs(self, length: int, with_start: bool = False) -> None:
+        names = {client: f"input-{client}" for client in self.clients}
+        for seed, name in (names | ({0: "start"} if with_start else {})).items():
+            values = np.random.default_rng(seed).standard_normal(length, np.float32)
+            np.save(self.folder / f"{name}.npy", values / 10)
         subprocess.run(["sync"], check=True)
 
     def start(

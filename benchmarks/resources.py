@@ -98,8 +98,9 @@ def cost_of(flags: list[str], binary: str, servers: int, is_weighted: bool, repe
     for kind in ["without", "with", "with", "without"] * repeat:
         with federation(binary, 10, servers) as parties:
             parties.is_weighted = is_weighted
-            parties.save_inputs(11_000_000)
+            parties.save_inputs(11_000_000, with_start="--since=start.npy" in flags)
             runs[kind].append(parties.time_round(flags=kinds[kind]))
+            assert "--dp-clip=1" in flags or parties.error() < 1e-6
     for kind, each in runs.items():
         figures = {"median": statistics.median(each), "least": min(each), "most": max(each)}
         print(json.dumps({"kind": kind} | {key: round(n, 2) for key, n in figures.items()}))
@@ -108,7 +109,7 @@ def cost_of(flags: list[str], binary: str, servers: int, is_weighted: bool, repe
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     cases = ["memory", "python-memory", "soak", "postgres", "lengths", "small"]
-    parser.add_argument("case", choices=[*cases, "noise", "dequantise"])
+    parser.add_argument("case", choices=[*cases, "noise", "dequantise", "since"])
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
     parser.add_argument("--clients", type=int, default=10, help="for memory")
     parser.add_argument("--servers", type=int, default=6, help="for memory, lengths and costs")
@@ -125,6 +126,9 @@ def main() -> None:
         cost_of(["--dp-clip=1", "--dp-noise=1"], arguments.binary, arguments.servers, False, 3)
     elif arguments.case == "dequantise":
         cost_of(["--dequantise"], arguments.binary, arguments.servers, True, 8)
+    elif arguments.case == "since":
+        flags = ["--since=start.npy", "--max-norm=1000"]
+        cost_of(flags, arguments.binary, arguments.servers, True, 5)
     elif arguments.case == "lengths":
         lengths(arguments.binary, arguments.servers)
     elif arguments.case == "small":

@@ -12,12 +12,14 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use veilsum_protocol::agreement::paxos::Acceptor;
+use veilsum_protocol::messages::absence::AbsenceKind;
 use veilsum_protocol::messages::record::Kind;
 use veilsum_protocol::params::index::{ClientId, Index, ServerId};
 
 use crate::Scheme;
 use crate::api::{
-    self, Feed, ProblemKind, Records, Report, RoundSpec, ShareSum, SignedRecord, Vote,
+    self, AbsenceList, Base64, Feed, ProblemKind, Records, Report, RoundSpec, ShareSum,
+    SignedAbsence, SignedRecord, Vote,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,6 +55,11 @@ pub enum Lie {
     VotesYes,
     /// Shows each client its own `decided-uploaded` and no other.
     SplitsViews,
+    /// Lists a decline for every client, with any signature that it has seen.
+    ForgesAbsences,
+    WithholdsAbsences,
+    /// Lists each client's first absence notice under any name, and no declaration that cancels it.
+    ReplaysAbsences,
 }
 
 use Lie::*;
@@ -105,6 +112,7 @@ pub struct Memory {
     /// The earlier round's last answers, by server, route and (for a sum) question.
     tape: BTreeMap<(ServerId, String, Bytes), Response<Bytes>>,
     decisions: BTreeMap<ClientId, SignedRecord>,
+    first_absences: BTreeMap<String, SignedAbsence>,
     sums_asked: BTreeMap<(ServerId, ClientId), usize>,
 }
 
@@ -164,6 +172,9 @@ impl Liar {
                 return (None, vec![stall]);
             }
         }
+        if let Ok(notice) = serde_json::from_slice::<SignedAbsence>(call.request.body()) {
+            call.memory.lock().first_absences.entry(notice.sender.clone()).or_insert(notice);
+        }
         let lies: Vec<_> =
             self.lies.iter().copied().filter(|_| call.rng.random_bool(self.rate)).collect();
         let mut told = Vec::new();
@@ -205,6 +216,24 @@ impl Exchange<'_> {
                 let vote = Vote { granted: true, state: Acceptor::default().into() };
                 Some(answer(200, api::to_json(&vote).into()))
             }
+            ForgesAbsences | ReplaysAbsences if self.is("/absences") && !is_write => {
+                let seen = self.memory.lock().first_absences.clone();
+                let signature = seen.values().next().map(|notice| notice.signature.clone());
+                let forged = |sender: &String| SignedAbsence {
+                    kind: AbsenceKind::Declined,
+                    sender: sender.clone(),
+                    number: self.rng.random_range(1..4),
+                    reason: "forged".to_owned(),
+                    signature: (seen.get(sender).map(|own| own.signature.clone()))
+                        .or(signature.clone())
+                        .unwrap_or(Base64(vec![0; 64].into())),
+                };
+                let notices = match lie {
+                    ForgesAbsences => self.cohort.iter().map(forged).collect(),
+                    _ => seen.into_values().collect(),
+                };
+                Some(answer(200, api::to_json(&AbsenceList { next: 1, notices }).into()))
+            }
             SplitsViews => {
                 let Records { records } = serde_json::from_slice(self.request.body()).ok()?;
                 let own = records.into_iter().find(|r| r.kind == Kind::DecidedUploaded)?;
@@ -217,6 +246,7 @@ impl Exchange<'_> {
 
     fn alter(&mut self, lie: Lie, response: &mut Response<Bytes>) {
         let is_sum = self.is("/aggregates") && response.status().is_success();
+        let lists_declarations = self.is("/declarations");
         let Self { client, cohort, memory, rng, .. } = self;
         match lie {
             FakesSuccess if !response.status().is_success() => {
@@ -251,6 +281,11 @@ impl Exchange<'_> {
                 2 => vote.state.promised.counter = u32::MAX,
                 _ => vote.state.accepted.iter_mut().for_each(|p| spoil(&mut p.members.0, rng)),
             }),
+            WithholdsAbsences => edit(response, |list: &mut AbsenceList| list.notices.clear()),
+            ReplaysAbsences if lists_declarations => edit(response, |feed: &mut Feed| {
+                feed.notices
+                    .retain(|notice| !memory.lock().first_absences.contains_key(&notice.sender));
+            }),
             VotesNo => edit(response, |vote: &mut Vote| vote.granted = false),
             _ => {}
         }
@@ -262,7 +297,9 @@ impl Exchange<'_> {
 }
 
 fn is_write(request: &Request<Bytes>) -> bool {
-    request.method() == Method::PUT || request.uri().path().ends_with("/records")
+    let posts_to =
+        |route| request.method() == Method::POST && request.uri().path().ends_with(route);
+    request.method() == Method::PUT || posts_to("/records") || posts_to("/absences")
 }
 
 fn refusal(kind: ProblemKind) -> Response<Bytes> {

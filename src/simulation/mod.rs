@@ -2,6 +2,7 @@
 //!
 //! A seed fixes everything. `VEILSUM_SEEDS=10000` runs more seeds, `VEILSUM_SEEDS=41..42` one.
 
+mod absences;
 mod adversary;
 mod cast;
 mod crowds;

@@ -129,7 +129,8 @@ impl Transport for Process {
         if path.contains("/shards/") || path.ends_with("/aggregates") {
             self.move_part().await;
         }
-        let is_poll = path.ends_with("/notices") || path.ends_with("/declarations");
+        let is_poll =
+            ["/notices", "/declarations", "/absences"].iter().any(|end| path.ends_with(end));
         let mut waiting = Waiting { process: self, server, is_due: !is_poll };
         let answer = self.network.send((self.client, self.actor), server, request).await;
         waiting.is_due = false;

@@ -1,6 +1,6 @@
 """A protocol 2 client written from docs/protocol.md, which shares no code with veilsum.
 
-It sums an int64 vector, or takes a weighted mean of floats. It counts on every server
+It sums an int64 vector, or takes a weighted mean of floats, or posts an absence notice. It counts on every server
 being up and on shards of one part, and leaves ballots to the others.
 """
 
@@ -19,9 +19,9 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 
 from .cluster import eventually, name_id
 from .page_mean import WeightedMean
-from .page_member import Member, fingerprint, hash_of, id_of, shape_of, split, weights_of
+from .page_member import Member, digest, fingerprint, hash_of, id_of, shape_of, split, weights_of
 from .page_numbers import Window, lengths, step_exponent
-from .primitives import BOXES, words
+from .primitives import BOXES, long_term_keys, words
 
 
 def unpadded(data):
@@ -84,6 +84,15 @@ class PageClient:
         for party in parties:
             party.leave()
         return *own.totals(sums, exponents), exponents
+
+    def absence(self, name, kind, number, reason=""):
+        """A signed notice, as the route takes it."""
+        sender, (signing_key, _) = self.common["clients"][self.own], long_term_keys(self.seed)
+        context = digest(b"veilsum/2 round", name_id(self.file["id"], name).bytes)
+        body = digest(number.to_bytes(4, "big"), reason.encode())
+        signature = signing_key.sign(f"veilsum/2 {kind} {sender}\n".encode() + context + body)
+        notice = {"kind": kind, "sender": sender, "number": number, "reason": reason}
+        return notice | {"signature": base64.b64encode(signature).decode()}
 
     def open(self, name, common, details, symbols, of_ranges=None):
         block, cuts = lengths(common["field"], self.pieces, symbols)

@@ -2,9 +2,11 @@
 
 import math
 import os
+import uuid
 from dataclasses import dataclass, field
 from fractions import Fraction
 
+from .page_checks import label_hashes, start_hash
 from .page_numbers import NO_STEP, RUN, Window, runs_of
 from .primitives import FIELDS, keystream, words
 
@@ -40,10 +42,25 @@ class WeightedMean:
     max_weight: float | None = None
     dequantise: bool = False
     seed: bytes = field(default_factory=lambda: os.urandom(32))
+    #: Each name's values in the starting model.
+    since: dict | None = None
+    #: It is only declared. Whether its values keep to that is up to the test.
+    max_norm: float | None = None
+    #: The leaves that each pattern matches, and each file's content, as JSON values.
+    same: dict = field(default_factory=dict)
+    same_files: dict = field(default_factory=dict)
+    #: The id of the round's name, which those hashes are bound to.
+    name: uuid.UUID | None = None
 
     def __post_init__(self):
         self.tensors = dict(sorted(self.tensors.items()))
-        is_many = sum(len(values) for _, values in self.tensors.values()) > 16_384
+        self.dequantise = bool(self.dequantise or self.since or self.max_norm)
+        count = sum(len(values) for _, values in self.tensors.values())
+        is_many, self.masked_hash = count > 16_384, []
+        if self.since:
+            typed = {name: (self.tensors[name][0], start) for name, start in self.since.items()}
+            self.start_hash = start_hash(self.name, typed)
+            self.masked_hash = words(self.start_hash[:16], 2) if count < 256 else []
         long = {
             name
             for name, (_, values) in self.tensors.items()
@@ -59,7 +76,7 @@ class WeightedMean:
         self.weights, self.products, self.figures = (
             Window(*ends, spec) for ends in [(-160, 128), (-208, 176), (-208, 178)]
         )
-        self.starts, self.length = {}, self.weights.digits
+        self.starts, self.length = {}, self.weights.digits + len(self.masked_hash)
         for name, (_, values) in self.tensors.items():
             self.starts[name] = self.length
             self.length += len(values) * (self.products.digits if self.is_wide(name) else 1)
@@ -76,20 +93,26 @@ class WeightedMean:
 
     def sent_values(self, name):
         dtype, values = self.tensors[name]
-        if not self.dequantise or self.is_wide(name):
-            return [Fraction(value) for value in values]
+        base = [Fraction(x) for x in self.since[name]] if self.since else [0] * len(values)
+        if not self.dequantise or self.is_wide(name) or base == values:
+            return [Fraction(value) - x for value, x in zip(values, base, strict=True)]
         size, start = FIELDS[self.field][1], self.starts[name]
         draws = words(keystream(self.seed, (start + len(values)) * size), size)[start:]
         fractions = (Fraction(2 * draw + 1, 2 ** (8 * size + 1)) for draw in draws)
         points = [moved(x, dtype, u) for x, u in zip(values, fractions, strict=True)]
         limit = Fraction(self.bound) if self.bound else math.inf
-        return [max(-limit, min(point, limit)) for point in points]
+        return [max(-limit, min(point - x, limit)) for point, x in zip(points, base, strict=True)]
 
     def details(self):
         """Its keys in the spec. Limits must be whole numbers, which float32 holds."""
         forms = {n: {"dtype": d, "shape": [len(values)]} for n, (d, values) in self.tensors.items()}
         details = {"operation": "weighted-mean", "tensors": forms}
         details |= {"dequantise": True} if self.dequantise else {}
+        details |= {"max_norm": f"{self.max_norm:g}"} if self.max_norm else {}
+        if self.since:
+            details["since"] = bool(self.masked_hash) or self.start_hash.hex()
+        for key, labels in [("same", self.same), ("same_files", self.same_files)]:
+            details |= {key: label_hashes(self.name, labels)} if labels else {}
         if self.bound:
             details |= {"bound": f"{self.bound:g}", "max_weight": f"{self.max_weight:g}"}
             limit = Fraction(math.nextafter(self.bound * self.max_weight, math.inf))
@@ -113,7 +136,7 @@ class WeightedMean:
         return steps
 
     def vector(self, exponents):
-        symbols = self.weights.split([self.weight])
+        symbols = self.weights.split([self.weight]) + self.masked_hash
         for name, steps in self.steps(exponents).items():
             products = [Fraction(self.weight) * value for value in self.values[name]]
             if self.is_wide(name):

@@ -62,7 +62,7 @@ impl CheckedInput {
 }
 
 impl Input {
-    pub(super) fn digest(&self) -> Digest {
+    pub(crate) fn digest(&self) -> Digest {
         self.digest
     }
 

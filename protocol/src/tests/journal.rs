@@ -7,6 +7,7 @@ use std::sync::Mutex;
 use zeroize::Zeroizing;
 
 use super::*;
+use crate::messages::absence::AbsenceKind::{Declined, Refused};
 use crate::messages::options::SpecOptions;
 use crate::messages::setup::Setup;
 use crate::messages::signed::Signer;
@@ -171,4 +172,61 @@ fn entries_that_a_copy_without_claims_has_written_meanwhile_stay_and_are_obeyed(
     assert!(
         matches!(refusal, Err(JournalError::Conflict(Conflict::Other(what))) if what == shares)
     );
+}
+
+fn resumed(store: &Store) -> Journal {
+    Journal::resume(Box::new(store.clone()), Purpose::of(&setup()), SEED.into()).unwrap()
+}
+
+#[test]
+fn a_notice_takes_the_next_number_and_the_next_declaration_a_higher_one() {
+    let store = Store::default();
+    let notice =
+        |kind| Journal::number_absence(Box::new(store.clone()), kind, SEED.into()).unwrap();
+    let declared = || resumed(&store).declaration(&setup()).number;
+    assert_eq!(
+        [notice(Refused), declared(), declared(), notice(Refused), declared()],
+        [1, 2, 2, 3, 4]
+    );
+    assert!(!resumed(&store).follows_decline());
+    assert_eq!([notice(Declined), declared()], [5, 6]);
+    assert!(resumed(&store).follows_decline());
+
+    let other = Store::default();
+    resumed(&other).withdraw(Some(5)).unwrap();
+    assert_eq!(resumed(&other).declaration(&setup()).number, 6);
+    assert!(resumed(&other).follows_decline());
+}
+
+/// A finished journal that got a number would go on with a seed of zeros.
+#[test]
+fn a_journal_that_is_finished_damaged_or_shows_an_upload_gives_no_number_and_is_untouched() {
+    let [finished, damaged, uploaded] = [(); 3].map(|()| Store::default());
+    resumed(&finished).finish().unwrap();
+    damaged.clone().write(b"half a ledger").unwrap();
+    resumed(&uploaded).enter(&[(Use::Input, [1; 32])]).unwrap();
+    for mut store in [finished, damaged, uploaded] {
+        let before = store.read().unwrap();
+        for kind in [Refused, Declined] {
+            assert!(Journal::number_absence(Box::new(store.clone()), kind, SEED.into()).is_err());
+        }
+        assert_eq!(store.read().unwrap(), before);
+    }
+}
+
+#[test]
+fn an_upload_with_one_small_start_rules_out_another_under_the_same_spec() {
+    let (roster, store) = (roster(3), Store::default());
+    let bound = |start: f32| {
+        let options = SpecOptions { since: Some(tensors(start)), ..Default::default() };
+        let federation = federation(Protocol::Two, scheme(6, 1, 0, 1), &roster);
+        let setup =
+            Setup::propose(&federation, "client-1", "r", Operation::Mean, &tensors(9.0), &options);
+        let setup = Arc::new(setup.unwrap());
+        let journal =
+            Journal::resume(Box::new(store.clone()), Purpose::of(&setup), SEED.into()).unwrap();
+        let input = CheckedInput::new(setup, tensors(9.0), 1.0).unwrap().bind(&journal)?;
+        Ok(journal.enter(&[(Use::Input, input.digest())]).is_ok())
+    };
+    assert_eq!([1.0, 1.0, 2.0].map(bound), [Ok(true), Ok(true), Err(Conflict::Other(Use::Input))]);
 }

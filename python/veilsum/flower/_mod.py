@@ -1,19 +1,22 @@
 """The client mod."""
 
+import contextlib
 import logging
 import os
 import traceback
+from collections.abc import Iterator
 from typing import Any
 
-from flwr.app import ConfigRecord, Context, Error, Message
+from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 from flwr.common.constant import ErrorCode
 
 from .._client import Client
-from .._errors import SetupError, VeilsumError
+from .._errors import RoundError, SetupError, VeilsumError
+from ._received import Received
 from ._replies import average
 from ._strategies import START_KEY, refusal_for
-from ._updates import Received, average_updates
+from ._updates import average_updates
 
 _log = logging.getLogger("veilsum.flower")
 
@@ -29,14 +32,16 @@ class SecureMean:
     With `dp_clip` and `dp_noise` it clips the node's update, not its model, and replies with the
     model that it was sent plus the noisy, unweighted mean of the updates. Metrics stay on the node.
 
-    If anything fails, the reply is an error that carries none of the node's data.
+    If anything fails, the reply is an error that carries none of the node's data. Without
+    differential privacy the node also declines the round, so that the others need not wait.
 
     Args:
         federation: The federation file; by default the node config's `veilsum-federation`.
         key: This node's key file; by default the node config's `veilsum-key`.
         weighted_by_key: The metric that holds the node's weight, as in FedAvg.
         **options: Passed to `Client.mean`. Set `min_clients` if Flower samples nodes, and
-            `dequantise` unless the federation file has it.
+            `dequantise` unless the federation file has it. `since=True` stands for the model that
+            the server sent, and the patterns of `same` match the keys of the reply's arrays.
     """
 
     def __init__(
@@ -52,10 +57,18 @@ class SecureMean:
                 "SecureMean takes no exclude, since the Flower server would get those arrays "
                 "unmasked; leave them out of the reply"
             )
+        self._is_private = any(options.get(key) is not None for key in ("dp_clip", "dp_noise"))
+        if not isinstance(options.get("since"), bool | None):
+            raise SetupError("SecureMean takes since=True, for the model that the server sends")
+        if self._is_private and options.get("same"):
+            raise SetupError(
+                "with differential privacy SecureMean takes no same, since a node's labels get no "
+                "noise; integer arrays go back as the server sent them, so leave it out"
+            )
         self._files = {"veilsum-federation": federation, "veilsum-key": key}
         self._weight_key = weighted_by_key
+        self._has_start = bool(options.pop("since", None))
         self._options = options
-        self._is_private = any(options.get(key) is not None for key in ("dp_clip", "dp_noise"))
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         if message.metadata.message_type.partition(".")[0] not in ("train", "evaluate"):
@@ -67,21 +80,47 @@ class SecureMean:
                 error = Error(ErrorCode.MOD_FAILED_PRECONDITION, f"veilsum refuses: {refusal}")
                 return Message(error, reply_to=message)
             client, name = self._client(context), _round_name(message, context)
-            received = Received.of(message.content) if self._is_private else None
-            reply = call_next(message, context)
-            if reply.has_error():
-                _log.error("veilsum: the app replied with an error: %s", reply.error.reason)
-                return _withheld(message, "an error reply", reply.error.code)
-            how = (reply.content, self._weight_key, self._options)
-            if received is None:
-                mean = average(client, name, *how)
-            else:
-                mean = average_updates(client, name, received, *how)
-            return Message(mean, reply_to=message)
+            with self._declining(client, name):
+                return self._reply(client, name, message, context, call_next)
         except Exception as error:
             # The Flower server gets the type alone: an exception's text can quote the data.
             _log.error("veilsum: %s", error, exc_info=not isinstance(error, VeilsumError))
             return _withheld(message, type(error).__name__, ErrorCode.MOD_FAILED_PRECONDITION)
+
+    def _reply(
+        self,
+        client: Client,
+        name: str,
+        message: Message,
+        context: Context,
+        call_next: ClientAppCallable,
+    ) -> Message:
+        needs_model = self._is_private or self._has_start or "max_norm" in self._options
+        received = Received.of(message.content if needs_model else RecordDict(), self._has_start)
+        reply = call_next(message, context)
+        if reply.has_error():
+            _log.error("veilsum: the app replied with an error: %s", reply.error.reason)
+            self._decline(client, name)
+            return _withheld(message, "an error reply", reply.error.code)
+        how = average_updates if self._is_private else average
+        mean = how(client, name, received, reply.content, self._weight_key, self._options)
+        return Message(mean, reply_to=message)
+
+    @contextlib.contextmanager
+    def _declining(self, client: Client, name: str) -> Iterator[None]:
+        """A node gets each message once, so after a failure of its own it will not come back."""
+        try:
+            yield
+        except Exception as error:
+            # An update over max_norm has declined already, with a better reason.
+            if not isinstance(error, RoundError) and "has declined" not in str(error):
+                self._decline(client, name)
+            raise
+
+    def _decline(self, client: Client, name: str) -> None:
+        if not self._is_private:
+            with contextlib.suppress(VeilsumError):
+                client.decline(name, reason="its Flower app gave no usable reply")
 
     def _client(self, context: Context) -> Client:
         paths = []

@@ -2,14 +2,17 @@
 
 import logging
 import random
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
 from numpy.typing import NDArray
 
-from .._client import Client, Result
+from .._client import Client, Result, is_retried
 from .._errors import InputError, RoundError, VeilsumError
+from .._native import compared
+from ._received import Received
 
 _log = logging.getLogger("veilsum.flower")
 
@@ -20,7 +23,12 @@ Arrays = dict[str, NDArray[Any]]
 
 
 def average(
-    client: Client, name: str, content: RecordDict, weight_key: str, options: dict[str, Any]
+    client: Client,
+    name: str,
+    received: Received,
+    content: RecordDict,
+    weight_key: str,
+    options: dict[str, Any],
 ) -> RecordDict:
     """Builds a new reply from the mean alone. Config records are not passed on."""
     arrays, metrics = content.array_records, content.metric_records
@@ -42,9 +50,15 @@ def average(
     # free to say that some node has a metric that the round cannot take.
     flags = [tensor_name(title, weight_key) for title in metrics]
     settings = options | {"round": name, "weight": weights[0]}
+    # An evaluation has no arrays, and so no labels among them.
+    settings["same"] = _patterns(settings.get("same")) if model else None
+    mean: Arrays = {}
+    if received.is_start or settings.get("max_norm") is not None:
+        mean, settings = _mean_of_updates(client, model, received, content, settings)
+        model = {name: array for name, array in model.items() if name not in mean}
     result, unfit = _mean(client, model, figures, flags, settings)
     require_contribution(result)
-    mean = result.value
+    mean |= result.value
     if any(mean[flag] != 0 for flag in flags):
         for metric in _unfit_anywhere(client, name, result.contributors, figures, unfit):
             mean[metric] = np.full_like(mean[metric], np.nan)
@@ -68,6 +82,41 @@ def require_contribution(result: Result[Arrays]) -> None:
         )
 
 
+def _patterns(same: str | Sequence[str] | None) -> list[str]:
+    """Makes each pattern match an array's key in any record, unless it names the record too."""
+    patterns = [same] if isinstance(same, str) else same or ()
+    return [pattern if "/:" in pattern else f"*/:{pattern}" for pattern in patterns]
+
+
+def _mean_of_updates(
+    client: Client, model: Arrays, received: Received, content: RecordDict, settings: dict[str, Any]
+) -> tuple[Arrays, dict[str, Any]]:
+    """The mean of the model alone, since metrics must not count in its norm.
+
+    Also returns the settings of the round that then takes the rest.
+    """
+    sent, starts = Arrays(), Arrays()
+    for title, record in content.array_records.items():
+        for key, array in record.items():
+            name = tensor_name(title, key)
+            if not received.is_counter(key, array):
+                sent[name] = model[name]
+                if received.is_start:
+                    start = received.start_of(content, title, key).numpy()
+                    starts[name] = start.astype(model[name].dtype, copy=False)
+    rest = settings | {"max_norm": None, "dequantise": True}
+    if settings.get("max_norm") is not None:
+        rest["clip"] = False
+    if not sent:
+        return {}, rest
+    labels = {name for pattern in settings["same"] for name in compared(list(model), pattern)}
+    sent |= {name: model[name] for name in labels}
+    result = client.mean(sent, since=starts if received.is_start else None, **settings)
+    require_contribution(result)
+    where = {"round": f"{settings['round']}/metrics", "cohort": result.contributors}
+    return result.value, rest | where | {"same": None, "same_file": None}
+
+
 def _mean(
     client: Client, model: Arrays, figures: Arrays, flags: list[str], settings: dict[str, Any]
 ) -> tuple[Result[Arrays], set[str]]:
@@ -80,6 +129,7 @@ def _mean(
         flag = min(bound, 1) * random.SystemRandom().uniform(2**-6, 1) if unfit else 0.0
         zeros = {name: np.zeros_like(figures[name]) for name in unfit}
         tensors = model | figures | zeros | {name: np.array(flag) for name in flags}
+        retrying = is_retried.set(True)
         try:
             return client.mean(tensors, **settings), unfit
         except InputError as error:
@@ -88,6 +138,8 @@ def _mean(
             if not rest or "is out of range" not in str(error):
                 raise
             unfit.add(max(rest, key=sizes.__getitem__))
+        finally:
+            is_retried.reset(retrying)
 
 
 def _unfit_anywhere(

@@ -3,6 +3,7 @@ mod dequantised;
 mod measured;
 mod numbers;
 mod rational;
+mod updates;
 
 use std::ops::Deref;
 
@@ -90,12 +91,20 @@ fn reduce_first(
     numbers: Numbers,
     inputs: &[(Tensors, f64)],
 ) -> Result<Assembled, NoResult> {
-    let (layout, rng) = (layout_of(&inputs[0].0), &mut generator(summed as u8));
-    let encoding = Encoding::new(numbers, &layout).unwrap();
-    let checked: Vec<_> = inputs
-        .iter()
-        .map(|(input, weight)| check(input.clone(), numbers, *weight).unwrap())
-        .collect();
+    let encoding = Encoding::new(numbers, &layout_of(&inputs[0].0)).unwrap();
+    let checked =
+        |(input, weight): &(Tensors, f64)| check(input.clone(), numbers, *weight).unwrap();
+    reduce_checked(summed, encoding, inputs.iter().map(checked).collect(), &layout_of(&inputs[0].0))
+}
+
+/// The same for a reader with this `encoding`, which the clients need not have kept to.
+fn reduce_checked(
+    summed: usize,
+    encoding: Encoding,
+    checked: Vec<Checked>,
+    layout: &Layout,
+) -> Result<Assembled, NoResult> {
+    let rng = &mut generator(summed as u8);
     let steps = encoding.range_symbols().map_or(encoding.declared_steps(), |length| {
         let ranges: Vec<_> = checked.iter().map(|input| input.block_maxima(rng)).collect();
         let totals = add_up(encoding.field, length, &Vec::from_iter(&ranges));
@@ -104,7 +113,7 @@ fn reduce_first(
     let source = |input: Checked| quantise(input.into(), steps.clone(), rng);
     let sources: Vec<_> = checked.into_iter().take(summed).map(source).collect();
     let sums = add_up(encoding.field, encoding.symbols, &sources);
-    let mut assembler = Assembler::new(&layout, encoding, steps, summed);
+    let mut assembler = Assembler::new(layout, encoding, steps, summed);
     sums.chunks(if sums.len() < 1000 { 3 } else { 2503 })
         .try_for_each(|run| assembler.push(run))?;
     Ok(assembler.finish())

@@ -21,7 +21,7 @@ struct Case {
     summed: usize,
 }
 
-fn exact(value: f64) -> BigRational {
+pub(super) fn exact(value: f64) -> BigRational {
     BigRational::from_float(value).unwrap()
 }
 
@@ -47,7 +47,7 @@ fn element(tensor: &Tensor, index: usize) -> BigInt {
 }
 
 /// Bits of precision, and the exponents of the least and the largest value.
-fn limits(dtype: DType) -> (i32, i32, i32) {
+pub(super) fn limits(dtype: DType) -> (i32, i32, i32) {
     match dtype {
         DType::F16 => (11, -24, 15),
         DType::BF16 => (8, -133, 127),
@@ -58,7 +58,7 @@ fn limits(dtype: DType) -> (i32, i32, i32) {
 
 /// Each stretch of values has a size of its own, at which all clients are or which they are far
 /// below.
-fn floats(dtype: DType, length: usize, sizes: &[i32], rng: &mut StdRng) -> Tensor {
+pub(super) fn floats(dtype: DType, length: usize, sizes: &[i32], rng: &mut StdRng) -> Tensor {
     let (below, is_extreme) = (*[0, 0, 0, 3, 40].choose(rng).unwrap(), rng.random_bool(0.3));
     let largest = dtype.largest_float().min(f32::MAX.into());
     let mut value = |index: usize| {

@@ -1,5 +1,7 @@
 //! One suite for every store. `a` and `b` are two replicas on the same database.
 
+mod absences;
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -83,6 +85,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
     one_decision_wins(a, b).await;
     a_range_round_comes_and_goes_with_its_main_round(a, b).await;
     a_name_keeps_the_latest_declarations_and_goes_with_its_last_round(a, b).await;
+    absences::are_replaced_counted_and_expired(a, b).await;
 }
 
 fn new_round(creator: &str) -> NewRound {
