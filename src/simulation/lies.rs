@@ -302,7 +302,7 @@ fn is_write(request: &Request<Bytes>) -> bool {
     request.method() == Method::PUT || posts_to("/records") || posts_to("/absences")
 }
 
-fn refusal(kind: ProblemKind) -> Response<Bytes> {
+pub fn refusal(kind: ProblemKind) -> Response<Bytes> {
     let problem = kind.because("a lie");
     answer(problem.status, api::to_json(&problem).into())
 }

@@ -20,12 +20,12 @@ use veilsum_protocol::params::sets::Servers;
 
 use super::history::{Cause, Fault, History, Receipt};
 use super::inputs::Life;
-use super::lies::{Exchange, Lie, Memory};
+use super::lies::{Exchange, Lie, Memory, refusal};
 use super::scenario::{Scenario, up_to};
 use super::servers::Server;
 use super::state_dir;
 use crate::Federation;
-use crate::api::Records;
+use crate::api::{ProblemKind, Records};
 use crate::client::links::transport::NoAnswer;
 use crate::server::store::{Store, Stored};
 
@@ -200,6 +200,9 @@ impl Network {
         request: Request<Bytes>,
     ) -> Result<Response<Bytes>, NoAnswer> {
         let (path, body) = (request.uri().path().to_owned(), request.body().clone());
+        if path.ends_with("/absences") && !self.scenario.takes_absences {
+            return Ok(refusal(ProblemKind::UnknownRoute));
+        }
         if self.began.get().is_none() {
             let response = self.servers[server].handle(request.clone()).await.unwrap();
             self.memory.lock().record(server, &request, &response);

@@ -49,6 +49,7 @@ impl Scenario {
             lag: |_, _| Duration::ZERO,
             part_time: Duration::ZERO,
             liars: Vec::new(),
+            takes_absences: true,
             lost_disk: None,
             expiry: None,
             earlier: None,

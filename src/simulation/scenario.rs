@@ -90,6 +90,8 @@ pub struct Scenario {
     /// How long one part takes on a client's link when nothing else shares it.
     pub part_time: Duration,
     pub liars: Vec<Liar>,
+    /// Or else the servers are of a release from before absence notices.
+    pub takes_absences: bool,
     pub lost_disk: Option<(ServerId, Duration)>,
     pub expiry: Option<(Servers, Duration)>,
     /// A healthy round that comes first, and whose answers liars can replay.

@@ -43,10 +43,10 @@ fn every_seed_keeps_every_rule_in_protocol_2() {
 }
 
 /// In this seed one part finds no spare link during the storm, while an earlier one waits out a
-/// request that was swallowed.
+/// request that was swallowed. Any further request would shift the faults that it draws.
 #[test]
 fn a_part_that_failed_while_it_was_held_up_is_tried_again() {
-    let run = play(Scenario::draw(83_204, Protocol::Two));
+    let run = play(Scenario { takes_absences: false, ..Scenario::draw(83_204, Protocol::Two) });
     let mut held_up = run.attempts.iter().filter(|attempt| attempt.ended > 90 * SECOND).peekable();
     assert!(held_up.peek().is_some() && held_up.all(|attempt| attempt.result.is_ok()));
 }

@@ -75,7 +75,7 @@ pub enum InputError {
     #[error(
         "this client's update has an L2 norm of {norm:.3e}, and max_norm is {limit}, so it has \
          declined the round. Look for a training run that diverged, or ask for clip to scale the \
-         update down. It may call again under the same name"
+         update down. It may call again under the same name, or fetch the others' result"
     )]
     OverNorm { norm: f64, limit: f64 },
     #[error("since is for means; use mean, or subtract the starting model yourself")]
