@@ -10,6 +10,7 @@ use veilsum_protocol::crypto::keys::PublicKeys;
 use veilsum_protocol::params::scheme::{Scheme, SchemeError};
 use veilsum_protocol::params::version::{Protocol, UnknownProtocol};
 
+use super::characters::{self, Lookalike};
 use super::format::{FormatError, protocol_for};
 use super::{Authority, Federation, Name, ServerEntry, identity};
 use crate::text::{self, NotText, printable};
@@ -33,6 +34,8 @@ enum Problem {
     #[error("line {line}: {message}")]
     Syntax { line: usize, message: String },
     #[error(transparent)]
+    Lookalike(Lookalike),
+    #[error(transparent)]
     Format(#[from] FormatError),
     #[error("colluding_servers must be \"all\" or a whole number, such as 2 with no quotes")]
     ColludingServers,
@@ -55,6 +58,9 @@ enum Problem {
     #[error("dequantise needs format 2; set the format to 2, or leave it out")]
     DequantiseInFormat1,
 }
+
+/// The whole file is read again for each line that is mended.
+const MAX_MENDED_LINES: usize = 20;
 
 /// TOML puts a line that is added at the end into the last table.
 const TOP_LEVEL: [&str; 5] =
@@ -107,7 +113,23 @@ pub(super) fn load(path: &Path) -> Result<Federation, FederationError> {
 
 pub(super) fn parse(path: &Path, bytes: &[u8]) -> Result<Federation, FederationError> {
     let folder = path.parent().unwrap_or(Path::new(""));
-    read_raw(bytes).and_then(|raw| check(raw, folder)).map_err(|problem| problem.at(path))
+    let text = text::decode_settings(bytes).map_err(|error| Problem::from(error).at(path))?;
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let read = |text: &str| read_raw(text).and_then(|raw| check(raw, folder));
+    read(&text).map_err(|problem| {
+        // Such a character may be harmless, as in a path, so it is blamed only if mending it helps.
+        let helps = |found: &Lookalike| match read(&characters::mend(&text, found.line)) {
+            Err(Problem::Syntax { .. }) => false,
+            left => left.err().is_none_or(|left| left.to_string() != problem.to_string()),
+        };
+        let at_fault = match problem {
+            Problem::Syntax { line, .. } => {
+                characters::find(&text).find(|found| found.line == line)
+            }
+            _ => characters::find(&text).take(MAX_MENDED_LINES).find(helps),
+        };
+        at_fault.map_or(problem, Problem::Lookalike).at(path)
+    })
 }
 
 impl Problem {
@@ -116,8 +138,7 @@ impl Problem {
     }
 }
 
-fn read_raw(bytes: &[u8]) -> Result<Raw, Problem> {
-    let text = text::decode_settings(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+fn read_raw(text: &str) -> Result<Raw, Problem> {
     // Checked first, because a syntax error could quote the key.
     if text.contains(identity::SECRET_PREFIX) {
         return Err(Problem::HoldsSecret);
@@ -134,12 +155,12 @@ fn read_raw(bytes: &[u8]) -> Result<Raw, Problem> {
         Problem::Syntax { line, message }
     };
     // A newer file may have keys that we would otherwise call mistakes.
-    let table: toml::Table = toml::from_str(&text).map_err(syntax)?;
+    let table: toml::Table = toml::from_str(text).map_err(syntax)?;
     match table.get("format").and_then(toml::Value::as_integer) {
         Some(format) if !u32::try_from(format).is_ok_and(|n| Protocol::try_from(n).is_ok()) => {
             Err(FormatError::from(UnknownProtocol(format)).into())
         }
-        _ => toml::from_str(&text).map_err(syntax),
+        _ => toml::from_str(text).map_err(syntax),
     }
 }
 

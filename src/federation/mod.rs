@@ -1,5 +1,6 @@
 //! Who is in a federation, and how they prove it.
 
+mod characters;
 mod file;
 mod format;
 mod identity;

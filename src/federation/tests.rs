@@ -170,3 +170,21 @@ fn the_federation_files_of_the_published_vectors_give_the_fingerprints_in_their_
         assert_eq!(spec["details"]["federation_file"], federation.fingerprint());
     }
 }
+
+#[test]
+fn a_character_from_a_web_page_is_named_if_it_is_at_fault() {
+    let text = format!("# “Ours”\u{a0}\n{}", trial().to_toml());
+    let text = text.replace("1.example\"", "1.example\"\nca = \"Anna’s.pem\"");
+    assert!(parse(&text).is_ok());
+    for (from, to, words) in [
+        ("format = 1", "format =\u{a0}1", "a no-break space (U+00A0) in column 9"),
+        ("\"server-1\"", "“server-1”", "a curly quote (U+201C)"),
+        ("\"client-2\"", "\"client\u{2011}2\"", "a dash (U+2011)"),
+        ("public_key = \"", "public_key = \"\u{200b}", "an invisible character (U+200B)"),
+    ] {
+        let line = text.lines().position(|line| line.contains(from)).unwrap() + 1;
+        let message = parse(&text.replacen(from, to, 1)).unwrap_err();
+        assert!(message.contains(&format!("line {line} has {words}")), "{message}");
+    }
+    assert!(parse(&text.replace("\"client-2\"", "\"client-1\"")).unwrap_err().contains("twice"));
+}
