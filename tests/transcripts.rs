@@ -197,6 +197,40 @@ fn privacy() {
 }
 
 #[test]
+fn checks_of_members() {
+    let mut shell = Shell::of("init . --servers 1 --clients 3");
+    shell.serve(1);
+    shell.transcript.clear();
+    for (name, text) in [
+        ("start.json", r#"{"w": [1, 1]}"#),
+        ("site.json", r#"{"w": [4, 5], "classes_": [0, 2], "names": ["age", "bmi"]}"#),
+        ("other.json", r#"{"w": [4, 5], "classes_": [0, 2], "names": ["bmi", "age"]}"#),
+    ] {
+        fs::write(shell.folder.path().join(name), text).unwrap();
+    }
+    let call = |command, client, rest| {
+        format!("{command} --key keys/client-{client}.key --round r {rest}")
+    };
+    shell.run(&[
+        "demo site.json other.json",
+        "demo site.json other.json --same names",
+        &call("sum", 1, "site.json --since start.json"),
+        &call("fetch", 1, "--same names"),
+        &call("decline", 3, "--reason holiday"),
+    ]);
+    shell.run(&[&call("mean", 1, "site.json --same names --max-norm 1")]);
+    let rest = "site.json --same names --same classes_ --since start.json --weight 1 \
+                --cohort client-1,client-2";
+    let mean = |client| call("mean", client, rest).replace("round r", "round m");
+    shell.run(&[&mean(1), &mean(2)]);
+    // Dequantising moves their last digits.
+    let is_steady = |line: &&str| !line.starts_with("max error") && !line.starts_with("  \"w\"");
+    let lines = shell.transcript.lines().filter(is_steady);
+    shell.transcript = lines.map(|line| format!("{line}\n")).collect();
+    assert_snapshot!(shell.transcript);
+}
+
+#[test]
 fn rounds_that_fail() {
     let mut shell = Shell::serving();
     shell.run(&["sum --key keys/client-1.key --round r --timeout 4 a.json"]);

@@ -147,7 +147,7 @@ pub struct Retrieval {
     #[arg(long, value_name = "NAME")]
     pub round: String,
 
-    /// Where to write the result (.safetensors, .safetensors.index.json, .npy, .npz or .json) [default: JSON on stdout]
+    /// Where to write the result (.safetensors, .safetensors.index.json, .npy, .npz or .json, or a folder if the input is one) [default: JSON on stdout]
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
 
@@ -186,6 +186,10 @@ pub struct PrivacyFlags {
 }
 
 impl PrivacyFlags {
+    pub fn is_on(&self) -> bool {
+        self.dp_clip.or(self.dp_noise).is_some()
+    }
+
     pub fn apply(&self, options: Options) -> Options {
         options.dp_clip(self.dp_clip).dp_noise(self.dp_noise)
     }

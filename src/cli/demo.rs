@@ -5,16 +5,15 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use futures_util::future::try_join_all;
-use veilsum_protocol::numbers::tensor::layout_of;
 use veilsum_protocol::params::version::Defence;
 
 use super::arguments::{PrivacyFlags, SchemeFlags, Settings, cohort_size};
-use super::model::Exclusions;
-use super::show::{grid, outcome, progress};
-use super::{Failure, sample};
+use super::model::{Model, Selection};
+use super::show::{grid, outcome, progress, unchecked};
+use super::{Failure, alike, sample};
 use crate::client::inspect;
 use crate::compute::spawn;
-use crate::tensor::{Checkpoint, write_json};
+use crate::tensor::write_json;
 use crate::text::{count, list, printable};
 use crate::units::significant;
 use crate::{LocalFederation, Options, Tensors};
@@ -23,7 +22,7 @@ const ROUND: &str = "demo";
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// One input file for each client [default: random vectors]
+    /// One input file or model folder for each client [default: random vectors]
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
 
@@ -39,8 +38,12 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = cohort_size(), conflicts_with = "files")]
     clients: usize,
 
+    /// The largest L2 norm of a client's floats, less --since
+    #[arg(long, value_name = "B", allow_negative_numbers = true)]
+    max_norm: Option<f64>,
+
     #[command(flatten)]
-    exclusions: Exclusions,
+    selection: Selection,
 
     #[command(flatten)]
     privacy: PrivacyFlags,
@@ -53,32 +56,50 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let clients =
         if arguments.files.is_empty() { arguments.clients } else { arguments.files.len() };
     let settings = arguments.scheme.settings(clients)?;
-    let (inputs, rests): (Vec<Tensors>, Vec<Checkpoint>) = match arguments.files.len() {
-        0 if !arguments.exclusions.exclude.is_empty() => {
+    let (Arguments { files, selection, .. }, out) = (&arguments, arguments.out.as_deref());
+    selection.check_operation(arguments.mean)?;
+    let models: Vec<Model> = match files.len() {
+        0 if !selection.exclude.is_empty() => {
             return Err(Failure::Usage("--exclude needs input files; give two or more"));
         }
-        0 => {
-            (0..clients).map(|client| (sample::input(client, 100_000), Default::default())).unzip()
+        0 if !selection.same.is_empty() || selection.since.is_some() => {
+            return Err(Failure::Usage("--same and --since need input files; give two or more"));
         }
+        0 => (0..clients)
+            .map(|client| Model {
+                input: sample::input(client, 100_000),
+                ..selection.without_input()
+            })
+            .collect(),
         1 => {
             return Err(Failure::Usage(
                 "a sum needs at least two clients; give two or more files, or none",
             ));
         }
-        _ => arguments
-            .files
+        _ => files
             .iter()
-            .map(|file| arguments.exclusions.read(file))
+            .map(|file| selection.read(file, settings.protocol))
             .collect::<Result<_, _>>()?,
     };
-    if let Some(odd) = inputs.iter().position(|input| layout_of(input) != layout_of(&inputs[0])) {
-        return Err(Failure::UnlikeFiles(arguments.files[0].clone(), arguments.files[odd].clone()));
+    alike::check(files, &models)?;
+    for (client, model) in models.iter().enumerate() {
+        match out {
+            // A folder gets the first client's files, and the others may have other shards.
+            Some(out) if client > 0 && out.is_dir() => model.rest.check_spared(out)?,
+            Some(_) => model.rest.check_destination(out, &model.input)?,
+            None => {}
+        }
     }
-    if let Some(out) = &arguments.out {
-        rests.iter().try_for_each(|rest| rest.check_destination(Some(out), &inputs[0]))?;
-    }
+    let start = selection.start(out)?;
+    // The clients are alike, so one's warnings stand for all.
+    let warnings = files
+        .iter()
+        .zip(&models)
+        .map(|(file, model)| unchecked::warnings(file, model, settings.protocol))
+        .find(|warnings| !warnings.is_empty());
+    outcome::warn_of(&mut io::stderr(), &warnings.unwrap_or_default())?;
     let local = settings.start_locally().await?;
-    let result = demonstrate(&arguments, settings, &local, &inputs, &rests[0]).await;
+    let result = demonstrate(&arguments, settings, &local, &models, start.as_ref()).await;
     local.stop().await;
     result
 }
@@ -87,9 +108,11 @@ async fn demonstrate(
     arguments: &Arguments,
     Settings { protocol, scheme, .. }: Settings,
     local: &LocalFederation,
-    inputs: &[Tensors],
-    rest: &Checkpoint,
+    models: &[Model],
+    start: Option<&Tensors>,
 ) -> Result<(), Failure> {
+    let inputs = &Vec::from_iter(models.iter().map(|model| model.input.clone()));
+    let rest = &models[0].rest;
     let (mut out, is_mean) = (io::stdout(), arguments.mean);
     let what = if is_mean { "mean" } else { "sum" };
     let values: usize =
@@ -114,7 +137,8 @@ async fn demonstrate(
     let (started, mut rounds) = (Instant::now(), Vec::new());
     for (index, input) in inputs.iter().cloned().enumerate() {
         let client = local.client_without(index, &sample::dead_links(&scheme, index))?;
-        let options = arguments.privacy.apply(Options::default());
+        let options = arguments.privacy.apply(Options::default().max_norm(arguments.max_norm));
+        let options = models[index].apply(start.cloned(), options);
         let options =
             if index == 0 { options.on_progress(progress::listener(&bar)) } else { options };
         rounds.push(spawn(async move {
@@ -128,7 +152,7 @@ async fn demonstrate(
     let outcomes = try_join_all(rounds).await?;
     let elapsed = started.elapsed();
     drop(bar);
-    outcome::warn_of_numbers(&mut io::stderr(), &outcomes[0])?;
+    outcome::warn_of(&mut io::stderr(), &outcomes[0].warnings)?;
 
     let (observer, traffic) =
         (local.client(0)?, outcomes.iter().map(|outcome| outcome.traffic).collect::<Vec<_>>());
@@ -139,7 +163,10 @@ async fn demonstrate(
         Some(&traffic),
     )?;
     let divisor = if is_mean { inputs.len() } else { 1 };
-    let plain = sample::plain_result(inputs, divisor, arguments.privacy.dp_clip);
+    let plain = match start.zip(arguments.privacy.dp_clip) {
+        Some((start, clip)) => sample::plain_mean_since(inputs, start, clip),
+        None => sample::plain_result(inputs, divisor, arguments.privacy.dp_clip),
+    };
     let differences = outcomes.iter().map(|outcome| sample::compare(outcome, &plain));
     let difference = differences.collect::<Result<Vec<_>, _>>()?.into_iter().fold(0.0, f64::max);
     let alike = outcomes.iter().filter(|outcome| outcome.value == outcomes[0].value).count();
@@ -162,15 +189,27 @@ async fn demonstrate(
             outcomes[0].max_error
         )?,
     }
-    let kept: Vec<_> = rest.names().map(|name| printable(name, 80)).collect();
+    let kept = rest.names().filter(|name| !rest.is_compared(name));
+    let kept: Vec<_> = kept.map(|name| printable(name, 80)).collect();
     if !kept.is_empty() {
         writeln!(out, "Each client kept {} to itself.", list(&kept))?;
+    }
+    let files = models[0].same_files.iter().flat_map(|path| path.file_name()?.to_str());
+    let compared = models[0].labels.keys().map(String::as_str).chain(files);
+    let compared: Vec<_> = compared.map(|name| printable(name, 80)).collect();
+    if !compared.is_empty() {
+        writeln!(out, "All clients have the same {}.", list(&compared))?;
+    }
+    if let Some(norm) = outcomes[0].mean_norm {
+        let norms: Vec<_> = outcomes.iter().flat_map(|o| o.update_norm).map(significant).collect();
+        let (norms, mean) = (list(&norms), significant(norm));
+        writeln!(out, "The updates have the norms {norms}, and their {what} has {mean}.")?;
     }
     if let Some(path) = &arguments.out {
         rest.with(&outcomes[0].value).write(path)?;
         writeln!(out, "Wrote {}.", path.display())?;
     } else if values <= 100 {
-        write_json(&mut out, &outcomes[0].value)?;
+        write_json(&mut out, &rest.labels().with(&outcomes[0].value))?;
     }
     Ok(())
 }

@@ -44,6 +44,13 @@ pub enum Failure {
     NotReady(reqwest::Error),
     #[error("{} and {} differ in their tensors' names, shapes or dtypes; a sum needs them alike", .0.display(), .1.display())]
     UnlikeFiles(PathBuf, PathBuf),
+    #[error("{} and {} differ in {}; that must be equal at all clients, so correct one", .0.display(), .1.display(), .2)]
+    UnlikeLabels(PathBuf, PathBuf, String),
+    #[error(
+        "format 1 cannot compare a folder's files, such as {}; pass the .safetensors file or the \
+         index in that folder, or move the federation to format 2", .0.display()
+    )]
+    FolderInFormat1(PathBuf),
     /// Flags that are each valid but do not fit together.
     #[error("{0}")]
     Usage(&'static str),

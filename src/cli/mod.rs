@@ -1,8 +1,10 @@
 //! The command line, one file a command. Public only for the binary and the Python wheel.
 
+mod alike;
 mod arguments;
 mod bench;
 mod check;
+mod decline;
 mod demo;
 mod failure;
 mod fetch;
@@ -47,6 +49,8 @@ enum Command {
     Mean(reduce::Arguments),
     /// Get a round's result without adding to it
     Fetch(fetch::Arguments),
+    /// Tell the other clients not to wait for this one in a round
+    Decline(decline::Arguments),
     /// Show which server holds whose shard
     Status(status::Arguments),
     /// Find what is wrong with a set-up: reachability, TLS, clocks, differing files
@@ -107,6 +111,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Sum(arguments) => reduce::run(arguments, false).await,
         Command::Mean(arguments) => reduce::run(arguments, true).await,
         Command::Fetch(arguments) => fetch::run(arguments).await,
+        Command::Decline(arguments) => decline::run(arguments).await,
         Command::Status(arguments) => status::run(arguments).await,
         Command::Check(arguments) => check::run(arguments).await,
         Command::Probe(arguments) => probe::run(arguments).await,

@@ -1,23 +1,108 @@
-//! A client's file, split into what is sent and what is put back around the result.
+//! A client's file, split into what is sent, what is compared, and what is put back around the
+//! result.
 
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use veilsum_protocol::messages::same::Label;
+use veilsum_protocol::params::version::Protocol;
 
 use super::Failure;
-use crate::Tensors;
-use crate::tensor::{Checkpoint, excluded};
+use crate::tensor::{Checkpoint, compared, excluded};
+use crate::{InputError, Options, Tensors};
 
 #[derive(clap::Args)]
-pub struct Exclusions {
+pub struct Selection {
     /// Keep the tensors that match out of the round, and copy them to the result, as in '*.bn?.*'. Repeat it for more
     #[arg(long, value_name = "PATTERN")]
     pub exclude: Vec<String>,
+
+    /// The tensors that match are labels, such as class numbers: they are not added, and must be equal at all clients. Repeat it for more
+    #[arg(long, value_name = "PATTERN")]
+    pub same: Vec<String>,
+
+    /// A file that must be equal at all clients, which match it by its name. Repeat it for more
+    #[arg(long, value_name = "PATH")]
+    pub same_file: Vec<PathBuf>,
+
+    /// The model that all clients began from, as a file or a folder. A mean then sends only the update
+    #[arg(long, value_name = "FILE")]
+    pub since: Option<PathBuf>,
 }
 
-impl Exclusions {
-    /// The tensors of `path` that are to be sent, and the rest of it.
-    pub fn read(&self, path: &Path) -> Result<(Tensors, Checkpoint), Failure> {
+#[derive(Default)]
+pub struct Model {
+    /// The tensors that are sent.
+    pub input: Tensors,
+    pub rest: Checkpoint,
+    /// The leaves that each pattern matches.
+    pub labels: BTreeMap<String, BTreeMap<String, Label>>,
+    /// The files that are compared: those of its folder, and then those of `--same-file`.
+    pub same_files: Vec<PathBuf>,
+}
+
+impl Selection {
+    pub fn check_operation(&self, is_mean: bool) -> Result<(), Failure> {
+        let refusal = "--since is for means, since a sum would hold the starting model once for \
+                       each client; take the mean, or leave it out";
+        (is_mean || self.since.is_none()).then_some(()).ok_or(Failure::Usage(refusal))
+    }
+
+    pub fn read(&self, path: &Path, protocol: Protocol) -> Result<Model, Failure> {
         let mut rest = Checkpoint::read(path)?;
-        let kept = excluded(&Vec::from_iter(rest.names().cloned()), &self.exclude)?;
-        Ok((rest.take(path, |name| !kept.contains(name))?, rest))
+        let mut same_files = rest.same_files();
+        if let Some(file) = same_files.first().filter(|_| !protocol.can_check_members()) {
+            return Err(Failure::FolderInFormat1(file.clone()));
+        }
+        same_files.extend(self.same_file.iter().cloned());
+        let names = Vec::from_iter(rest.names().cloned());
+        let kept = excluded(&names, &self.exclude)?;
+        // Before the labels are taken out, or the name of its format would pass for one.
+        if !kept.contains("format") {
+            rest.check_dense(path)?;
+        }
+        let mut labels = BTreeMap::new();
+        for pattern in &self.same {
+            let matches = &compared(&names, pattern)? - &kept;
+            if !matches.is_empty() {
+                labels.insert(pattern.clone(), rest.compare(path, matches)?);
+            }
+        }
+        let is_left = |name: &&String| !kept.contains(*name) && !rest.is_compared(name);
+        let texts = rest.texts().filter(is_left).filter(|_| protocol.can_check_members());
+        for name in Vec::from_iter(texts.cloned()) {
+            labels.insert(name.clone(), rest.compare(path, [name].into())?);
+        }
+        let is_sent = |name: &String| !kept.contains(name) && !rest.is_compared(name);
+        let sent: BTreeSet<_> = names.into_iter().filter(is_sent).collect();
+        if sent.is_empty() && !labels.is_empty() {
+            return Err(InputError::AllCompared.into());
+        }
+        Ok(Model { input: rest.take(path, |name| sent.contains(name))?, rest, labels, same_files })
+    }
+
+    /// For a `fetch` that has no file like the round's inputs.
+    pub fn without_input(&self) -> Model {
+        Model { same_files: self.same_file.clone(), ..Model::default() }
+    }
+
+    /// The tensors of `--since`. The result may not replace a folder that they come from.
+    pub fn start(&self, out: Option<&Path>) -> Result<Option<Tensors>, Failure> {
+        let Some(path) = &self.since else { return Ok(None) };
+        let start = Checkpoint::read(path)?;
+        out.into_iter().try_for_each(|out| start.check_spared(out))?;
+        Ok(Some(start.into_tensors()))
+    }
+}
+
+impl Model {
+    /// `options` with all that clients compare.
+    pub fn apply(&self, start: Option<Tensors>, options: Options) -> Options {
+        let options = start.into_iter().fold(options, Options::since);
+        let options = self.same_files.iter().fold(options, Options::same_file);
+        let add = |options: Options, (pattern, leaves): (&String, &BTreeMap<_, _>)| {
+            options.labels(pattern, leaves.clone())
+        };
+        self.labels.iter().fold(options, add)
     }
 }

@@ -1,16 +1,17 @@
 //! `veilsum sum` and `veilsum mean`.
 
+use std::io;
 use std::path::PathBuf;
 
 use super::Failure;
 use super::arguments::{Credentials, PrivacyFlags, Retrieval, State};
-use super::model::Exclusions;
-use super::show::{outcome, progress};
+use super::model::Selection;
+use super::show::{outcome, progress, unchecked};
 use crate::{Field, system_rng};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// This client's tensors: a .safetensors, .npy, .npz or .json file, or the index of a sharded checkpoint
+    /// This client's tensors: a .safetensors, .npy, .npz or .json file, the index of a sharded checkpoint, or the folder of a Hugging Face model or adapter
     input: PathBuf,
 
     #[command(flatten)]
@@ -35,7 +36,11 @@ pub struct Arguments {
     #[arg(long, value_name = "W", allow_negative_numbers = true)]
     max_weight: Option<f64>,
 
-    /// Clip values that are out of range instead of refusing them
+    /// The largest L2 norm of a client's floats, less --since. A client over it declines the round
+    #[arg(long, value_name = "B", allow_negative_numbers = true)]
+    max_norm: Option<f64>,
+
+    /// Clip values that are out of range instead of refusing them. With --max-norm, scale the input down to it instead
     #[arg(long)]
     clip: bool,
 
@@ -55,7 +60,7 @@ pub struct Arguments {
     min_clients: Option<usize>,
 
     #[command(flatten)]
-    exclusions: Exclusions,
+    selection: Selection,
 
     #[command(flatten)]
     state: State,
@@ -63,9 +68,23 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
     let client = arguments.state.apply(arguments.credentials.client()?);
-    let (retrieval, (input, rest)) =
-        (&arguments.retrieval, arguments.exclusions.read(&arguments.input)?);
-    rest.check_destination(retrieval.out.as_deref(), &input)?;
+    let (retrieval, selection) = (&arguments.retrieval, &arguments.selection);
+    let (protocol, out) = (client.federation().protocol, retrieval.out.as_deref());
+    selection.check_operation(is_mean)?;
+    let read = || Ok((selection.read(&arguments.input, protocol)?, selection.start(out)?));
+    let (model, start) = match read() {
+        Ok(read) => read,
+        Err(failure) => {
+            // With differential privacy, nothing may be posted that depends on the data.
+            if !arguments.privacy.is_on() {
+                client.refuse(&retrieval.round).await;
+            }
+            return Err(failure);
+        }
+    };
+    model.rest.check_destination(out, &model.input)?;
+    let warnings = unchecked::warnings(&arguments.input, &model, protocol);
+    outcome::warn_of(&mut io::stderr(), &warnings)?;
     let cohort: Option<Vec<String>> =
         arguments.cohort.map(|names| names.iter().map(|name| name.trim().to_owned()).collect());
     let bar = progress::bar();
@@ -75,17 +94,18 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
         .weight(arguments.weight)
         .bound(arguments.bound)
         .max_weight(arguments.max_weight)
+        .max_norm(arguments.max_norm)
         .clip(arguments.clip)
         .dequantise(arguments.dequantise)
         .cohort(cohort)
         .min_clients(arguments.min_clients);
-    let mut options = arguments.privacy.apply(options);
+    let mut options = model.apply(start, arguments.privacy.apply(options));
     options.spec.field = arguments.field;
     let operation = options.spec.operation(is_mean)?;
     let (result, journal) =
-        client.take_part(&retrieval.round, operation, input, &options, system_rng()).await?;
+        client.take_part(&retrieval.round, operation, model.input, &options, system_rng()).await?;
     drop(bar);
-    outcome::deliver(&client, retrieval, &result, &rest)?;
+    outcome::deliver(&client, retrieval, result, &model.rest, warnings)?;
     journal.finish().await;
     Ok(())
 }

@@ -36,6 +36,24 @@ pub fn plain_result(inputs: &[Tensors], divisor: usize, clip: Option<f64>) -> Ve
     sums
 }
 
+/// `start` and the plain mean of the updates, each first scaled down to the L2 norm `clip`.
+pub fn plain_mean_since(inputs: &[Tensors], start: &Tensors, clip: f64) -> Vec<Vec<f64>> {
+    let origin = |(name, tensor): (&String, &Tensor)| {
+        let held = start.get(name).filter(|_| tensor.dtype().is_float());
+        held.map_or_else(|| vec![0.0; tensor.shape().iter().product()], Tensor::to_f64)
+    };
+    let origins: Vec<_> = inputs.iter().take(1).flatten().map(origin).collect();
+    let mut means = origins.clone();
+    for input in inputs {
+        let values = || input.values().flat_map(Tensor::to_f64);
+        let update =
+            || values().zip(origins.iter().flatten()).map(|(value, origin)| value - origin);
+        let factor = (clip / update().fold(0.0, f64::hypot)).min(1.0) / inputs.len() as f64;
+        means.iter_mut().flatten().zip(update()).for_each(|(mean, step)| *mean += factor * step);
+    }
+    means
+}
+
 /// The root mean square of the differences from `plain`.
 pub fn noise_in(outcome: &Outcome, plain: &[Vec<f64>]) -> f64 {
     let values = outcome.value.values().flat_map(Tensor::to_f64);

@@ -4,3 +4,4 @@ pub mod collusion;
 pub mod grid;
 pub mod outcome;
 pub mod progress;
+pub mod unchecked;

@@ -2,7 +2,8 @@
 
 use std::io::{self, BufWriter, Write};
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
+use serde_json::Value;
 
 use crate::cli::Failure;
 use crate::cli::arguments::Retrieval;
@@ -18,41 +19,70 @@ struct Summary<'a> {
     outcome: &'a Outcome,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     kept: &'a [&'a String],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    compared: &'a [&'a String],
     #[serde(skip_serializing_if = "Option::is_none")]
-    value: Option<serde_json::Value>,
+    value: Option<Ordered<'a>>,
 }
 
-/// `rest` is what the client's file holds beside the tensors that were sent.
+/// A result with its names in order. A JSON value alone would put `arr_10` before `arr_2`.
+struct Ordered<'a>(Value, Vec<&'a String>);
+
+impl Serialize for Ordered<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self(value @ Value::Object(_), names) => {
+                serializer.collect_map(names.iter().map(|&name| (name, &value[name])))
+            }
+            Self(lone, _) => lone.serialize(serializer),
+        }
+    }
+}
+
+/// `rest` is what the client's file holds beside the tensors that were sent. `shown` has the
+/// warnings from before the round, which only the JSON repeats.
 pub fn deliver(
     client: &Client,
     retrieval: &Retrieval,
-    outcome: &Outcome,
+    mut outcome: Outcome,
     rest: &Checkpoint,
+    shown: Vec<String>,
 ) -> Result<(), Failure> {
-    let (whole, kept) = (rest.with(&outcome.value), &Vec::from_iter(rest.names()));
+    let whole = rest.with(&outcome.value);
+    let (compared, kept): &(Vec<_>, Vec<_>) =
+        &rest.names().partition(|name| rest.is_compared(name));
     if let Some(path) = &retrieval.out {
         whole.write(path)?;
     }
-    warn(&mut io::stderr(), client, outcome)?;
+    warn(&mut io::stderr(), client, &outcome)?;
+    outcome.warnings.splice(..0, shown);
+    let outcome = &outcome;
     let mut stdout = BufWriter::new(io::stdout().lock());
     if retrieval.json {
         let mut value = None;
         if retrieval.out.is_none() {
             let mut text = Vec::new();
-            write_json(&mut text, whole.tensors())?;
-            value = Some(serde_json::from_slice(&text).map_err(io::Error::from)?);
+            write_json(&mut text, &whole)?;
+            let parsed = serde_json::from_slice(&text).map_err(io::Error::from)?;
+            value = Some(Ordered(parsed, whole.names_in_order()));
         }
         writeln!(
             stdout,
             "{}",
-            crate::api::to_json(&Summary { round: &retrieval.round, outcome, kept, value })
+            crate::api::to_json(&Summary {
+                round: &retrieval.round,
+                outcome,
+                kept,
+                compared,
+                value
+            })
         )?;
     } else if let Some(path) = &retrieval.out {
         writeln!(stdout, "wrote         {}", path.display())?;
-        describe(&mut stdout, outcome, kept)?;
+        describe(&mut stdout, outcome, kept, compared)?;
     } else {
-        write_json(&mut stdout, whole.tensors())?;
-        describe(&mut io::stderr(), outcome, kept)?;
+        write_json(&mut stdout, &whole)?;
+        describe(&mut io::stderr(), outcome, kept, compared)?;
     }
     Ok(stdout.flush()?)
 }
@@ -73,20 +103,34 @@ fn warn(out: &mut impl Write, client: &Client, outcome: &Outcome) -> io::Result<
             list(&outcome.suspects)
         )?;
     }
-    warn_of_numbers(out, outcome)
+    warn_of(out, &outcome.warnings)
 }
 
-pub fn warn_of_numbers(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
-    outcome.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))
+pub fn warn_of(out: &mut impl Write, warnings: &[String]) -> io::Result<()> {
+    warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))
 }
 
-fn describe(out: &mut impl Write, outcome: &Outcome, kept: &[&String]) -> io::Result<()> {
+fn describe(
+    out: &mut impl Write,
+    outcome: &Outcome,
+    kept: &[&String],
+    compared: &[&String],
+) -> io::Result<()> {
     writeln!(out, "contributors  {}", list(&outcome.contributors))?;
     if !outcome.dropped.is_empty() {
         writeln!(out, "dropped       {}", list(&outcome.dropped))?;
     }
     if let Some(weight) = outcome.total_weight {
         writeln!(out, "total weight  {weight}")?;
+    }
+    if let Some(share) = outcome.weight_share {
+        writeln!(out, "weight share  {}", significant(share))?;
+    }
+    if let Some(norm) = outcome.update_norm {
+        writeln!(out, "update norm   {}", significant(norm))?;
+    }
+    if let Some(norm) = outcome.mean_norm {
+        writeln!(out, "mean norm     {}", significant(norm))?;
     }
     if outcome.clipped > 0 {
         writeln!(out, "clipped       {} of this client's values", outcome.clipped)?;
@@ -98,6 +142,10 @@ fn describe(out: &mut impl Write, outcome: &Outcome, kept: &[&String]) -> io::Re
     if !kept.is_empty() {
         let names: Vec<_> = kept.iter().map(|name| printable(name, 80)).collect();
         writeln!(out, "kept          {} (excluded)", list(&names))?;
+    }
+    if !compared.is_empty() {
+        let names: Vec<_> = compared.iter().map(|name| printable(name, 80)).collect();
+        writeln!(out, "compared      {} (labels)", list(&names))?;
     }
     if let Some((rho, noise)) = outcome.rho.zip(outcome.noise_std) {
         writeln!(out, "rho           {}", significant(rho))?;

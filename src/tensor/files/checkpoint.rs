@@ -1,23 +1,24 @@
 //! Reading and writing a checkpoint, whether it is one file or has an index and shards.
 
-use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::Path;
 
 use bytes::Bytes;
-use tempfile::TempPath;
 
 use super::contents::{Checkpoint, Foreign};
+use super::draft::{self, Draft, fill};
 use super::index::{Index, IndexProblem};
-use super::{FileError, FileType, MAX_FILE_BYTES, Problem, json, npy, npz, safetensors};
+use super::{
+    FileError, FileType, MAX_FILE_BYTES, Problem, conversion, json, npy, npz, safetensors,
+};
 use crate::text::printable;
 use crate::{DType, Tensor, Tensors};
 
-/// A file to be written, and the draft that will take its place.
-type Draft = (PathBuf, TempPath);
-
 impl Checkpoint {
     pub fn read(path: &Path) -> Result<Self, FileError> {
+        if path.is_dir() {
+            return Self::read_folder(path);
+        }
         let at = |problem: Problem| problem.at("read", path);
         let file_type = FileType::of_input(path).map_err(at)?;
         let bytes = read_whole(path, file_type).map_err(at)?;
@@ -27,22 +28,37 @@ impl Checkpoint {
         }
     }
 
-    pub fn names(&self) -> impl Iterator<Item = &String> {
-        self.tensors.keys().chain(self.foreign.keys())
-    }
-
     /// Takes out the tensors that are to be sent. It was read from `path`.
     pub fn take(
         &mut self,
         path: &Path,
         is_sent: impl Fn(&str) -> bool,
     ) -> Result<Tensors, FileError> {
-        match self.foreign.iter().find(|(name, _)| is_sent(name)) {
-            None => Ok(self.tensors.extract_if(.., |name, _| is_sent(name)).collect()),
-            Some((name, Foreign::Npy { dtype, .. })) => Err(Problem::other_dtype(name, dtype)),
-            Some((name, Foreign::Safetensors(held))) => Err(Problem::other_dtype(name, held.dtype)),
+        if is_sent("format") {
+            self.check_dense(path)?;
         }
-        .map_err(|problem| problem.at("read", path))
+        let mut sent = self.foreign.iter().filter(|(name, _)| is_sent(name));
+        let problem = match sent.find_map(|(name, entry)| entry.problem(name)) {
+            None => return Ok(self.tensors.extract_if(.., |name, _| is_sent(name)).collect()),
+            Some(problem @ Problem::Json(_)) => problem,
+            Some(problem) => Problem::Excludable(Box::new(problem)),
+        };
+        Err(problem.at("read", path))
+    }
+
+    pub fn check_dense(&self, path: &Path) -> Result<(), FileError> {
+        self.advice_if_sparse(path)
+            .map_or(Ok(()), |line| Err(Problem::Sparse(line).at("read", path)))
+    }
+
+    /// How to make it dense, if `scipy.sparse.save_npz` wrote it to `path`.
+    pub fn advice_if_sparse(&self, path: &Path) -> Option<String> {
+        let format = self.foreign.get("format")?.to_json("format").ok()??;
+        let has = |name| self.names().any(|held| held == name);
+        let is_sparse = ["bsr", "coo", "csc", "csr", "dia"].contains(&format.as_str()?)
+            && ["data", "shape"].into_iter().all(has)
+            && ["indptr", "row", "coords", "offsets"].into_iter().any(has);
+        is_sparse.then(|| conversion::for_sparse(path))
     }
 
     /// This checkpoint with `tensors` put in. No values are copied.
@@ -53,16 +69,15 @@ impl Checkpoint {
         whole
     }
 
-    #[cfg(feature = "server")]
-    pub fn tensors(&self) -> &Tensors {
-        &self.tensors
-    }
-
     /// Finds out before a round starts whether it can be written, with a result like `input` put
     /// in, to `path` or else as JSON to standard output.
     #[cfg(feature = "server")]
     pub fn check_destination(&self, path: Option<&Path>, input: &Tensors) -> Result<(), FileError> {
+        path.into_iter().try_for_each(|path| self.check_spared(path))?;
         let check = || {
+            if let Some((folder, path)) = path.and_then(|p| Some((self.folder_for(p)?, p))) {
+                return self.check_folder(folder, path);
+            }
             let whole = self.with(input);
             let (file_type, index) =
                 path.map_or(Ok((FileType::Json, None)), |p| whole.layout_at(p))?;
@@ -72,33 +87,36 @@ impl Checkpoint {
                     && tensor.to_f64().iter().any(|value| !value.is_finite())
             };
             if let Some((name, _)) = self.tensors.iter().find(|(_, tensor)| is_lost(tensor)) {
-                return Err(Problem::CannotKeep(printable(name, 200)));
+                return Err(self.cannot_keep(name));
             }
             let Some(path) = path else { return Ok(()) };
             let files = index.iter().flat_map(Index::files).map(|file| path.with_file_name(file));
-            files.chain([path.to_owned()]).try_for_each(|file| draft(file).map(drop))
+            files.chain([path.to_owned()]).try_for_each(|file| draft::file(file).map(drop))
         };
         check().map_err(|problem| problem.at("write", path.unwrap_or(Path::new("JSON"))))
     }
 
     /// No file is replaced before all are written, and an index is the last.
     pub fn write(&self, path: &Path) -> Result<(), FileError> {
+        self.check_spared(path)?;
         let write = || {
-            let (file_type, index) = self.layout_at(path)?;
-            self.check_fit(file_type)?;
-            let drafts = match index {
-                Some(index) => self.write_shards(path, &index)?,
-                None => vec![self.write_file(path, file_type)?],
-            };
-            for (_, draft) in &drafts {
-                File::options().write(true).open(draft)?.sync_all()?;
+            if let Some(folder) = self.folder_for(path) {
+                return self.write_folder(folder, path);
             }
-            for (path, draft) in drafts {
-                draft.persist(path).map_err(|error| error.error)?;
-            }
-            Ok(())
+            let drafts = self.write_drafts(path)?;
+            draft::sync(&drafts)?;
+            Ok(draft::persist(drafts)?)
         };
         write().map_err(|problem: Problem| problem.at("write", path))
+    }
+
+    pub(super) fn write_drafts(&self, path: &Path) -> Result<Vec<Draft>, Problem> {
+        let (file_type, index) = self.layout_at(path)?;
+        self.check_fit(file_type)?;
+        match index {
+            Some(index) => self.write_shards(path, &index),
+            None => Ok(vec![self.write_file(path, file_type)?]),
+        }
     }
 
     fn read_shards(path: &Path, mut index: Index) -> Result<Self, FileError> {
@@ -149,37 +167,48 @@ impl Checkpoint {
         let name_of = |is_meant: &dyn Fn(&Tensor) -> bool| {
             self.tensors.iter().find(|(_, t)| is_meant(t)).map(|(name, _)| printable(name, 200))
         };
-        let misfit = self.foreign.iter().find(|(_, foreign)| match foreign {
-            Foreign::Safetensors(_) => file_type != FileType::Safetensors,
-            Foreign::Npy { .. } => file_type != FileType::Npz,
-        });
-        let problem = match file_type {
-            _ if misfit.is_some() => {
-                misfit.map(|(name, _)| Problem::CannotKeep(printable(name, 200)))
+        let fits = |name, entry: &Foreign| match (entry, file_type) {
+            (Foreign::Safetensors(_), FileType::Safetensors) | (Foreign::Npy(_), FileType::Npz) => {
+                true
             }
+            (_, FileType::Json) => matches!(entry.to_json(name), Ok(Some(_))),
+            _ => false,
+        };
+        if let Some((name, _)) = self.foreign.iter().find(|(name, entry)| !fits(name, entry)) {
+            return Err(self.cannot_keep(name));
+        }
+        let problem = match file_type {
             FileType::Npy if self.tensors.len() > 1 => {
                 Some(Problem::SeveralTensors(self.tensors.len()))
             }
             FileType::Npy | FileType::Npz => {
                 name_of(&|t| t.dtype() == DType::BF16).map(Problem::NoBFloat16)
             }
-            FileType::Json | FileType::Safetensors => None,
+            FileType::Safetensors => {
+                self.tensors.contains_key("__metadata__").then_some(Problem::ReservedName)
+            }
+            FileType::Json => None,
         };
         problem.map_or(Ok(()), Err)
     }
 
+    fn cannot_keep(&self, name: &str) -> Problem {
+        let role = if self.compared.contains(name) { "compared" } else { "excluded" };
+        Problem::CannotKeep { role, tensor: printable(name, 200) }
+    }
+
     fn write_file(&self, path: &Path, file_type: FileType) -> Result<Draft, Problem> {
-        let (path, draft) = draft(path.to_owned())?;
+        let (path, draft) = draft::file(path.to_owned())?;
         match file_type {
             FileType::Safetensors => {
                 _ = safetensors::write(&draft, self, &self.metadata, |_| true)?
             }
             FileType::Npy => {
                 let only = self.tensors.values().next().ok_or(Problem::SeveralTensors(0))?;
-                fill(&draft, |writer| Ok(npy::write(writer, only)?))?;
+                fill(&draft, |writer| npy::write(writer, only))?;
             }
-            FileType::Npz => fill(&draft, |writer| Ok(npz::write(writer, self)?))?,
-            FileType::Json => fill(&draft, |writer| Ok(json::write(writer, &self.tensors)?))?,
+            FileType::Npz => fill(&draft, |writer| npz::write(writer, self))?,
+            FileType::Json => fill(&draft, |writer| json::write(writer, self))?,
         }
         Ok((path, draft))
     }
@@ -188,11 +217,11 @@ impl Checkpoint {
         let (mut drafts, mut total_size) = (Vec::new(), 0);
         for file in index.files() {
             let metadata = index.shards.get(file).map_or(&self.metadata, |(metadata, _)| metadata);
-            let (target, shard) = draft(path.with_file_name(file))?;
+            let (target, shard) = draft::file(path.with_file_name(file))?;
             total_size += safetensors::write(&shard, self, metadata, |t| index.puts(t, file))?;
             drafts.push((target, shard));
         }
-        let (target, last) = draft(path.to_owned())?;
+        let (target, last) = draft::file(path.to_owned())?;
         fs::write(&last, index.to_json(total_size))?;
         drafts.push((target, last));
         Ok(drafts)
@@ -207,26 +236,4 @@ fn read_whole(path: &Path, file_type: FileType) -> Result<Bytes, Problem> {
         }
         _ => Ok(fs::read(path)?.into()),
     }
-}
-
-/// Makes an empty draft beside `path`. It is closed, since Windows renames nothing onto an open
-/// file.
-fn draft(path: PathBuf) -> Result<Draft, Problem> {
-    if path.is_dir() {
-        return Err(io::Error::from(io::ErrorKind::IsADirectory).into());
-    }
-    let folder = path.parent().unwrap_or(Path::new(""));
-    // `File::create_new` follows the umask, where a plain temporary file would be owner-only.
-    let draft =
-        tempfile::Builder::new().prefix(".veilsum").make_in(folder, |p| File::create_new(p))?;
-    Ok((path, draft.into_temp_path()))
-}
-
-fn fill(
-    draft: &Path,
-    write: impl FnOnce(&mut BufWriter<File>) -> Result<(), Problem>,
-) -> Result<(), Problem> {
-    let mut writer = BufWriter::new(File::options().write(true).open(draft)?);
-    write(&mut writer)?;
-    Ok(writer.flush()?)
 }

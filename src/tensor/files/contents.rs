@@ -1,27 +1,33 @@
 //! All that a tensor file holds, so that a result can be put back among the rest.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use safetensors::Dtype;
+use serde_json::Value;
 
-use super::Metadata;
+use super::folder::Folder;
 use super::index::Index;
+use super::{Metadata, Problem, json, npy};
 use crate::Tensors;
 
 #[derive(Clone, Default)]
 pub struct Checkpoint {
     pub(super) tensors: Tensors,
     pub(super) foreign: BTreeMap<String, Foreign>,
+    /// The names that are labels. The others that are not sent are excluded.
+    pub(super) compared: BTreeSet<String>,
     pub(super) metadata: Option<Metadata>,
     pub(super) index: Option<Index>,
+    pub(super) folder: Option<Folder>,
 }
 
-/// A tensor of a dtype that cannot be summed. It can only be copied to a file of its own type.
+/// An entry that cannot be summed. It can be copied to a file of its own type, and text to JSON.
 #[derive(Clone)]
 pub(super) enum Foreign {
     Safetensors(Stored),
-    Npy { dtype: String, file: Bytes },
+    Npy(Bytes),
+    Json(Value),
 }
 
 /// A tensor as a safetensors file has it.
@@ -35,5 +41,52 @@ pub struct Stored {
 impl From<Tensors> for Checkpoint {
     fn from(tensors: Tensors) -> Self {
         Self { tensors, ..Self::default() }
+    }
+}
+
+impl Checkpoint {
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        self.tensors.keys().chain(self.foreign.keys())
+    }
+
+    /// The tensors that could be summed.
+    #[cfg(feature = "server")]
+    pub fn into_tensors(self) -> Tensors {
+        self.tensors
+    }
+
+    /// The names in the order of an output. It is that of the alphabet, but `arr_10` follows
+    /// `arr_9`, since programs read unnamed arrays by their position.
+    pub fn names_in_order(&self) -> Vec<&String> {
+        let mut names = Vec::from_iter(self.names());
+        names.sort_by_key(|&name| {
+            let number = name.strip_prefix("arr_").and_then(|rest| rest.split('.').next());
+            match number.and_then(|digits| digits.parse::<u64>().ok()) {
+                Some(position) => ("arr_", position, name),
+                None => (name.as_str(), 0, name),
+            }
+        });
+        names
+    }
+}
+
+impl Foreign {
+    /// Why it cannot be summed.
+    pub(super) fn problem(&self, name: &str) -> Option<Problem> {
+        match self {
+            Self::Safetensors(held) => Problem::of_shape(name, &held.shape)
+                .or_else(|| Some(Problem::other_dtype(name, held.dtype))),
+            Self::Npy(file) => npy::parse(name, file.clone()).err(),
+            Self::Json(value) => json::flatten(name, value).err().map(Problem::from),
+        }
+    }
+
+    /// Its value, if JSON can hold it.
+    pub(super) fn to_json(&self, name: &str) -> Result<Option<Value>, Problem> {
+        match self {
+            Self::Npy(file) if npy::is_text(file) => npy::parse_text(name, file).map(Some),
+            Self::Json(value) => Ok(Some(value.clone())),
+            Self::Npy(_) | Self::Safetensors(_) => Ok(None),
+        }
     }
 }

@@ -10,14 +10,9 @@ use crate::text::printable;
 
 /// A line of Python that converts this very file.
 pub fn advice(path: &Path) -> String {
-    let name = serde_json::Value::from(printable(&path.to_string_lossy(), 1000));
+    let name = literal(path);
     match super::extension(path).as_str() {
-        // Tied weights share their memory, which safetensors refuses unless they are cloned.
-        "pt" | "pth" | "bin" | "ckpt" => format!(
-            "Convert a PyTorch state_dict with safetensors.torch.save_file({{k: v.contiguous().clone() \
-             for k, v in torch.load({name}, \"cpu\").items()}}, \"model.safetensors\", \
-             {{\"format\": \"pt\"}})"
-        ),
+        _ if is_pytorch(path) => for_pytorch(path, Path::new("model.safetensors")),
         "csv" | "tsv" | "txt" => format!(
             "A table with labels can go in from Python, as a pandas DataFrame. Convert one of \
              numbers with numpy.save(\"data.npy\", numpy.loadtxt({name}{}))",
@@ -26,10 +21,53 @@ pub fn advice(path: &Path) -> String {
         "h5" | "hdf5" | "keras" => {
             "Convert Keras weights with numpy.savez(\"model.npz\", *model.get_weights())".to_owned()
         }
-        _ if path.is_dir() => "Name a file in this folder, such as its index".to_owned(),
         _ => "Use one of those extensions; numpy.savez(\"data.npz\", **arrays) converts any arrays"
             .to_owned(),
     }
+}
+
+pub fn is_pytorch(path: &Path) -> bool {
+    let name = path.to_string_lossy().to_lowercase();
+    [".pt", ".pth", ".bin", ".ckpt", ".pth.tar"].iter().any(|end| name.ends_with(end))
+}
+
+/// The advice for a folder that has no weights under one of the usual names.
+pub fn for_folder(folder: &Path) -> String {
+    let older = [
+        ("pytorch_model.bin", "model.safetensors"),
+        ("adapter_model.bin", "adapter_model.safetensors"),
+    ];
+    match older.into_iter().find(|(old, _)| folder.join(old).is_file()) {
+        Some((old, new)) => for_pytorch(&folder.join(old), &folder.join(new)),
+        None => "Name a file in it, or the folder that save_pretrained writes".to_owned(),
+    }
+}
+
+pub fn for_sparse(path: &Path) -> String {
+    format!(
+        "Make it dense with numpy.save(\"dense.npy\", scipy.sparse.load_npz({}).toarray())",
+        literal(path)
+    )
+}
+
+/// A training checkpoint has its weights under a key of its author's choice, so the line takes the
+/// largest dict of tensors, and a moving average only if there is no other. Tied weights share
+/// their memory, which safetensors refuses unless they are cloned.
+fn for_pytorch(path: &Path, output: &Path) -> String {
+    format!(
+        "Convert a PyTorch state_dict, or the largest one in a training checkpoint, with \
+         safetensors.torch.save_file({{k: v.contiguous().clone() for c in [torch.load({}, \"cpu\")] \
+         for k, v in c.get(max((n for n, d in c.items() if isinstance(d, dict) and \
+         any(map(torch.is_tensor, d.values()))), key=lambda n: (\"ema\" not in n, len(c[n])), \
+         default=None), c).items() if torch.is_tensor(v)}}, {}, {{\"format\": \"pt\"}})",
+        literal(path),
+        literal(output)
+    )
+}
+
+/// The path as a string in Python.
+fn literal(path: &Path) -> serde_json::Value {
+    printable(&path.to_string_lossy(), 1000).into()
 }
 
 /// The arguments that `loadtxt` needs, going by the first line. None of its text is quoted.

@@ -11,8 +11,9 @@ use veilsum_kernels::elements;
 use veilsum_protocol::numbers::tensor::MAX_DIMENSIONS;
 
 use super::Problem;
+use super::contents::{Checkpoint, Foreign};
 use crate::text::{self, NotText, printable};
-use crate::{DType, Tensor, Tensors, UNNAMED};
+use crate::{DType, Tensor, UNNAMED};
 
 #[derive(Debug, thiserror::Error)]
 pub enum JsonProblem {
@@ -28,7 +29,7 @@ pub enum JsonProblem {
     Element { tensor: String, index: Vec<usize>, fault: &'static str },
 }
 
-pub fn parse(bytes: &[u8]) -> Result<Tensors, Problem> {
+pub fn parse(bytes: &[u8]) -> Result<Checkpoint, Problem> {
     let text = text::decode(bytes).map_err(JsonProblem::from)?;
     let entries = if text.trim_start().starts_with('{') {
         let mut parser = serde_json::Deserializer::from_str(&text);
@@ -36,27 +37,40 @@ pub fn parse(bytes: &[u8]) -> Result<Tensors, Problem> {
     } else {
         serde_json::from_str(&text).map(|value| vec![(UNNAMED.to_owned(), value)])
     };
-    let mut tensors = Tensors::new();
+    let mut found = Checkpoint::default();
     for (name, value) in entries.map_err(|error| syntax_problem(&text, error))? {
-        let tensor = flatten(&name, &value)?;
-        if tensors.insert(name.clone(), tensor).is_some() {
+        if found.tensors.contains_key(&name) || found.foreign.contains_key(&name) {
             return Err(JsonProblem::Duplicate(printable(&name, 200)).into());
         }
+        match flatten(&name, &value) {
+            Ok(tensor) => _ = found.tensors.insert(name, tensor),
+            // It may yet be excluded or compared.
+            Err(_) => _ = found.foreign.insert(name, Foreign::Json(value)),
+        }
     }
-    Ok(tensors)
+    Ok(found)
 }
 
-pub fn write(writer: &mut impl Write, tensors: &Tensors) -> io::Result<()> {
-    if let (1, Some(tensor)) = (tensors.len(), tensors.get(UNNAMED)) {
-        write_nested(writer, tensor.dtype(), tensor.shape(), tensor.data())?;
+pub fn write(writer: &mut impl Write, checkpoint: &Checkpoint) -> io::Result<()> {
+    let names = checkpoint.names_in_order();
+    if names == [UNNAMED] {
+        write_entry(writer, checkpoint, UNNAMED)?;
         return writeln!(writer);
     }
     write!(writer, "{{")?;
-    for (position, (name, tensor)) in tensors.iter().enumerate() {
+    for (position, name) in names.into_iter().enumerate() {
         write!(writer, "{}\n  {}: ", if position == 0 { "" } else { "," }, Value::from(&**name))?;
-        write_nested(writer, tensor.dtype(), tensor.shape(), tensor.data())?;
+        write_entry(writer, checkpoint, name)?;
     }
     writeln!(writer, "\n}}")
+}
+
+fn write_entry(out: &mut impl Write, checkpoint: &Checkpoint, name: &str) -> io::Result<()> {
+    if let Some(tensor) = checkpoint.tensors.get(name) {
+        return write_nested(out, tensor.dtype(), tensor.shape(), tensor.data());
+    }
+    let value = checkpoint.foreign.get(name).and_then(|entry| entry.to_json(name).ok()?);
+    write!(out, "{}", value.ok_or(io::ErrorKind::Unsupported)?)
 }
 
 /// Keeps repeated keys, of which a map would silently drop all but one.
@@ -85,7 +99,7 @@ fn syntax_problem(text: &str, error: serde_json::Error) -> JsonProblem {
     }
 }
 
-fn flatten(name: &str, value: &Value) -> Result<Tensor, JsonProblem> {
+pub fn flatten(name: &str, value: &Value) -> Result<Tensor, JsonProblem> {
     let (mut shape, mut first) = (Vec::new(), Some(value));
     while let Some(Value::Array(items)) = first {
         shape.push(items.len());
@@ -118,9 +132,15 @@ fn collect(
             }
         }
         (Value::Object(_), _) => {
-            return Err("is an object; give each array a name of its own at the top level");
+            return Err(
+                "is an object; give each array a name of its own at the top level, or name it in --same if it holds labels",
+            );
         }
-        (Value::String(_), _) => return Err("is a string; write numbers without quotes"),
+        (Value::String(_), _) => {
+            return Err(
+                "is a string; write numbers without quotes, or name it in --same if it holds labels",
+            );
+        }
         (Value::Null, _) => return Err("is null, perhaps once NaN; replace it with a number"),
         (Value::Array(_), _) | (_, [_, ..]) => {
             return Err("is ragged; make its rows equally long, or name each array in an object");

@@ -3,8 +3,13 @@
 mod checkpoint;
 mod contents;
 mod conversion;
+mod draft;
+mod folder;
+mod hugging_face;
 mod index;
 mod json;
+#[cfg(feature = "server")]
+mod labels;
 mod npy;
 mod npz;
 mod safetensors;
@@ -17,14 +22,15 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use veilsum_protocol::numbers::tensor::{Form, MAX_DIMENSIONS};
 
 pub use contents::Checkpoint;
 #[cfg(feature = "server")]
 pub use json::write as write_json;
 pub use same_file::read_same_file;
 
-use crate::Tensors;
 use crate::text::printable;
+use crate::{DType, Tensors};
 
 /// The most a file or a sharded checkpoint may hold, unpacked.
 const MAX_FILE_BYTES: u64 = 64 << 30;
@@ -51,8 +57,18 @@ enum Problem {
     TooLarge(&'static str),
     #[error("it is truncated or not a valid {file_type} file ({reason}); save or copy it again")]
     Damaged { file_type: &'static str, reason: String },
-    #[error("tensor {tensor:?} has dtype {dtype}; {}, or name it in --exclude", remedy_for(dtype))]
+    #[error("tensor {tensor:?} has dtype {dtype}; {}", remedy_for(dtype))]
     OtherDType { tensor: String, dtype: String },
+    #[error("tensor {tensor:?} has more than {limit}; reshape it")]
+    OtherShape { tensor: String, limit: &'static str },
+    #[error("{0}, or name it in --exclude")]
+    Excludable(Box<Problem>),
+    #[error("array {tensor:?} {fault}")]
+    Text { tensor: String, fault: &'static str },
+    #[error("it is a SciPy sparse matrix, whose positions must not be added. {0}")]
+    Sparse(String),
+    #[error(transparent)]
+    Folder(#[from] folder::FolderProblem),
     #[error(transparent)]
     Json(#[from] json::JsonProblem),
     #[error(transparent)]
@@ -63,16 +79,24 @@ enum Problem {
     SeveralTensors(usize),
     #[error("NumPy has no bfloat16, which tensor {0:?} is; use .safetensors")]
     NoBFloat16(String),
-    #[error("this format cannot hold the excluded tensor {0:?}; give --out the input's extension")]
-    CannotKeep(String),
+    #[error(
+        "this format cannot hold the {role} tensor {tensor:?}; give --out the input's extension"
+    )]
+    CannotKeep { role: &'static str, tensor: String },
+    #[error("safetensors reserves the name of tensor \"__metadata__\"; rename it, or use .npz")]
+    ReservedName,
 }
 
 fn remedy_for(dtype: &str) -> &'static str {
-    match dtype.trim_start_matches(['<', '>']).as_bytes() {
+    match dtype.trim_start_matches(['<', '>', '|']).as_bytes() {
         [b'F', b'4' | b'6' | b'8', ..] => {
             "floats of 8 bits or fewer cannot hold a sum, so apply its scale and cast it to bfloat16"
         }
         [b'c' | b'C', ..] => "save it as pairs of floats, pass it from Python",
+        [b'O', ..] => {
+            "pickled objects are never loaded, so save text with .astype(str) and numbers with .astype(float)"
+        }
+        [b'U' | b'S', ..] => "text cannot be summed, so save numbers with .astype(float)",
         _ => "cast it to a float of 16 to 64 bits, an integer or bool",
     }
 }
@@ -87,6 +111,16 @@ impl Problem {
             tensor: printable(tensor, 200),
             dtype: printable(&dtype.to_string(), 60),
         }
+    }
+
+    /// The limit that a tensor of this shape is past, if any.
+    fn of_shape(tensor: &str, shape: &[usize]) -> Option<Self> {
+        let limit = match (Form { dtype: DType::U8, shape: shape.to_vec() }).bytes() {
+            None if shape.len() > MAX_DIMENSIONS => "32 dimensions",
+            None if shape.contains(&0) => "2^24 empty rows",
+            _ => return None,
+        };
+        Some(Self::OtherShape { tensor: printable(tensor, 200), limit })
     }
 
     fn at(self, action: &'static str, path: &Path) -> FileError {
@@ -125,7 +159,7 @@ impl FileType {
                     .into()
             }
             Self::Npz => npz::parse(&bytes)?,
-            Self::Json => json::parse(&bytes)?.into(),
+            Self::Json => json::parse(&bytes)?,
         })
     }
 }
@@ -134,8 +168,8 @@ fn extension(path: &Path) -> String {
     path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
 }
 
-/// Reads a `.safetensors`, `.npy`, `.npz` or `.json` file, or a sharded checkpoint by its index.
-/// A lone array is named [`super::UNNAMED`].
+/// Reads a `.safetensors`, `.npy`, `.npz` or `.json` file, a sharded checkpoint by its index, or
+/// the weights in a Hugging Face folder. A lone array is named [`super::UNNAMED`].
 pub fn read_tensors(path: impl AsRef<Path>) -> Result<Tensors, FileError> {
     Checkpoint::read(path.as_ref())?.take(path.as_ref(), |_| true)
 }

@@ -3,29 +3,28 @@
 use std::io::{self, Write};
 
 use bytes::Bytes;
-use npyz::{Endianness, NpyHeader, Order, WriteOptions, WriterBuilder};
+use npyz::{Endianness, NpyFile, NpyHeader, Order, TypeChar, TypeStr, WriteOptions, WriterBuilder};
+use serde_json::Value;
 
 use super::Problem;
+use crate::text::printable;
 use crate::{DType, Tensor};
 
 const FILE_TYPE: &str = ".npy";
+/// The most strings in one array. An empty one takes no room in the file, but does in memory.
+const MAX_STRINGS: u64 = 1 << 22;
 
 pub fn parse(name: &str, bytes: Bytes) -> Result<Tensor, Problem> {
-    let head = screen_header(name, &bytes)?;
-    // The parser's own message quotes the file.
-    let header = NpyHeader::from_reader(&head[..])
-        .map_err(|_| Problem::damaged(FILE_TYPE, "its header cannot be read"))?;
-    let npyz::DType::Plain(descr) = header.dtype() else {
-        return Err(Problem::other_dtype(name, "record"));
-    };
+    let (header, descr, start) = read_header(name, &bytes)?;
     let code = format!("{}{}", descr.type_char().to_str(), descr.size_field());
     let dtype = (DType::ALL.into_iter().find(|dtype| type_code(*dtype).as_ref() == Some(&code)))
         .ok_or_else(|| Problem::other_dtype(name, &descr))?;
     let shape: Vec<usize> = header.shape().iter().map(|&length| length as usize).collect();
+    Problem::of_shape(name, &shape).map_or(Ok(()), Err)?;
     let with_data = |data: Bytes| {
         Tensor::new(dtype, shape.clone(), data).map_err(|error| Problem::damaged(FILE_TYPE, error))
     };
-    let mut tensor = with_data(bytes.slice(head.len()..))?;
+    let mut tensor = with_data(bytes.slice(start..))?;
     drop(bytes);
     if descr.endianness() == Endianness::Big {
         let mut data = tensor.into_data();
@@ -36,6 +35,38 @@ pub fn parse(name: &str, bytes: Bytes) -> Result<Tensor, Problem> {
         tensor = with_data(to_row_major(&tensor, header.strides()).into())?;
     }
     Ok(tensor)
+}
+
+pub fn is_text(bytes: &[u8]) -> bool {
+    read_header("", bytes).is_ok_and(|(_, descr, _)| {
+        matches!(descr.type_char(), TypeChar::UnicodeStr | TypeChar::ByteStr)
+    })
+}
+
+/// An array of text as nested arrays of strings, whatever its width, byte order and memory order.
+pub fn parse_text(name: &str, bytes: &[u8]) -> Result<Value, Problem> {
+    let (header, descr, start) = read_header(name, bytes)?;
+    let (shape, strides) = (header.shape().to_vec(), header.strides().to_vec());
+    let refusal = |fault| Problem::Text { tensor: printable(name, 200), fault };
+    if shape.len() > 64 || shape.iter().map(|&length| length.max(1)).product::<u64>() > MAX_STRINGS
+    {
+        return Err(refusal("has more than 2^22 strings; save a checksum of them in its place"));
+    }
+    let width = if descr.type_char() == TypeChar::UnicodeStr { 4 } else { 1 };
+    let size = descr.size_field().checked_mul(header.len() * width);
+    if size != Some((bytes.len() - start) as u64) {
+        return Err(Problem::damaged(FILE_TYPE, "its length does not fit its header"));
+    }
+    let strings = (NpyFile::with_header(header, &bytes[start..]).into_vec())
+        .map_err(|_| refusal("is not Unicode or UTF-8 text; decode it before you save it"))?;
+    Ok(nest(&strings, &shape, &strides, 0))
+}
+
+fn nest(strings: &[String], shape: &[u64], strides: &[u64], offset: u64) -> Value {
+    let ([length, shape @ ..], [stride, strides @ ..]) = (shape, strides) else {
+        return strings.get(offset as usize).cloned().into();
+    };
+    (0..*length).map(|at| nest(strings, shape, strides, offset + at * stride)).collect()
 }
 
 pub fn write(writer: &mut impl Write, tensor: &Tensor) -> io::Result<()> {
@@ -62,6 +93,18 @@ fn type_code(dtype: DType) -> Option<String> {
     Some(format!("{kind}{}", dtype.size()))
 }
 
+/// The header, its dtype, and where the data starts.
+fn read_header(name: &str, bytes: &[u8]) -> Result<(NpyHeader, TypeStr, usize), Problem> {
+    let head = screen_header(name, bytes)?;
+    // The parser's own message quotes the file.
+    let header = NpyHeader::from_reader(&head[..])
+        .map_err(|_| Problem::damaged(FILE_TYPE, "its header cannot be read"))?;
+    let npyz::DType::Plain(descr) = header.dtype() else {
+        return Err(Problem::other_dtype(name, "record"));
+    };
+    Ok((header, descr, head.len()))
+}
+
 /// The header parser allocates what the file asks for, recurses on nesting, evaluates arithmetic
 /// and multiplies the shape unchecked. Let through only what NumPy writes for a plain array.
 /// Returns all that comes before the data, as Python 3 would have written it.
@@ -75,6 +118,11 @@ fn screen_header(name: &str, bytes: &[u8]) -> Result<Vec<u8>, Problem> {
         .ok_or_else(|| Problem::damaged(FILE_TYPE, "its header is cut short or too long"))?;
     if text.windows(3).any(|run| run == b": [") {
         return Err(Problem::other_dtype(name, "record"));
+    }
+    // The parser knows only some of the units of dates and durations.
+    let is_time = |word: &&[u8]| matches!(word, [b'<' | b'>', b'm' | b'M', b'8', ..]);
+    if let Some(descr) = text.split(|byte| b"'\"".contains(byte)).find(is_time) {
+        return Err(Problem::other_dtype(name, String::from_utf8_lossy(descr)));
     }
     let text = without_python_2(text);
     let is_plain =

@@ -32,8 +32,8 @@ pub fn parse(bytes: &[u8]) -> Result<Checkpoint, Problem> {
         }
         let file = Bytes::from(content);
         match npy::parse(name, file.clone()) {
-            Err(Problem::OtherDType { dtype, .. }) => {
-                found.foreign.insert(name.to_owned(), Foreign::Npy { dtype, file });
+            Err(Problem::OtherDType { .. } | Problem::OtherShape { .. }) => {
+                found.foreign.insert(name.to_owned(), Foreign::Npy(file));
             }
             tensor => _ = found.tensors.insert(name.to_owned(), tensor?),
         }
@@ -48,14 +48,12 @@ pub fn write(writer: impl Write + Seek, checkpoint: &Checkpoint) -> io::Result<(
         .compression_method(CompressionMethod::Stored)
         .last_modified_time(DateTime::default())
         .large_file(true);
-    for (name, tensor) in &checkpoint.tensors {
+    for name in checkpoint.names_in_order() {
         archive.start_file(format!("{name}.npy"), options)?;
-        npy::write(&mut archive, tensor)?;
-    }
-    for (name, foreign) in &checkpoint.foreign {
-        if let Foreign::Npy { file, .. } = foreign {
-            archive.start_file(format!("{name}.npy"), options)?;
-            archive.write_all(file)?;
+        match (checkpoint.tensors.get(name), checkpoint.foreign.get(name)) {
+            (Some(tensor), _) => npy::write(&mut archive, tensor)?,
+            (_, Some(Foreign::Npy(file))) => archive.write_all(file)?,
+            _ => return Err(io::ErrorKind::Unsupported.into()),
         }
     }
     archive.finish()?;

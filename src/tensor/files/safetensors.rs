@@ -20,7 +20,8 @@ pub fn parse(bytes: &Bytes) -> Result<Checkpoint, Problem> {
     found.metadata.clone_from(SafeTensors::read_metadata(bytes).map_err(damaged)?.1.metadata());
     for (name, view) in SafeTensors::deserialize(bytes).map_err(damaged)?.iter() {
         let (shape, data) = (view.shape().to_vec(), bytes.slice_ref(view.data()));
-        if let Some(dtype) = DType::ALL.into_iter().find(|&d| stored_as(d) == view.dtype()) {
+        let dtype = DType::ALL.into_iter().find(|&d| stored_as(d) == view.dtype());
+        if let Some(dtype) = dtype.filter(|_| Problem::of_shape(name, &shape).is_none()) {
             let tensor = Tensor::new(dtype, shape, data);
             found
                 .tensors
@@ -44,7 +45,7 @@ pub fn write(
         .map(|(name, tensor)| (name, stored_as(tensor.dtype()), tensor.shape(), tensor.data()));
     let foreign = checkpoint.foreign.iter().filter_map(|(name, foreign)| match foreign {
         Foreign::Safetensors(held) => Some((name, held.dtype, &held.shape[..], &held.data[..])),
-        Foreign::Npy { .. } => None,
+        Foreign::Npy(_) | Foreign::Json(_) => None,
     });
     let entries: Vec<_> = own.chain(foreign).filter(|(name, ..)| belongs(name)).collect();
     let views = entries.iter().map(|&(name, dtype, shape, data)| {

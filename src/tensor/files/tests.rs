@@ -130,8 +130,8 @@ proptest! {
 
     #[test]
     fn json_keeps_every_finite_float(values in vec(any::<f64>(), 0..20)) {
-        let (tensors, mut text) = ([("x".to_owned(), tensor(DType::F64, &values))].into(), Vec::new());
-        write_json(&mut text, &tensors)?;
+        let (tensors, mut text) = (Tensors::from([("x".to_owned(), tensor(DType::F64, &values))]), Vec::new());
+        write_json(&mut text, &Checkpoint::from(tensors))?;
         prop_assert_eq!(parse("x.json", &text).map(|read| read["x"].to_f64()), Ok(values));
     }
 }
