@@ -117,7 +117,7 @@ impl Problem {
     fn of_shape(tensor: &str, shape: &[usize]) -> Option<Self> {
         let limit = match (Form { dtype: DType::U8, shape: shape.to_vec() }).bytes() {
             None if shape.len() > MAX_DIMENSIONS => "32 dimensions",
-            None if shape.contains(&0) => "2^24 empty rows",
+            None if shape.contains(&0) => "16777216 empty rows",
             _ => return None,
         };
         Some(Self::OtherShape { tensor: printable(tensor, 200), limit })
