@@ -81,6 +81,23 @@ def format_1(tmp_path_factory):
         yield cluster.serve()
 
 
+@pytest.fixture(scope="session")
+def pair():
+    """Two Python clients and one server in this process, for tests of what a call takes."""
+    from support.pair import Pair
+
+    with Pair() as pair:
+        yield pair
+
+
+@pytest.fixture(scope="session")
+def pair_in_format_1():
+    from support.pair import Pair
+
+    with Pair(format=1) as pair:
+        yield pair
+
+
 @pytest.fixture
 def name():
     """A round name that no other test uses."""

@@ -145,7 +145,6 @@ def test_errors_are_typed(federation, name):
         ({"nested": {"a": {1, 2}}}, {}, veilsum.InputError),
         (np.array(["a"]), {}, veilsum.InputError),
         (np.ones(1, np.longdouble), {}, veilsum.InputError),
-        (torch.eye(2).to_sparse(), {}, veilsum.InputError),
         ([], {}, veilsum.InputError),
         (np.ones(1), {"field": "m7"}, veilsum.SetupError),
         (np.ones(1), {"cohort": "client-1,client-2"}, veilsum.SetupError),

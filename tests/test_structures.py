@@ -14,7 +14,6 @@ import pytest
 import torch
 from flax import linen, nnx
 from flax.training.train_state import TrainState
-from jax.experimental import sparse
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
@@ -285,7 +284,6 @@ def test_each_refusal_names_the_tensor_the_cause_and_a_remedy(refusal):
         (jnp.ones(1, jnp.float8_e4m3fn), "cast it to bfloat16"),
         (jax.random.key(0), "cannot be summed"),
         (jnp.ones(1, jnp.int4), "of int4"),
-        (sparse.BCOO.fromdense(jnp.eye(2)), "is sparse"),
         (torch.nn.UninitializedParameter(), "no values yet"),
         (torch.device("cpu"), "is a device"),
         (2**60, "too large for float64"),

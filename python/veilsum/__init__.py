@@ -8,6 +8,7 @@ model.load_state_dict(result.value)
 from ._errors import (
     AlreadyJoinedError,
     CheckError,
+    DeclinedError,
     InputError,
     RoundError,
     RoundTimeoutError,
@@ -46,6 +47,7 @@ __all__ = [
     "Budget",
     "CheckError",
     "Client",
+    "DeclinedError",
     "InputError",
     "LocalFederation",
     "Result",

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import InputError
+from ._errors import refusal
+from ._libraries import is_jax, is_torch, wraps_its_values
+from ._sparse import is_sparse
 
 #: A tensor's name, dtype, shape and little-endian bytes in row-major order.
 Flat = tuple[str, str, list[int], NDArray[np.uint8]]
@@ -32,7 +34,7 @@ class WholeNumbers:
 
 
 def flatten(name: str, leaf: Any) -> Flat:
-    if _is_torch(leaf):
+    if is_torch(leaf):
         return _flatten_torch(name, leaf)
     array = _as_array(name, leaf)
     packed = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("<"))
@@ -44,14 +46,14 @@ def flatten(name: str, leaf: Any) -> Flat:
 
 def rebuild(flat: Flat, like: Any, whole: WholeNumbers | None = None) -> Any:
     """Gives `flat` the type of `like`. With `whole`, Python's ints and bools come back too."""
-    if _is_torch(like):
+    if is_torch(like):
         return _rebuild_torch(flat, like)
     array = to_numpy(flat, getattr(like, "dtype", None), is_complex(like))
-    if isinstance(like, np.ndarray):
+    if isinstance(like, np.ndarray) or is_sparse(like):
         return array
     if isinstance(like, np.generic):
         return array[()]
-    if _is_jax(like):
+    if is_jax(like):
         return _rebuild_jax(array, like)
     return _like_numbers(array.tolist(), like, whole)
 
@@ -74,7 +76,7 @@ def to_numpy(flat: Flat, like: np.dtype[Any] | None, has_pairs: bool) -> NDArray
 def is_complex(leaf: Any) -> bool:
     if isinstance(leaf, list | tuple):
         return np.iscomplexobj(leaf)
-    if _is_torch(leaf):
+    if is_torch(leaf):
         return bool(leaf.is_complex())
     return isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
 
@@ -99,34 +101,19 @@ def sequence_like(like: Any, items: list[Any]) -> Any:
         return tuple(items) if isinstance(like, tuple) else items
 
 
-def is_sparse_jax(value: Any) -> bool:
-    """JAX takes such an array for a container, whose indices would then be added up."""
-    return isinstance(value, getattr(sys.modules.get("jax.experimental.sparse"), "JAXSparse", ()))
-
-
-def refusal(name: str, cause: str, remedy: str) -> InputError:
-    return InputError(f"tensor {name!r} {cause}; {remedy}, or name it in exclude")
-
-
-# Whoever holds a tensor has imported its library; nobody else should have to.
-def _is_torch(value: Any) -> bool:
-    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
-
-
-def _is_jax(value: Any) -> bool:
-    return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
-
-
 def _flatten_torch(name: str, leaf: Any) -> Flat:
     torch, kind = sys.modules["torch"], type(leaf).__name__
-    # Such a class keeps its values elsewhere, and its own bytes are a part of them or nothing.
-    if type(leaf).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__:
+    if wraps_its_values(leaf):
         remedy = "its full_tensor()" if hasattr(type(leaf), "full_tensor") else "a plain tensor"
         raise refusal(name, f"is a {kind}, which wraps its values", f"pass {remedy}")
     if torch.nn.parameter.is_lazy(leaf) or leaf.is_meta:
         raise refusal(name, "has no values yet", "initialise it")
-    if leaf.layout != torch.strided or leaf.is_quantized or leaf.is_nested:
-        raise refusal(name, "is sparse, quantised or nested", "make it dense")
+    if leaf.is_quantized:
+        raise refusal(name, "is quantised", "pass `tensor.dequantize()`")
+    if leaf.is_nested:
+        raise refusal(name, "is nested", "pass `list(tensor.unbind())`")
+    if leaf.layout != torch.strided:
+        raise refusal(name, f"has the layout {leaf.layout}", "pass `tensor.to_dense()`")
     dense = leaf.detach().as_subclass(torch.Tensor).cpu().resolve_conj().resolve_neg()
     dense = (torch.view_as_real(dense) if dense.is_complex() else dense).contiguous()
     data = dense.as_strided((dense.numel(),), (1,)).view(torch.uint8).numpy()
@@ -151,17 +138,15 @@ def _rebuild_jax(array: NDArray[Any], like: Any) -> Any:
 
 
 def _as_array(name: str, leaf: Any) -> NDArray[Any]:
-    if is_sparse_jax(leaf):
-        raise refusal(name, "is sparse", "make it dense")
     kind = type(leaf).__name__ + (f" of {leaf.dtype}" if hasattr(leaf, "dtype") else "")
     unusable = refusal(
         name,
         f"is a {kind} that cannot be summed",
         "pass a plain NumPy, torch or JAX array of floats, integers or bools",
     )
-    is_array = isinstance(leaf, np.ndarray | np.generic) or _is_jax(leaf)
+    is_array = isinstance(leaf, np.ndarray | np.generic) or is_jax(leaf)
     is_plain = isinstance(leaf, int | float | complex | list | tuple)
-    if isinstance(leaf, np.ma.MaskedArray) or not (is_array or is_plain):
+    if not (is_array or is_plain):
         raise unusable
     try:
         array = np.asarray(leaf)

@@ -5,14 +5,15 @@ import logging
 import os
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
-from . import _native, _privacy, _structure
-from ._errors import RoundError, RoundWarning, SetupError
+from . import _native, _options
+from ._call import Call
+from ._errors import InputError, RoundError, RoundWarning
 
 T = TypeVar("T")
 Field = Literal["m61", "m31"]
@@ -21,20 +22,10 @@ Downlink = Literal["merged", "paper"]
 #: Set by `LocalFederation.run` to end a worker thread's round, which Ctrl-C does not reach.
 abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
-_log = logging.getLogger("veilsum")
+#: Set by a caller that corrects a refused input and calls again, so that nobody is told of it.
+is_retried: ContextVar[bool] = ContextVar("is_retried", default=False)
 
-_NO_INPUT: dict[str, Any] = {
-    "weight": None,
-    "field": None,
-    "bound": None,
-    "max_weight": None,
-    "clip": False,
-    "dequantise": False,
-    "dp_clip": None,
-    "dp_noise": None,
-    "cohort": None,
-    "min_clients": None,
-}
+_log = logging.getLogger("veilsum")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +54,7 @@ class Result(Generic[T]):
     bytes_sent: int
     #: Aggregate bytes received.
     bytes_received: int
-    #: What was not sent and came back as it went in: excluded tensors, None, text and bytes.
+    #: What was not sent and came back as it went in: what `exclude` or `same` names, None and text.
     kept: list[str] = field(default_factory=list)
     #: Servers that this client could not use at the end: dead, cut off, or refusing the round.
     silent: list[str] = field(default_factory=list)
@@ -71,6 +62,12 @@ class Result(Generic[T]):
     rho: float | None = None
     #: With differential privacy: the standard deviation of each value's noise, beside `max_error`.
     noise_std: float | None = None
+    #: With `since`: the L2 norm of this client's update.
+    update_norm: float | None = None
+    #: With `since`: the L2 norm of the mean of the updates.
+    mean_norm: float | None = None
+    #: This client's share of the total weight, from 0 to 1, in a weighted mean.
+    weight_share: float | None = None
 
 
 class Client:
@@ -90,8 +87,8 @@ class Client:
         key: str | os.PathLike[str],
         state_dir: str | os.PathLike[str] | None = None,
     ) -> None:
-        folder = None if state_dir is None else Path(state_dir).absolute()
-        self._paths = (Path(federation).absolute(), Path(key).absolute(), folder)
+        folder = None if state_dir is None else _options.path("state_dir", state_dir)
+        self._paths = (_options.path("federation", federation), _options.path("key", key), folder)
         self._by_process = {os.getpid(): _native.Client(*self._paths)}
 
     @property
@@ -118,6 +115,10 @@ class Client:
         timeout: float | None = 600,
         downlink: Downlink = "merged",
         exclude: str | Sequence[str] | None = None,
+        same: str | Sequence[str] | None = None,
+        same_file: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+        since: Any = None,
+        max_norm: float | None = None,
     ) -> Result[T]:
         """Adds `value` to a round and returns the contributors' mean.
 
@@ -144,8 +145,16 @@ class Client:
             downlink: "paper" downloads by the paper's method.
             exclude: Patterns such as "*.bn?.*". Tensors whose names match are not sent, and come
                 back untouched. Nested keys are joined with dots.
+            same: Patterns of labels, such as "classes_". They are not added, come back untouched,
+                and must be equal at all clients. The name of a list or dict stands for all in it.
+            same_file: Files that must be equal at all clients. They are matched by their names,
+                and JSON is compared by value.
+            since: A copy of the model that all clients began from, which must be equal at all of
+                them. The update from it is sent, and the result is that model plus the mean.
+            max_norm: The largest L2 norm of a client's floats, less `since`. A client above it
+                declines the round and gets an error, or with `clip` is scaled down to it.
         """
-        settings = {
+        options = {
             "weight": weight,
             "field": field,
             "bound": bound,
@@ -156,8 +165,15 @@ class Client:
             "dp_noise": dp_noise,
             "cohort": cohort,
             "min_clients": min_clients,
+            "grace": grace,
+            "timeout": timeout,
+            "downlink": downlink,
+            "exclude": exclude,
+            "same": same,
+            "same_file": same_file,
+            "max_norm": max_norm,
         }
-        return self._run("mean", round, value, settings, grace, timeout, downlink, exclude)
+        return self._run("mean", round, value, since, options)
 
     def sum(
         self,
@@ -175,12 +191,15 @@ class Client:
         timeout: float | None = 600,
         downlink: Downlink = "merged",
         exclude: str | Sequence[str] | None = None,
+        same: str | Sequence[str] | None = None,
+        same_file: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+        max_norm: float | None = None,
     ) -> Result[T]:
         """Adds `value` to a round and returns the contributors' sum. See `mean` for the options.
 
         Integers are summed exactly. A dtype is widened only if the sum does not fit in it.
         """
-        settings = {
+        options = {
             "field": field,
             "bound": bound,
             "clip": clip,
@@ -188,8 +207,15 @@ class Client:
             "dp_noise": dp_noise,
             "cohort": cohort,
             "min_clients": min_clients,
+            "grace": grace,
+            "timeout": timeout,
+            "downlink": downlink,
+            "exclude": exclude,
+            "same": same,
+            "same_file": same_file,
+            "max_norm": max_norm,
         }
-        return self._run("sum", round, value, settings, grace, timeout, downlink, exclude)
+        return self._run("sum", round, value, None, options)
 
     def fetch(
         self,
@@ -200,14 +226,39 @@ class Client:
         timeout: float | None = 600,
         downlink: Downlink = "merged",
         exclude: str | Sequence[str] | None = None,
+        same: str | Sequence[str] | None = None,
+        same_file: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+        since: Any = None,
     ) -> Result[Any]:
         """Gets the result of a round whose cohort this client is in, without adding to it.
 
         The value takes the structure and types of `like`, or else is a dict of NumPy arrays.
         What `exclude` matches is taken from `like`. If a call of this client was cut short after
         an upload, this finishes its part; otherwise it hurries nobody and `grace` has no effect.
+
+        A round with `since` needs the same `since` here. It also stands in for `like`, if it has
+        the round's tensors and no others.
         """
-        return self._run("fetch", round, like, {}, grace, timeout, downlink, exclude)
+        options = {
+            "grace": grace,
+            "timeout": timeout,
+            "downlink": downlink,
+            "exclude": exclude,
+            "same": same,
+            "same_file": same_file,
+        }
+        return self._run("fetch", round, like, since, options)
+
+    def decline(self, round: str | int, *, reason: str = "") -> bool:
+        """Tells the others that this client stays out of a round, so that they do not wait for it.
+
+        If too few are left, their calls raise `DeclinedError`. Servers can read the `reason`. A
+        later `mean` or `sum` of this client under the same name cancels the notice.
+
+        Returns whether the notice was posted. It is not once this client has uploaded.
+        """
+        name, reason = _options.round_name(round), _options.text("reason", reason)
+        return self._native().decline(name, reason, self._reporter(round, stacklevel=3))
 
     def __repr__(self) -> str:
         return f"Client({self.name!r})"
@@ -222,36 +273,53 @@ class Client:
         return self._by_process[os.getpid()]
 
     def _run(
-        self,
-        operation: str,
-        round: str | int,
-        value: Any,
-        settings: dict[str, Any],
-        grace: float,
-        timeout: float | None,
-        downlink: Downlink,
-        exclude: str | Sequence[str] | None,
+        self, operation: str, round: str | int, value: Any, since: Any, options: dict[str, Any]
     ) -> Result[Any]:
-        settings = _NO_INPUT | settings | {"grace": grace, "timeout": timeout, "downlink": downlink}
-        cohort = settings["cohort"]
-        if isinstance(cohort, str) or not all(isinstance(name, str) for name in cohort or ()):
-            raise SetupError('cohort takes a list of names, such as ["client-1", "client-2"]')
-        if not isinstance(settings["dequantise"], bool):
-            raise SetupError("dequantise takes True or False")
-        patterns = [exclude] if isinstance(exclude, str) else list(exclude or ())
-        if not all(isinstance(pattern, str) for pattern in patterns):
-            raise SetupError('exclude takes patterns of names, such as ["*.bn?.*", "mask"]')
-        if value is None and patterns:
-            raise SetupError("exclude needs `like`, the value to take those tensors from")
-        structure = _structure.Structure(value, patterns, settings["bound"])
-        if settings["dp_clip"] is not None or settings["dp_noise"] is not None:
-            _privacy.check_types(settings)
-            structure.refuse_what_takes_no_noise()
+        native, name = self._native(), _options.round_name(round)
+        # With differential privacy, nothing that is posted may depend on the data.
+        is_private = any(options.get(key) is not None for key in ("dp_clip", "dp_noise"))
+        tells_refusal = not (operation == "fetch" or is_private or is_retried.get())
+        try:
+            call = Call(operation, value, since, options, native.format)
+        except InputError:
+            if tells_refusal:
+                native.refuse(name)
+            raise
+        for message in call.doubts:
+            warnings.warn(message, RoundWarning, stacklevel=3)
+
+        settings = call.settings | {"tells_refusal": tells_refusal}
+        report = self._reporter(round, stacklevel=4)
+        with call.explaining_errors():
+            tensors, text = native.run(operation, name, call.tensors, settings, report)
+            summary = json.loads(text)
+            for message in summary.pop("warnings", ()):
+                warnings.warn(message, RoundWarning, stacklevel=3)
+            value, doubts = call.finish(tensors, summary)
+        traffic = summary.pop("traffic")
+        result = Result(
+            value, bytes_sent=traffic["sent"], bytes_received=traffic["received"], **summary
+        )
+        if operation != "fetch" and not result.contributed:
+            doubts.append(
+                f"{self.name} was left out of round {round!r}; the result is over the others"
+            )
+        if result.suspects:
+            suspicion = f"suspect {', '.join(result.suspects)} of sending wrong data"
+            doubts.append(f"{suspicion}; the result passed its check")
+        for message in doubts:
+            warnings.warn(message, RoundWarning, stacklevel=3)
+        return result
+
+    def _reporter(
+        self, round: str | int, stacklevel: int
+    ) -> Callable[[list[tuple[str, bool]], bool], None]:
+        """What the native module calls while it waits, with its news and whether it has ended."""
 
         def report(news: list[tuple[str, bool]], has_ended: bool) -> None:
             for message, is_alarm in news:
                 if is_alarm:
-                    warnings.warn(message, RoundWarning, stacklevel=4)
+                    warnings.warn(message, RoundWarning, stacklevel=stacklevel)
                 else:
                     _log.warning("%s, round %r: %s", self.name, round, message)
             if not has_ended and (event := abandoned.get()) is not None and event.is_set():
@@ -259,24 +327,4 @@ class Client:
                     "the round was abandoned because another client of this run stopped"
                 )
 
-        sent = [] if operation == "fetch" else structure.flatten()
-        tensors, text = self._native().run(operation, str(round), sent, settings, report)
-        summary = json.loads(text)
-        traffic = summary.pop("traffic")
-        for message in summary.pop("warnings", ()):
-            warnings.warn(message, RoundWarning, stacklevel=3)
-        if value is None:
-            value = _structure.as_arrays(tensors)
-        else:
-            value, summary["max_error"] = structure.rebuild(tensors, summary["max_error"])
-            summary["kept"] = structure.kept()
-        result = Result(
-            value, bytes_sent=traffic["sent"], bytes_received=traffic["received"], **summary
-        )
-        if operation != "fetch" and not result.contributed:
-            message = f"{self.name} was left out of round {round!r}; the result is over the others"
-            warnings.warn(message, RoundWarning, stacklevel=3)
-        if result.suspects:
-            message = f"suspect {', '.join(result.suspects)} of sending wrong data"
-            warnings.warn(f"{message}; the result passed its check", RoundWarning, stacklevel=3)
-        return result
+        return report

@@ -1,6 +1,7 @@
 """What can go wrong. Each message names the cause and the next step, and never an input."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 
 
 class VeilsumError(Exception):
@@ -27,6 +28,15 @@ class CheckError(RoundError):
     """A server sent wrong data, and no spare link gave a sum that passes the check."""
 
 
+class DeclinedError(RoundError):
+    """So many clients have declined the round that it cannot finish."""
+
+    def __init__(self, message: str, declined: Mapping[str, str] | None = None):
+        super().__init__(message)
+        #: The reason that each of them gave, by its name.
+        self.declined = dict(declined or {})
+
+
 class RoundTimeoutError(RoundError, TimeoutError):
     """The round did not finish in time. The same call again takes it up."""
 
@@ -39,4 +49,19 @@ class RoundTimeoutError(RoundError, TimeoutError):
 
 
 class RoundWarning(UserWarning):
-    """This client was left out or keeps no journal, a server is suspect, or a step is coarse."""
+    """This client was left out or keeps no journal, or a server, step or label is in doubt."""
+
+
+def refusal(name: str, cause: str, remedy: str) -> InputError:
+    return InputError(f"tensor {name!r} {cause}; {remedy}, or name it in exclude")
+
+
+@contextlib.contextmanager
+def as_input_error(what: str, remedy: str) -> Iterator[None]:
+    """Turns another library's exception into an InputError. Its text may quote the input."""
+    try:
+        yield
+    except (VeilsumError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(f"{what} ({type(error).__name__}); {remedy}") from None

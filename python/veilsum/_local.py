@@ -1,14 +1,15 @@
 """A whole federation on loopback."""
 
+import operator
 import re
 import socket
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any, Literal, SupportsIndex, TypeVar
+from typing import Any, Literal, TypeVar
 
-from . import _native
+from . import _native, _options
 from ._client import Client, abandoned
 from ._errors import SetupError
 
@@ -46,25 +47,21 @@ class LocalFederation:
         colluding_clients: int | None = None,
         dead_links: Mapping[int, Sequence[int]] | None = None,
     ) -> None:
-        dead_links = dead_links or {}
-        if stragglers is None:
-            stragglers = int(servers >= 3)
+        clients, servers = _count("clients", clients), _count("servers", servers)
+        stragglers = int(servers >= 3) if stragglers is None else _count("stragglers", stragglers)
+        format = None if format is None else _count("format", format)
+        if colluding_clients is not None:
+            colluding_clients = _count("colluding_clients", colluding_clients)
         if colluding_servers is None:
-            colluding_servers = 2 if format == 1 else "all"
-        if isinstance(colluding_servers, str) and colluding_servers != "all":
+            colluding = 2 if format == 1 else None
+        elif not isinstance(colluding_servers, str):
+            colluding = _count("colluding_servers", colluding_servers)
+        elif colluding_servers == "all":
+            colluding = None
+        else:
             raise SetupError('colluding_servers must be "all" or a whole number')
-        colluding = None if isinstance(colluding_servers, str) else colluding_servers
-        counts = (clients, servers, stragglers, colluding, group_size, format, colluding_clients)
-        if not all(count is None or isinstance(count, SupportsIndex) for count in counts):
-            raise SetupError("the counts of clients and servers, and the format, are whole numbers")
-        if any(count is not None and count < 0 for count in counts):
-            raise SetupError(
-                "the counts of clients and servers, and the format, cannot be negative"
-            )
-        for client, links in dead_links.items():
-            if client not in range(clients) or not set(links) <= set(range(servers)):
-                raise SetupError("dead_links takes indices of clients and servers, from 0")
-        scheme = (servers, stragglers, colluding, group_size)
+        dead_links = _dead_links(dead_links, clients, servers)
+        scheme = (servers, stragglers, colluding, _count("group_size", group_size))
         self._servers = _native.LocalFederation(clients, scheme, format, colluding_clients)
         self.folder = self._servers.folder
         # Bound but not listening, so connections to it are refused.
@@ -78,7 +75,9 @@ class LocalFederation:
         Each of `arguments` has one item for each client. The first error ends the other
         clients' rounds and is raised.
         """
-        columns = [list(column) for column in arguments]
+        if not callable(work):
+            raise SetupError("run takes a function of a client first, and then its arguments")
+        columns = [_options.items(column) or [] for column in arguments]
         if any(len(column) != len(self.clients) for column in columns):
             raise SetupError("give one item for each client; one that drops out returns early")
         calls = list(zip(self.clients, *columns, strict=True))
@@ -113,3 +112,22 @@ class LocalFederation:
             path = self.folder / f"federation-{name}.toml"
             path.write_text(text)
         return Client(path, self.folder / "keys" / f"{name}.key", self.folder / "state")
+
+
+def _count(name: str, value: Any) -> int:
+    count = _options.whole_number(value)
+    if count is None:
+        raise SetupError(f"{name} and the other counts are whole numbers")
+    if not 0 <= count < 2**32:
+        raise SetupError(f"{name} cannot be negative, or as large as 2^32")
+    return count
+
+
+def _dead_links(given: Any, clients: int, servers: int) -> dict[int, list[int]]:
+    try:
+        links = {client: list(map(operator.index, dead)) for client, dead in (given or {}).items()}
+        if all(c in range(clients) and all(0 <= s < servers for s in links[c]) for c in links):
+            return links
+    except (AttributeError, RuntimeError, TypeError, ValueError):
+        pass
+    raise SetupError("dead_links takes indices of clients and servers, from 0, as in {0: [2]}")

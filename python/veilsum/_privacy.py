@@ -1,11 +1,10 @@
-"""Differential privacy's settings, and what they cost over many rounds."""
+"""What differential privacy's settings cost over many rounds."""
 
 import json
 import math
 from dataclasses import dataclass, field
-from typing import Any, SupportsFloat, SupportsIndex
 
-from . import _native
+from . import _native, _options
 from ._errors import SetupError
 
 
@@ -47,19 +46,9 @@ def privacy(
     known = [value for value in (noise, epsilon) if value is not None]
     if len(known) != 1:
         raise SetupError("give either noise, to get epsilon, or epsilon, to get the noise")
-    if not isinstance(rounds, SupportsIndex) or not 1 <= rounds < 2**64:
+    count = _options.whole_number(rounds)
+    if count is None or not 1 <= count < 2**64:
         raise SetupError("rounds must be a whole number, 1 or more")
-    return Budget(**json.loads(_native.budget(known[0], epsilon is None, rounds, delta)))
-
-
-def check_types(settings: dict[str, Any]) -> None:
-    """Names the slips that are easy to make with `dp_clip` and `dp_noise`."""
-    if not isinstance(settings["clip"], bool):
-        raise SetupError("clip takes True or False; the largest L2 norm goes in dp_clip")
-    for key in ("dp_clip", "dp_noise"):
-        value = settings[key]
-        if isinstance(value, bool) or not isinstance(value, SupportsFloat | None):
-            raise SetupError(
-                f"{key} takes a number, not a {type(value).__name__}: for example dp_clip=1.0, "
-                "dp_noise=veilsum.privacy(epsilon=8, rounds=10).noise"
-            )
+    figure = _options.number("noise" if epsilon is None else "epsilon", known[0])
+    budget = _native.budget(figure, epsilon is None, count, _options.number("delta", delta))
+    return Budget(**json.loads(budget))

@@ -1,101 +1,134 @@
-"""Any nesting of containers, to named tensors and back into the same structure."""
+"""Which leaves of a value are sent, compared or kept, and the result in that value's structure."""
 
 import contextlib
-import copy
-import datetime
-import enum
-import sys
-from collections import Counter, UserDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from . import _arrays, _native
+from . import _arrays, _labels, _native, _sparse
 from ._arrays import Flat, WholeNumbers
-from ._errors import InputError
-from ._leaves import LABEL_CHECK, Column, LabelCheck, Leaf, Path, Table
-
-#: Makes a container, or a leaf, from the results of all the leaves.
-Builder = Callable[[dict[Leaf, Any]], Any]
+from ._errors import InputError, as_input_error, refusal
+from ._leaves import Branch, Leaf
+from ._tables import LABEL_CHECK, Column, LabelCheck
+from ._ties import Ties
+from ._tree import Tree
 
 
 class Structure:
-    """A value, taken apart."""
+    """A value whose leaves each have their part in a round."""
 
-    def __init__(self, value: Any, exclude: Sequence[str], bound: float | None) -> None:
-        self._leaves: list[Leaf] = []
-        try:
-            self._build = self._split(value, ())
-        except RecursionError:
-            raise InputError("the value contains itself, or is nested too deeply") from None
-        _give_names(self._leaves)
-        excluded = _native.excluded([leaf.name for leaf in self._leaves], list(exclude))
-        for leaf in self._leaves:
+    def __init__(
+        self,
+        value: Any,
+        exclude: Sequence[str],
+        same: Sequence[str],
+        bound: float | None,
+        format: int,
+    ) -> None:
+        self.format = format
+        self.tree = Tree(value, exclude, has_axis_names=format > 1)
+        self.leaves = self.tree.leaves
+        excluded = _native.excluded([leaf.name for leaf in self.leaves], list(exclude))
+        for leaf in self.leaves:
             leaf.is_excluded = leaf.name in excluded
-        sent = [leaf for leaf in self._leaves if leaf.is_sent()]
-        self._sent = {leaf.tensor_name(): leaf for leaf in sent}
-        if len(self._sent) < len(sent):
+        #: The leaves that each pattern of `same` matches.
+        self.patterns = {pattern: self._compare(pattern) for pattern in same}
+        rest = [leaf for leaf in self.leaves if not (leaf.is_excluded or leaf.is_compared)]
+        #: Arrays of text that no option names.
+        self.unnamed_labels = [leaf for leaf in rest if leaf.is_compared_by_default()]
+        for leaf in self.unnamed_labels:
+            leaf.is_compared = True
+
+        sent = [leaf for leaf in self.leaves if leaf.is_sent()]
+        #: By tensor name.
+        self.sent = {leaf.tensor_name(): leaf for leaf in sent}
+        if len(self.sent) < len(sent):
             [(name, _)] = Counter(leaf.tensor_name() for leaf in sent).most_common(1)
             raise InputError(f"two tensors would both be named {name!r}; rename one")
-        tables = dict.fromkeys(leaf.table for leaf in sent if isinstance(leaf, Column))
-        checks = filter(None, (table.check(bound) for table in tables))
-        self._checks = {check.tensor_name(): check for check in checks}
+        self.tables = list(dict.fromkeys(leaf.table for leaf in sent if isinstance(leaf, Column)))
+        checks = filter(None, (table.check(bound) for table in self.tables))
+        self.checks = {check.tensor_name(): check for check in checks}
+        self.ties = Ties(self.leaves)
 
     def kept(self) -> list[str]:
-        return [leaf.name for leaf in self._leaves if not leaf.is_sent()]
+        return [leaf.name for leaf in self.leaves if not leaf.is_sent()]
 
-    def refuse_what_takes_no_noise(self) -> None:
-        """A counter would use up the norm, and noise would fail the check of text columns."""
-        for leaf in self._sent.values():
+    def refuse_ints(self, reason: str) -> None:
+        """A counter would use up the norm."""
+        for leaf in self.sent.values():
             if leaf.path and isinstance(leaf.value, int):
+                or_same = ", or in same if it is equal at all" if self.format > 1 else ""
                 raise InputError(
-                    f"{leaf.name!r} is an int or a bool, and differential privacy adds noise to "
-                    "floats alone; have every client name it in exclude, or make it a float"
+                    f"{leaf.name!r} is an int or a bool, and {reason}; have every client name it "
+                    f"in exclude{or_same}, or make it a float"
                 )
-        if columns := [column for check in self._checks.values() for column in check.columns]:
+
+    def refuse_text_columns(self) -> None:
+        """Noise would fail their check."""
+        if columns := [column for check in self.checks.values() for column in check.columns]:
+            or_same = " or name them in same" if self.format > 1 else ""
             raise InputError(
-                f"the columns {columns} hold text, which cannot be compared under differential "
-                "privacy. Move them into the index if they are public, or name them in exclude"
+                f"the columns {columns} hold text, which cannot be compared in secret under "
+                f"differential privacy. If they are public, move them into the index{or_same}; or "
+                "else name them in exclude"
             )
 
     def flatten(self) -> list[Flat]:
-        checks = [check.flatten() for check in self._checks.values()]
-        return checks + [leaf.flatten() for leaf in self._sent.values()]
+        check_sparse_size(self.sent.values())
+        checks = [check.flatten() for check in self.checks.values()]
+        return checks + [flatten(leaf) for leaf in self.sent.values()]
 
-    def rebuild(self, tensors: list[Flat], max_error: float) -> tuple[Any, float]:
-        """The result in this structure, and its error once whole numbers are made ints."""
-        if differing := sorted({*self._sent, *self._checks} ^ {name for name, *_ in tensors}):
+    def labels(self, with_unnamed: bool) -> dict[str, dict[str, Flat | str]]:
+        """The values that each pattern stands for, by name."""
+        unnamed = self.unnamed_labels if with_unnamed else []
+        if unnamed and self.format == 1:
+            cause = "is an array of labels, and comparing those needs format 2"
+            raise refusal(unnamed[0].name, cause, "move the federation to format 2")
+        patterns = {leaf.name: [leaf] for leaf in unnamed} | self.patterns
+        return {
+            pattern: {each.name: _encode(each) for each in self.tree.group(leaves, _is_array)}
+            for pattern, leaves in patterns.items()
+        }
+
+    def differing(self, tensors: list[Flat]) -> list[str]:
+        """The tensors that only one of this structure and a result has."""
+        return sorted({*self.sent, *self.checks} ^ {name for name, *_ in tensors})
+
+    def rebuild(
+        self, tensors: list[Flat], max_error: float, noise_std: float
+    ) -> tuple[Any, float, list[tuple[str, str]]]:
+        """The result, its error once ints and ties are restored, and the ties that were not."""
+        if differing := self.differing(tensors):
             raise InputError(
                 f"`like` and the round differ in the tensors {differing[:5]}; "
-                "give the round's exclude, or leave it out"
+                "give the round's exclude and same, or leave `like` out"
             )
         whole = WholeNumbers(min(max_error, 1e-3))
-        results = {leaf: leaf.value for leaf in self._leaves}
+        results, flats = {leaf: leaf.value for leaf in self.leaves}, {}
         for flat in tensors:
-            if leaf := self._sent.get(flat[0]):
-                results[leaf] = leaf.rebuild(flat, whole)
+            if leaf := self.sent.get(flat[0]):
+                results[leaf], flats[leaf] = leaf.rebuild(flat, whole), flat
             else:
-                self._checks[flat[0]].verify(flat)
-        return self._build(results), max_error + whole.largest_change
+                self.checks[flat[0]].verify(flat)
+        change, apart = self.ties.restore(results, flats, max_error, noise_std)
+        return self.tree.build(results), max_error + max(whole.largest_change, change), apart
 
-    def _split(self, value: Any, path: Path) -> Builder:
-        pandas = sys.modules.get("pandas")
-        if pandas is not None and isinstance(value, pandas.DataFrame):
-            table = Table(value)
-            columns = [self._add(Column((*path, _key(k)), v, table)) for k, v in value.items()]
-            return lambda results: _table_like(value, [column(results) for column in columns])
-        if pandas is not None and isinstance(value, pandas.Series):
-            return self._add(Column(path, value, Table(value)))
-        if (container := _open(value, is_root=not path)) is None:
-            return self._add(Leaf(path, value))
-        entries, make = container
-        children = [self._split(child, (*path, _key(key))) for key, child in entries]
-        return lambda results: make([child(results) for child in children])
+    def _compare(self, pattern: str) -> list[Leaf]:
+        leaves = [leaf for leaf in self.leaves if not leaf.is_excluded]
+        names = _native.compared([leaf.name for leaf in leaves], pattern)
+        matches = [leaf for leaf in leaves if leaf.name in names]
+        for leaf in matches:
+            leaf.is_compared = True
+        return matches
 
-    def _add(self, leaf: Leaf) -> Builder:
-        self._leaves.append(leaf)
-        return lambda results: results[leaf]
+
+def flatten(leaf: Leaf) -> Flat:
+    with _reading(leaf.name):
+        return leaf.flatten()
+
+
+def check_sparse_size(leaves: Iterable[Leaf]) -> None:
+    _sparse.check_size({leaf.name: leaf.value for leaf in leaves if _sparse.is_sparse(leaf.value)})
 
 
 def as_arrays(tensors: list[Flat]) -> dict[str, Any]:
@@ -112,82 +145,17 @@ def as_arrays(tensors: list[Flat]) -> dict[str, Any]:
     return arrays
 
 
-def _open(
-    value: Any, is_root: bool
-) -> tuple[list[tuple[Any, Any]], Callable[[list[Any]], Any]] | None:
-    """A container's keys and children, and what puts new children in their place."""
-    if isinstance(value, list | tuple):
-        if _arrays.shape_of_numbers(value) is not None and (value or not is_root):
-            return None
-        # As in `numpy.savez`, so that they match a command-line client's file.
-        numbered = [f"arr_{at}" if is_root else at for at in range(len(value))]
-        keys = numbered if is_root else getattr(value, "_fields", numbered)
-        return list(zip(keys, value, strict=True)), lambda new: _arrays.sequence_like(value, new)
-    if _arrays.is_sparse_jax(value):
-        return None
-    trees = getattr(sys.modules.get("jax"), "tree_util", None)
-    if (
-        trees
-        and value is not None
-        and not isinstance(value, dict)
-        and not trees.all_leaves([value])
-    ):
-        # A class that JAX can take apart, such as Flax's FrozenDict and TrainState.
-        children, form = trees.tree_flatten_with_path(value, is_leaf=lambda node: node is not value)
-        return [(_jax_key(keys[0]), child) for keys, child in children], form.unflatten
-    if isinstance(value, Mapping):
-        keys = list(value)
-        return list(value.items()), lambda new: _mapping_like(
-            value, dict(zip(keys, new, strict=True))
-        )
-    return None
+def _is_array(branch: Branch) -> bool:
+    """A list is compared as one value, so that it equals an array of the same labels."""
+    has_no_table = all(type(leaf) is Leaf for leaf in branch.leaves)
+    return isinstance(branch.value, list | tuple) and has_no_table
 
 
-def _jax_key(key: Any) -> Any:
-    return next((getattr(key, part) for part in ("key", "name", "idx") if hasattr(key, part)), key)
+def _encode(label: Branch | Leaf) -> Flat | str:
+    with _reading(label.name):
+        return _labels.encode(label.name, label.label() if isinstance(label, Leaf) else label.value)
 
 
-def _key(key: Any) -> Hashable:
-    """A key that every client spells alike. Another object's text could hold an input."""
-    if isinstance(key, tuple):
-        return tuple(map(_key, key))
-    if isinstance(key, str):
-        return str.__str__(key)
-    if isinstance(key, enum.Enum):
-        return key.name
-    if isinstance(key, np.number | np.bool_):
-        return _key(key.item())
-    if key is None or isinstance(key, int | float | bytes):
-        return key
-    if isinstance(key, datetime.date):
-        return key.isoformat()
-    raise InputError(
-        f"a key is a {type(key).__name__}, which cannot name a tensor; use text or numbers as keys"
-    )
-
-
-def _give_names(leaves: list[Leaf]) -> None:
-    """Joins each path with dots. Names that clash get their paths too, but for a top-level one."""
-    plain = [".".join(map(str, leaf.path)) if leaf.path else "arr_0" for leaf in leaves]
-    uses = Counter(plain)
-    for leaf, name in zip(leaves, plain, strict=True):
-        is_clear = uses[name] == 1 or leaf.path == (name,)
-        leaf.name = name if is_clear else f"{name} {list(leaf.path)}"
-
-
-def _mapping_like(like: Mapping[Any, Any], values: dict[Any, Any]) -> Any:
-    if isinstance(like, dict | UserDict):
-        with contextlib.suppress(TypeError):
-            # A copy keeps the class, and the `_metadata` that `load_state_dict` reads.
-            result = copy.copy(like)
-            for key, value in values.items():  # `Counter.update` would add.
-                result[key] = value
-            return result
-    return values
-
-
-def _table_like(like: Any, columns: list[Any]) -> Any:
-    table = like.copy()
-    for position, column in enumerate(columns):
-        table.isetitem(position, column.array)
-    return table
+def _reading(name: str) -> contextlib.AbstractContextManager[None]:
+    remedy = "pass a plain NumPy, torch or JAX array, or name it in exclude"
+    return as_input_error(f"tensor {name!r} cannot be read", remedy)

@@ -1,0 +1,109 @@
+"""How to make tables equal when a round fails on them.
+
+The others' labels are only a hash, so this goes by the kinds of label that this client has.
+"""
+
+import re
+from typing import Any
+
+from . import _doubts
+from ._columnar import ColumnarTable
+from ._libraries import is_a
+from ._pandas import PandasColumn, PandasTable
+from ._structure import Structure
+from ._tables import Table, has_two_named_axes
+from ._xarray import LabelledArray
+
+
+def advice(structure: Structure, message: str) -> list[str]:
+    """Sentences to add to an error's message."""
+    if "tables differ in" in message:
+        found = [line for table in structure.tables for line in _text_columns(table)]
+    elif "another spec" in message and re.search("row labels|check of labels", message):
+        found = _other_spec(structure, message)
+    else:
+        return []
+    return list(dict.fromkeys([*_doubts.numbers_as_text(structure), *found]))
+
+
+def _other_spec(structure: Structure, message: str) -> list[str]:
+    found = []
+    has_other_dtype = "int" in message and "float" in message
+    has_other_labels = "other row labels" in message or "absent" in message
+    for table in structure.tables:
+        if has_other_dtype:
+            found.append(
+                "If a column is of integers at one client and of floats at another, as when one "
+                f"had a gap in it, have every client take `{table.columns[0].TO_FLOATS}`"
+            )
+        if is_a(table.data, "pandas", "Series") and table.data.name in ("count", "proportion"):
+            found.append("Check first that all clients have counts, or all have proportions")
+        if has_other_labels and isinstance(table, PandasTable):
+            found += _axes(table, structure.format)
+        if has_other_labels and isinstance(table, ColumnarTable):
+            found.append(
+                "A polars or Arrow table has no index, so give every client the same rows, with "
+                "zeros where it has no data"
+            )
+    if any(isinstance(leaf, LabelledArray) for leaf in structure.sent.values()):
+        found.append(
+            "An xarray array's labels are the names of its dimensions, its coordinates and its "
+            "units; `array.reset_coords(drop=True)` drops the coordinates that index nothing"
+        )
+    return found
+
+
+def _axes(table: PandasTable, format: int) -> list[str]:
+    axes, found = table.data.axes, []
+    if format > 1 and has_two_named_axes([axis.names for axis in axes]):
+        found.append(
+            "The names of a table's two axes are compared too. If a client has them the other way "
+            "round, it passes `table.T`. If they only have other names, or a client has an older "
+            "veilsum, all pass `table.rename_axis(columns=None)`"
+        )
+    for which, axis in zip(("index", "columns"), axes, strict=False):
+        for at in range(axis.nlevels):
+            level = f", level={at}" if axis.nlevels > 1 else ""
+            found += _level(axis.get_level_values(at), which, level)
+    return found
+
+
+def _level(labels: Any, which: str, level: str) -> list[str]:
+    if is_a(labels, "pandas", "CategoricalIndex"):
+        labels = labels.categories
+    if labels.dtype.kind in "iuf":
+        return [
+            f"If labels in the {which} are integers at one client and floats at another, have "
+            f"every client pass `table.rename({which}=float{level})`"
+        ]
+    if is_a(labels, "pandas", "IntervalIndex") and labels.dtype.subtype.kind in "iuf":
+        return [f"Intervals in the {which} need the same edges, all as integers or all as floats"]
+    if not is_a(labels, "pandas", "DatetimeIndex"):
+        return []
+    if labels.tz is None:
+        return [
+            f"Times in the {which} have no time zone here. If they have one elsewhere, give them "
+            "theirs with tz_localize, and have every client convert them to UTC with tz_convert"
+        ]
+    return [
+        f"If times in the {which} differ only by time zone, have every client pass "
+        f'`table.tz_convert("UTC", axis="{which}"{level})`'
+    ]
+
+
+def _text_columns(table: Table) -> list[str]:
+    texts = [c for c in table.columns if c.is_text() and not (c.is_excluded or c.is_compared)]
+    found = [
+        f"If the times in {column.name!r} differ only by time zone, have every client take "
+        '`column.dt.tz_convert("UTC")`'
+        for column in texts
+        if isinstance(column, PandasColumn) and getattr(column.value.dtype, "tz", None)
+    ]
+    if texts and isinstance(table, ColumnarTable):
+        labels = [c for c in table.columns if not (c.is_sent() or c.is_excluded)]
+        keys = [column.path[-1] for column in sorted(labels, key=lambda column: column.name)]
+        found.append(
+            "These rows are sent sorted by their labels, so a client with pandas passes "
+            f"`table.sort_values({keys}, ignore_index=True)`"
+        )
+    return found

@@ -1,0 +1,125 @@
+"""Tied tensors: several names for the same memory, as when a decoder shares an embedding."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from . import _arrays
+from ._arrays import Flat
+from ._errors import InputError
+from ._leaves import Leaf
+from ._libraries import is_torch, wraps_its_values
+
+
+def address(value: Any) -> tuple[str, int] | None:
+    """The device and the address of an array's first value, if it can be changed in place."""
+    if isinstance(value, np.ndarray):
+        return ("cpu", value.__array_interface__["data"][0]) if value.size else None
+    if not is_torch(value) or wraps_its_values(value):
+        return None
+    torch = sys.modules["torch"]
+    if torch.nn.parameter.is_lazy(value) or value.layout != torch.strided or value.is_nested:
+        return None
+    try:
+        pointer = value.data_ptr() if value.numel() else 0
+    except RuntimeError:  # It has no storage.
+        return None
+    # Tensors on the meta device, and those of some accelerators, all have the address 0.
+    return (str(value.device), pointer) if pointer else None
+
+
+class Ties:
+    """The groups of leaves that hold the same values in memory, transposed or not."""
+
+    def __init__(self, leaves: Iterable[Leaf]) -> None:
+        groups: dict[Hashable, list[Leaf]] = defaultdict(list)
+        # Sorted, so that all clients take a group's result from the same name.
+        for leaf in sorted(leaves, key=lambda leaf: leaf.name):
+            if (view := _view(leaf.value)) is not None:
+                groups[view].append(leaf)
+        self._groups = [group for group in groups.values() if len(group) > 1]
+
+    def refuse_half_sent(self) -> None:
+        for group in self._groups:
+            sent = [leaf.name for leaf in group if leaf.is_sent()]
+            kept = [leaf for leaf in group if not leaf.is_sent()]
+            if sent and kept:
+                option = "exclude" if kept[0].is_excluded else "same"
+                raise InputError(
+                    f"tensor {kept[0].name!r} is named in {option}, but it is tied to {sent}, so "
+                    f"its values would be sent all the same; have every client add {sent} to "
+                    f"{option}, or else take {kept[0].name!r} out of {option}"
+                )
+
+    def restore(
+        self, results: dict[Leaf, Any], flats: Mapping[Leaf, Flat], error: float, noise: float
+    ) -> tuple[float, list[tuple[str, str]]]:
+        """Ties the results. Returns the most that this adds to the error, and the pairs left apart.
+
+        Each name is rounded, dequantised and given noise by itself, so twins may differ a little.
+        If they differ by more, then another client has two tensors there.
+        """
+        change, apart = 0.0, []
+        for group in self._groups:
+            sent = [leaf for leaf in group if leaf in flats]
+            sent = [leaf for leaf in sent if results[leaf].shape == leaf.value.shape]
+            for twin in sent[1:]:
+                first = sent[0]
+                gap, size = _gap(first, flats[first], twin, flats[twin])
+                # The round's error is that of its largest tensor, and may exceed all of this one.
+                if gap <= min(2 * error, size / 32) + 12 * noise:
+                    results[twin] = _arranged(results[first], first.value, twin.value)
+                    change = change if noise else max(change, gap)
+                else:
+                    apart.append((first.name, twin.name))
+        return change, apart
+
+
+def _view(value: Any) -> Hashable | None:
+    if (start := address(value)) is None:
+        return None
+    axes = sorted(pair for pair in zip(_strides(value), value.shape, strict=True) if pair[1] > 1)
+    signs = (value.is_conj(), value.is_neg()) if is_torch(value) else None
+    return start, str(value.dtype), tuple(axes), signs
+
+
+def _strides(value: Any) -> tuple[int, ...]:
+    return tuple(value.stride() if is_torch(value) else value.strides)
+
+
+def _is_laid_out_alike(first: Any, twin: Any) -> bool:
+    return bool(first.shape == twin.shape and _strides(first) == _strides(twin))
+
+
+def _arranged(result: Any, first: Any, twin: Any) -> Any:
+    """The view of `result` that `twin` is of `first`."""
+    if _is_laid_out_alike(first, twin):
+        return result
+
+    def by_stride(value: Any) -> list[int]:
+        return sorted(range(value.ndim), key=lambda at: (_strides(value)[at], value.shape[at]))
+
+    def permuted(value: Any, axes: list[int]) -> Any:
+        return value.permute(axes) if is_torch(value) else value.transpose(axes)
+
+    axes = by_stride(twin)
+    view = permuted(result, by_stride(first)).reshape([twin.shape[at] for at in axes])
+    return permuted(view, [axes.index(at) for at in range(len(axes))])
+
+
+def _gap(first: Leaf, ours: Flat, twin: Leaf, theirs: Flat) -> tuple[float, float]:
+    """The largest difference between two results, and the largest magnitude if they differ."""
+    if ours[1] != theirs[1]:
+        return np.inf, 0.0
+    if _is_laid_out_alike(first.value, twin.value) and np.array_equal(ours[3], theirs[3]):
+        return 0.0, 0.0
+    has_pairs = _arrays.is_complex(first.value)
+    a = _arranged(_arrays.to_numpy(ours, None, has_pairs), first.value, twin.value)
+    b = _arrays.to_numpy(theirs, None, has_pairs)
+    if "float" not in ours[1]:
+        return (0.0 if np.array_equal(a, b) else np.inf), 0.0
+    with np.errstate(over="ignore"):
+        return float(np.abs(a - b).max()), float(np.abs(a).max())
