@@ -84,18 +84,27 @@ def format_1(tmp_path_factory):
 @pytest.fixture(scope="session")
 def pair():
     """Two Python clients and one server in this process, for tests of what a call takes."""
-    from support.pair import Pair
+    from support.clients import Clients
 
-    with Pair() as pair:
+    with Clients(2, servers=1) as pair:
         yield pair
 
 
 @pytest.fixture(scope="session")
 def pair_in_format_1():
-    from support.pair import Pair
+    from support.clients import Clients
 
-    with Pair(format=1) as pair:
+    with Clients(2, servers=2, colluding_servers=1) as pair:
         yield pair
+
+
+@pytest.fixture(scope="session")
+def three():
+    """As `pair`, with the fewest clients that differential privacy takes."""
+    from support.clients import Clients
+
+    with Clients(3, servers=1) as three:
+        yield three
 
 
 @pytest.fixture

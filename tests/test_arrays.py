@@ -9,7 +9,8 @@ import torch
 from jax.experimental import sparse as jax_sparse
 
 import veilsum
-from support.pair import code
+from support.clients import at_once, code
+from test_docs import blocks
 from veilsum import _sparse
 
 pytestmark = [
@@ -30,18 +31,18 @@ def language_model(seed):
 @pytest.mark.parametrize(
     "options", [{}, {"weight": 3, "dequantise": True}, {"dp_clip": 100, "dp_noise": 1e-4}]
 )
-def test_tied_tensors_stay_tied_and_equal_at_all_clients(pair, name, options):
-    states = [language_model(seed) for seed in (1, 2)]
-    first, second = pair.results("mean", states, round=name, **options)
+def test_tied_tensors_stay_tied_and_equal_at_all_clients(three, name, options):
+    states = [language_model(seed) for seed in (1, 2, 3)]
+    first, second, _ = three.results("mean", states, round=name, **options)
     assert first.value["embed.weight"].data_ptr() == first.value["head.weight"].data_ptr()
     assert torch.equal(first.value["head.weight"], second.value["head.weight"])
-    exact = (states[0]["head.weight"].double() + states[1]["head.weight"].double()) / 2
+    exact = sum(state["head.weight"].double() for state in states) / 3
     error = (first.value["head.weight"] - exact).abs().max()
     assert error <= first.max_error + 8 * (first.noise_std or 0)
-    assert sorted(pair.clients[0].fetch(name).value) == ["embed.weight", "head.bias", "head.weight"]
+    assert {*three.clients[0].fetch(name).value} == {*states[0]}
 
 
-@pytest.mark.parametrize("library", [np, torch])
+@at_once(np, torch)
 def test_a_transposed_twin_stays_a_view_and_a_neighbour_stays_apart(pair, library):
     buffer = library.arange(48.0).reshape(2, 2, 3, 4)
     turned = library.moveaxis(buffer[0], 0, 2)
@@ -74,7 +75,7 @@ def test_excluding_one_name_of_a_tied_tensor_is_refused(pair):
 OURS, THEIRS = np.diag([1.0, 2, 0, 0]), np.eye(4, k=2) * 5
 
 
-@pytest.mark.parametrize("kind", ["coo", "csr", "csc", "bsr", "dia", "dok", "lil"])
+@at_once("coo", "csr", "csc", "bsr", "dia", "dok", "lil")
 def test_scipy_arrays_are_summed_dense_and_come_back_in_their_format(pair, kind):
     array, matrix = (getattr(scipy.sparse, f"{kind}_{suffix}") for suffix in ("array", "matrix"))
     values = [array(OURS), matrix(THEIRS)]
@@ -83,14 +84,11 @@ def test_scipy_arrays_are_summed_dense_and_come_back_in_their_format(pair, kind)
         assert result.value.toarray().tolist() == (OURS + THEIRS).tolist()
 
 
-@pytest.mark.parametrize(
-    "layout",
-    [
-        {"sparse_dim": 1},
-        {"layout": torch.sparse_coo},
-        {"layout": torch.sparse_csr},
-        {"layout": torch.sparse_bsc, "blocksize": (2, 1)},
-    ],
+@at_once(
+    {"sparse_dim": 1},
+    {"layout": torch.sparse_coo},
+    {"layout": torch.sparse_csr},
+    {"layout": torch.sparse_bsc, "blocksize": (2, 1)},
 )
 def test_a_sparse_torch_tensor_meets_a_dense_one(pair, layout):
     ours = torch.tensor(OURS).to_sparse(**layout)
@@ -132,7 +130,7 @@ def test_the_size_of_sparse_arrays_is_checked_before_they_are_made_dense(pair, m
         assert pair.sum(*[[array, dense]] * 2)[1].tolist() == (2 * OURS).tolist()
 
 
-@pytest.mark.parametrize(("number", "options"), [(np.nan, {}), (9.0, {"bound": 1}), (1e300, {})])
+@at_once((np.nan, {}), (9.0, {"bound": 1}), (1e300, {}))
 def test_no_error_shows_where_a_sparse_array_has_a_value(pair, number, options):
     array = scipy.sparse.coo_array(([number], ([47], [59])), shape=(60, 60))
     assert "[47, 59]" in pair.refusal({"graph": array.toarray()}, **options)
@@ -158,15 +156,12 @@ class Lengths(torch.Tensor):
     units = "m"
 
 
-@pytest.mark.parametrize(
-    ("array", "cause"),
-    [
-        (np.ones(1).view(Weighed), "is a Weighed, whose units"),
-        (np.ma.array(np.ones(1).view(Weighed)), "is a Weighed, whose units"),
-        (torch.ones(1).as_subclass(Lengths), "is a Lengths, whose units"),
-        (np.ones(1).view(Modular), "is a Modular, which has arithmetic"),
-        ([Decibels(1)], "is a Decibels, which has arithmetic"),
-    ],
+@at_once(
+    (np.ones(1).view(Weighed), "is a Weighed, whose units"),
+    (np.ma.array(np.ones(1).view(Weighed)), "is a Weighed, whose units"),
+    (torch.ones(1).as_subclass(Lengths), "is a Lengths, whose units"),
+    (np.ones(1).view(Modular), "is a Modular, which has arithmetic"),
+    ([Decibels(1)], "is a Decibels, which has arithmetic"),
 )
 def test_units_and_other_arithmetic_are_refused_by_name(pair, array, cause):
     message = pair.refusal({"dose": array})
@@ -203,3 +198,13 @@ def test_the_remedies_for_other_torch_tensors_work(pair):
     ):
         plain = eval(code(pair.refusal(tensor)))
         assert pair.sum(plain, plain)[0] == 2
+
+
+def test_the_manuals_recipe_for_missing_values(pair):
+    [recipe] = blocks("docs/reference/inputs.md", "python", "Missing values")
+
+    def take_part(client, readings):
+        exec(recipe, scope := {"np": np, "client": client, "readings": np.array(readings)})
+        return scope["mean"].tolist()
+
+    assert pair.run(take_part, [[1, np.nan, 4], [3, 5, np.nan]])[0] == [2, 5, 4]

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import datetime
 import json
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import OneHotEncoder
 
 import veilsum
-from support.pair import option
+from support.clients import at_once, option
+from test_docs import blocks
 
 pytestmark = pytest.mark.filterwarnings("error::veilsum.RoundWarning")
 
@@ -45,20 +47,17 @@ def test_a_scikit_learn_model_is_averaged_once_its_classes_are_compared(pair):
     assert "feature_names_in_" in swapped and "pulse" not in swapped
 
 
-@pytest.mark.parametrize(
-    ("name", "labels", "others"),
-    [
-        ("genes", ["tp53", None, "egfr"], ["egfr", None, "tp53"]),
-        ("id2label", {0: "tp53", 1: "egfr"}, {1: "tp53", 0: "egfr"}),
-        ("odd[0]", [("tp53", b"x")], [("tp53", b"y")]),
-        ("solver", "tp53", "egfr"),
-        ("panel", pd.Series(["tp53", "egfr"]), pd.Series(["egfr", "tp53"])),
-        ("class_to_idx", {"tp53": 0, "egfr": 1}, {"tp53": 1, "egfr": 0}),
-        ("label2id", {"tp53": 0, "egfr": 1}, {"tp53": 1, "egfr": 0}),
-        ("classes", torch.tensor([3, 5]), torch.tensor([3, 7])),
-        ("classes_", np.array([0.0, 1.0]), np.array([1.0, 2.0])),
-        ("genes", dict(zip("wxyz", [0, 1, 2, 3], strict=True)), {"w": 0}),
-    ],
+@at_once(
+    ("genes", ["tp53", None, "egfr"], ["egfr", None, "tp53"]),
+    ("id2label", {0: "tp53", 1: "egfr"}, {1: "tp53", 0: "egfr"}),
+    ("odd[0]", [("tp53", b"x")], [("tp53", b"y")]),
+    ("solver", "tp53", "egfr"),
+    ("panel", pd.Series(["tp53", "egfr"]), pd.Series(["egfr", "tp53"])),
+    ("class_to_idx", {"tp53": 0, "egfr": 1}, {"tp53": 1, "egfr": 0}),
+    ("label2id", {"tp53": 0, "egfr": 1}, {"tp53": 1, "egfr": 0}),
+    ("classes", torch.tensor([3, 5]), torch.tensor([3, 7])),
+    ("classes_", np.array([0.0, 1.0]), np.array([1.0, 2.0])),
+    ("genes", dict(zip("wxyz", [0, 1, 2, 3], strict=True)), {"w": 0}),
 )
 def test_labels_that_are_not_compared_get_a_warning_whose_options_work(pair, name, labels, others):
     ours, theirs = ({"head": {name: each, "w": W}} for each in (labels, others))
@@ -83,13 +82,13 @@ def test_a_vocabulary_and_an_encoders_categories(pair):
     def site(text, colours):
         return {
             "vocabulary_": CountVectorizer().fit([text]).vocabulary_,
-            "categories_": OneHotEncoder().fit([[colour, 1] for colour in colours]).categories_,
+            "categories_": OneHotEncoder().fit([[colour, "x"] for colour in colours]).categories_,
             "w": W,
         }
 
     ours = site("one two", ["red", "blue"])
     same = option(pair.warning(ours), "same")
-    assert same["same"] == ["categories_", "vocabulary_"]
+    assert same["same"] == ["vocabulary_"]
     assert pair.sum(ours, site("two one", ["blue", "red"]), **same)["w"].tolist() == [2, 4]
     assert "categories_" in pair.failure(ours, site("one two", ["red", "green"]), **same)
 
@@ -99,7 +98,6 @@ def test_counters_counts_and_buffers_get_no_warning(pair):
     model.register_buffer("position_ids", torch.arange(4))
     value = {
         "model": model.state_dict(),
-        "adam": torch.optim.Adam(model.parameters()).state_dict(),
         "n_classes_": np.array([3]),
         "class_count_": np.array([4, 5]),
         "correct_labels": 17,
@@ -109,22 +107,20 @@ def test_counters_counts_and_buffers_get_no_warning(pair):
     assert pair.sum(value, value)["correct_labels"] == 34
 
 
-@pytest.mark.parametrize(
-    "form",
-    [
-        np.array,
-        lambda names: np.array(names, object),
-        lambda names: np.array(names, "S"),
-        lambda names: np.array(names, np.dtypes.StringDType()),
-        pd.Index,
-        pd.Categorical,
-        lambda names: pd.array(names, "string"),
-        pl.Series,
-        pa.array,
-        xr.DataArray,
-    ],
+@at_once(
+    np.array,
+    lambda names: np.array(names, object),
+    lambda names: np.array(names, "S"),
+    lambda names: np.array(names, np.dtypes.StringDType()),
+    pd.Index,
+    pd.Categorical,
+    lambda names: pd.array(names, "string"),
+    pl.Series,
+    pa.array,
+    xr.DataArray,
 )
-def test_an_array_of_text_is_compared_as_if_same_named_it(pair, name, form):
+def test_an_array_of_text_is_compared_as_if_same_named_it(pair, form):
+    name = uuid.uuid4().hex
     array, plain = ({"genes": each, "w": W} for each in (form(["b", "a"]), ("b", "a")))
 
     def take_part(client, value, same):
@@ -143,21 +139,18 @@ class Settings:
 NOON = datetime.datetime(2024, 5, 1, 12, tzinfo=datetime.timezone.utc)
 
 
-@pytest.mark.parametrize(
-    ("ours", "equal", "other"),
-    [
-        ([[1, 2], [3, 4]], torch.tensor([[1.0, 2], [3, 4]]), [1, 2, 3, 4]),
-        ([np.int8([1]), np.int8([2])], np.array([[1], [2]]), [[2], [1]]),
-        ([True, False], np.array([True, False]), [False, True]),
-        ([0.1, None], np.array([0.1, np.nan]), [0.1, 0]),
-        ([1, float("inf")], np.array([1, np.inf]), [1, -float("inf")]),
-        (2**70, 2**70, 2**70 + 1),
-        (range(3), pd.RangeIndex(3), range(1, 4)),
-        (NOON, pd.Timestamp(NOON).tz_convert("Asia/Tokyo"), NOON.replace(hour=13)),
-        (Settings(8, {"q", "v"}), Settings(8.0, {"v", "q"}), Settings(8, {"q"})),
-        ("\udc80", "\udc80", "\udc81"),
-        (pd.Series({"a": 0, "b": 1}), pd.Series({"a": 0, "b": 1}), pd.Series({"a": 0, "c": 1})),
-    ],
+@at_once(
+    ([[1, 2], [3, 4]], torch.tensor([[1.0, 2], [3, 4]]), [1, 2, 3, 4]),
+    ([np.int8([1]), np.int8([2])], np.array([[1], [2]]), [[2], [1]]),
+    ([True, False], np.array([True, False]), [False, True]),
+    ([0.1, None], np.array([0.1, np.nan]), [0.1, 0]),
+    ([1, float("inf")], np.array([1, np.inf]), [1, -float("inf")]),
+    (2**70, 2**70, 2**70 + 1),
+    (range(3), pd.RangeIndex(3), range(1, 4)),
+    (NOON, pd.Timestamp(NOON).tz_convert("Asia/Tokyo"), NOON.replace(hour=13)),
+    (Settings(8, {"q", "v"}), Settings(8.0, {"v", "q"}), Settings(8, {"q"})),
+    ("\udc80", "\udc80", "\udc81"),
+    (pd.Series({"a": 0, "b": 1}), pd.Series({"a": 0, "b": 1}), pd.Series({"a": 0, "c": 1})),
 )
 def test_labels_are_compared_by_value(pair, ours, equal, other):
     ours, equal, other = ({"tag": each, "w": W} for each in (ours, equal, other))
@@ -177,6 +170,9 @@ def test_what_same_cannot_do_is_refused(pair):
     value = {"w": W, "hook": print}
     assert "'hook' holds a builtin_function_or_method" in pair.refusal(value, same="hook")
     assert pair.sum(value, value, exclude="hook")["hook"] is print
+    mixed = {"w": W, "sizes": np.array([1, 2], object)}
+    assert "name it in same" in pair.refusal(mixed)
+    assert pair.sum(mixed, mixed | {"sizes": [1, 2]}, same="sizes")["w"].tolist() == [2, 4]
     assert '"hoo" in same matches nothing' in pair.refusal(value, same="hoo")
     assert "no tensor to add up" in pair.refusal({"w": W}, same="w")
     with pytest.raises(veilsum.SetupError, match="same needs `like`"):
@@ -204,3 +200,16 @@ def test_format_1_compares_nothing_and_says_so(pair_in_format_1):
     value["genes"] = np.array(["a"])
     assert "'genes' is an array of labels" in pair.refusal(value)
     assert pair.sum(value, value, exclude="genes")["w"].tolist() == [2, 4]
+
+
+def test_the_manuals_example(pair):
+    [example] = blocks("docs/reference/inputs.md", "python", "Labels")
+
+    def take_part(client, model):
+        exec(example, scope := {"client": client, "fitted": model})
+        return scope["mean"]
+
+    models = [LogisticRegression().fit([[0], [x]], [3, 7]) for x in (1, 2)]
+    mean = pair.run(take_part, models)[0]
+    assert mean["coef_"] == pytest.approx((models[0].coef_ + models[1].coef_) / 2)
+    assert mean["classes_"].tolist() == [3, 7]

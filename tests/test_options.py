@@ -1,6 +1,7 @@
 """Whatever is passed to the Python package, it takes it or raises a VeilsumError."""
 
 import contextlib
+import contextvars
 import decimal
 import fractions
 import inspect
@@ -11,7 +12,8 @@ import pytest
 import torch
 
 import veilsum
-from support.pair import code
+from support.clients import at_once, code
+from veilsum import _client
 
 
 class Broken(dict):
@@ -55,7 +57,7 @@ def keywords(function):
     return [name for name in inspect.signature(function).parameters if name != "self"]
 
 
-def with_each_odd_value(function, key, **fine):
+def with_each_odd_value(function, key, /, **fine):
     for value in ODD:
         with contextlib.suppress(veilsum.VeilsumError):
             function(**fine | {key: value})
@@ -65,15 +67,21 @@ def with_each_odd_value(function, key, **fine):
 @pytest.mark.parametrize("operation", ["mean", "sum", "fetch"])
 def test_every_argument_of_a_round(pair, operation):
     def call(**options):
-        value = {} if operation == "fetch" else {"value": np.ones(2)}
-        # A timeout that is taken would be waited for.
-        if "timeout" in options and operation != "fetch":
-            value = {"value": np.array([np.nan])}
+        # The native module refuses a NaN last, so no call waits for the other client.
+        value = {} if operation == "fetch" else {"value": np.array([np.nan])}
         fine = value | {"round": uuid.uuid4().hex, "timeout": 0}
         return getattr(pair.clients[0], operation)(**fine | options)
 
-    for key in keywords(getattr(veilsum.Client, operation)):
-        with_each_odd_value(call, key)
+    def try_all():
+        _client.is_retried.set(True)  # Posting each refusal would take most of the time.
+        for key in keywords(getattr(veilsum.Client, operation)):
+            with_each_odd_value(call, key)
+
+    contextvars.copy_context().run(try_all)
+
+
+def test_the_longest_waits_overflow_no_clock(pair):
+    assert pair.sum(1.0, 2.0, grace=1e19, timeout=1e19) == 3
 
 
 def test_every_other_argument(pair, tmp_path, monkeypatch):
@@ -112,12 +120,9 @@ def test_a_result_that_does_not_fit_like_can_be_fetched_without_it(pair, name):
     assert pair.clients[0].fetch(name).value["z (complex)"].tolist() == [2, 2, 2]
 
 
-@pytest.mark.parametrize(
-    "three",
-    [np.array(3), np.float32(3), torch.tensor(3), decimal.Decimal(3), fractions.Fraction(3)],
-)
-def test_a_number_of_any_library_is_a_number(pair, three):
-    options = {"weight": three, "max_weight": three, "bound": three, "clip": np.True_}
+@at_once(np.array(3), np.float32(3), torch.tensor(3), decimal.Decimal(3), fractions.Fraction(3))
+def test_a_number_of_any_library_is_a_number(pair, number):
+    options = {"weight": number, "max_weight": number, "bound": number, "clip": np.True_}
     result = pair.results("mean", [np.array([9.0])] * 2, exclude=False, **options)[0]
     assert (result.value[0], result.total_weight) == pytest.approx((3, 6), rel=1e-3)
 
@@ -131,9 +136,9 @@ def test_an_array_as_weight_is_refused_and_the_remedy_weighs_each_row(pair):
     assert (sums["total"] / sums["weight"]).tolist() == [[4, 4], [2, 2]]
 
 
-def test_the_remedies_for_numbers_work(pair):
+def test_the_remedies_for_numbers_work(pair, three):
     assert "use numpy.int64" in pair.refusal({"n": 2**60})
     assert pair.sum(*[{"n": np.int64(2**60)}] * 2)["n"] == 2**61
     message = pair.refusal(1.0, error=veilsum.SetupError, dp_noise="1")
     options = eval(f"dict({message.partition('for example ')[2]})")
-    assert pair.results("sum", [1.0, 1.0], **options)[0].rho > 0
+    assert three.results("sum", [1.0] * 3, **options)[0].rho > 0

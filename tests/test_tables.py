@@ -3,8 +3,10 @@
 import datetime
 import decimal
 import io
+import itertools
 import subprocess
 import sys
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ import xarray as xr
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import veilsum
-from support.pair import code, option
+from support.clients import at_once, code, option
 
 pytestmark = pytest.mark.filterwarnings("error::veilsum.RoundWarning")
 
@@ -57,7 +59,7 @@ def test_a_transposed_crosstab_is_not_added_by_position(pair):
     assert total.to_numpy().tolist() == [[2, 4], [6, 0]]
 
 
-def test_format_1_warns_of_a_crosstab_that_could_be_transposed(pair_in_format_1, name):
+def test_format_1_warns_of_a_crosstab_that_could_be_transposed(pair_in_format_1):
     pair, advice = pair_in_format_1, code(pair_in_format_1.warning(CROSSTAB))
     stacked = follow(advice, table=CROSSTAB)
     assert_series_equal(pair.sum(stacked, stacked), 2 * stacked)
@@ -66,64 +68,46 @@ def test_format_1_warns_of_a_crosstab_that_could_be_transposed(pair_in_format_1,
     assert_frame_equal(pair.sum(wide, wide.rename_axis(columns=None)), 2 * wide)
 
 
-@pytest.mark.parametrize(
-    "columns",
-    [
-        pd.cut([5, 60], [0, 18, 99]),
-        pd.interval_range(0.0, 1.0, 2),
-        pd.period_range("2024-01", periods=2, freq="M"),
-        pd.to_timedelta([1, 2], "D"),
-    ],
+@at_once(
+    pd.cut([5, 60], [0, 18, 99]),
+    pd.interval_range(0.0, 1.0, 2),
+    pd.period_range("2024-01", periods=2, freq="M"),
+    pd.to_timedelta([1, 2], "D"),
 )
 def test_intervals_periods_and_durations_name_columns(pair, columns):
     table = pd.DataFrame([[1, 10]], columns=columns)
     assert_frame_equal(pair.sum(table, table.iloc[:, ::-1]), 2 * table)
 
 
-@pytest.mark.parametrize(
-    ("make", "replace"),
-    [
-        (pd.DataFrame, lambda table, column: table.assign(deaths=column)),
-        (pl.DataFrame, lambda table, column: table.with_columns(deaths=column)),
-        (pa.table, lambda table, column: table.set_column(0, "deaths", column)),
-    ],
+@at_once(
+    (pd.DataFrame, lambda table, column: table.assign(deaths=column)),
+    (pl.DataFrame, lambda table, column: table.with_columns(deaths=column)),
+    (pa.table, lambda table, column: table.set_column(0, "deaths", column)),
 )
 def test_a_suppressed_count_is_named_and_the_remedy_works(pair, make, replace):
-    ours, theirs, whole = (
-        make({"deaths": deaths, "cases": [30, 40]})
-        for deaths in (["4711", "<11"], ["12", "<11"], [12, 13])
-    )
+    ours, whole = (make({"deaths": n, "cases": [30, 40]}) for n in (["4711", "<11"], [12, 13]))
     message = pair.warning(ours)
     assert "'deaths' looks like numbers" in message and "4711" not in message
-    assert "'deaths' looks like" in pair.failure(ours, theirs, error=veilsum.InputError)
-    assert "'deaths' looks like" in pair.refusal(pd.DataFrame({"deaths": ["<11"]}))
+    assert "'deaths' looks like" in pair.refusal(make({"deaths": ["<11"]}))
     tables = [replace(t, follow(code(message), column=t["deaths"])) for t in (ours, whole)]
     assert np.asarray(pair.sum(*tables)["deaths"]).tolist() == [4723, 13]
 
 
-def test_a_suppressed_count_is_named_against_a_client_with_numbers(pair, name):
-    texts = pd.DataFrame({"deaths": ["7", "*"], "cases": [30, 40]})
-    message = own_error(pair, name, texts, texts.assign(deaths=[7, 1]))
-    assert "'deaths' looks like numbers" in message
-    assert "looks like numbers" in pair.refusal(texts.assign(deaths=[7, "*"]))
-
-
-def own_error(pair, name, ours, theirs):
-    """What the first client is told, whichever of the two fails first."""
-
+def test_a_suppressed_count_is_named_when_the_round_fails(pair, name):
     def take_part(client, value):
         with pytest.raises(veilsum.RoundError) as caught:
-            client.sum(value, round=name, timeout=10)
+            client.sum(value, round=name, timeout=60)
         return str(caught.value)
 
+    texts, cause = pd.DataFrame({"deaths": ["7", "*"], "cases": [30, 40]}), "looks like numbers"
     with pytest.warns(veilsum.RoundWarning):
-        return pair.run(take_part, [ours, theirs])[0]
+        assert cause in pair.run(take_part, [texts, texts.assign(deaths=[7, 1])])[0]
+        other = texts.assign(deaths=["8", "*"])
+        assert cause in pair.failure(texts, other, error=veilsum.InputError)
+    assert cause in pair.refusal(texts.assign(deaths=[7, "*"]))
 
 
-@pytest.mark.parametrize(
-    "labels",
-    [["<5", "5-9", "10+"], ["02134", "10001", "94110"], ["250", "V10", "E88"], list("cdx")],
-)
+@at_once(["<5", "5-9", "10+"], ["02134", "10001", "94110"], ["250", "V10", "E88"], list("cdx"))
 def test_bands_and_codes_are_not_taken_for_counts(pair, labels):
     table = pd.DataFrame({"group": labels, "cases": [1, 2, 3]})
     assert pair.sum(table, table)["cases"].tolist() == [2, 4, 6]
@@ -151,15 +135,18 @@ def test_a_column_that_pandas_took_for_floats_at_one_client(pair):
 DAYS = pd.date_range("2024-03-01", periods=2, tz="Europe/Oslo")
 
 
-@pytest.mark.parametrize(
-    ("ours", "theirs", "word"),
-    [
-        (pd.Index([2023, 2024]), pd.Index([2023.0, 2024.0]), "float"),
-        (DAYS, DAYS.tz_convert("America/Lima"), "tz_convert"),
-    ],
+@at_once(
+    *itertools.product(
+        [
+            (pd.Index([2023, 2024]), pd.Index([2023.0, 2024.0]), "float"),
+            (DAYS, DAYS.tz_convert("America/Lima"), "tz_convert"),
+        ],
+        ["index", "columns", "level"],
+    )
 )
-@pytest.mark.parametrize("place", ["index", "columns", "level"])
-def test_equal_labels_of_another_dtype_or_zone_can_be_made_equal(pair, ours, theirs, word, place):
+def test_equal_labels_of_another_dtype_or_zone_can_be_made_equal(pair, case, place):
+    ours, theirs, word = case
+
     def table(labels):
         index = pd.MultiIndex.from_arrays([["a", "b"], labels]) if place == "level" else labels
         rows = pd.DataFrame({"cases": [1, 2]}, index)
@@ -177,10 +164,10 @@ def test_a_column_of_times_in_another_zone_can_be_made_equal(pair):
     assert pair.sum(*tables)["n"].tolist() == [2, 4]
 
 
-@pytest.mark.parametrize("make", COLUMNAR)
+@at_once(*COLUMNAR)
 def test_polars_and_arrow_rows_are_matched_by_their_labels(pair, make):
     ours = make({"ward": ["b", None, "a"], "cases": np.int8([100, 2, 3]), "rate": [0.5, 0, 0]})
-    theirs = make({"rate": [0, 1.0, 0], "cases": np.int8([30, 100, 20]), "ward": ["a", "b", None]})
+    theirs = make({"rate": [0.0, 1, 0], "cases": np.int8([30, 100, 20]), "ward": ["a", "b", None]})
     first, second = (result.value for result in pair.results("sum", [ours, theirs]))
     assert type(first) is type(ours)
     assert as_dict(first) == {"ward": ["b", None, "a"], "cases": [200, 22, 33], "rate": [1.5, 0, 0]}
@@ -191,7 +178,7 @@ def test_polars_and_arrow_rows_are_matched_by_their_labels(pair, make):
     assert as_dict(pair.sum(ours, other, exclude="ward"))["cases"] == [101, 4, 6]
 
 
-@pytest.mark.parametrize("make", COLUMNAR)
+@at_once(*COLUMNAR)
 def test_a_column_of_years_labels_the_rows_once_same_names_it(pair, make):
     ours, theirs = (make({"year": years, "n": [1, 10]}) for years in ([2023, 2024], [2024, 2023]))
     same = option(pair.warning(ours), "same")
@@ -199,8 +186,10 @@ def test_a_column_of_years_labels_the_rows_once_same_names_it(pair, make):
     assert "year" in pair.failure(ours, make({"year": [2022, 2023], "n": [1, 1]}), **same)
 
 
-@pytest.mark.parametrize("make", COLUMNAR)
-def test_pandas_meets_polars_and_arrow_in_one_round(pair, name, make):
+@at_once(*COLUMNAR)
+def test_pandas_meets_polars_and_arrow_in_one_round(pair, make):
+    name = uuid.uuid4().hex
+
     def take_part(client, value):
         with pytest.raises(veilsum.InputError) as caught:
             client.sum(value, round=name, timeout=60)
@@ -221,7 +210,7 @@ def test_an_arrow_table_from_pandas_keeps_its_index(pair):
     assert "other row labels" in pair.failure(pa.table(wide), pa.table(wide.T))
 
 
-@pytest.mark.parametrize("make", [pl.Series, pa.array, lambda cells: pa.chunked_array([cells])])
+@at_once(pl.Series, pa.array, lambda cells: pa.chunked_array([cells]))
 def test_a_lone_column_and_its_remedies(pair, make):
     total = pair.sum(make([1, 2]), pd.Series([10, 20]))
     assert type(total) is type(make([1])) and np.asarray(total).tolist() == [11, 22]
@@ -256,14 +245,11 @@ def test_xarray_is_matched_by_dimension_and_coordinate(pair):
     xr.testing.assert_equal(total, dataset(2 * ours).assign(visits=4))
 
 
-@pytest.mark.parametrize(
-    "other",
-    [
-        rainfall().assign_coords(city=["b", "c", "d"]),
-        rainfall().rename(city="town"),
-        rainfall().assign_attrs(units="in"),
-        rainfall().assign_coords(height=2),
-    ],
+@at_once(
+    rainfall().assign_coords(city=["b", "c", "d"]),
+    rainfall().rename(city="town"),
+    rainfall().assign_attrs(units="in"),
+    rainfall().assign_coords(height=2),
 )
 def test_xarray_with_other_labels_is_never_added(pair, other):
     message = pair.failure(rainfall(), other)

@@ -1,6 +1,5 @@
 """`since`, `max_norm` and declining, as the Python package offers them."""
 
-import contextvars
 import copy
 import pickle
 
@@ -10,7 +9,7 @@ import pytest
 import torch
 
 import veilsum
-from support.pair import code
+from support.clients import code
 from veilsum import _client
 
 pytestmark = pytest.mark.filterwarnings("error::veilsum.RoundWarning")
@@ -109,21 +108,20 @@ def test_a_client_that_declines_is_named_with_its_reason(pair, name):
     assert isinstance(error, veilsum.RoundError)
 
     pair.sum(1.0, 2.0, round=f"{name}/done")
-    assert pair.clients[1].decline(f"{name}/done") is False
+    with pytest.raises(veilsum.RoundError, match="cannot decline"):
+        pair.clients[1].decline(f"{name}/done")
 
 
-@pytest.mark.parametrize("bad", [{"w": {1.0}}, {"w": np.array([np.nan])}], ids=["python", "native"])
-def test_the_others_are_told_of_a_refused_input_unless_it_is_private_or_retried(pair, name, bad):
-    def is_told(case, is_retried=False, **options):
-        def refuse():
-            _client.is_retried.set(is_retried)
-            pair.refusal(bad, round=f"{name}/{case}", timeout=60, **options)
-
-        contextvars.copy_context().run(refuse)
+@pytest.mark.parametrize("bad", [{1.0}, np.array([np.nan])], ids=["python", "native"])
+def test_the_others_are_told_of_a_refused_input_unless_it_is_private_or_retried(three, name, bad):
+    def is_told(client, case, options):
+        _client.is_retried.set(case == "retried")
+        options = options | {"round": f"{name}/{case}"}
+        with pytest.raises(veilsum.InputError):
+            client.sum(bad, **options)
         with pytest.raises(veilsum.RoundTimeoutError) as caught:
-            pair.clients[1].sum({"w": np.ones(1)}, round=f"{name}/{case}", timeout=0.7, **options)
+            next(c for c in three.clients if c is not client).sum(1.0, timeout=2, **options)
         return "refused" in str(caught.value)
 
-    assert is_told("plain")
-    assert not is_told("retried", is_retried=True)
-    assert not is_told("private", dp_clip=1, dp_noise=1)
+    options = [{}, {}, {"dp_clip": 1, "dp_noise": 1}]
+    assert three.run(is_told, ["plain", "retried", "private"], options) == [True, False, False]

@@ -142,7 +142,8 @@ def _as_array(name: str, leaf: Any) -> NDArray[Any]:
     unusable = refusal(
         name,
         f"is a {kind} that cannot be summed",
-        "pass a plain NumPy, torch or JAX array of floats, integers or bools",
+        "pass a plain NumPy, torch or JAX array of floats, integers or bools, name it in same if "
+        "it is a label (that needs format 2)",
     )
     is_array = isinstance(leaf, np.ndarray | np.generic) or is_jax(leaf)
     is_plain = isinstance(leaf, int | float | complex | list | tuple)

@@ -255,7 +255,8 @@ class Client:
         If too few are left, their calls raise `DeclinedError`. Servers can read the `reason`. A
         later `mean` or `sum` of this client under the same name cancels the notice.
 
-        Returns whether the notice was posted. It is not once this client has uploaded.
+        Returns False if the servers are of a release that cannot pass the notice on. Once this
+        client has uploaded, it is too late, and a `RoundError` says so.
         """
         name, reason = _options.round_name(round), _options.text("reason", reason)
         return self._native().decline(name, reason, self._reporter(round, stacklevel=3))

@@ -41,7 +41,8 @@ def about(structure: Structure) -> list[str]:
 
 
 def numbers_as_text(structure: Structure) -> list[str]:
-    columns = [leaf for leaf in structure.leaves if isinstance(leaf, Column) and _is_bare(leaf)]
+    columns = [leaf for leaf in structure.leaves if isinstance(leaf, Column)]
+    columns = [c for c in columns if _is_bare(c) or c in structure.unnamed_labels]
     findings = [(c.name, c.numbers_as_text()) for c in columns if c.is_text()]
     or_same = " or same" if structure.format > 1 else ""
     return [

@@ -33,7 +33,7 @@ def is_array_of_labels(value: Any) -> bool:
 
 
 def encode(name: str, value: Any) -> Flat | str:
-    """A tensor if it holds numbers alone, and otherwise JSON text."""
+    """An array of numbers as a tensor, and the rest as JSON text. Equal values hash alike."""
     if _sparse.is_sparse(value):
         _sparse.check_size({name: value})
         value = _sparse.to_dense(value)
@@ -41,7 +41,10 @@ def encode(name: str, value: Any) -> Flat | str:
     if is_numeric or is_torch(value) or is_jax(value):
         _subclasses.check(name, value)
         return _arrays.flatten(name, value)
-    return to_json(name, value)
+    text = to_json(name, value)
+    # JSON has no infinity, and the edges of bins must be equal in a list and in an array.
+    is_list_with_infinity = 'inf"' in text and _arrays.shape_of_numbers(value) is not None
+    return _arrays.flatten(name, value) if is_list_with_infinity else text
 
 
 def to_json(name: str, value: Any) -> str:
@@ -100,7 +103,6 @@ def _number(number: int | float | complex) -> Any:
     if isinstance(number, complex):
         return [_number(number.real), _number(number.imag)]
     if isinstance(number, float):
-        # JSON has no infinity.
         if math.isinf(number):
             return {"float": str(float(number))}
         return int(number) if number.is_integer() and abs(number) < 2**63 else float(number)

@@ -1,5 +1,6 @@
 """A whole federation on loopback."""
 
+import contextlib
 import operator
 import re
 import socket
@@ -124,10 +125,8 @@ def _count(name: str, value: Any) -> int:
 
 
 def _dead_links(given: Any, clients: int, servers: int) -> dict[int, list[int]]:
-    try:
+    with contextlib.suppress(Exception):  # Whatever is not such a mapping fails in its own way.
         links = {client: list(map(operator.index, dead)) for client, dead in (given or {}).items()}
         if all(c in range(clients) and all(0 <= s < servers for s in links[c]) for c in links):
             return links
-    except (AttributeError, RuntimeError, TypeError, ValueError):
-        pass
     raise SetupError("dead_links takes indices of clients and servers, from 0, as in {0: [2]}")

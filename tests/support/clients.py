@@ -1,20 +1,16 @@
-"""Two Python clients in one process, and a way to follow the advice of their messages."""
+"""Python clients in one process, and a way to follow the advice of their messages."""
 
 import re
 import uuid
-import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import veilsum
 
 
-class Pair(veilsum.LocalFederation):
+class Clients(veilsum.LocalFederation):
     """Each call is a round of its own, unless it is given a `round`."""
-
-    def __init__(self, format=2):
-        trust = {"servers": 1} if format == 2 else {"servers": 2, "colluding_servers": 1}
-        super().__init__(clients=2, **trust)
 
     def results(self, operation, values, **options):
         options = {"round": uuid.uuid4().hex, "timeout": 60} | options
@@ -29,8 +25,7 @@ class Pair(veilsum.LocalFederation):
 
     def failure(self, *values, error=veilsum.RoundError, **options):
         """The message of the error that ends a sum."""
-        with warnings.catch_warnings(), pytest.raises(error) as caught:
-            warnings.simplefilter("ignore", veilsum.RoundWarning)
+        with pytest.raises(error) as caught:
             self.sum(*values, **options)
         return str(caught.value)
 
@@ -43,10 +38,31 @@ class Pair(veilsum.LocalFederation):
         return str(caught.value)
 
     def warning(self, value, operation="sum", **options):
-        """The first warning about a value, which comes before anything is sent."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", veilsum.RoundWarning)
-            return self.refusal(value, operation, veilsum.RoundWarning, **options)
+        """The first warning about a value, in a test that makes warnings errors."""
+        return self.refusal(value, operation, veilsum.RoundWarning, **options)
+
+
+def at_once(*cases):
+    """As `parametrize`, for a test of `pair` and a case, but all cases run at the same time.
+
+    A round that fails on another spec waits half a second, which would add up.
+    """
+
+    def decorate(test):
+        def run_case(pair, number):
+            try:
+                test(pair, *cases[number] if isinstance(cases[number], tuple) else [cases[number]])
+            except BaseException as error:
+                error.add_note(f"in case {number}")
+                raise
+
+        def run_all(pair):
+            with ThreadPoolExecutor(len(cases)) as pool:
+                list(pool.map(run_case, [pair] * len(cases), range(len(cases))))
+
+        return run_all
+
+    return decorate
 
 
 def code(message, word=""):
