@@ -96,14 +96,14 @@ def test_a_sparse_torch_tensor_meets_a_dense_one(pair, layout):
     torch.testing.assert_close(total, expected, rtol=0, atol=0)
 
 
-def test_an_embeddings_gradient_with_a_row_twice(pair):
+def test_an_embeddings_gradients_with_a_row_twice_and_with_one_value(pair):
     def gradient(*rows):
-        table = torch.nn.Embedding(4, 2, sparse=True)
+        table = torch.nn.Embedding(4, 1, sparse=True)
         table(torch.tensor(rows)).sum().backward()
         return table.weight.grad
 
     mean = pair.mean(gradient(1, 1, 3), gradient(3))
-    assert mean.indices().tolist() == [[1, 3]] and mean.values().tolist() == [[1, 1], [1, 1]]
+    assert mean.indices().tolist() == [[1, 3]] and mean.values().tolist() == [[1], [1]]
 
 
 def test_sparse_jax_arrays_and_pandas_columns(pair):

@@ -214,11 +214,18 @@ def test_an_arrow_table_from_pandas_keeps_its_index(pair):
 def test_a_lone_column_and_its_remedies(pair, make):
     total = pair.sum(make([1, 2]), pd.Series([10, 20]))
     assert type(total) is type(make([1])) and np.asarray(total).tolist() == [11, 22]
-    for cells, expected in [([1, None], [2, 0]), ([decimal.Decimal("0.5")], [1])]:
+    for cells, expected in [([1, None], [2, 0]), ([np.nan], [0]), ([decimal.Decimal("0.5")], [1])]:
         column = follow(code(pair.refusal(make(cells))), column=make(cells))
         assert np.asarray(pair.sum(column, column)).tolist() == expected
     advice = code(pair.failure(make([1]), make([1.5])))
     assert np.asarray(pair.sum(*(follow(advice, column=make([n])) for n in (1, 1.5)))) == 2.5
+
+
+def test_a_lazy_frame_and_a_column_of_lists_are_refused(pair):
+    lazy = pl.LazyFrame({"n": [1]})
+    table = follow(code(pair.refusal(lazy)), table=lazy)
+    assert pair.sum(table, table)["n"].to_list() == [2]
+    assert "'n' is a column of type List;" in pair.refusal(pl.DataFrame({"n": [[1]]}))
 
 
 def test_a_polars_table_can_be_excluded_by_its_own_name(pair):
@@ -256,6 +263,13 @@ def test_xarray_with_other_labels_is_never_added(pair, other):
     assert "other row labels" in message
     if "height" in other.coords:
         assert pair.sum(rainfall(), follow(code(message), array=other)).sum() == 72
+
+
+def test_the_remedy_for_gaps_in_xarray_gives_the_mean_of_the_rest(pair):
+    gaps = rainfall().where(rainfall() > 3)
+    advice = code(pair.refusal(gaps))
+    sums = pair.sum(follow(advice, array=gaps), follow(advice, array=rainfall()))
+    xr.testing.assert_equal(sums["total"] / sums["count"], rainfall())
 
 
 def test_no_table_library_is_needed_and_polars_needs_no_other():

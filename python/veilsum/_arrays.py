@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._errors import refusal
-from ._libraries import is_jax, is_torch, wraps_its_values
+from ._libraries import is_a, is_jax, is_torch, wraps_its_values
 from ._sparse import is_sparse
 
 #: A tensor's name, dtype, shape and little-endian bytes in row-major order.
@@ -138,6 +138,8 @@ def _rebuild_jax(array: NDArray[Any], like: Any) -> Any:
 
 
 def _as_array(name: str, leaf: Any) -> NDArray[Any]:
+    if is_a(leaf, "polars", "LazyFrame"):
+        raise refusal(name, "is a LazyFrame, which has no values yet", "pass `table.collect()`")
     kind = type(leaf).__name__ + (f" of {leaf.dtype}" if hasattr(leaf, "dtype") else "")
     unusable = refusal(
         name,

@@ -1,8 +1,10 @@
 """The tables of polars and Arrow. They have no index, so their columns of labels order the rows."""
 
+import abc
 import datetime
+import re
 import sys
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -110,44 +112,59 @@ class ArrowTable(ColumnarTable):
 
 
 class ColumnarColumn(Column):
+    #: Code that puts 0 for each NaN of a `column`.
+    WITHOUT_NAN: ClassVar[str]
+
     def is_compared_by_default(self) -> bool:
         # Beside columns that are sent, text goes into the table's own check.
         return self.is_text() and not self.table.is_sent()
 
-    def check_numbers(self, kind: str, is_numeric: bool, nulls: int) -> None:
-        if not is_numeric:
-            remedy = f"make it numbers with `{self.TO_FLOATS}`, make it text"
-            raise refusal(self.name, f"is a column of type {kind}", remedy)
-        if nulls:
+    def to_numpy(self) -> NDArray[Any]:
+        kind = self.kind()
+        if re.fullmatch(r"(?i)decimal.*|u?int128", kind):
+            cause = f"is a column of type {kind}"
+            raise refusal(self.name, cause, f"make it floats with `{self.TO_FLOATS}`")
+        if not re.fullmatch(r"(?i)u?int\d+|(half)?float\d*|double|bool(ean)?", kind):
+            raise refusal(self.name, f"is a column of type {kind}", "make it numbers or text")
+        if self.has_nulls():
             raise self.missing_values("column.fill_null(0)")
+        rows = np.asarray(self.value)
+        if np.isnan(rows).any():
+            raise self.missing_values(self.WITHOUT_NAN)
+        return rows
+
+    @abc.abstractmethod
+    def kind(self) -> str:
+        """The type without its parameters, which may be labels."""
+
+    @abc.abstractmethod
+    def has_nulls(self) -> bool: ...
 
 
 class PolarsColumn(ColumnarColumn):
+    WITHOUT_NAN = "column.fill_nan(0)"
     TO_FLOATS = "column.cast(float)"
     TEXT_TO_FLOATS = "column.cast(str).cast(float, strict=False).fill_null(0)"
 
     def is_text(self) -> bool:
         texts = ("String", "Binary", "Categorical", "Enum", "Date", "Datetime", "Time", "Null")
-        return self._kind() in texts
+        return self.kind() in texts
 
     def to_list(self) -> list[Any]:
         return _in_utc(self.value.to_list())
 
-    def to_numpy(self) -> NDArray[Any]:
-        kind = self._kind()
-        is_numeric = kind.startswith(("Int", "UInt", "Float", "Boolean")) and "128" not in kind
-        self.check_numbers(kind, is_numeric, self.value.null_count())
-        return np.asarray(self.value.to_numpy())
+    def has_nulls(self) -> bool:
+        return bool(self.value.null_count())
 
     def from_numpy(self, rows: NDArray[Any]) -> Any:
         return sys.modules["polars"].Series(self.value.name, rows)
 
-    def _kind(self) -> str:
-        """The dtype without its parameters, among which an Enum has its labels."""
+    def kind(self) -> str:
         return str(self.value.dtype.base_type().__name__)
 
 
 class ArrowColumn(ColumnarColumn):
+    WITHOUT_NAN = "pyarrow.array(column.to_numpy(), from_pandas=True).fill_null(0)"
     TO_FLOATS = 'column.cast("float64")'
     TEXT_TO_FLOATS = (
         'pyarrow.array([float(cell) if cell.replace(".", "", 1).lstrip("-").isdecimal() '
@@ -155,24 +172,21 @@ class ArrowColumn(ColumnarColumn):
     )
 
     def is_text(self) -> bool:
-        kind = self._kind().removeprefix("large_").removeprefix("fixed_size_")
+        kind = self.kind().removeprefix("large_").removeprefix("fixed_size_")
         return kind.startswith(("string", "binary", "dictionary", "date", "time", "null"))
 
     def to_list(self) -> list[Any]:
         return _in_utc(self.value.to_pylist())
 
-    def to_numpy(self) -> NDArray[Any]:
-        types, own = sys.modules["pyarrow"].types, self.value.type
-        is_numeric = types.is_integer(own) or types.is_floating(own) or types.is_boolean(own)
-        self.check_numbers(self._kind(), is_numeric, self.value.null_count)
-        return np.asarray(self.value)
+    def has_nulls(self) -> bool:
+        return bool(self.value.null_count)
 
     def from_numpy(self, rows: NDArray[Any]) -> Any:
         arrow = sys.modules["pyarrow"]
         is_chunked = isinstance(self.value, arrow.ChunkedArray)
         return arrow.chunked_array([arrow.array(rows)]) if is_chunked else arrow.array(rows)
 
-    def _kind(self) -> str:
+    def kind(self) -> str:
         return str(self.value.type).partition("<")[0]
 
 

@@ -77,6 +77,8 @@ def _plain(name: str, value: Any) -> Any:
         return _plain(name, value.tolist())
     if isinstance(value, np.ma.MaskedArray):
         return _plain(name, value.tolist())
+    if isinstance(value, np.floating):  # `tolist` leaves a longdouble as it is.
+        return _number(float(value)) if value == value else None
     if isinstance(value, int | float | complex):
         _subclasses.check(name, value)
         return _number(value)

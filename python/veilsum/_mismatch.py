@@ -19,7 +19,8 @@ def advice(structure: Structure, message: str) -> list[str]:
     """Sentences to add to an error's message."""
     if "tables differ in" in message:
         found = [line for table in structure.tables for line in _text_columns(table)]
-    elif "another spec" in message and re.search("row labels|check of labels", message):
+    elif "another spec" in message and re.search("row labels|check of labels|…", message):
+        # A long tensor name is cut short before its labels.
         found = _other_spec(structure, message)
     else:
         return []

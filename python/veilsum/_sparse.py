@@ -35,7 +35,16 @@ def check_size(arrays: Mapping[str, Any]) -> None:
 
 
 def to_dense(array: Any) -> Any:
-    return getattr(array.detach() if is_torch(array) else array, _densifier(array))()
+    if not is_torch(array):
+        return getattr(array, _densifier(array))()
+    torch, array = sys.modules["torch"], array.detach()
+    if array.layout == torch.sparse_coo:
+        # torch makes zeros of a single value whose strides are 0, as a gradient's can be.
+        values = array._values().clone(memory_format=torch.contiguous_format)
+        array = torch.sparse_coo_tensor(
+            array._indices(), values, array.shape, check_invariants=False
+        )
+    return array.to_dense()
 
 
 def from_dense(dense: Any, like: Any) -> Any:

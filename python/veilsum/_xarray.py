@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _arrays, _labels, _subclasses
 from ._arrays import Flat, WholeNumbers
+from ._errors import refusal
 from ._leaves import Leaf
 from ._tables import order_by_label
 
@@ -25,6 +26,13 @@ class LabelledArray(Leaf):
         # `values` would drop the units of an array that has them.
         data = self._sorted.compute().data
         _subclasses.check(self.name, data)
+        if isinstance(data, np.ndarray) and data.dtype.kind in "fc" and np.isnan(data).any():
+            raise refusal(
+                self.name,
+                "has NaN or missing values",
+                'have every client sum `{"total": array.fillna(0), "count": '
+                'array.notnull().astype("int64")}` and divide the two',
+            )
         return data
 
     def label(self) -> Any:
