@@ -81,6 +81,32 @@ def format_1(tmp_path_factory):
         yield cluster.serve()
 
 
+@pytest.fixture(scope="session")
+def pair():
+    """Two Python clients and one server in this process, for tests of what a call takes."""
+    from support.clients import Clients
+
+    with Clients(2, servers=1) as pair:
+        yield pair
+
+
+@pytest.fixture(scope="session")
+def pair_in_format_1():
+    from support.clients import Clients
+
+    with Clients(2, servers=2, colluding_servers=1) as pair:
+        yield pair
+
+
+@pytest.fixture(scope="session")
+def three():
+    """As `pair`, with the fewest clients that differential privacy takes."""
+    from support.clients import Clients
+
+    with Clients(3, servers=1) as three:
+        yield three
+
+
 @pytest.fixture
 def name():
     """A round name that no other test uses."""
