@@ -10,7 +10,6 @@ import signal
 import socket
 import subprocess
 import sys
-import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -200,20 +199,12 @@ def test_the_federation_files_template_loads_once_it_has_keys(tmp_path):
     succeed("token", "--federation", file, "--key", tmp_path / "north.key", "--server", "server-1")
 
 
-def test_the_examples_of_checks(cluster_of):
+def test_the_example_of_declining(cluster_of):
     cluster, page = cluster_of(servers=1, clients=2).serve(), "docs/reference/checks.md"
     shutil.copy(cluster.key(1), cluster.folder / "north.key")
     bash("".join(blocks(page, "sh")), cluster.folder)
     with pytest.raises(veilsum.DeclinedError, match="no new data"):
         cluster.client(2).sum(np.ones(1), round="epoch-9")
-
-    def take_part(client):
-        model = types.SimpleNamespace(coef_=np.full(2, client / 2), classes_=np.array([3, 7]))
-        exec(blocks(page, "python")[0], scope := {"client": cluster.client(client), "model": model})
-        return {name: value.tolist() for name, value in scope["result"].value.items()}
-
-    with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(take_part, (1, 2))) == [{"coef_": [0.75] * 2, "classes_": [3, 7]}] * 2
 
 
 def test_the_notebook_example(capsys):
@@ -221,7 +212,9 @@ def test_the_notebook_example(capsys):
     assert capsys.readouterr().out == "[1.5 1.5 1.5]\n"
 
 
-@pytest.mark.parametrize("title", ["Average a model", "Survive a restart", "Add differential privacy"])
+@pytest.mark.parametrize(
+    "title", ["Average a model", "Survive a restart", "Add differential privacy"]
+)
 def test_the_training_guides_loops_leave_all_members_with_one_model(title, tmp_path, monkeypatch):
     import torch
 

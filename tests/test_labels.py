@@ -203,11 +203,11 @@ def test_format_1_compares_nothing_and_says_so(pair_in_format_1):
 
 
 def test_the_manuals_example(pair):
-    [example] = blocks("docs/reference/inputs.md", "python", "Labels")
+    [example] = blocks("docs/reference/checks.md", "python", "Labels")
 
     def take_part(client, model):
-        exec(example, scope := {"client": client, "fitted": model})
-        return scope["mean"]
+        exec(example, scope := {"client": client, "model": model})
+        return scope["result"].value
 
     models = [LogisticRegression().fit([[0], [x]], [3, 7]) for x in (1, 2)]
     mean = pair.run(take_part, models)[0]

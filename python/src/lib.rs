@@ -23,6 +23,8 @@ pyo3::import_exception!(veilsum._errors, DeclinedError);
 
 /// How soon Ctrl-C is noticed. A result never waits for it.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+/// How long a decline tries to reach the servers, as on the command line.
+const DECLINE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A tensor's name, dtype, shape and bytes.
 type Flat<Bytes> = (String, String, Vec<usize>, Bytes);
@@ -161,7 +163,7 @@ impl Client {
     }
 
     fn decline(&self, round: &str, reason: &str, report: &Bound<'_, PyAny>) -> PyResult<bool> {
-        wait(Options::default(), report, async |options| {
+        wait(Options::default().timeout(DECLINE_TIMEOUT), report, async |options| {
             self.0.decline(round, reason, &options).await
         })
     }

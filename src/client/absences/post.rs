@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
 use veilsum_protocol::messages::absence::{Absence, AbsenceKind};
 use veilsum_protocol::params::index::ServerId;
@@ -13,7 +13,7 @@ use crate::api::ProblemKind;
 use crate::client::error::{Error, SetupError};
 use crate::client::journal;
 use crate::client::links::{Call, Failure, Links};
-use crate::client::timers::{self, CALL, LINK_GRACE, REFUSAL};
+use crate::client::timers::{self, LINK_GRACE, REFUSAL};
 use crate::client::warnings::Warnings;
 use crate::text::list;
 
@@ -49,8 +49,7 @@ impl Sender<'_> {
         warnings: &Warnings,
     ) -> Result<bool, Error> {
         let notice = self.sign(AbsenceKind::Declined, reason).await?;
-        let (scheme, failures) =
-            (self.links.federation.scheme, self.post(notice, patience.min(CALL)).await);
+        let (scheme, failures) = (self.links.federation.scheme, self.post(notice, patience).await);
         // A notice counts once more than s servers list it.
         if scheme.active_servers() - failures.len() > scheme.stragglers() {
             return Ok(true);
@@ -99,12 +98,14 @@ impl Sender<'_> {
         let silent = |server| (server, Failure::Passing("it did not answer in time".to_owned()));
         let mut failures: Vec<_> = links.servers().map(silent).collect();
         let mut posts: FuturesUnordered<_> = links.servers().map(deliver).collect();
-        let mut deadline = started + patience + LINK_GRACE;
-        while let Ok(Some((server, failure))) = timeout_at(deadline, posts.next()).await {
+        let mut allowed = patience.saturating_add(LINK_GRACE);
+        while let Ok(Some((server, failure))) =
+            timeout(allowed.saturating_sub(started.elapsed()), posts.next()).await
+        {
             failures.retain(|(other, _)| *other != server);
             failures.extend(failure.map(|failure| (server, failure)));
             if failures.len() <= links.federation.scheme.stragglers() {
-                deadline = deadline.min(Instant::now() + REFUSAL);
+                allowed = allowed.min(started.elapsed() + REFUSAL);
             }
         }
         failures
