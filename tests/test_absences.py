@@ -58,6 +58,17 @@ def test_a_notice_creates_no_round_and_fetch_ignores_it(trio, name):
     assert "no such round" in trio.start(1, "fetch", name).failure()
 
 
+def test_a_client_that_has_declined_can_fetch_before_the_others_come(trio, name):
+    with ThreadPoolExecutor(3) as pool:
+        assert trio.client(3).decline(name)
+        with pytest.raises(veilsum.RoundTimeoutError):
+            trio.client(3).fetch(name, timeout=0.3)
+        fetch = pool.submit(trio.client(3).fetch, name, like=DATA)
+        for client in (1, 2):
+            pool.submit(trio.client(client).sum, DATA, round=name, min_clients=2, grace=900)
+        assert np.array_equal(fetch.result().value, 2 * DATA)
+
+
 def test_the_route_takes_only_the_callers_own_sound_notice(trio, name):
     http, sign = trio.http(3), page_client(trio, 3).absence
     for notice, status, words in [

@@ -62,6 +62,17 @@ def test_tensors_that_only_one_client_ties_come_back_apart(pair):
     assert (total["a"][0], total["b"][0]) == pytest.approx((1e-3, 2e-3))
 
 
+@pytest.mark.parametrize(
+    "options", [{"weight": 1, "dequantise": True}, {"dp_clip": 1e4, "dp_noise": 1e-4}]
+)
+def test_neither_a_large_neighbour_nor_noise_hides_that_twins_differ(three, options):
+    a, large = np.full(400, 66, "f4"), np.full(2, 1e8 if "weight" in options else 1, "f4")
+    values = [{"a": a, "b": a if site == 0 else a + 2, "large": large} for site in range(3)]
+    with pytest.warns(veilsum.RoundWarning, match="They come back apart"):
+        results = three.results("mean", values, **options)
+    assert np.array_equal(results[0].value["b"], results[1].value["b"])
+
+
 def test_excluding_one_name_of_a_tied_tensor_is_refused(pair):
     ours, theirs = language_model(1), language_model(2)
     message = pair.refusal(ours, exclude="embed.*")

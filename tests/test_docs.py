@@ -241,6 +241,24 @@ def test_the_training_guides_loops_leave_all_members_with_one_model(title, tmp_p
     assert others == [first, first] and first != start.fc.weight.tolist()
 
 
+def test_the_training_guides_remedy_for_members_that_diverge():
+    import torch
+
+    [example] = blocks("docs/guides/training.md", "python", "Carry on when a member diverges")
+
+    def take_part(client, step):
+        model = torch.nn.Linear(1, 1, bias=False)
+        start, model.weight.data = {"weight": torch.zeros(1, 1)}, torch.full((1, 1), step)
+        exec(
+            example,
+            {"veilsum": veilsum, "client": client, "epoch": 1, "model": model, "start": start},
+        )
+        return model.weight.item()
+
+    with veilsum.LocalFederation(clients=9, servers=1) as federation:
+        assert federation.run(take_part, [2.0] * 7 + [1e3, float("nan")]) == [2] * 9
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):

@@ -68,6 +68,16 @@ def test_the_others_do_not_wait_for_a_node_that_has_failed(federation, caplog, f
     assert f'client-3 ("{reason}' in caplog.text
 
 
+def test_nor_for_one_that_fails_in_the_round_of_the_metrics(federation):
+    def count(message, context, app):
+        reply = app(message, context)
+        reply.content["arrays"]["batches"] = Array(np.array(10**context.node_id))
+        return reply
+
+    nodes = Nodes(federation, inner=count, since=True, bound=100)
+    assert not train(nodes).arrays and sum("DeclinedError" in e for e in nodes.errors) == 2
+
+
 def test_the_mods_own_retry_tells_the_others_of_no_refusal(trio, name):
     def call(client):
         figures = {"loss": np.array(1e40 if client == 1 else 1.0)}
@@ -87,7 +97,7 @@ def test_a_node_that_the_server_sent_another_model_is_named(federation, caplog, 
         is_fair = True
 
         def answer(self, client, message):
-            if message.metadata.dst_node_id == 3 and not self.is_fair:
+            if message and message.metadata.dst_node_id == 3 and not self.is_fair:
                 message.content["arrays"] = model(np.ones(300, np.float32))
             return super().answer(client, message)
 

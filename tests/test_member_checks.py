@@ -1,4 +1,4 @@
-"""`same`, `since` and `max_norm` between real clients, and beside the client from the specification."""
+"""`same`, `since` and `max_norm` between real clients, and beside the specification's client."""
 
 import copy
 import json
@@ -202,10 +202,12 @@ def test_the_client_from_the_specification_takes_part_with_every_option(
         same_files={"config.json": config},
         name=name_id(trio.id, name),
     )
+
+    def mean(site):
+        value = models[site] | labels
+        return trio.client(site).mean(value, round=name, weight=site, timeout=60, **options)
+
     with ThreadPoolExecutor(2) as pool:
-        mean = lambda c: trio.client(c).mean(
-            models[c] | labels, round=name, weight=c, timeout=60, **options
-        )  # noqa: E731
         results = pool.map(mean, (1, 3))
         total, sums, _ = PageClient(trio.file, trio.key(2), "client-2", 3).weighted_sums(name, own)
     expected = [

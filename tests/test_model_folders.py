@@ -99,6 +99,7 @@ def test_a_round_of_folders_gives_folders_that_load(trio, name, tmp_path):
     assert set(contents(jobs[0].out)) == set(contents(start))
     assert set(contents(jobs[1].out)) == set(contents(sites[1])) > {"model.safetensors.index.json"}
     assert transformers.AutoTokenizer.from_pretrained(jobs[0].out).encode("ab<y>") == [3, 5]
+    assert "needs --like" in call(1, "fetch", None).failure()
     (fetched := call(1, "fetch", None, "--like", sites[1])).summary()
     assert contents(fetched.out) == contents(jobs[1].out)
 

@@ -14,7 +14,7 @@ from support.cluster import succeed
 W = np.float32([3, 4])
 PRIVATE = {"dp_clip": 9, "dp_noise": 1e-3}
 
-#: A value, the options that fail with it, and for each remedy its words and the options that it sets.
+#: A value, the options that fail with it, and each remedy's words and options.
 CASES = {
     "NaN": ({"w": W, "mask": W * np.nan}, {}, {"name it in exclude": {"exclude": "mask"}}),
     "past a bound": (
@@ -42,6 +42,11 @@ CASES = {
         {"field": "m31", "clip": True},
         {"needs bound": {"bound": 9}, "field m61": {"field": "m61"}},
     ),
+    "past a bound, with max_norm": (
+        W,
+        {"bound": 1, "max_norm": 9, "clip": True},
+        {"a larger bound": {"bound": 4}, "or none": {"bound": None}},
+    ),
     "past max_norm": (W, {"max_norm": 1}, {"ask for clip": {"clip": True}}),
     "a tensor that since lacks": (
         {"w": W, "b": W + 1},
@@ -57,6 +62,11 @@ CASES = {
         {"w": W, "n": np.arange(2)},
         PRIVATE,
         {"name it in exclude": {"exclude": "n"}},
+    ),
+    "text with noise": (
+        {"w": W, "ids": np.array(["a"])},
+        PRIVATE,
+        {"`same=['ids']`": {"same": ["ids"]}, "`exclude=['ids']`": {"exclude": ["ids"]}},
     ),
     "max_norm with noise": (W, PRIVATE | {"max_norm": 9}, {"leave it out": {"max_norm": None}}),
     "a bound with noise": (W, PRIVATE | {"bound": 9}, {"leave them out": {"bound": None}}),
@@ -91,3 +101,11 @@ def test_the_remedies_for_numbers_that_a_file_cannot_send(tmp_path, monkeypatch)
     assert "use a .npy file of int64" in refusal(*demo, "a.json", "a.json")
     np.save("a.npy", np.int64([2**60 + 1]))
     assert succeed(*demo, "a.npy", "a.npy").endswith(f"[{2**61 + 2}]\n")
+
+
+def test_with_noise_the_command_compares_no_text_unasked(tmp_path):
+    np.savez(file := tmp_path / "a.npz", w=W, ids=np.array(["a"]))
+    demo = ("demo", "--servers", 1, "--dp-clip", 9, "--dp-noise", 1, file, file, file)
+    said = refusal(*demo)
+    for flag in ("--same", "--exclude"):
+        assert flag in said and succeed(*demo, flag, "ids")

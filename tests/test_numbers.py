@@ -36,7 +36,7 @@ def model(client):
     }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*total weight")
 @pytest.mark.parametrize("weights", [[1 / 3] * 3, [200_000, 300_000, 0], [1e-9, 2e-9, 1e12]])
 def test_every_kind_of_value_survives_beside_the_others(local, name, weights):
     models = [model(client) for client in (1, 2, 3)]

@@ -202,6 +202,18 @@ def test_pandas_meets_polars_and_arrow_in_one_round(pair, make):
     assert as_dict(pair.sum(make(content), in_order))["n"] == [2, 4, 6]
 
 
+@pytest.mark.parametrize("keys", [(True, False), (7, 2)], ids=["bool", "int"])
+def test_the_key_of_a_table_of_counts_is_not_added_unnoticed(pair, keys):
+    common, rare = keys
+    sites = [
+        pl.Series("k", v).value_counts(sort=True)
+        for v in ([common] * 2 + [rare], [rare] * 3 + [common])
+    ]
+    total = pair.sum(*sites, **option(pair.warning(sites[0]), "same"))
+    assert dict(total.iter_rows()) == {common: 3, rare: 4}
+    assert "'year'" in pair.warning(pd.DataFrame({"year": [2020.0], "cases": [1]}))
+
+
 def test_an_arrow_table_from_pandas_keeps_its_index(pair):
     table = pd.DataFrame({"n": [1, 2, 3]}, [7, 3, 5])
     assert_frame_equal(pair.sum(pa.table(table), table[::-1]).to_pandas(), 2 * table)

@@ -42,25 +42,20 @@ def test_secure_training_matches_plain_fedavg(example, start, tmp_path, capsys):
 
 
 def test_the_guides_training_example_matches_plain_fedavg_when_it_is_dequantised(cluster_of):
-    cluster = cluster_of(servers=1).add_setting("dequantise = true").serve()
+    cluster = cluster_of(servers=1).serve()
     [example] = blocks("docs/guides/training.md", "python", "Average a model")
-    example = example.replace("federation.toml", str(cluster.file))
     splits, test = digits.load(clients=3)
     secure = plain = train_torch.network().state_dict()
 
     def take_part(client, state, data, epoch):
-        scope = {
-            "veilsum": veilsum,
-            "model": train_torch.network(),
-            "data": data[1],
-            "epoch": epoch,
-        }
-        scope["model"].load_state_dict(state)
-        exec(example.replace("north.key", str(cluster.key(client))), scope)
+        scope = {"client": cluster.client(client), "data": data[1], "epoch": epoch}
+        scope |= {"model": models[client], "train": lambda model: model.load_state_dict(state)}
+        exec(example, scope)
         return scope["model"].state_dict()
 
     for epoch in range(6):
         updates = [train_torch.train(secure, data) for data in splits]
+        models = {client: train_torch.network(secure) for client in (1, 2, 3)}
         with ThreadPoolExecutor(3) as pool:
             secure, *_ = pool.map(take_part, (1, 2, 3), updates, splits, [epoch] * 3)
         trained = [train_torch.train(plain, data) for data in splits]

@@ -125,3 +125,12 @@ def test_the_others_are_told_of_a_refused_input_unless_it_is_private_or_retried(
 
     options = [{}, {}, {"dp_clip": 1, "dp_noise": 1}]
     assert three.run(is_told, ["plain", "retried", "private"], options) == [True, False, False]
+
+
+def test_a_module_or_a_path_is_told_to_pass_tensors(pair):
+    model = torch.nn.Linear(1, 1)
+    assert "`model.state_dict()`" in pair.refusal(model)
+    for since in (model, "base"):
+        message = pair.refusal(model.state_dict(), "mean", since=since)
+        start = eval(code(message, "deepcopy"), {"copy": copy, "model": model})
+        assert pair.mean(*[model.state_dict()] * 2, since=start)["bias"] == model.bias

@@ -140,6 +140,8 @@ def _rebuild_jax(array: NDArray[Any], like: Any) -> Any:
 def _as_array(name: str, leaf: Any) -> NDArray[Any]:
     if is_a(leaf, "polars", "LazyFrame"):
         raise refusal(name, "is a LazyFrame, which has no values yet", "pass `table.collect()`")
+    if is_a(leaf, "torch.nn", "Module"):
+        raise refusal(name, "is a torch module", "pass `model.state_dict()`")
     kind = type(leaf).__name__ + (f" of {leaf.dtype}" if hasattr(leaf, "dtype") else "")
     unusable = refusal(
         name,

@@ -1,6 +1,7 @@
 """One call's arguments, made ready for the native module, and its result put back together."""
 
 import contextlib
+import os
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from . import _doubts, _mismatch, _options, _since, _sparse, _structure
 from ._arrays import Flat
 from ._errors import InputError, RoundError, SetupError, as_input_error
+from ._libraries import is_a
 from ._structure import Structure
 
 
@@ -76,6 +78,7 @@ class Call:
         if self.settings["dp_clip"] is not None or self.settings["dp_noise"] is not None:
             structure.refuse_ints("differential privacy adds noise to floats alone")
             structure.refuse_text_columns()
+            structure.refuse_unnamed_labels()
         elif self.settings["max_norm"] is not None:
             structure.refuse_ints("a counter would count towards max_norm")
         if not structure.sent:
@@ -90,6 +93,11 @@ class Call:
         self.doubts += _doubts.about(structure) if structure.sent else []
 
     def _prepare_start(self, since: Any) -> None:
+        if isinstance(since, str | os.PathLike) or is_a(since, "torch.nn", "Module"):
+            raise InputError(
+                f"since takes the starting model's tensors, not a {type(since).__name__}; "
+                f"{_since.COPY_IT}"
+            )
         self._start = start = _since.Start(since, self._structure)
         flats = start.flatten_all() if self._is_fetch else start.flatten_for(self.tensors)
         self.settings["since"] = flats

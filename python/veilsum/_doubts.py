@@ -28,6 +28,7 @@ _LABELS = re.compile(
     r"|vocab(ulary)?_?|stoi"
 )
 _LABEL_COLUMNS = re.compile(r"(\w+_)?(id|code)|year|month|label|class|category|index")
+_COUNTS = re.compile(r"counts?|len|proportion|count_all")
 _SHARES = re.compile(r"proportion|fraction|share|percent(age)?")
 
 
@@ -88,11 +89,28 @@ def _looks_like_labels(each: Branch | Leaf) -> bool:
         return False
     name = each.name.rpartition(".")[2].lower()
     if isinstance(each, Column) and _LABEL_COLUMNS.fullmatch(name):
-        return _has_integers(each)
+        # A gap at one client makes pandas read a column of years as floats.
+        cells = each.to_numpy()
+        return cells.dtype.kind in "iu" or (
+            cells.dtype.kind == "f" and (cells == cells.round()).all()
+        )
+    if isinstance(each, Column) and _is_counted_by(each):
+        return True
     if _LABELS.fullmatch(name) and not isinstance(each.value, int | float | np.generic):
         # scikit-learn's `classes_` has the dtype of the targets, which may be floats.
         return name.endswith("_") or all(map(_has_integers, sent))
     return isinstance(each.value, Mapping) and _is_numbering(list(each.value.values()))
+
+
+def _is_counted_by(column: Column) -> bool:
+    """Whether it is the key in a table from `value_counts` or `group_by`, ahead of its counts."""
+    table = column.table
+    if isinstance(table, PandasTable) and not is_a(table.data.index, "pandas", "RangeIndex"):
+        return False
+    names = [each.name.rpartition(".")[2].lower() for each in table.columns]
+    counts = [at for at, name in enumerate(names) if _COUNTS.fullmatch(name)]
+    is_key = bool(counts) and column in table.columns[: counts[0]]
+    return is_key and column.to_numpy().dtype.kind in "biu"
 
 
 def _is_numbering(values: list[Any]) -> bool:

@@ -73,6 +73,15 @@ class Structure:
                 "else name them in exclude"
             )
 
+    def refuse_unnamed_labels(self) -> None:
+        """Their hash gets no noise, so the user has to say that they are public."""
+        if names := [leaf.name for leaf in self.unnamed_labels]:
+            raise InputError(
+                f"the arrays {names} hold labels, and under differential privacy the servers must "
+                f"see no hash of the data. Pass `same={names}` if they are public, or else "
+                f"`exclude={names}`"
+            )
+
     def flatten(self) -> list[Flat]:
         check_sparse_size(self.sent.values())
         checks = [check.flatten() for check in self.checks.values()]

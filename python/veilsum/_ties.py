@@ -1,5 +1,6 @@
 """Tied tensors: several names for the same memory, as when a decoder shares an embedding."""
 
+import math
 import sys
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
@@ -12,6 +13,9 @@ from ._arrays import Flat
 from ._errors import InputError
 from ._leaves import Leaf
 from ._libraries import is_torch, wraps_its_values
+
+#: The most that rounding sets twins apart in a narrow dtype, relative to their largest value.
+_TWINS_DIFFER_BY = {"bfloat16": 2.0**-5, "float16": 2.0**-8}
 
 
 def address(value: Any) -> tuple[str, int] | None:
@@ -68,9 +72,8 @@ class Ties:
             sent = [leaf for leaf in sent if results[leaf].shape == leaf.value.shape]
             for twin in sent[1:]:
                 first = sent[0]
-                gap, size = _gap(first, flats[first], twin, flats[twin])
-                # The round's error is that of its largest tensor, and may exceed all of this one.
-                if gap <= min(2 * error, size / 32) + 12 * noise:
+                gap = _gap(first, flats[first], twin, flats[twin], error, noise)
+                if gap is not None:
                     results[twin] = _arranged(results[first], first.value, twin.value)
                     change = change if noise else max(change, gap)
                 else:
@@ -110,16 +113,25 @@ def _arranged(result: Any, first: Any, twin: Any) -> Any:
     return permuted(view, [axes.index(at) for at in range(len(axes))])
 
 
-def _gap(first: Leaf, ours: Flat, twin: Leaf, theirs: Flat) -> tuple[float, float]:
-    """The largest difference between two results, and the largest magnitude if they differ."""
+def _gap(
+    first: Leaf, ours: Flat, twin: Leaf, theirs: Flat, error: float, noise: float
+) -> float | None:
+    """The largest difference between two results, if their rounding or noise explains it."""
     if ours[1] != theirs[1]:
-        return np.inf, 0.0
+        return None
     if _is_laid_out_alike(first.value, twin.value) and np.array_equal(ours[3], theirs[3]):
-        return 0.0, 0.0
+        return 0.0
     has_pairs = _arrays.is_complex(first.value)
     a = _arranged(_arrays.to_numpy(ours, None, has_pairs), first.value, twin.value)
     b = _arrays.to_numpy(theirs, None, has_pairs)
     if "float" not in ours[1]:
-        return (0.0 if np.array_equal(a, b) else np.inf), 0.0
+        return 0.0 if np.array_equal(a, b) else None
     with np.errstate(over="ignore"):
-        return float(np.abs(a - b).max()), float(np.abs(a).max())
+        gaps = np.abs(a - b).astype(np.float64)
+    # The round's error is that of its largest tensor, and may exceed all of this one.
+    rounding = min(2 * error, float(np.abs(a).max()) * _TWINS_DIFFER_BY.get(ours[1], 1e-4))
+    # The root mean square of pure noise is above this less than once in a million times.
+    spread = noise * math.sqrt(4 if has_pairs else 2) * (1 + 5 / math.sqrt(gaps.size))
+    largest = float(gaps.max())
+    is_explained = largest <= rounding + 12 * noise
+    return largest if is_explained and np.sqrt(np.mean(gaps**2)) <= rounding + spread else None

@@ -78,7 +78,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         }
         _ => files
             .iter()
-            .map(|file| selection.read(file, settings.protocol))
+            .map(|file| selection.read(file, settings.protocol, arguments.privacy.is_on()))
             .collect::<Result<_, _>>()?,
     };
     alike::check(files, &models)?;

@@ -51,6 +51,11 @@ pub enum Failure {
          index in that folder, or move the federation to format 2", .0.display()
     )]
     FolderInFormat1(PathBuf),
+    #[error(
+        "tensor {0:?} holds text, and under differential privacy the servers must see no hash of \
+         the data; name it in --same if it is public, or else in --exclude"
+    )]
+    PrivateText(String),
     /// Flags that are each valid but do not fit together.
     #[error("{0}")]
     Usage(&'static str),

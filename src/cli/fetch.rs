@@ -30,7 +30,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let Arguments { credentials, retrieval, like, selection, state } = arguments;
     let client = state.apply(credentials.client()?);
     let model = match &like {
-        Some(file) => selection.read(file, client.federation().protocol)?,
+        Some(file) => selection.read(file, client.federation().protocol, false)?,
         None if !selection.exclude.is_empty() => {
             return Err(Failure::Usage(
                 "--exclude needs --like, the file to take those tensors from",
@@ -38,6 +38,14 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         }
         None if !selection.same.is_empty() => {
             return Err(Failure::Usage("--same needs --like, the file to take those labels from"));
+        }
+        None if selection.since.as_ref().is_some_and(|since| since.is_dir())
+            && retrieval.out.as_ref().is_some_and(|out| out.extension().is_none()) =>
+        {
+            return Err(Failure::Usage(
+                "a folder as --out needs --like, the folder to take the config from; the one of \
+                 --since will do",
+            ));
         }
         None => selection.without_input(),
     };

@@ -9,6 +9,7 @@ use veilsum_protocol::params::version::Protocol;
 
 use super::Failure;
 use crate::tensor::{Checkpoint, compared, excluded};
+use crate::text::printable;
 use crate::{InputError, Options, Tensors};
 
 #[derive(clap::Args)]
@@ -48,7 +49,12 @@ impl Selection {
         (is_mean || self.since.is_none()).then_some(()).ok_or(Failure::Usage(refusal))
     }
 
-    pub fn read(&self, path: &Path, protocol: Protocol) -> Result<Model, Failure> {
+    pub fn read(
+        &self,
+        path: &Path,
+        protocol: Protocol,
+        is_private: bool,
+    ) -> Result<Model, Failure> {
         let mut rest = Checkpoint::read(path)?;
         let mut same_files = rest.same_files();
         if let Some(file) = same_files.first().filter(|_| !protocol.can_check_members()) {
@@ -71,6 +77,9 @@ impl Selection {
         let is_left = |name: &&String| !kept.contains(*name) && !rest.is_compared(name);
         let texts = rest.texts().filter(is_left).filter(|_| protocol.can_check_members());
         for name in Vec::from_iter(texts.cloned()) {
+            if is_private {
+                return Err(Failure::PrivateText(printable(&name, 200)));
+            }
             labels.insert(name.clone(), rest.compare(path, [name].into())?);
         }
         let is_sent = |name: &String| !kept.contains(name) && !rest.is_compared(name);

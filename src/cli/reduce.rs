@@ -71,12 +71,14 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
     let (retrieval, selection) = (&arguments.retrieval, &arguments.selection);
     let (protocol, out) = (client.federation().protocol, retrieval.out.as_deref());
     selection.check_operation(is_mean)?;
-    let read = || Ok((selection.read(&arguments.input, protocol)?, selection.start(out)?));
+    let is_private = arguments.privacy.is_on();
+    let read =
+        || Ok((selection.read(&arguments.input, protocol, is_private)?, selection.start(out)?));
     let (model, start) = match read() {
         Ok(read) => read,
         Err(failure) => {
             // With differential privacy, nothing may be posted that depends on the data.
-            if !arguments.privacy.is_on() {
+            if !is_private {
                 client.refuse(&retrieval.round).await;
             }
             return Err(failure);

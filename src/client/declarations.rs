@@ -62,30 +62,35 @@ pub async fn difference(
 }
 
 /// Follows the declarations while a client waits for others to join.
+#[derive(Default)]
 pub struct SpecWatcher {
     /// Who differs just now, and how.
     latest: Mutex<Option<String>>,
     has_support: Watched<bool>,
+    is_awaiting_support: Mutex<bool>,
 }
 
 impl SpecWatcher {
-    pub fn new() -> Self {
-        Self { latest: Mutex::default(), has_support: Watched::new(false) }
-    }
-
     /// Waits for a sign that the joins in `session` have not been given up. An upload would tie
     /// this client to their spec, and after a split each side may have moved to the other's.
     pub async fn await_support(&self, session: &Session) {
+        *self.is_awaiting_support.lock() = true;
         let has_upload = |board: &Board| board.senders(Kind::Uploaded).first().map(drop);
         tokio::select! {
             biased;
             () = self.has_support.wait_until(|&has_support| has_support) => {}
             () = session.notices.wait_for(has_upload) => {}
         }
+        *self.is_awaiting_support.lock() = false;
     }
 
-    pub fn latest(&self) -> Option<String> {
-        self.latest.lock().clone()
+    /// The cause of a wait that has timed out, and what to do, if the declarations show one.
+    pub fn advice(&self) -> Option<String> {
+        const GIVEN_UP: &str = "The others have joined, but may have stopped since, for a decline or \
+                                for another spec. Have them call again, and run the same call again";
+        let differ = |who| format!("{who}. Align them, and run the same call again");
+        let given_up = self.is_awaiting_support.lock().then(|| GIVEN_UP.to_owned());
+        self.latest.lock().as_ref().map(differ).or(given_up)
     }
 
     /// The joined set is settled, so whoever differs is no longer the cause of a wait.

@@ -20,10 +20,12 @@ use super::timers::{DISCOVERY_PAUSE, LINK_GRACE};
 use crate::api::{Feed, ProblemKind, RoundSpec};
 
 /// Asks the servers for the round under `name`. This client may have left one `unfinished`.
+/// One that `has_declined` knows the name to be right, and so waits for a round to be created.
 pub async fn discover(
     links: &Links,
     name: Uuid,
     unfinished: Option<Uuid>,
+    has_declined: bool,
     patience: Duration,
 ) -> Result<RoundSpec, Error> {
     let (scheme, mut rounds) = (links.federation.scheme, Discovery::default());
@@ -38,6 +40,10 @@ pub async fn discover(
         let (mut refusals, mut wait) = (Vec::new(), Duration::MAX);
         let (mut heard, mut found_at) = (Servers::NONE, None);
         while let Ok(Some((server, answer))) = timeout(wait, probes.next()).await {
+            let answer = match answer {
+                Err(Failure::UnknownRound) if has_declined => Ok(Vec::new()),
+                answer => answer,
+            };
             troubles[server] = answer.as_ref().err().map(Failure::to_string);
             let is_refusal = answer.as_ref().is_err_and(|failure| failure.kind().is_some());
             if answer.is_ok() || is_refusal {

@@ -144,7 +144,8 @@ pub enum Error {
     #[error(
         "the clients began from different models, so their updates have no mean. A since of under \
          256 values is compared in secret, which names nobody. Give every client the same since, \
-         and use a new round name"
+         and use a new round name. If this call added nothing, its own since may be the only wrong \
+         one, and fetch works with the right one"
     )]
     OtherStart,
     #[error(

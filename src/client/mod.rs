@@ -205,11 +205,13 @@ impl Client {
         rng: StdRng,
     ) -> Result<Outcome, Error> {
         let (started, name) = (tokio::time::Instant::now(), self.links.name_id(round)?);
+        let has_declined = journal::shows_a_decline(self.journal_path(name)).await;
         let journal = OpenJournal::unfinished(self.journal_path(name), &options.warnings).await;
         let fetch = async {
             let own = journal.as_ref().and_then(OpenJournal::upload).map(|upload| upload.round);
             let given = prepare::with_files(options).await?;
-            let spec = discover::discover(&self.links, name, own, options.timeout).await?;
+            let spec =
+                discover::discover(&self.links, name, own, has_declined, options.timeout).await?;
             let (links, cost) = (self.links.clone(), prepare::cost(&given));
             let adopt =
                 move || Setup::adopt(&links.federation.shared(), &links.name, name, &spec, &given);

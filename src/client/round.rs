@@ -48,7 +48,7 @@ impl Sessions {
             Session::open(links.clone(), setup, absences.clone(), options.clone(), rng)
         };
         let range = setup.range_round().map(|range| open(range.into(), StdRng::from_rng(&mut rng)));
-        let (is_measuring, specs) = (AtomicBool::new(false), SpecWatcher::new());
+        let (is_measuring, specs) = (AtomicBool::new(false), SpecWatcher::default());
         Self { main: open(setup, rng), range, is_measuring, specs }
     }
 
@@ -115,6 +115,9 @@ impl Sessions {
         let (absences, follows_decline) = (&self.main.absences, journal.journal.follows_decline());
         let settled = async {
             let peers = own.settle_peers().await?;
+            if is_open {
+                absences.await_first_look().await;
+            }
             if is_open && declaration.number > 1 {
                 self.specs.await_support(self.range.as_ref().unwrap_or(&self.main)).await;
             }
@@ -123,10 +126,10 @@ impl Sessions {
         };
         tokio::select! {
             biased;
-            peers = settled => peers,
-            error = self.specs.watch(&self.main, declaration, follows_decline), if is_open => Err(error),
             never = absences.follow(&self.main, declaration.number) => match never {},
             error = absences.await_too_few(&self.main), if is_open => Err(error),
+            peers = settled => peers,
+            error = self.specs.watch(&self.main, declaration, follows_decline), if is_open => Err(error),
         }
     }
 
@@ -194,8 +197,10 @@ impl Sessions {
     fn timeout_error(&self) -> Timeout {
         let range = self.range.as_ref().filter(|_| self.is_measuring.load(Ordering::Relaxed));
         let timeout = range.unwrap_or(&self.main).timeout_error();
-        let advice = |who| format!("{who}. Align them, and run the same call again").into();
-        Timeout { other_spec: self.specs.latest().map(advice).or(timeout.other_spec), ..timeout }
+        Timeout {
+            other_spec: self.specs.advice().map(Into::into).or(timeout.other_spec),
+            ..timeout
+        }
     }
 
     fn outcome(&self, sum: Assembled, contributors: &Members) -> Outcome {

@@ -197,7 +197,9 @@ fn a_client_that_comes_back_after_a_decline_uploads_nothing_for_those_that_have_
             let hall = Hall::of(5, 0, Lie::WithholdsAbsences);
             hall.decline(4).await;
             assert!(hall.sums(0..4).await.iter().all(|result| !decliners(result).is_empty()));
-            assert!(timeout(60 * SECOND, hall.sums(early)).await.is_err());
+            for result in hall.sums(early).await {
+                assert!(result.unwrap_err().to_string().contains("Have them call again"));
+            }
             assert!((0..COHORT).all(|client| !hall.has_uploaded(client)));
             hall.all_finish_with(5, hall.sums(0..COHORT).await);
         });
@@ -213,6 +215,37 @@ fn a_client_that_joined_and_then_declined_costs_no_grace_at_the_upload() {
         let results = hall.sums(0..4).await;
         assert!(hall.network.elapsed() < 4 * SECOND);
         hall.all_finish_with(4, results);
+    });
+}
+
+#[test]
+fn the_join_that_a_decliner_left_behind_draws_no_upload_from_the_last_to_come() {
+    in_virtual_time(async {
+        let hall = Hall::of(5, 0, Lie::WithholdsAbsences);
+        assert!(timeout(SECOND, hall.sum(4)).await.is_err());
+        hall.decline(4).await;
+        for client in 0..4 {
+            assert!(
+                decliners(&hall.sum(client).await) == ["client-5"] && !hall.has_uploaded(client)
+            );
+        }
+    });
+}
+
+#[test]
+fn a_client_that_has_lost_its_journal_still_cancels_its_decline() {
+    in_virtual_time(async {
+        let hall = Hall::of(5, 0, Lie::WithholdsAbsences);
+        hall.decline(4).await;
+        std::fs::remove_file(hall.client(4).journal_path(hall.network.setup.name).unwrap())
+            .unwrap();
+        let others = async {
+            sleep(SECOND).await;
+            hall.sums(0..4).await
+        };
+        let (own, mut results) = tokio::join!(hall.sum(4), others);
+        results.push(own);
+        hall.all_finish_with(5, results);
     });
 }
 

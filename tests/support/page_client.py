@@ -1,7 +1,7 @@
 """A protocol 2 client written from docs/protocol.md, which shares no code with veilsum.
 
-It sums an int64 vector, or takes a weighted mean of floats, or posts an absence notice. It counts on every server
-being up and on shards of one part, and leaves ballots to the others.
+It sums an int64 vector, or takes a weighted mean of floats, or posts an absence notice.
+It counts on every server being up and on shards of one part, and leaves ballots to the others.
 """
 
 import base64

@@ -52,13 +52,21 @@ impl AbsenceVotes {
         !self.listed.is_empty()
     }
 
+    /// Whether notices have come that cannot be judged yet, for want of declarations.
+    pub fn awaits_declarations(&self, scheme: &Scheme) -> bool {
+        self.has_notices() && self.heard.count() < scheme.quorum()
+    }
+
     /// The notices that more than s servers list, and that no declaration cancels. There are none
     /// until H − s servers have shown their declarations.
+    ///
+    /// Only a sender that has lost its journal gives a declaration and a notice one number. It may
+    /// be in the round then, so that cancels the notice too.
     pub fn current(&self, scheme: &Scheme) -> Absent {
         let counts = |sender, notice: &Absence, servers: Servers| {
-            self.heard.count() >= scheme.quorum()
+            !self.awaits_declarations(scheme)
                 && servers.count() > scheme.stragglers()
-                && self.declared.get(sender).is_none_or(|&declared| declared <= notice.number)
+                && self.declared.get(sender).is_none_or(|&declared| declared < notice.number)
         };
         let current = self.listed.iter().filter(|(c, (n, servers))| counts(*c, n, *servers));
         current.map(|(&sender, (notice, _))| (sender, notice.clone())).collect()

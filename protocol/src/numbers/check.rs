@@ -56,10 +56,12 @@ impl Checked {
                 (update.scale, scaled) = (scale, scaled + update.tensor.len() as u64);
             }
         }
+        let can_clip = encoding.numbers.max_norm.is_none();
         let (mut checked, mut wiped_out) = (Vec::new(), Vec::new());
         for ((name, update), place) in updates.into_iter().zip(&encoding.places) {
             let measures = place.format.check(&update, weight);
-            let measures = measures.map_err(|fault| refusal(&name, &update.tensor, fault))?;
+            let measures =
+                measures.map_err(|fault| refusal(&name, &update.tensor, fault, can_clip))?;
             wiped_out.extend(measures.is_wiped_out.then_some(name));
             checked.push((update, measures));
         }
@@ -106,7 +108,12 @@ fn floats(updates: &mut [(String, Update)]) -> impl Iterator<Item = &mut Update>
     updates.iter_mut().filter(|(name, u)| is_float_input(name, &u.tensor.form)).map(|(_, u)| u)
 }
 
-fn refusal(name: &str, values: &Tensor, Fault { position, cause }: Fault) -> InputError {
+fn refusal(
+    name: &str,
+    values: &Tensor,
+    Fault { position, cause }: Fault,
+    can_clip: bool,
+) -> InputError {
     let (tensor, mut index) = (printable(name, 200), values.shape().to_vec());
     index.iter_mut().rev().fold(position, |rest, length| {
         let outer = rest / *length;
@@ -117,6 +124,9 @@ fn refusal(name: &str, values: &Tensor, Fault { position, cause }: Fault) -> Inp
         Cause::NotFinite => InputError::NotFinite { tensor, index },
         Cause::BeyondWindow => InputError::BeyondWindow { tensor, index },
         Cause::IntegerTooLarge { limit } => InputError::IntegerTooLarge { tensor, index, limit },
-        Cause::OutOfRange { limit, also } => InputError::OutOfRange { tensor, index, limit, also },
+        Cause::OutOfRange { limit, also } if can_clip => {
+            InputError::OutOfRange { tensor, index, limit, also }
+        }
+        Cause::OutOfRange { limit, also } => InputError::BeyondBound { tensor, index, limit, also },
     }
 }

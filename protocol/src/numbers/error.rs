@@ -32,6 +32,12 @@ pub enum InputError {
          Have every client declare a larger bound{also}, or ask for clip"
     )]
     OutOfRange { tensor: String, index: Vec<usize>, limit: String, also: &'static str },
+    /// With `max_norm`, `clip` is no remedy.
+    #[error(
+        "tensor {tensor:?} is out of range at index {index:?}: {limit}. \
+         Have every client declare a larger bound{also}, or none"
+    )]
+    BeyondBound { tensor: String, index: Vec<usize>, limit: String, also: &'static str },
     #[error(
         "tensor {tensor:?} is out of range at index {index:?}: this field sums integers of \
          magnitude up to {limit} for this cohort. {}, or ask for clip",
@@ -75,7 +81,8 @@ pub enum InputError {
     #[error(
         "this client's update has an L2 norm of {norm:.3e}, and max_norm is {limit}, so it has \
          declined the round. Look for a training run that diverged, or ask for clip to scale the \
-         update down. It may call again under the same name, or fetch the others' result"
+         update down. It may call again under the same name. If dropouts are allowed, fetch \
+         gets the others' result"
     )]
     OverNorm { norm: f64, limit: f64 },
     #[error("since is for means; use mean, or subtract the starting model yourself")]

@@ -95,6 +95,12 @@ impl Journal {
         ledger.upload().map(|_| Self::new(ledger, Some(store)))
     }
 
+    /// Whether the journal in `store` shows a decline, the client's own or one that it stopped for.
+    pub fn shows_a_decline(mut store: Box<dyn JournalStore>) -> bool {
+        let ledger = store.read().ok().and_then(|bytes| Ledger::from_bytes(&bytes));
+        ledger.is_some_and(|ledger| ledger.follows_decline())
+    }
+
     /// A journal that ends with its process. `seed` must be fresh, so that no restart has its
     /// masks. It cannot tell that a name was used before.
     pub fn in_memory(purpose: Purpose, seed: Seed) -> Self {

@@ -14,7 +14,7 @@ from flwr.common.constant import ErrorCode
 from .._client import Client
 from .._errors import RoundError, SetupError, VeilsumError
 from ._received import Received
-from ._replies import average
+from ._replies import average, metrics_round
 from ._strategies import START_KEY, refusal_for
 from ._updates import average_updates
 
@@ -118,9 +118,11 @@ class SecureMean:
             raise
 
     def _decline(self, client: Client, name: str) -> None:
-        if not self._is_private:
+        # Once the model's round is over, the others may be waiting in that of the metrics.
+        for round in () if self._is_private else (name, metrics_round(name)):
             with contextlib.suppress(VeilsumError):
-                client.decline(name, reason="its Flower app gave no usable reply")
+                client.decline(round, reason="its Flower app gave no usable reply")
+                return
 
     def _client(self, context: Context) -> Client:
         paths = []

@@ -36,8 +36,8 @@ class Received:
             reply.array_records[title][key].shape
         ):
             raise InputError(
-                f"the reply's array {key!r} matches none that the server sent, so it has no update; "
-                "reply with the trained arrays under the names and shapes that they came with"
+                f"the reply's array {key!r} matches none that the server sent, so it has no "
+                "update; reply with the trained arrays under the names and shapes that they came with"
             )
         return sent[key]
 

@@ -51,7 +51,7 @@ def average(
     flags = [tensor_name(title, weight_key) for title in metrics]
     settings = options | {"round": name, "weight": weights[0]}
     # An evaluation has no arrays, and so no labels among them.
-    settings["same"] = _patterns(settings.get("same")) if model else None
+    settings["same"] = _patterns(options.get("same")) if model else None
     mean: Arrays = {}
     if received.is_start or settings.get("max_norm") is not None:
         mean, settings = _mean_of_updates(client, model, received, content, settings)
@@ -113,7 +113,7 @@ def _mean_of_updates(
     sent |= {name: model[name] for name in labels}
     result = client.mean(sent, since=starts if received.is_start else None, **settings)
     require_contribution(result)
-    where = {"round": f"{settings['round']}/metrics", "cohort": result.contributors}
+    where = {"round": metrics_round(settings["round"]), "cohort": result.contributors}
     return result.value, rest | where | {"same": None, "same_file": None}
 
 
@@ -155,6 +155,10 @@ def _unfit_anywhere(
         _log.warning("veilsum: cannot tell which metrics are missing, so all are NaN: %s", error)
         return names
     return [metric for metric, count in zip(names, counts.value, strict=True) if count]
+
+
+def metrics_round(name: str) -> str:
+    return f"{name}/metrics"
 
 
 def tensor_name(record: str, key: str) -> str:

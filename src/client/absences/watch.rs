@@ -7,18 +7,18 @@ use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use veilsum_protocol::agreement::absences::{AbsenceVotes, Absent, declines};
 use veilsum_protocol::messages::absence::{Absence, AbsenceKind};
 use veilsum_protocol::params::index::{ClientId, ServerId};
-use veilsum_protocol::params::sets::Members;
+use veilsum_protocol::params::sets::{Members, Servers};
 
 use crate::api::ProblemKind;
 use crate::client::declarations::genuine;
 use crate::client::error::Error;
 use crate::client::links::Call;
 use crate::client::session::Session;
-use crate::client::timers;
+use crate::client::timers::{self, LINK_GRACE};
 use crate::client::watched::Watched;
 use crate::text::list;
 
@@ -26,6 +26,8 @@ use crate::text::list;
 #[derive(Default)]
 pub struct Absences {
     absent: Watched<Absent>,
+    /// Whether H − s servers have answered, with all that is needed to judge their notices.
+    has_looked: Watched<bool>,
     /// The number of this client's own declaration.
     number: Mutex<u32>,
     /// The sender and the number of each notice that has been logged.
@@ -40,14 +42,23 @@ impl Absences {
         *self.number.lock() = number;
         self.absent.note(Absent::clear);
         if setup.spec.protocol.has_declarations() {
+            let (votes, answered) = Default::default();
             let pause = timers::declarations_pause(setup.terms.cohort());
-            let follower = &Follower { absences: self, session, votes: Watched::default(), pause };
-            // A healthy round has gone on before the first request is sent.
-            sleep(pause).await;
+            let follower = &Follower { absences: self, session, votes, answered, pause };
+            // In its later waits, a healthy round goes on before any request is sent.
+            if self.has_looked.read(|&has_looked| has_looked) {
+                sleep(pause).await;
+            }
             let follow = |server| join(follower.notices(server), follower.declarations(server));
             join_all(links.servers().map(follow)).await;
         }
         pending().await
+    }
+
+    /// Waits for the first answers. A client that has declined may have left a join behind, and an
+    /// upload would tie this one to a round that cannot finish.
+    pub async fn await_first_look(&self) {
+        let _ = timeout(LINK_GRACE, self.has_looked.wait_until(|&has_looked| has_looked)).await;
     }
 
     /// Waits until the clients that have declined are other than those `known`.
@@ -88,24 +99,33 @@ struct Follower<'a> {
     absences: &'a Absences,
     session: &'a Session,
     votes: Watched<AbsenceVotes>,
+    /// The servers whose first call has ended, in whatever way.
+    answered: Mutex<Servers>,
     pause: Duration,
 }
 
 impl Follower<'_> {
     async fn notices(&self, server: ServerId) {
-        let (setup, links, mut after) = (self.session.setup(), &self.session.channel.links, 0);
+        let (setup, links) = (self.session.setup(), &self.session.channel.links);
+        let mut call = Call::absences_so_far(setup.name);
         loop {
-            match links.send(server, &Call::absences_after(setup.name, after)).await {
-                Ok(found) => {
-                    after = found.next;
-                    // A longer list has a sender twice, or clients of other cohorts.
-                    let mut senders = BTreeSet::new();
-                    for notice in found.notices.into_iter().map(Absence::from) {
-                        if setup.position(&notice.sender).is_some_and(|s| senders.insert(s)) {
-                            self.count(|votes| votes.hear(setup, server, notice));
-                            tokio::task::yield_now().await;
-                        }
-                    }
+            let answer = links.send(server, &call).await;
+            let (mut senders, notices) =
+                (BTreeSet::new(), answer.iter().flat_map(|list| &list.notices));
+            for notice in notices {
+                // A list may have a sender twice, or clients of other cohorts.
+                if setup.position(&notice.sender).is_some_and(|sender| senders.insert(sender)) {
+                    self.count(|votes| votes.hear(setup, server, notice.clone().into()));
+                    tokio::task::yield_now().await;
+                }
+            }
+            self.count(|_| {
+                let mut answered = self.answered.lock();
+                *answered = answered.with(server);
+            });
+            match answer {
+                Ok(list) => {
+                    call = Call::absences_after(setup.name, list.next);
                     sleep(self.pause).await;
                 }
                 // Notices only save time, so a server from before them is no fault.
@@ -135,16 +155,26 @@ impl Follower<'_> {
     }
 
     fn count(&self, change: impl FnOnce(&mut AbsenceVotes)) {
-        let absent = self.votes.update(|votes| {
+        let (absences, scheme) = (self.absences, &self.session.setup().scheme);
+        let (absent, is_judged) = self.votes.update(|votes| {
             change(votes);
-            votes.current(&self.session.setup().scheme)
+            (votes.current(scheme), !votes.awaits_declarations(scheme))
         });
         for (&sender, notice) in &absent {
-            if self.absences.logged.lock().insert((sender, notice.number)) {
-                self.session.options.warnings.warn(sentence(notice));
+            if absences.logged.lock().insert((sender, notice.number)) {
+                let is_old =
+                    notice.kind == AbsenceKind::Declined && notice.number < *absences.number.lock();
+                let more = if is_old {
+                    "; this client has tried this name before, so it waits all the same"
+                } else {
+                    ""
+                };
+                self.session.options.warnings.warn(sentence(notice) + more);
             }
         }
-        self.absences.absent.update(|held| *held = absent);
+        absences.absent.update(|held| *held = absent);
+        let has_looked = is_judged && self.answered.lock().count() >= scheme.quorum();
+        absences.has_looked.update(|had| *had |= has_looked);
     }
 }
 

@@ -64,6 +64,15 @@ pub async fn number_absence(path: Option<PathBuf>, kind: AbsenceKind) -> Result<
     Err(Error::CannotDecline { path, cause })
 }
 
+/// Whether the journal at `path` can be opened, and shows a decline.
+pub async fn shows_a_decline(path: Option<PathBuf>) -> bool {
+    let Some(file) = path.filter(|path| has_content(path)) else { return false };
+    wait_for_disk(move || {
+        FileStore::lock(&file).ok().flatten().is_some_and(|s| Journal::shows_a_decline(s))
+    })
+    .await
+}
+
 impl OpenJournal {
     /// Continues the journal at `path`, or starts it with a seed from `rng`.
     pub async fn open(

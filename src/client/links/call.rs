@@ -93,8 +93,12 @@ impl Call<Json<Feed>> {
 }
 
 impl Call<Json<AbsenceList>> {
+    pub fn absences_so_far(name: Uuid) -> Self {
+        Self::get(format!("/v1/names/{name}/absences"))
+    }
+
     pub fn absences_after(name: Uuid, after: u32) -> Self {
-        Self::get(format!("/v1/names/{name}/absences")).long_poll(after, "")
+        Self::absences_so_far(name).long_poll(after, "")
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::largest_magnitude;
 use veilsum_kernels::limbs::{Window, split_floats};
 use veilsum_kernels::update::difference;
@@ -36,11 +37,15 @@ impl NumberFormat for LimbFloat {
         }
         let start = update.starts(span.clone());
         if let Some(moves) = input.dequantiser.filter(|_| update.is_scaled() && !update.is_frozen) {
-            let spacing = update.tensor.dtype().spacing();
-            moves.move_limbs((input.position, span.start), &mut values, (&start, spacing));
-            // The product is rounded, since an exact one could be divided by the scale again.
-            values.iter_mut().for_each(|value| *value *= update.scale);
-            return split_floats(&values, weight, self.window, symbols);
+            let dtype = update.tensor.dtype();
+            moves.move_limbs((input.position, span.start), &mut values, (&start, dtype.spacing()));
+            // Limbs are summed one by one, so digits below the others' last places would show this
+            // client's signs. It sends an ordinary value of the dtype instead.
+            let (most, pairs) = (dtype.largest_float(), values.iter_mut().zip(&start));
+            pairs.for_each(|(x, start)| *x = (start + *x * update.scale).clamp(-most, most));
+            let mut rounded = vec![0; values.len() * dtype.size()];
+            elements::from_floats(dtype.element(), &values, &mut rounded);
+            elements::to_floats(dtype.element(), &rounded, &mut values);
         }
         let pairs = values.into_iter().zip(start);
         for ((value, start), limbs) in pairs.zip(symbols.chunks_exact_mut(self.window.limbs())) {

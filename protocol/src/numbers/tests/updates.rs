@@ -252,7 +252,10 @@ fn scaled_updates_have_the_norm_of_the_limit_and_pass_the_readers_check() {
             Numbers { bound, field, max_weight, ..limited(operation, 3, Some(most), true) };
         let result = mean_since(numbers, since.as_ref(), &inputs).unwrap();
         let expected = if operation == Sum { 3.0 * most } else { most };
-        assert!((result.norm.unwrap() / expected - 1.0).abs() < 0.01, "seed {seed}");
+        let last_places =
+            encoding_since(numbers, &input, since.as_ref()).start.map(|s| s.last_places);
+        let allowed = 0.01 * expected + last_places.unwrap_or(0.0);
+        assert!((result.norm.unwrap() - expected).abs() < allowed, "seed {seed}");
         if since.is_none() {
             let found = norm(&result.tensors["x"].to_f64());
             assert!((found / expected - 1.0).abs() < 0.02, "seed {seed}");
@@ -263,16 +266,39 @@ fn scaled_updates_have_the_norm_of_the_limit_and_pass_the_readers_check() {
 /// Without the move, the low digits of scale × value would give the value away.
 #[test]
 fn a_client_that_scales_moves_its_floats_in_a_sum_too() {
-    for length in [9, 17_000] {
-        let input = single(Tensor::rounded(DType::BF16, &vec![3.0; length]));
-        let distinct_values = |most| {
-            let checked = check(input.clone(), limited(Sum, 2, Some(most), true), 1.0).unwrap();
-            let (rng, mut symbols) = (&mut generator(0), vec![0; checked.encoding.symbols]);
-            let (steps, width) = (checked.steps_alone(rng), symbols.len() / length);
-            quantise(checked.into(), steps, rng).fill(0, &mut symbols);
-            std::collections::BTreeSet::from_iter(symbols.chunks(width).take(9)).len()
+    let input = single(Tensor::rounded(DType::BF16, &vec![3.0; 17_000]));
+    let distinct_values = |most| {
+        let checked = check(input.clone(), limited(Sum, 2, Some(most), true), 1.0).unwrap();
+        let (rng, mut symbols) = (&mut generator(0), [0; 9]);
+        let steps = checked.steps_alone(rng);
+        quantise(checked.into(), steps, rng).fill(0, &mut symbols);
+        std::collections::BTreeSet::from(symbols).len()
+    };
+    assert_eq!((distinct_values(1e3), distinct_values(1.0)), (1, 9));
+}
+
+/// A limb that only one client fills would have that client's sign.
+#[test]
+fn the_limbs_of_a_client_that_scales_are_those_of_an_ordinary_input() {
+    let rng = &mut StdRng::seed_from_u64(0);
+    for (dtype, has_start) in FLOATS[..3].iter().flat_map(|&dtype| [(dtype, false), (dtype, true)])
+    {
+        let [input, start] = [(); 2].map(|()| single(uniform(dtype, 200, 1.0, rng)));
+        let encoding = |most| {
+            encoding_since(limited(Mean, 2, most, true), &input, has_start.then_some(&start))
         };
-        assert_eq!((distinct_values(1e3), distinct_values(1.0)), (1, 9));
+        let checked =
+            |input: &Tensors, most| Checked::new(input.clone(), encoding(most), 1.0).unwrap();
+        let alone =
+            reduce_checked(1, encoding(None), vec![checked(&input, Some(3.0))], &layout_of(&input));
+        let limbs = |checked: Checked| {
+            let mut symbols = vec![0; checked.encoding.symbols];
+            quantise(checked.into(), Steps::default(), &mut generator(1)).fill(0, &mut symbols);
+            symbols
+        };
+        let scaled = alone.unwrap().tensors;
+        assert!(scaled != input);
+        assert!(limbs(checked(&input, Some(3.0))) == limbs(checked(&scaled, None)));
     }
 }
 
