@@ -18,6 +18,9 @@ use crate::compute;
 use crate::tensor::{compared, read_same_file};
 use crate::text::printable;
 
+/// A label's size is not known beforehand, so it counts as large enough for a thread.
+const LABEL_COST: usize = 1 << 20;
+
 /// A call that has passed every check of its own.
 pub struct Prepared {
     pub setup: Arc<Setup>,
@@ -49,7 +52,7 @@ pub async fn prepare(
 pub async fn with_files(options: &Options) -> Result<SpecOptions, Error> {
     let (mut spec, paths) = (options.spec.clone(), BTreeSet::from_iter(options.same_files.clone()));
     for path in paths {
-        let (name, label) = compute::blocking(move || read_same_file(&path)).await?;
+        let (name, label) = compute::run(LABEL_COST, move || read_same_file(&path)).await?;
         let hash = |label: &Label| label.hash(Default::default());
         if spec.same_files.get(&name).is_some_and(|other| hash(other) != hash(&label)) {
             return Err(InputError::SameFileTwice { name: printable(&name, 200) }.into());
@@ -61,7 +64,6 @@ pub async fn with_files(options: &Options) -> Result<SpecOptions, Error> {
 
 /// The rough size of the hashing that `spec` calls for.
 pub fn cost(spec: &SpecOptions) -> usize {
-    const LABEL_COST: usize = 1 << 20;
     spec.since.as_ref().map_or(0, bytes) + LABEL_COST * (spec.same.len() + spec.same_files.len())
 }
 

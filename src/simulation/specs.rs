@@ -13,7 +13,7 @@ use super::lies::{DRAWN, Liar};
 use super::network::{Actor, Network};
 use super::process::Process;
 use super::{ROUND, Scenario, in_virtual_time};
-use crate::{Client, Error, Outcome};
+use crate::{Client, Error, Outcome, Tensor, Tensors};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -171,6 +171,41 @@ fn fetch_picks_neither_of_two_specs_that_finished() {
         assert!(
             message.contains("two specs") && message.contains("client-2, client-4"),
             "{message}"
+        );
+    });
+}
+
+#[test]
+fn labels_and_files_are_compared_and_labels_come_back_as_they_went_in() {
+    let folder = tempfile::tempdir().unwrap();
+    let tensor = |values: &[f32]| Tensor::from_f32(vec![values.len()], values).unwrap();
+    let model = |w, classes| {
+        Tensors::from([("w".into(), tensor(&[w])), ("classes".into(), tensor(classes))])
+    };
+    in_virtual_time(async {
+        let hall = Hall::of(3, 3);
+        let sum = async |client: usize, classes, text: &str| {
+            let file = folder.path().join(client.to_string()).join("units.txt");
+            std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+            std::fs::write(&file, text).unwrap();
+            let options = hall.network.scenario.options().same(["class*"]).same_file(file);
+            hall.client(client).sum(ROUND, model(1.0, classes), &options).await
+        };
+        let odd = async {
+            for (classes, text, cause) in [
+                (&[7.0, 3.0], "kg\n", r#"what "class*" matches is not the same"#),
+                (&[3.0, 7.0], "g\n", r#"the file "units.txt" is not the same"#),
+            ] {
+                let message = sum(0, classes, text).await.unwrap_err().to_string();
+                assert!(message.contains(cause), "{message}");
+            }
+            sum(0, &[3.0, 7.0], "kg\r\n").await
+        };
+        let results = tokio::join!(odd, sum(1, &[3.0, 7.0], "kg\n"), sum(2, &[3.0, 7.0], "kg\n"));
+        assert!(
+            <[_; 3]>::from(results)
+                .into_iter()
+                .all(|r| r.unwrap().value == model(3.0, &[3.0, 7.0]))
         );
     });
 }

@@ -37,7 +37,7 @@ class Received:
         ):
             raise InputError(
                 f"the reply's array {key!r} matches none that the server sent, so it has no "
-                "update; reply with the trained arrays under the names and shapes that they came with"
+                "update; reply with the trained arrays under the names and shapes they came with"
             )
         return sent[key]
 
