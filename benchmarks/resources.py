@@ -128,7 +128,7 @@ def main() -> None:
         cost_of(["--dequantise"], arguments.binary, arguments.servers, True, 8)
     elif arguments.case == "since":
         flags = ["--since=start.npy", "--max-norm=1000"]
-        cost_of(flags, arguments.binary, arguments.servers, True, 5)
+        cost_of(flags, arguments.binary, arguments.servers, True, 8)
     elif arguments.case == "lengths":
         lengths(arguments.binary, arguments.servers)
     elif arguments.case == "small":

@@ -41,18 +41,20 @@ impl Checked {
         }
         let weight = encoding.weight.map_or(Ok(1.0), |encoding| encoding.check(weight))?;
         let update = |(name, tensor): (String, Tensor)| {
-            let start = encoding.start_of(&name);
-            (name, Update::new(tensor, start))
+            let update = match encoding.has_norms() && is_float_input(&name, &tensor.form) {
+                true => Update::measured(tensor, encoding.start_of(&name)),
+                false => Update::plain(tensor),
+            };
+            (name, update)
         };
         let mut updates: Vec<_> = tensors.into_iter().map(update).collect();
-        let norm = encoding.has_norms().then(|| {
-            let squares = floats(&mut updates).flat_map(|update| update.squares(1.0));
-            squares.fold(0.0, |total, sum| total + sum).sqrt()
-        });
+        let squares = updates.iter().filter_map(|(_, update)| update.sum_of_squares);
+        let norm = encoding.has_norms().then(|| squares.fold(0.0, |all, sum| all + sum).sqrt());
         let mut scaled = 0;
         if let Some((limit, norm)) = encoding.numbers.max_norm.zip(norm) {
             let scale = limit.scale(norm)?;
-            for update in floats(&mut updates).filter(|_| scale < 1.0) {
+            let floats = updates.iter_mut().filter(|(_, update)| update.sum_of_squares.is_some());
+            for (_, update) in floats.filter(|_| scale < 1.0) {
                 (update.scale, scaled) = (scale, scaled + update.tensor.len() as u64);
             }
         }
@@ -101,11 +103,6 @@ impl Checked {
         let largest: Vec<f64> = runs.copied().collect();
         BlockMaxima::blur(&largest, self.weight, self.encoding.range_window(), rng)
     }
-}
-
-/// The tensors that count in a norm.
-fn floats(updates: &mut [(String, Update)]) -> impl Iterator<Item = &mut Update> {
-    updates.iter_mut().filter(|(name, u)| is_float_input(name, &u.tensor.form)).map(|(_, u)| u)
 }
 
 fn refusal(

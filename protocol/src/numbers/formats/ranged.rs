@@ -51,14 +51,13 @@ impl NumberFormat for Ranged {
                 *largest = (*largest + spacing.largest_move(*largest)).next_up();
             }
         } else if !update.is_plain() && !update.is_frozen {
-            // A move goes by the size of the value itself, which then has to fit the window too.
-            let sizes = match self.is_dequantised || update.is_scaled() {
-                true => {
-                    limit.check_spans(&Update::new(update.tensor.clone(), None), runs())?.run_maxima
+            let is_moved = self.is_dequantised || update.is_scaled();
+            for (largest, run) in measures.run_maxima.iter_mut().zip(runs()) {
+                // A move goes by the size of the value itself, which then has to fit the window too.
+                let size = if is_moved { update.largest_value(run.clone()) } else { 0.0 };
+                if size > limit.most {
+                    limit.check_spans(&Update::plain(update.tensor.clone()), [run].into_iter())?;
                 }
-                false => vec![0.0; self.runs()],
-            };
-            for (largest, size) in measures.run_maxima.iter_mut().zip(sizes) {
                 *largest = (*largest + update.scale * spacing.largest_move(size)) * UPDATE_SLACK;
             }
         }
