@@ -5,11 +5,13 @@ use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::{largest_magnitude, sum_of_squares};
 use veilsum_kernels::update::half_last_places;
 
+use super::dtype::DType;
 use super::error::InputError;
 use super::tensor::{Form, Layout, Tensor, Tensors, count_values, is_float_input, layout_of};
 use crate::text::printable;
 
 const CHUNK: usize = 2048;
+const HASHED_AT_ONCE: usize = 1 << 18;
 /// A start of fewer values could be found by a search, so no server may see its hash.
 const SEARCHABLE: usize = 256;
 /// The number of symbols that a masked hash takes. Each holds 16 bits, which no cohort can wrap.
@@ -35,9 +37,12 @@ impl Start {
             for number in [form.shape.len()].iter().chain(&form.shape) {
                 hasher.update(&(*number as u64).to_be_bytes());
             }
-            hasher.update(tensor.data());
-            squares += squares_of_last_places(tensor)
-                .ok_or_else(|| InputError::StartNotFinite { tensor: printable(name, 200) })?;
+            // Each piece is measured while the hashing has left it in the cache.
+            for piece in tensor.data().chunks(HASHED_AT_ONCE) {
+                hasher.update(piece);
+                squares += squares_of_last_places(form.dtype, piece)
+                    .ok_or_else(|| InputError::StartNotFinite { tensor: printable(name, 200) })?;
+            }
             tensors.insert(name.clone(), tensor.clone());
         }
         Ok(Self { tensors, hash: hasher.finalize(), last_places: squares.sqrt() })
@@ -75,9 +80,9 @@ fn matching<'a>(since: &'a Tensors, name: &str, form: &Form) -> Result<&'a Tenso
 }
 
 /// `None` if a value is not finite.
-fn squares_of_last_places(tensor: &Tensor) -> Option<f64> {
-    let (dtype, mut buffer, mut squares) = (tensor.dtype(), [0.0; CHUNK], 0.0);
-    for bytes in tensor.data().chunks(CHUNK * dtype.size()) {
+fn squares_of_last_places(dtype: DType, data: &[u8]) -> Option<f64> {
+    let (mut buffer, mut squares) = ([0.0; CHUNK], 0.0);
+    for bytes in data.chunks(CHUNK * dtype.size()) {
         let values = &mut buffer[..bytes.len() / dtype.size()];
         elements::to_floats(dtype.element(), bytes, values);
         if !largest_magnitude(values).is_finite() {
