@@ -8,9 +8,11 @@ use crate::crypto::generator::ENCODER_REVISION;
 use crate::numbers::check::Checked;
 use crate::numbers::dtype::DType;
 use crate::numbers::encoding::{Encoding, Numbers};
+use crate::numbers::norm::NormLimit;
 use crate::numbers::privacy::calibration::Privacy;
 use crate::numbers::quantise::quantise;
 use crate::numbers::scale::Operation;
+use crate::numbers::start::Start;
 use crate::numbers::tensor::{Tensor, Tensors, layout_of};
 use crate::secagg::ledger::{Job, Ledger, Purpose};
 
@@ -54,7 +56,10 @@ fn floats(dtype: DType, values: &[f64]) -> (String, Tensor) {
 
 /// The range round's vector, the steps that it gives by itself, and the main round's vector.
 fn encode(input: &Tensors, numbers: Numbers) -> (Vec<i64>, Vec<u8>, Vec<i64>) {
-    let encoding = Encoding::new(numbers, &layout_of(input)).unwrap();
+    encode_with(input, Encoding::new(numbers, &layout_of(input)).unwrap())
+}
+
+fn encode_with(input: &Tensors, encoding: Encoding) -> (Vec<i64>, Vec<u8>, Vec<i64>) {
     let input = Checked::new(input.clone(), encoding.clone(), WEIGHT).unwrap();
     let mut maxima = vec![0; encoding.range_symbols().unwrap_or(0)];
     input.block_maxima(&mut ledger().secrets(&context(), Job::Blur)).fill(0, &mut maxima);
@@ -135,4 +140,28 @@ fn the_encoder_makes_the_bytes_of_its_revision() {
             "9436c1b8d8bc 44d1ebe3c3ad 92ef8d7c5d47 ce326ffb0ed2 d46db4309496 260bd15f11e5 7813034427f7 9ae7dc479a8c"
         )
     );
+}
+
+/// The same for updates, as they are and scaled down to `max_norm`.
+#[test]
+fn so_it_does_with_since_and_max_norm() {
+    let model = |prime: i32| -> Tensors {
+        let values = Vec::from_iter((0..17_000).map(|n| f64::from(n * prime % 2003) / 2003.0));
+        let short = [DType::BF16, DType::F64].map(|dtype| floats(dtype, &values[..9]));
+        short.into_iter().chain([floats(DType::F32, &values)]).collect()
+    };
+    let (input, since, mut hasher) = (model(7919), model(104_729), blake3::Hasher::new());
+    for (field, bound) in [(None, None), (Some(Field::M61), None), (None, Some(2.0))] {
+        let moved = weighted(true, field, bound);
+        let unweighted =
+            Numbers { operation: Operation::Mean, max_weight: None, dequantise: false, ..moved };
+        for (numbers, most) in [moved, unweighted].into_iter().flat_map(|n| [(n, 1e3), (n, 1.0)]) {
+            let numbers = Numbers { max_norm: Some(NormLimit { most, clips: true }), ..numbers };
+            let start = Start::new(&since, &layout_of(&input), Uuid::nil()).ok();
+            let encoding = Encoding::since(numbers, &layout_of(&input), start).unwrap();
+            let (maxima, _, symbols) = encode_with(&input, encoding);
+            hasher.update(bytemuck::cast_slice(&[maxima, symbols].concat()));
+        }
+    }
+    assert_eq!((ENCODER_REVISION, &hasher.finalize().to_hex()[..12]), (1, "3c6224d52c3f"));
 }
