@@ -221,7 +221,9 @@ fn a_client_that_joined_and_then_declined_costs_no_grace_at_the_upload() {
 #[test]
 fn the_join_that_a_decliner_left_behind_draws_no_upload_from_the_last_to_come() {
     in_virtual_time(async {
-        let hall = Hall::of(5, 0, Lie::WithholdsAbsences);
+        // The joins come sooner than the notices.
+        let lag = |_, path: &str| SECOND / 2 * u32::from(path.ends_with("/absences"));
+        let hall = Hall::new(Scenario { lag, ..Scenario::trusting_none(0, 4, 1, COHORT) });
         assert!(timeout(SECOND, hall.sum(4)).await.is_err());
         hall.decline(4).await;
         for client in 0..4 {
