@@ -51,6 +51,12 @@ fn a_part_that_failed_while_it_was_held_up_is_tried_again() {
     assert!(held_up.peek().is_some() && held_up.all(|attempt| attempt.result.is_ok()));
 }
 
+/// In this seed a server replays an earlier round's shares to a reader, before t have confirmed.
+#[test]
+fn shares_that_a_server_makes_up_do_not_hide_who_has_not_confirmed() {
+    simulate(Scenario::draw(1224, Protocol::Two)).unwrap();
+}
+
 /// With forged votes, clients announce different sets. Only servers that also show each client
 /// its own can get them to act on two.
 #[test]

@@ -44,15 +44,19 @@ pub async fn unmasks(session: &Session, recovery: Arc<Recovery>) -> Result<Vec<M
         NoticeFilter { kind: Kind::Shares, eligible: setup.terms.everyone(), body: None, tail: 0 };
     let (wanted, witnesses) = (setup.terms.min_clients(), setup.scheme.witnesses());
     // Nobody posts shares before t have confirmed, so until then a timeout must name who has not.
-    if let Some(confirmations) = recovery.summable() {
-        let has_shares = |board: &Board| filter.surely_present(board, witnesses).len() >= wanted;
-        tokio::select! {
+    // That holds also where servers list shares, since they can make those entries up.
+    let has_shares = |board: &Board| filter.surely_present(board, witnesses).len() >= wanted;
+    let is_confirmed = match recovery.summable() {
+        Some(confirmations) => tokio::select! {
             biased;
-            () = session.await_notices(Stage::Unmasking, confirmations, wanted) => {}
-            () = session.notices.wait_for(|board| has_shares(board).then_some(())) => {}
-        }
+            () = session.await_notices(Stage::Unmasking, confirmations, wanted) => true,
+            () = session.notices.wait_for(|board| has_shares(board).then_some(())) => false,
+        },
+        None => true,
+    };
+    if is_confirmed {
+        session.await_notices(Stage::Unmasking, &filter, wanted).await;
     }
-    session.await_notices(Stage::Unmasking, &filter, wanted).await;
     let mut failed = FailedServers::default();
     let unmasks = match from_sums(session, &recovery, &mut failed).await {
         Some(unmasks) => unmasks,
