@@ -41,7 +41,7 @@ pub async fn readyz(State(app): State<Arc<App>>) -> Result<Json<Health>, Problem
     let silent =
         |_| ProblemKind::Unavailable.because("the database does not answer; check --database");
     probe.await.map_err(silent)??;
-    if !app.store.takes_writes() {
+    if !app.store.takes_writes().await {
         return Err(ProblemKind::Unavailable
             .because("the database takes no writes; see this replica's log, and the database's"));
     }

@@ -92,7 +92,8 @@ async fn sum<W: Word>(
     clients: &[String],
 ) -> Result<Bytes, Problem> {
     app.metrics.sums_requested.inc();
-    let key = format!("{} {part} {}", round.id, clients.join(" "));
+    let losses = app.store.shards().losses();
+    let key = format!("{} {losses} {part} {}", round.id, clients.join(" "));
     let add_up = || async {
         app.metrics.sums_computed.inc();
         let sum = PartSum::new(round.spec.field, length, clients);

@@ -313,7 +313,7 @@ impl Shards for MemoryStore {
     async fn add_up(&self, round: Uuid, part: u32, mut sum: PartSum) -> Result<PartSum> {
         self.with(round, |contents| {
             let wanted = contents.parts.iter().filter(|((_, number), _)| *number == part);
-            wanted.for_each(|((client, _), data)| sum.add(client, data));
+            wanted.for_each(|((client, _), data)| _ = sum.add(client, data));
         })?;
         Ok(sum)
     }

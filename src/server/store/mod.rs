@@ -11,6 +11,7 @@ mod open;
 mod open_error;
 mod owner;
 pub mod postgres;
+mod probe;
 mod shards;
 mod sql;
 #[cfg(test)]
@@ -48,6 +49,8 @@ pub enum StoreError {
     Full,
     #[error(transparent)]
     Database(Arc<dyn std::error::Error + Send + Sync>),
+    #[error("the shard file is damaged: {0}")]
+    DamagedShards(String),
     #[error("the database does not answer")]
     Unresponsive,
     #[error("the connection to the database has been closed")]
@@ -112,7 +115,7 @@ pub trait Store: Send + Sync {
     fn notifier(&self) -> &FeedNotifier;
 
     /// False while it is known that a write would fail or hang.
-    fn takes_writes(&self) -> bool {
+    async fn takes_writes(&self) -> bool {
         true
     }
 
@@ -276,15 +279,6 @@ impl From<sqlx::Error> for StoreError {
         match error {
             _ if is_disk_full(&error) => Self::Full,
             sqlx::Error::PoolTimedOut => Self::Unresponsive,
-            _ => Self::Database(Arc::new(error)),
-        }
-    }
-}
-
-impl From<rusqlite::Error> for StoreError {
-    fn from(error: rusqlite::Error) -> Self {
-        match error.sqlite_error_code() {
-            Some(rusqlite::ErrorCode::DiskFull) => Self::Full,
             _ => Self::Database(Arc::new(error)),
         }
     }

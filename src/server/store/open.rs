@@ -57,6 +57,8 @@ pub async fn open_file(
         .synchronous(SqliteSynchronous::Full)
         .foreign_keys(true)
         .pragma("fullfsync", "ON")
+        // A container may have no temporary folder that can be written.
+        .pragma("temp_store", "MEMORY")
         .pragma("journal_size_limit", LONGEST_LOG.to_string())
         .row_buffer_size(16)
         .disable_statement_logging();

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use sqlx::{AssertSqlSafe, Executor, Pool, Sqlite, query_as};
 use veilsum_protocol::params::geometry::MAX_PART_BYTES;
 
+use super::probe::WriteProbe;
 use super::{Result, StoreError};
 
 /// The free bytes that only expiry may use. Shards leave twice this, so that open rounds can
@@ -25,6 +26,7 @@ const SPARE_BYTES: u64 = 4 << 20;
 const REWRITTEN_BYTES: u64 = 32 << 20;
 
 pub struct Volume {
+    pub probe: WriteProbe,
     folder: PathBuf,
     log: PathBuf,
     writers: Pool<Sqlite>,
@@ -48,7 +50,15 @@ impl Volume {
         let (folder, mut log) = (folder.unwrap_or(Path::new(".")), database.as_os_str().to_owned());
         log.push("-wal");
         let (claimed, free_page_bytes) = Default::default();
-        Self { folder: folder.to_owned(), log: log.into(), writers, claimed, free_page_bytes }
+        let probe = WriteProbe::new(folder, log.as_ref(), writers.clone());
+        Self {
+            probe,
+            folder: folder.to_owned(),
+            log: log.into(),
+            writers,
+            claimed,
+            free_page_bytes,
+        }
     }
 
     pub fn folder(&self) -> &Path {
@@ -117,7 +127,7 @@ impl Volume {
     /// the database holds into the log.
     async fn rewrite(&self, used: u64, free: u64) -> Result<()> {
         if used <= REWRITTEN_BYTES.min(free) && self.available() >= used + HEADROOM {
-            let sql = "PRAGMA temp_store = MEMORY; PRAGMA auto_vacuum = INCREMENTAL; VACUUM";
+            let sql = "PRAGMA auto_vacuum = INCREMENTAL; VACUUM";
             self.writers.execute(sql).await?;
             self.free_page_bytes.store(0, Ordering::Relaxed);
         }

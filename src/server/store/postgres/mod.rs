@@ -133,7 +133,7 @@ impl Store for PostgresStore {
         &self.supervisor.notifier
     }
 
-    fn takes_writes(&self) -> bool {
+    async fn takes_writes(&self) -> bool {
         self.supervisor.takes_writes()
     }
 

@@ -1,50 +1,41 @@
-//! One round's SQLite file of shards.
-//!
-//! It only grows, and a rollback journal saves just the pages that were there before. So each
-//! part is written once, where a write-ahead log would write it twice.
+//! One round's SQLite file of shards: its lock, its creation and its removal. A file that turns out
+//! to be damaged is removed, so that its parts can be sent again.
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use rusqlite::blob::ZeroBlob;
-use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
-use tokio::sync::{RwLock, oneshot};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, oneshot};
 
-use super::{Part, PartSum};
+use super::Part;
+use super::parts::{self, Parts, Receipt};
 use crate::compute::blocking;
-use crate::server::store::{Result, StoreError, Written};
+use crate::server::store::{Result, StoreError};
 
 /// What SQLite adds to the file's name for its journal.
 pub const JOURNAL: &str = "-journal";
 
-/// Large pages take the fewest system calls. The cache holds one whole part, so that its pages are
-/// written in order.
-const SETTINGS: &str = "PRAGMA page_size = 65536; PRAGMA cache_size = 22; \
-                        PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON";
-/// Released servers have written this schema. A change needs a new `user_version`, and files of
-/// version 1 must still be read.
-const SCHEMA: &str = "CREATE TABLE parts ( \
-                          id INTEGER PRIMARY KEY, client TEXT NOT NULL, part INTEGER NOT NULL, \
-                          data BLOB NOT NULL, UNIQUE (client, part) \
-                      ) STRICT; \
-                      PRAGMA user_version = 1";
+/// Keeps writers away from the file until it is dropped.
+pub type ReadGuard = OwnedRwLockReadGuard<u64>;
 
-/// How a write went, and how many parts its client has in the file afterwards.
-pub type Receipt = (Written, u32);
+type Reply = oneshot::Sender<Result<Option<Receipt>>>;
 
 /// A connection lasts for one use, so idle rounds hold no file open and no memory.
 pub struct ShardFile {
     path: PathBuf,
-    /// Requests wait on this lock, because waiting for SQLite's own locks means polling.
-    lock: Arc<RwLock<()>>,
-    queue: Mutex<Vec<(Part, oneshot::Sender<Result<Receipt>>)>>,
+    /// Requests wait on this lock, because waiting for SQLite's own locks means polling. It holds
+    /// the number of times that the file was removed as damaged.
+    lock: Arc<RwLock<u64>>,
+    queue: Mutex<Vec<(Part, Reply)>>,
+    /// The store's count of losses, which a damaged file adds to.
+    losses: Arc<AtomicU64>,
 }
 
 impl ShardFile {
-    pub fn new(path: PathBuf) -> Self {
-        Self { path, lock: Arc::default(), queue: Mutex::default() }
+    pub fn new(path: PathBuf, losses: Arc<AtomicU64>) -> Self {
+        Self { path, lock: Arc::default(), queue: Mutex::default(), losses }
     }
 
     pub fn exists(&self) -> Result<bool> {
@@ -67,11 +58,11 @@ impl ShardFile {
     }
 
     /// Stores a part. The next request to get the lock commits every queued part, so they share
-    /// syncs.
-    pub async fn write(self: Arc<Self>, part: Part) -> Result<Receipt> {
+    /// syncs. `None` if the file is gone, or was damaged and is gone now.
+    pub async fn write(self: Arc<Self>, part: Part) -> Result<Option<Receipt>> {
         let (reply, mut receipt) = oneshot::channel();
         self.queue.lock().push((part, reply));
-        let guard = tokio::select! {
+        let mut guard = tokio::select! {
             biased;
             done = &mut receipt => return done.map_err(|_| StoreError::Closed)?,
             guard = self.lock.clone().write_owned() => guard,
@@ -80,97 +71,81 @@ impl ShardFile {
         tokio::task::spawn_blocking(move || {
             let (parts, replies): (Vec<_>, Vec<_>) =
                 std::mem::take(&mut *self.queue.lock()).into_iter().unzip();
-            let receipts = self.commit(&parts);
+            let receipts = self.commit(&parts, &mut guard);
             for (index, reply) in replies.into_iter().enumerate() {
-                let _ = reply.send(receipts.as_ref().map(|all| all[index]).map_err(Clone::clone));
+                let receipt = receipts.as_ref().map(|all| all.get(index).copied());
+                let _ = reply.send(receipt.map_err(Clone::clone));
             }
             drop(guard);
         });
         receipt.await.map_err(|_| StoreError::Closed)?
     }
 
-    pub async fn add_up(self: Arc<Self>, part: u32, mut sum: PartSum) -> Result<PartSum> {
-        let guard = self.lock.clone().read_owned().await;
-        blocking(move || {
-            let (_guard, mut data) = (guard, Vec::new());
-            let Some(mut db) = self.open()? else { return Ok(sum) };
-            let db = db.transaction()?;
-            if has_schema(&db)? {
-                for client in sum.missing().to_vec() {
-                    if read(&db, &client, part, &mut data)? {
-                        sum.add(&client, &data);
-                    }
-                }
-            }
-            Ok(sum)
+    /// Lets `look` add to `found`, unless the file is gone or empty. If the file turns out to be
+    /// damaged, it is removed, `found` keeps what had been added before, and there is no guard.
+    pub async fn read<T: Send + 'static>(
+        self: Arc<Self>,
+        mut found: T,
+        look: impl FnOnce(&Parts, &mut T) -> Result<()> + Send + 'static,
+    ) -> Result<(T, Option<ReadGuard>)> {
+        let (guard, file) = (self.lock.clone().read_owned().await, self.clone());
+        let (found, result, guard) = blocking(move || {
+            let result =
+                file.if_present(|| parts::read(&file.path, |parts| look(parts, &mut found)));
+            (found, result, guard)
         })
-        .await
+        .await;
+        let Err(StoreError::DamagedShards(cause)) = result else {
+            return result.map(|()| (found, Some(guard)));
+        };
+        let seen = *guard;
+        drop(guard);
+        let mut removals = self.lock.clone().write_owned().await;
+        // Another request may have replaced the file by a sound one meanwhile.
+        if *removals == seen {
+            blocking(move || self.remove_damaged(&cause, &mut removals)).await?;
+        }
+        Ok((found, None))
     }
 
     pub async fn remove(self: Arc<Self>) -> Result<()> {
         let guard = self.lock.clone().write_owned().await;
-        blocking(move || {
-            let (_guard, mut journal) = (guard, self.path.clone().into_os_string());
-            journal.push(JOURNAL);
-            [self.path.as_os_str(), &journal].into_iter().try_for_each(|path| {
-                match std::fs::remove_file(path) {
-                    Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
-                    _ => Ok(()),
-                }
-            })
-        })
-        .await
+        blocking(move || self.delete().map(|()| drop(guard))).await
     }
 
-    /// Opens the file, unless it has been removed. Readers need write access too, to roll back a
-    /// transaction that a crash has left.
-    fn open(&self) -> Result<Option<Connection>> {
-        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        Ok(self.exists()?.then(|| Connection::open_with_flags(&self.path, flags)).transpose()?)
-    }
-
-    fn commit(&self, parts: &[Part]) -> Result<Vec<Receipt>> {
-        let Some(mut db) = self.open()?.filter(|_| !parts.is_empty()) else {
-            return Ok(vec![(Written::NoRound, 0); parts.len()]);
-        };
-        db.execute_batch(SETTINGS)?;
-        let db = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        if !has_schema(&db)? {
-            db.execute_batch(SCHEMA)?;
+    /// Gives no receipts if there is no sound file to write to.
+    fn commit(&self, parts: &[Part], removals: &mut u64) -> Result<Vec<Receipt>> {
+        if parts.is_empty() {
+            return Ok(Vec::new());
         }
-        let receipts = parts.iter().map(|part| insert(&db, part)).collect::<Result<_>>()?;
-        db.commit()?;
-        Ok(receipts)
+        match self.if_present(|| parts::commit(&self.path, parts)) {
+            Err(StoreError::DamagedShards(cause)) => {
+                self.remove_damaged(&cause, removals).map(|()| Vec::new())
+            }
+            result => result,
+        }
     }
-}
 
-fn has_schema(db: &Connection) -> Result<bool> {
-    Ok(db.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))? > 0)
-}
+    /// Runs `work`, and gives the default value if that fails because there is no file.
+    fn if_present<T: Default>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        work().or_else(|error| if self.exists()? { Err(error) } else { Ok(T::default()) })
+    }
 
-fn insert(db: &Connection, Part { client, number, data }: &Part) -> Result<Receipt> {
-    let mut held = Vec::new();
-    let written = if read(db, client, *number, &mut held)? {
-        if held == *data { Written::Same } else { Written::Conflict }
-    } else {
-        // Binding the bytes would copy them twice on their way to the pages.
-        let sql = "INSERT INTO parts (client, part, data) VALUES ($1, $2, $3)";
-        db.execute(sql, (client, number, ZeroBlob(data.len() as u64)))?;
-        db.blob_open("main", "parts", "data", db.last_insert_rowid(), false)?.write_at(data, 0)?;
-        Written::New
-    };
-    let sql = "SELECT COUNT(*) FROM parts WHERE client = $1";
-    Ok((written, db.query_row(sql, [client], |row| row.get(0))?))
-}
+    fn remove_damaged(&self, cause: &str, removals: &mut u64) -> Result<()> {
+        tracing::error!(file = %self.path.display(), cause, "removing a damaged shard file; check the disk");
+        *removals += 1;
+        self.losses.fetch_add(1, Ordering::Relaxed);
+        self.delete()
+    }
 
-/// Reads a part into `data`. Returns false if there is no such part.
-fn read(db: &Connection, client: &str, part: u32, data: &mut Vec<u8>) -> Result<bool> {
-    let sql = "SELECT id FROM parts WHERE client = $1 AND part = $2";
-    let Some(id) = db.query_row(sql, (client, part), |row| row.get(0)).optional()? else {
-        return Ok(false);
-    };
-    let blob = db.blob_open("main", "parts", "data", id, true)?;
-    data.resize(blob.len(), 0);
-    blob.read_at_exact(data, 0)?;
-    Ok(true)
+    fn delete(&self) -> Result<()> {
+        let mut journal = self.path.clone().into_os_string();
+        journal.push(JOURNAL);
+        [self.path.as_os_str(), &journal].into_iter().try_for_each(
+            |path| match std::fs::remove_file(path) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
+                _ => Ok(()),
+            },
+        )
+    }
 }

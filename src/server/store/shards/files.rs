@@ -3,20 +3,24 @@
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use sqlx::{Sqlite, query};
+use sqlx::{Sqlite, query, query_scalar};
 use uuid::Uuid;
 
 use super::file::{JOURNAL, ShardFile};
 use super::{Part, PartSum, RoundSize, ShardTable, Shards};
 use crate::server::store::volume::Volume;
-use crate::server::store::{Result, Written};
+use crate::server::store::{Result, StoreError, Written};
+use crate::text::list;
 
 /// Below this, a file's extra syncs cost more than writing the shards twice.
 const LARGE_ROUND_BYTES: u64 = 2 << 20;
+/// A request that finds its file gone or damaged starts again, up to this many times in all.
+const TRIES: usize = 3;
 
 pub struct ShardFiles {
     table: ShardTable<Sqlite>,
@@ -27,6 +31,7 @@ pub struct ShardFiles {
     /// Held while a round's placement is chosen, so that two requests cannot choose differently.
     placing: tokio::sync::Mutex<()>,
     discarded: Mutex<HashSet<Uuid>>,
+    losses: Arc<AtomicU64>,
 }
 
 enum Placement {
@@ -38,8 +43,8 @@ impl ShardFiles {
     pub fn new(database: &Path, table: ShardTable<Sqlite>, volume: Arc<Volume>) -> Self {
         let mut prefix = database.file_name().unwrap_or_default().to_owned();
         prefix.push("-shards-");
-        let (in_use, placing, discarded) = Default::default();
-        Self { table, volume, prefix, in_use, placing, discarded }
+        let (in_use, placing, discarded, losses) = Default::default();
+        Self { table, volume, prefix, in_use, placing, discarded, losses }
     }
 
     /// Removes the files of rounds that are gone, which a crash or an older veilsum may have left.
@@ -65,7 +70,8 @@ impl ShardFiles {
         in_use.get(&round).and_then(Weak::upgrade).unwrap_or_else(|| {
             let mut name = self.prefix.clone();
             name.push(round.to_string());
-            let file = Arc::new(ShardFile::new(self.volume.folder().join(name)));
+            let path = self.volume.folder().join(name);
+            let file = Arc::new(ShardFile::new(path, self.losses.clone()));
             in_use.retain(|_, file| file.strong_count() > 0);
             in_use.insert(round, Arc::downgrade(&file));
             file
@@ -96,7 +102,10 @@ impl ShardFiles {
             return Ok(None);
         } else if self.is_in_table(round.id).await? {
             return Ok(Some(Placement::Table));
-        } else if self.volume.prefers_table(round.bytes) {
+        }
+        // The round may have had a file before.
+        self.verify(round.id).await?;
+        if self.volume.prefers_table(round.bytes) {
             let sql = "UPDATE rounds SET placement = 'table' WHERE round = $1";
             query(sql).bind(round.id.to_string()).execute(&self.table.writers).await?;
             return Ok(Some(Placement::Table));
@@ -121,38 +130,98 @@ impl ShardFiles {
         query(sql).bind(round.to_string()).bind(client).execute(&self.table.writers).await?;
         Ok(())
     }
+
+    /// The clients whose shards are recorded as whole and are still there. It deletes the records
+    /// of those that the round's file has lost.
+    async fn verify(&self, round: Uuid) -> Result<Vec<String>> {
+        let (listed, file) = (self.table.whole(round).await?, self.file(round));
+        if listed.is_empty() || (!file.exists()? && self.is_in_table(round).await?) {
+            return Ok(listed);
+        }
+        let parts = query_scalar("SELECT parts FROM rounds WHERE round = $1");
+        let parts = parts.bind(round.to_string()).fetch_optional(&self.table.readers).await?;
+        let Some(parts) = parts.filter(|_| !self.discarded.lock().contains(&round)) else {
+            return Ok(Vec::new());
+        };
+        for _ in 0..TRIES {
+            let read = file.clone().read(HashSet::new(), move |table, held| {
+                table.whole(parts).map(|clients| held.extend(clients))
+            });
+            // The guard keeps a shard from being completed again just before its record is deleted.
+            let (held, Some(_guard)) = read.await? else { continue };
+            let (kept, lost): (Vec<_>, Vec<_>) = listed.into_iter().partition(|c| held.contains(c));
+            self.forget(round, &lost).await?;
+            return Ok(kept);
+        }
+        Err(damaged_again())
+    }
+
+    async fn forget(&self, round: Uuid, clients: &[String]) -> Result<()> {
+        if clients.is_empty() {
+            return Ok(());
+        }
+        self.losses.fetch_add(1, Ordering::Relaxed);
+        // A round that has just expired has lost nothing. No name has a slash.
+        let sql = "DELETE FROM shards WHERE round = $1 AND instr($2, '/' || client || '/') \
+                   AND EXISTS (SELECT 1 FROM rounds WHERE round = $1)";
+        let delete = query(sql).bind(round.to_string()).bind(format!("/{}/", clients.join("/")));
+        if delete.execute(&self.table.writers).await?.rows_affected() > 0 {
+            tracing::error!(
+                %round,
+                clients = list(clients),
+                "shards are lost, since their file was deleted or damaged; they can be sent again"
+            );
+        }
+        Ok(())
+    }
+}
+
+fn damaged_again() -> StoreError {
+    StoreError::DamagedShards("it is lost again each time that it is replaced".into())
 }
 
 #[async_trait]
 impl Shards for ShardFiles {
     async fn put(&self, round: RoundSize, part: Part) -> Result<Written> {
         let (file, bytes) = (self.file(round.id), part.data.len() as u64);
-        let _room = match self.place(round, &file).await? {
-            None => return Ok(Written::NoRound),
-            Some(Placement::File) => self.volume.claim(bytes)?,
-            Some(Placement::Table) => {
-                let _room = self.volume.claim_in_table(bytes)?;
-                return self.table.put(round, part).await;
+        for _ in 0..TRIES {
+            let _room = match self.place(round, &file).await? {
+                None => return Ok(Written::NoRound),
+                Some(Placement::File) => self.volume.claim(bytes)?,
+                Some(Placement::Table) => {
+                    let _room = self.volume.claim_in_table(bytes)?;
+                    return self.table.put(round, part).await;
+                }
+            };
+            let receipt = file.clone().write(part.clone()).await;
+            self.volume.probe.note_shard_write(receipt.as_ref().err());
+            let Some((written, held)) = receipt? else { continue };
+            if held == round.parts {
+                self.note_whole(round.id, &part.client).await?;
             }
-        };
-        let client = part.client.clone();
-        let (written, held) = file.write(part).await?;
-        if held == round.parts {
-            self.note_whole(round.id, &client).await?;
+            return Ok(written);
         }
-        Ok(written)
+        Err(damaged_again())
     }
 
     async fn add_up(&self, round: Uuid, part: u32, sum: PartSum) -> Result<PartSum> {
         let file = self.file(round);
-        match file.exists()? {
-            true => file.add_up(part, sum).await,
-            false => self.table.add_up(round, part, sum).await,
+        let sum = match file.exists()? {
+            true => file.read(sum, move |table, sum| table.add_up(part, sum)).await?.0,
+            false => self.table.add_up(round, part, sum).await?,
+        };
+        if !sum.missing().is_empty() {
+            self.verify(round).await?;
         }
+        Ok(sum)
     }
 
     async fn whole(&self, round: Uuid) -> Result<Vec<String>> {
-        self.table.whole(round).await
+        self.verify(round).await
+    }
+
+    fn losses(&self) -> u64 {
+        self.losses.load(Ordering::Relaxed)
     }
 
     async fn remove(&self, round: Uuid) -> Result<()> {

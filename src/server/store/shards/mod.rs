@@ -3,6 +3,7 @@
 
 mod file;
 mod files;
+mod parts;
 mod table;
 
 use async_trait::async_trait;
@@ -24,8 +25,14 @@ pub trait Shards: Send + Sync {
     /// Adds to `sum` this part of each of its clients that has sent it.
     async fn add_up(&self, round: Uuid, part: u32, sum: PartSum) -> Result<PartSum>;
 
-    /// The clients that have sent every part.
+    /// The clients that have sent every part, less those whose parts are known to be lost.
     async fn whole(&self, round: Uuid) -> Result<Vec<String>>;
+
+    /// A number that grows whenever parts of any round are found lost. Sums from before that must
+    /// not be reused, since the parts may be written anew.
+    fn losses(&self) -> u64 {
+        0
+    }
 
     /// Frees the space of a round's parts, without holding up writers for long.
     async fn remove(&self, round: Uuid) -> Result<()>;
@@ -81,14 +88,14 @@ impl PartSum {
         &self.missing
     }
 
-    /// Adds a client's part, unless it was not asked for or has the wrong length.
-    pub fn add(&mut self, client: &str, data: &[u8]) {
+    /// Adds a client's part. Returns false if it was not asked for or has the wrong length.
+    pub fn add(&mut self, client: &str, data: &[u8]) -> bool {
         let found = self.missing.binary_search_by(|name| name.as_str().cmp(client));
-        if let Some(index) = found.ok().filter(|_| data.len() == self.bytes) {
-            self.missing.remove(index);
-            let total = &mut self.total;
-            with_word!(self.field, W => kernels::add::<W>(bytemuck::cast_slice_mut(total), data));
-        }
+        let Some(index) = found.ok().filter(|_| data.len() == self.bytes) else { return false };
+        self.missing.remove(index);
+        let total = &mut self.total;
+        with_word!(self.field, W => kernels::add::<W>(bytemuck::cast_slice_mut(total), data));
+        true
     }
 
     pub fn into_bytes(self) -> Bytes {

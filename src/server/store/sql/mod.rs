@@ -241,6 +241,14 @@ impl<DB: Dialect> Store for SqlStore<DB> {
         &self.notifier
     }
 
+    async fn takes_writes(&self) -> bool {
+        match &self.volume {
+            // A full disk has an answer of its own, and its last bytes are not for probes.
+            Some(volume) if volume.has_room() => volume.probe.succeeds().await,
+            _ => true,
+        }
+    }
+
     async fn close(&self) {
         self.readers.close().await;
         self.writers.close().await;
