@@ -22,6 +22,8 @@ pub const OCTET_STREAM: &str = "application/octet-stream";
 pub const JSON: &str = "application/json";
 /// The header that every answer of a server has.
 pub const REQUEST_ID: &str = "x-request-id";
+/// The `Retry-After` of a server's own 429 and 503, which is the shortest wait that it can state.
+pub const RETRY_AFTER_SECONDS: u64 = 1;
 
 /// The most records one lookup may ask for.
 pub const MAX_LOOKUP: usize = 16;

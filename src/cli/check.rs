@@ -9,7 +9,7 @@ use veilsum_protocol::params::version::Defence;
 
 use super::Failure;
 use super::show::collusion;
-use crate::client::inspect::{Vitals, introduce, vitals};
+use crate::client::inspect::{Vitals, introduce, try_requests, vitals};
 use crate::client::links::TOO_OLD;
 use crate::client::links::proxy::Proxy;
 use crate::client::links::transport::NoAnswer;
@@ -23,7 +23,7 @@ pub struct Arguments {
     #[arg(long, env = "VEILSUM_FEDERATION", value_name = "FILE")]
     federation: PathBuf,
 
-    /// A client's key file, to check as well that each server accepts it
+    /// A client's key file, to check as well that each server accepts it, and that uploads get through
     #[arg(long, env = "VEILSUM_KEY", value_name = "FILE")]
     key: Option<PathBuf>,
 }
@@ -104,6 +104,7 @@ async fn judge(
         let info = introduce(&client.links, server)
             .await
             .map_err(|reason| format!("it refuses this client: {reason}"))?;
+        try_requests(&client.links, server).await?;
         return Ok(format!(
             " (veilsum {}, accepts {})",
             printable(&info.version, 20),
@@ -121,7 +122,7 @@ fn advice(reason: NoAnswer) -> String {
         NoAnswer::Tls(reason) => format!(
             "TLS failed ({reason}); check its url and ca in the federation file, and its certificate"
         ),
-        NoAnswer::Proxy(fault) => fault,
+        NoAnswer::Proxy(fault) | NoAnswer::Moved(fault) => fault,
         NoAnswer::Other(reason) => {
             format!("unreachable ({reason}); check its url, and that it is running")
         }

@@ -12,9 +12,9 @@ use super::declarations;
 use super::discover::lacks_declarations;
 use super::error::Error;
 use super::links::transport::{HttpTransport, NoAnswer, Transport};
-use super::links::{Answer, Call, Failure, Links, describe};
+use super::links::{Answer, Call, Failure, Links, describe, permanent_redirect};
 use super::timers::INSPECTION_CALL;
-use crate::api::{Health, Problem, RoundSpec, ServerInfo};
+use crate::api::{Health, Problem, ProblemKind, RoundSpec, ServerInfo};
 use crate::federation::token::unix_time;
 use crate::federation::{Federation, cohort_order};
 use crate::text::printable;
@@ -107,6 +107,26 @@ pub async fn introduce(links: &Links, server: ServerId) -> Result<ServerInfo, Fa
     ask(links, server, Call::introduction()).await
 }
 
+/// Tries the kinds of request that a round needs and a plain GET says nothing of. The error names
+/// the first that does not reach the server.
+pub async fn try_requests(links: &Links, server: ServerId) -> Result<(), String> {
+    let blocked = |what: &str, failure| match failure {
+        Failure::Refused(_, reason) => format!("{what} fails: {reason}"),
+        _ => format!("{what} fails: {failure}; any proxy in front of the server must let it pass"),
+    };
+    let upload = links.send(server, &Call::trial_upload()).await;
+    upload.map_err(|failure| blocked("a PUT of 1 MiB", failure))?;
+    ask(links, server, Call::trial_post()).await.map_err(|failure| blocked("a POST", failure))?;
+    match ask(links, server, Call::trial_query()).await {
+        Err(failure) => Err(blocked("a GET with a query string", failure)),
+        Ok(ProblemKind::UnknownRound) => {
+            Err("a proxy in front of the server drops query strings; have it pass them on".into())
+        }
+        // The first release lacks the route, so there a dropped query string goes unnoticed.
+        Ok(_) => Ok(()),
+    }
+}
+
 async fn ask<A: Answer>(
     links: &Links,
     server: ServerId,
@@ -133,6 +153,9 @@ pub async fn vitals(federation: &Federation) -> Result<Vec<Result<Vitals, NoAnsw
         let answer = timeout(INSPECTION_CALL, transport.send(server, request, 1 << 16)).await;
         let answer =
             answer.map_err(|_| NoAnswer::in_time(INSPECTION_CALL, transport.proxy(server)))??;
+        if let Some(advice) = permanent_redirect(&answer) {
+            return Err(NoAnswer::Moved(advice));
+        }
         match serde_json::from_slice::<Health>(answer.body()) {
             Ok(Health { server, time, federation_file, newest_format }) => Ok(Vitals {
                 name: server,

@@ -17,13 +17,15 @@ pub const IDLE_CONNECTION: Duration = Duration::from_secs(2);
 pub const KEEPALIVE: Duration = Duration::from_secs(2);
 /// A token is renewed after a quarter of this, which leaves the rest for slow calls.
 pub const TOKEN_LIFETIME: Duration = Duration::from_secs(600);
+/// A longer `Retry-After` is cut to this, so that a short outage with a long estimate costs no round.
+pub const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(30);
 
 /// The limit on a small call, which may include an fsync on a busy disk.
 pub const CALL: Duration = Duration::from_secs(15);
 /// The limit on a call that may carry a megabyte over a slow link.
 pub const BULKY_CALL: Duration = Duration::from_secs(90);
-/// How long a server may hold a poll. It is below the idle timeouts that balancers have by default.
-pub const LONG_POLL_WAIT: Duration = Duration::from_secs(20);
+/// How long a server may hold a poll. It is below balancers' default timeouts, such as Envoy's 15 s.
+pub const LONG_POLL_WAIT: Duration = Duration::from_secs(10);
 /// The limit on a long poll, which leaves time for the answer to travel.
 pub const LONG_POLL_CALL: Duration = Duration::from_secs(30);
 /// The limit on a call for `status` or `check`, where a person is waiting.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::http::HeaderValue;
-use axum::http::header::{CONNECTION, CONTENT_TYPE};
+use axum::http::header::{CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
 use axum::middleware::map_response;
 use axum::response::Response;
 use prometheus_client::metrics::gauge::Gauge;
@@ -89,7 +89,8 @@ pub async fn serve(
 pub async fn serve_metrics(app: Arc<App>, listener: TcpListener) {
     const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     let source = app.clone();
-    let metrics = move || async move { ([(CONTENT_TYPE, OPEN_METRICS)], source.metrics.render()) };
+    let headers = [(CONTENT_TYPE, OPEN_METRICS), (CACHE_CONTROL, "no-store")];
+    let metrics = move || async move { (headers, source.metrics.render()) };
     let group = ConnectionGroup::new(
         MAX_METRICS_CONNECTIONS,
         Router::new().route("/metrics", axum::routing::get(metrics)),

@@ -4,9 +4,10 @@ use std::fmt;
 use std::marker::PhantomData;
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, LOCATION};
 use http::{Response, StatusCode};
 use serde::de::DeserializeOwned;
+use url::{Position, Url};
 
 use crate::api::{OCTET_STREAM, Problem, ProblemKind, REQUEST_ID};
 use crate::text::printable;
@@ -61,6 +62,21 @@ impl Answer for Symbols {
     }
 }
 
+/// The kind of problem with which the server itself refuses a request that is meant to be refused.
+#[cfg(feature = "server")]
+pub struct Rejection;
+
+#[cfg(feature = "server")]
+impl Answer for Rejection {
+    type Value = ProblemKind;
+
+    fn read(&self, response: &Response<Bytes>) -> Option<ProblemKind> {
+        use ProblemKind::{Invalid, TooLarge, UnknownRound, UnknownRoute};
+        let kind = problem_in(response)?.kind();
+        kind.filter(|kind| matches!(kind, Invalid | TooLarge | UnknownRound | UnknownRoute))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Failure {
     /// Trying again may help.
@@ -81,9 +97,8 @@ impl Failure {
         if response.status().is_success() && response.headers().contains_key(REQUEST_ID) {
             return Self::Malformed;
         }
-        let problem = serde_json::from_slice::<Problem>(response.body()).ok();
-        let Some((kind, detail)) = (problem.filter(|_| !response.status().is_success()))
-            .map(|problem| (problem.kind(), printable(&problem.detail, 1000)))
+        let Some((kind, detail)) =
+            problem_in(response).map(|problem| (problem.kind(), printable(&problem.detail, 1000)))
         else {
             return Self::of_a_proxy(response, sent);
         };
@@ -101,6 +116,9 @@ impl Failure {
 
     /// A proxy's answer says nothing of the round, and lasts only if the request is its cause.
     fn of_a_proxy(response: &Response<Bytes>, sent: usize) -> Self {
+        if let Some(advice) = permanent_redirect(response) {
+            return Self::Refused(ProblemKind::Invalid, advice);
+        }
         let answer = describe(response);
         let (kind, remedy) = match response.status() {
             StatusCode::PAYLOAD_TOO_LARGE => (
@@ -150,14 +168,49 @@ impl fmt::Display for Failure {
     }
 }
 
-/// The status and content type. The body is left out: an error page may quote the token.
+pub(super) fn problem_in(response: &Response<Bytes>) -> Option<Problem> {
+    serde_json::from_slice(response.body()).ok().filter(|_| !response.status().is_success())
+}
+
+/// The cause and the remedy, if `response` is a redirect that will not go away.
+pub fn permanent_redirect(response: &Response<Bytes>) -> Option<String> {
+    let lasting = [StatusCode::MOVED_PERMANENTLY, StatusCode::PERMANENT_REDIRECT];
+    lasting.contains(&response.status()).then(|| {
+        format!(
+            "its url answers {}, and redirects are never followed; ask its operator for the right \
+             url, and correct it in the federation file",
+            describe(response)
+        )
+    })
+}
+
+/// The status, and the content type or a redirect's target. The body is left out: an error page
+/// may quote the token.
 pub fn describe(response: &Response<Bytes>) -> String {
     let content = match media_type(response) {
+        _ if matches!(response.status().as_u16(), 301..=303 | 307 | 308) => {
+            format!("a redirect to {}", location(response).as_deref().unwrap_or("no valid address"))
+        }
         Some(media_type) => printable(media_type, 60),
         None if response.body().is_empty() => "no body".to_owned(),
         None => "no content type".to_owned(),
     };
     format!("HTTP {} with {content}", response.status().as_u16())
+}
+
+/// A redirect's target without its login, query and fragment, which may hold secrets.
+fn location(response: &Response<Bytes>) -> Option<String> {
+    let given = str::from_utf8(response.headers().get(LOCATION)?.as_bytes()).ok()?;
+    // This only lets a relative target be parsed.
+    let base = Url::parse("http://relative.invalid").ok()?;
+    let target = base.join(given).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
+    let shown = match target.origin() == base.origin() {
+        true => target.path().to_owned(),
+        false => {
+            format!("{}://{}", target.scheme(), &target[Position::BeforeHost..Position::AfterPath])
+        }
+    };
+    Some(printable(&shown, 200))
 }
 
 fn media_type(response: &Response<Bytes>) -> Option<&str> {
@@ -217,5 +270,27 @@ mod tests {
         let too_large = of(413, page, "<h1>");
         assert_eq!(too_large.kind(), Some(ProblemKind::TooLarge));
         assert!(too_large.to_string().contains("HTTP 413 with text/html to a body of 2 KiB"));
+    }
+
+    #[test]
+    fn a_redirect_shows_its_target_without_secrets() {
+        for (given, shown) in [
+            (
+                "https://me:secret@a.example:8443/v1?token=secret#secret",
+                "https://a.example:8443/v1",
+            ),
+            ("//me:secret@a.example/", "http://a.example/"),
+            ("/new/v1?secret", "/new/v1"),
+            ("/\u{9b}2J\u{202e}", "/%C2%9B2J%E2%80%AE"),
+            ("data:secret", "no valid address"),
+            ("http://[", "no valid address"),
+        ] {
+            let mut moved = response(308, None, "");
+            let header = http::HeaderValue::from_bytes(given.as_bytes()).unwrap();
+            moved.headers_mut().insert(LOCATION, header);
+            assert_eq!(describe(&moved), format!("HTTP 308 with a redirect to {shown}"));
+        }
+        let lasts = |status| Failure::of(&response(status, None, ""), 0).needs_an_operator();
+        assert_eq!([301, 302, 303, 307, 308].map(lasts), [true, false, false, false, true]);
     }
 }

@@ -16,6 +16,8 @@ use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::params::index::{ClientId, Index};
 use veilsum_protocol::params::sets::Members;
 
+#[cfg(feature = "server")]
+use super::answer::Rejection;
 use super::answer::{Answer, Failure, Json, Stored, Symbols};
 use crate::api::{
     self, AbsenceList, AggregateRequest, Feed, Lookup, Prepare, Records, Report, RoundSpec,
@@ -150,6 +152,28 @@ impl Call<Symbols> {
             AggregateRequest { part: part as u32, terms: query.terms.iter().map(term).collect() };
         let answer = Symbols { bytes: setup.geometry.part_bytes(part) };
         Self::new(path(setup.id, "/aggregates"), answer).json(Method::POST, &request).bulky()
+    }
+}
+
+/// Requests that show what the proxies in front of a server let through. Servers of every release
+/// refuse them, and store nothing.
+#[cfg(feature = "server")]
+impl Call<Rejection> {
+    /// As large as a part. It is sent as a spec, since a server would refuse a part of an unknown
+    /// round before its body had come.
+    pub fn trial_upload() -> Self {
+        let body = vec![0; veilsum_protocol::params::geometry::MAX_PART_BYTES].into();
+        let call = Self::new(path(Uuid::nil(), ""), Rejection);
+        Self { method: Method::PUT, media_type: api::OCTET_STREAM, body, ..call }.bulky()
+    }
+
+    pub fn trial_post() -> Self {
+        Self { method: Method::POST, ..Self::new(path(Uuid::new_v4(), "/aggregates"), Rejection) }
+    }
+
+    /// It is invalid only if its query string arrives.
+    pub fn trial_query() -> Self {
+        Self::new(format!("/v1/names/{}/declarations?after=check", Uuid::new_v4()), Rejection)
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod answer;
 mod call;
+mod pause;
 pub mod proxy;
 pub mod transport;
 mod trust;
@@ -18,13 +19,14 @@ use veilsum_protocol::params::sets::Servers;
 
 pub use answer::{Answer, Failure, Json};
 #[cfg(feature = "server")]
-pub use answer::{TOO_OLD, describe};
+pub use answer::{TOO_OLD, describe, permanent_redirect};
 pub use call::Call;
 
 use super::error::{Error, SetupError};
 use super::timers::TOKEN_LIFETIME;
 use crate::api::{ProblemKind, REQUEST_ID};
 use crate::federation::{Federation, Identity, token};
+use pause::Pause;
 use transport::{NoAnswer, Transport};
 
 /// The longest answer: a lookup of joins in the largest cohort.
@@ -38,6 +40,7 @@ pub struct Links {
     transport: Arc<dyn Transport>,
     /// Each server's token, and when it was minted.
     tokens: PerServer<Mutex<Option<(u64, HeaderValue)>>>,
+    pauses: PerServer<Pause>,
 }
 
 impl Links {
@@ -48,7 +51,8 @@ impl Links {
     ) -> Result<Self, SetupError> {
         let name = name_on_roster(&federation, &identity)?.to_owned();
         let tokens = federation.scheme.server_ids().map(|_| Mutex::default()).collect();
-        Ok(Self { federation, identity, name, transport, tokens })
+        let pauses = federation.scheme.server_ids().map(|_| Pause::default()).collect();
+        Ok(Self { federation, identity, name, transport, tokens, pauses })
     }
 
     /// The id of the round name `round` in this federation.
@@ -74,12 +78,10 @@ impl Links {
         server: ServerId,
         call: &Call<A>,
     ) -> Result<A::Value, Failure> {
-        let response = self.exchange(server, call).await?;
-        let value = call.read(&response)?;
+        let (value, response) = self.exchange(server, call).await?;
         // Anything can say 200 and no more. A proxy may also have stripped our header, though.
         if response.body().is_empty() && !response.headers().contains_key(REQUEST_ID) {
-            let introduction = Call::introduction();
-            introduction.read(&self.exchange(server, &introduction).await?)?;
+            self.exchange(server, &Call::introduction()).await?;
         }
         Ok(value)
     }
@@ -108,11 +110,16 @@ impl Links {
         &self,
         server: ServerId,
         call: &Call<A>,
-    ) -> Result<Response<Bytes>, Failure> {
+    ) -> Result<(A::Value, Response<Bytes>), Failure> {
+        let pause = &self.pauses[server];
+        pause.admit().await?;
         let request = call.request(self.token(server));
         let sent = timeout(call.timeout, self.transport.send(server, request, MAX_ANSWER_BYTES));
         let late = |_| Err(NoAnswer::in_time(call.timeout, self.transport.proxy(server)));
-        sent.await.unwrap_or_else(late).map_err(|silence| Failure::Passing(silence.to_string()))
+        let response = sent.await.unwrap_or_else(late);
+        let response = response.map_err(|silence| Failure::Passing(silence.to_string()))?;
+        let value = call.read(&response).map_err(|failure| pause.note(&response, failure))?;
+        Ok((value, response))
     }
 
     fn token(&self, server: ServerId) -> HeaderValue {

@@ -42,6 +42,10 @@ pub enum NoAnswer {
     /// The server itself was not reached.
     #[error("{0}")]
     Proxy(String),
+    /// The URL is out of date.
+    #[cfg(feature = "server")]
+    #[error("{0}")]
+    Moved(String),
     #[error("{0}")]
     Other(String),
 }

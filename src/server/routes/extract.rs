@@ -107,8 +107,9 @@ async fn read_body(app: &App, body: Body) -> Result<Bytes, Problem> {
     let next_deadline = || deadline.min(Instant::now() + app.limits.stall_timeout);
     let (mut bytes, mut chunks) = (Vec::with_capacity(declared as usize), body.into_data_stream());
     while let Some(chunk) = timeout_at(next_deadline(), chunks.next()).await.map_err(too_slow)? {
-        let chunk =
-            chunk.map_err(|_| ProblemKind::Invalid.because("the body broke off; send it again"))?;
+        // Clients of every release repeat a request after this kind of problem.
+        let chunk = chunk
+            .map_err(|_| ProblemKind::SlowBody.because("the body broke off; send it again"))?;
         if bytes.len() + chunk.len() > MAX_BODY_BYTES {
             return Err(too_large());
         }

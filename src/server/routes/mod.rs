@@ -14,9 +14,9 @@ mod rounds;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, Request, StatusCode};
-use axum::middleware::from_fn_with_state;
+use axum::middleware::{from_fn_with_state, map_response};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post, put};
 
@@ -63,6 +63,7 @@ pub fn router(app: Arc<App>) -> Router {
             ProblemKind::WrongMethod.because("see the Allow header")
         })
         .layer(from_fn_with_state(app.clone(), observe::observe))
+        .layer(map_response(async |response| forbid_caching(response)))
         .with_state(app)
 }
 
@@ -82,6 +83,12 @@ pub fn strip_prefix<B>(app: &App, request: &mut Request<B>) {
     }
 }
 
+/// A cache would repeat an empty poll or a 404, and could show a member's answer to anyone.
+fn forbid_caching(mut response: Response) -> Response {
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
 fn created_or_same(is_new: bool) -> StatusCode {
     if is_new { StatusCode::CREATED } else { StatusCode::OK }
 }
@@ -94,7 +101,11 @@ impl IntoResponse for Problem {
         if status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
+        if matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE) {
+            response.headers_mut().insert(RETRY_AFTER, api::RETRY_AFTER_SECONDS.into());
+        }
         response.extensions_mut().insert(self);
-        response
+        // The listener refuses some connections without the router.
+        forbid_caching(response)
     }
 }
