@@ -10,7 +10,7 @@ use veilsum_protocol::params::version::Defence;
 use super::arguments::{PrivacyFlags, SchemeFlags, Settings, cohort_size};
 use super::model::{Model, Selection};
 use super::show::{grid, outcome, progress, unchecked};
-use super::{Failure, alike, sample};
+use super::{Failure, alike, interrupt, sample};
 use crate::client::inspect;
 use crate::compute::spawn;
 use crate::tensor::write_json;
@@ -86,7 +86,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         match out {
             // A folder gets the first client's files, and the others may have other shards.
             Some(out) if client > 0 && out.is_dir() => model.rest.check_spared(out)?,
-            Some(_) => model.rest.check_destination(out, &model.input)?,
+            Some(_) => interrupt::deferred(|| model.rest.check_destination(out, &model.input))?,
             None => {}
         }
     }
@@ -206,7 +206,7 @@ async fn demonstrate(
         writeln!(out, "The updates have the norms {norms}, and their {what} has {mean}.")?;
     }
     if let Some(path) = &arguments.out {
-        rest.with(&outcomes[0].value).write(path)?;
+        interrupt::deferred(|| rest.with(&outcomes[0].value).write(path))?;
         writeln!(out, "Wrote {}.", path.display())?;
     } else if values <= 100 {
         write_json(&mut out, &rest.labels().with(&outcomes[0].value))?;

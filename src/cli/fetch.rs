@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use super::Failure;
 use super::arguments::{Credentials, Retrieval, State};
 use super::model::Selection;
 use super::show::{outcome, progress};
+use super::{Failure, interrupt};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -50,7 +50,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         None => selection.without_input(),
     };
     let out = retrieval.out.as_deref();
-    model.rest.check_destination(out, &model.input)?;
+    interrupt::deferred(|| model.rest.check_destination(out, &model.input))?;
     let options = model.apply(selection.start(out)?, retrieval.options());
     let names: Vec<_> = model.input.into_keys().collect();
     let bar = progress::bar();

@@ -3,8 +3,8 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use super::Failure;
 use super::arguments::{SchemeFlags, Settings, check_min_clients, cohort_size};
+use super::{Failure, interrupt};
 use crate::Federation;
 use crate::federation::Trial;
 
@@ -56,7 +56,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut trial = Trial { protocol, colluding_clients, ..trial };
     let servers = Federation::parse(trial.to_toml().as_bytes())?.servers;
     trial.allow_plain_http = servers.iter().any(|server| server.is_exposed());
-    trial.write(folder).map_err(|cause| match cause.kind() {
+    interrupt::deferred(|| trial.write(folder)).map_err(|cause| match cause.kind() {
         io::ErrorKind::AlreadyExists if folder.is_dir() => {
             Failure::AlreadyInitialised(folder.clone())
         }

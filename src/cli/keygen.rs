@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use super::Failure;
+use super::{Failure, interrupt};
 use crate::Identity;
 use crate::federation::{Name, Trial};
 
@@ -23,7 +23,7 @@ pub fn run(Arguments { out, name }: Arguments) -> Result<(), Failure> {
     let name = name
         .ok_or(Failure::Usage("the file's name cannot be a client's name; give one with --name"))?;
     let identity = Identity::generate();
-    identity.save(&out)?;
+    interrupt::deferred(|| identity.save(&out))?;
     writeln!(
         io::stderr(),
         "Wrote {}; keep it secret. Add this to the federation file:",

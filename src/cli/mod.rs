@@ -9,6 +9,7 @@ mod demo;
 mod failure;
 mod fetch;
 mod init;
+mod interrupt;
 mod keygen;
 mod logging;
 mod model;
@@ -30,6 +31,7 @@ use std::io::{self, Write};
 use clap::Parser;
 
 use failure::Failure;
+use interrupt::Interrupt;
 
 /// Secure sums and means for federated learning, over servers that learn nothing and may fail.
 #[derive(Parser)]
@@ -67,7 +69,8 @@ enum Command {
     Bench(bench::Arguments),
 }
 
-/// Runs a command line, program name first, and returns its exit code.
+/// Runs a command line, program name first, and returns its exit code. It takes over SIGTERM and
+/// SIGINT for the rest of the process's life.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     execute(arguments.into_iter().collect())
 }
@@ -82,17 +85,7 @@ fn execute(arguments: Vec<OsString>) -> u8 {
         }
     };
     logging::start(&command);
-    if let Command::Serve(arguments) = &command {
-        serve::confine_trust(arguments);
-    }
-    let result = tokio::runtime::Runtime::new().map_err(Failure::Runtime).and_then(|runtime| {
-        let result = runtime.block_on(run(command));
-        logging::stop();
-        // A name lookup for a dead server may still be blocking a thread.
-        runtime.shutdown_background();
-        result
-    });
-    match result.and_then(|()| Ok(io::stdout().flush()?)) {
+    match run_to_end(command).and_then(|()| Ok(io::stdout().flush()?)) {
         Ok(()) => 0,
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => 1,
         Err(failure) => {
@@ -100,6 +93,33 @@ fn execute(arguments: Vec<OsString>) -> u8 {
             1
         }
     }
+}
+
+/// Runs a command until it returns or a signal ends the process.
+fn run_to_end(command: Command) -> Result<(), Failure> {
+    let interrupt = match &command {
+        // A server drains on these signals by itself.
+        Command::Serve(arguments) => {
+            serve::confine_trust(arguments);
+            Interrupt::default()
+        }
+        _ => Interrupt::watch().map_err(Failure::Runtime)?,
+    };
+    let runtime = tokio::runtime::Runtime::new().map_err(Failure::Runtime)?;
+    let result = runtime.block_on(async {
+        let mut running = std::pin::pin!(run(command));
+        let result = tokio::select! {
+            biased;
+            () = interrupt.comes() => Ok(()),
+            result = &mut running => result,
+        };
+        logging::stop();
+        result
+    });
+    // A name lookup for a dead server may still be blocking a thread.
+    runtime.shutdown_background();
+    interrupt.obey();
+    result
 }
 
 async fn run(command: Command) -> Result<(), Failure> {

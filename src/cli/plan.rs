@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use plotters::prelude::*;
 use veilsum_protocol::params::version::Defence;
 
-use super::Failure;
 use super::arguments::{Colluding, PAPERS_COLLUDING_SERVERS, Servers, check_min_clients};
 use super::show::collusion;
+use super::{Failure, interrupt};
 use crate::Scheme;
 use crate::text::count;
 
@@ -85,7 +85,7 @@ pub fn run(Arguments { servers, clients, min_clients, svg }: Arguments) -> Resul
     if let Some(path) = svg {
         let written = draw(&title, &rows)
             .map_err(io::Error::other)
-            .and_then(|svg| std::fs::write(&path, svg));
+            .and_then(|svg| interrupt::deferred(|| std::fs::write(&path, svg)));
         written.map_err(|cause| Failure::Write { path, cause })?;
     }
 

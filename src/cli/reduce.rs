@@ -3,10 +3,10 @@
 use std::io;
 use std::path::PathBuf;
 
-use super::Failure;
 use super::arguments::{Credentials, PrivacyFlags, Retrieval, State};
 use super::model::Selection;
 use super::show::{outcome, progress, unchecked};
+use super::{Failure, interrupt};
 use crate::{Field, system_rng};
 
 #[derive(clap::Args)]
@@ -84,7 +84,7 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
             return Err(failure);
         }
     };
-    model.rest.check_destination(out, &model.input)?;
+    interrupt::deferred(|| model.rest.check_destination(out, &model.input))?;
     let warnings = unchecked::warnings(&arguments.input, &model, protocol);
     outcome::warn_of(&mut io::stderr(), &warnings)?;
     let cohort: Option<Vec<String>> =

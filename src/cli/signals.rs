@@ -16,7 +16,7 @@ impl Signals {
 }
 
 #[cfg(unix)]
-fn of(kind: tokio::signal::unix::SignalKind) -> io::Result<BoxStream<'static, ()>> {
+pub fn of(kind: tokio::signal::unix::SignalKind) -> io::Result<BoxStream<'static, ()>> {
     let mut signal = tokio::signal::unix::signal(kind)?;
     Ok(stream::poll_fn(move |context| signal.poll_recv(context)).boxed())
 }

@@ -5,8 +5,8 @@ use std::io::{self, BufWriter, Write};
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
-use crate::cli::Failure;
 use crate::cli::arguments::Retrieval;
+use crate::cli::{Failure, interrupt};
 use crate::tensor::{Checkpoint, write_json};
 use crate::text::{list, printable};
 use crate::units::{show_bytes, significant};
@@ -52,7 +52,7 @@ pub fn deliver(
     let (compared, kept): &(Vec<_>, Vec<_>) =
         &rest.names().partition(|name| rest.is_compared(name));
     if let Some(path) = &retrieval.out {
-        whole.write(path)?;
+        interrupt::deferred(|| whole.write(path))?;
     }
     warn(&mut io::stderr(), client, &outcome)?;
     outcome.warnings.splice(..0, shown);
