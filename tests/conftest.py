@@ -48,6 +48,23 @@ def cluster_of(tmp_path):
         )
 
 
+@pytest.fixture(scope="module")
+def side_by_side(request, tmp_path_factory):
+    """Starts all the selected tests of a module at once, for those that mostly wait."""
+    from support.side_by_side import started
+
+    with started(request, tmp_path_factory) as outcomes:
+        yield outcomes
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """A test that `side_by_side` has started is awaited, and not called again."""
+    if outcomes := pyfuncitem.funcargs.get("side_by_side"):
+        outcomes[pyfuncitem].result()
+        return True
+
+
 @pytest.fixture
 def lone(cluster_of):
     """One server, not yet started, and two clients. A round there has no spare link."""

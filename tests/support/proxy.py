@@ -87,3 +87,20 @@ class Proxy:
                         await asyncio.sleep(0.5)
                     writer.write(data)
                     await writer.drain()
+
+
+def hooked(cluster, hooks, dead=()):
+    """A federation file that leads to each server in `hooks` through a proxy with that hook."""
+    via = {s: cluster.enter_context(Proxy(cluster.ports[s], hook)) for s, hook in hooks.items()}
+    return cluster.view(dead, via)
+
+
+def holding(cluster, text, until):
+    """A federation file with which no request that has `text` reaches a server `until` it may."""
+
+    async def hold(request, forward):
+        while text.encode() in request.head + request.body and not until():
+            await asyncio.sleep(0.05)
+        return await forward(request)
+
+    return hooked(cluster, dict.fromkeys(cluster.ports, hold))
