@@ -29,7 +29,8 @@ def unpadded(data):
 
 
 class PageClient:
-    def __init__(self, federation, key, name, min_clients):
+    def __init__(self, federation, key, name, min_clients, party=None):
+        self.party = party or Party
         self.file = tomllib.loads(federation.read_text())
         self.seed = base64.urlsafe_b64decode(key.read_text().split("KEY-1-")[1].strip() + "=")
         names = sorted((each["name"] for each in self.file["clients"]), key=lambda n: (len(n), n))
@@ -70,7 +71,8 @@ class PageClient:
             main = self.open(name, common, details, own.length, (block, cuts))
             spec = common | cuts | {"details": {"range_of": main.context.hex()}}
             range_id = uuid.uuid5(main.id, "range")
-            parties = [ranges := Party(self.file, self.seed, self.own, range_id, spec, block), main]
+            ranges = self.party(self.file, self.seed, self.own, range_id, spec, block)
+            parties = [ranges, main]
             blurred = (forge(each * Fraction(random.uniform(1, 2))) for each in own.ranges())
             main.join()
             ranges.join()
@@ -101,7 +103,7 @@ class PageClient:
         spec = common | cuts | {"details": details, "name": str(name_id(self.file["id"], name))}
         if of_ranges:
             details["range_block_length"], spec["range"] = of_ranges
-        main = Party(self.file, self.seed, self.own, id_of(spec), spec, block)
+        main = self.party(self.file, self.seed, self.own, id_of(spec), spec, block)
         main.everywhere("PUT", "", json=spec)
         main.post("declared", (1).to_bytes(4, "big") + main.id.bytes)
         return main
@@ -117,7 +119,7 @@ class Party(Member):
             for client in file["clients"]
         }
         self.public = [base64.urlsafe_b64decode(keys[name] + "==") for name in self.names]
-        self.http = httpx.Client(trust_env=False, timeout=60)
+        self.http = httpx.Client(trust_env=False, verify=False, timeout=60)
         self.mask_key, self.self_seed, self.noise_seed = (os.urandom(32) for _ in range(3))
 
     def call(self, server, method, route, media_type="application/json", **body):
@@ -130,17 +132,21 @@ class Party(Member):
         url = f"{entry['url']}/v1/rounds/{self.id}{route}"
         return self.http.request(method, url, headers=headers, **body).raise_for_status()
 
-    def everywhere(self, *request, **body):
-        return [self.call(server, *request, **body) for server in range(len(self.file["servers"]))]
+    def wait(self, condition):
+        return eventually(condition)
 
-    def post(self, kind, body):
+    def everywhere(self, *request, only=None, **body):
+        servers = range(len(self.file["servers"])) if only is None else only
+        return [self.call(server, *request, **body) for server in servers]
+
+    def post(self, kind, body, only=None):
         signature = self.signing_key.sign(self.message(kind, self.own, body))
         record = {
             "body": base64.b64encode(body).decode(),
             "signature": base64.b64encode(signature).decode(),
         }
         record |= {"kind": kind, "sender": self.names[self.own]}
-        self.everywhere("POST", "/records", json={"records": [record]})
+        self.everywhere("POST", "/records", only=only, json={"records": [record]})
 
     def verified(self, records, kind):
         bodies = {}
@@ -163,7 +169,7 @@ class Party(Member):
         return {sender: body[len(start) :] for sender, body in bodies if body.startswith(start)}
 
     def tails(self, kind, start, senders):
-        eventually(lambda: senders <= self.notices(kind, start).keys())
+        self.wait(lambda: senders <= self.notices(kind, start).keys())
         return {
             sender: tail for sender, tail in self.notices(kind, start).items() if sender in senders
         }
@@ -174,7 +180,7 @@ class Party(Member):
             listed = [self.names.index(each["sender"]) for each in feed if each["kind"] == "shares"]
             return len(listed) >= self.threshold and listed[: self.threshold]
 
-        weights = weights_of(eventually(holders))
+        weights = weights_of(self.wait(holders))
         terms = [{"sender": self.names[s], "weight": str(w)} for s, w in weights.items()]
         answer = self.call(0, "POST", "/records/share-sum", json={"terms": terms})
         return weights, base64.b64decode(answer.json()["sum"])
@@ -187,18 +193,21 @@ class Party(Member):
 
         if self.threshold == len(self.names):
             return set(eligible)
-        bits = int.from_bytes(eventually(agreed), "little")
+        bits = int.from_bytes(self.wait(agreed), "little")
         members = {client for client in range(len(self.names)) if bits >> client & 1}
         assert members <= set(eligible) and len(members) >= self.threshold
         return members
 
-    def make_join(self, mask_key, self_seed):
+    def contents(self, mask_key, self_seed):
+        """What goes in each reader's box."""
         cohort, contribution = len(self.names), os.urandom(32)
         shared = [self_seed, mask_key] if self.threshold < cohort else []
         shares = [split(secret, self.threshold, cohort) for secret in shared]
+        return [contribution + b"".join(each[n] for each in shares) for n in range(cohort)]
+
+    def make_join(self, mask_key, self_seed):
         join = X25519PrivateKey.from_private_bytes(mask_key).public_key().public_bytes_raw()
-        for reader, keys in enumerate(self.public):
-            content = contribution + b"".join(each[reader] for each in shares)
+        for keys, content in zip(self.public, self.contents(mask_key, self_seed), strict=True):
             recipient = X25519PublicKey.from_public_bytes(keys[32:64])
             join += BOXES.encrypt(content, recipient, info=self.box_info(self.own))
         return join
@@ -220,7 +229,7 @@ class Party(Member):
 
         joins = {
             self.names.index(record["sender"]): self.read_excerpt(base64.b64decode(record["body"]))
-            for record in eventually(found)
+            for record in self.wait(found)
         } | {self.own: self.read_join(self.own_join)}
         assert {sender: join[0] for sender, join in joins.items()} == hashes
         return joins
@@ -228,24 +237,30 @@ class Party(Member):
     def add(self, values, tail=b""):
         """The sum, and what each contributor's `uploaded` notice has after the view."""
         shards = self.shards(values, self.mask_key, self.self_seed, self.noise_seed)
-        for server, shard in enumerate(shards):
-            route = f"/shards/{self.names[self.own]}/0"
-            self.call(server, "PUT", route, "application/octet-stream", content=shard)
+        self.upload(dict(enumerate(shards)))
         self.post("uploaded", self.view + tail)
-        uploaded, masks = self.settle("uploaded", self.joins), []
+        uploaded = self.settle("uploaded", self.joins)
         tails = self.tails("uploaded", self.view, uploaded)
 
         if self.threshold < len(self.names):
             self.post("confirmed", pair := self.view + self.bitmap(uploaded))
             joined = self.joins.keys()
-            eventually(lambda: len(joined & self.notices("confirmed", pair)) >= self.threshold)
+            self.wait(lambda: len(joined & self.notices("confirmed", pair)) >= self.threshold)
             self.post("shares", self.sealed_shares(uploaded))
-            masks = self.unmasks(*self.sum_shares(), uploaded)
+        return self.download(uploaded)[: len(values)], tails
 
+    def upload(self, shards):
+        """Takes each server's shard, by that server's position."""
+        for server, shard in shards.items():
+            route = f"/shards/{self.names[self.own]}/0"
+            self.call(server, "PUT", route, "application/octet-stream", content=shard)
+
+    def download(self, uploaded):
+        has_shares = self.threshold < len(self.names)
+        masks = self.unmasks(*self.sum_shares(), uploaded) if has_shares else []
         query = {"part": 0, "terms": [{"clients": [self.names[c] for c in uploaded], "weight": 1}]}
         sums = [self.call(group, "POST", "/aggregates", json=query) for group in range(self.needed)]
-        total = self.decode([words(each.content, self.size) for each in sums], masks, len(uploaded))
-        return total[: len(values)], tails
+        return self.decode([words(each.content, self.size) for each in sums], masks, len(uploaded))
 
     def leave(self):
         self.post("done", b"")

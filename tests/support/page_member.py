@@ -192,11 +192,14 @@ class Member:
         key = hkdf(self.view, self.cohort_key, b"veilsum/2 share check key" + self.bitmap(uploaded))
         return sum(map(int.__mul__, stream("m61", key, 0, len(symbols)), symbols)) % M61
 
-    def sealed_shares(self, uploaded):
+    def revealed_shares(self, uploaded):
         shares = (
             box[32:72] if owner in uploaded else box[72:] for owner, box in self.boxes.items()
         )
-        symbols = words(b"".join(shares), 8)
+        return words(b"".join(shares), 8)
+
+    def sealed_shares(self, uploaded):
+        symbols = self.revealed_shares(uploaded)
         tagged = [*symbols, self.tag_of_shares(symbols, uploaded)]
         pairs = zip(tagged, self.seal_of(self.own, uploaded), strict=True)
         return pack([sum(pair) % M61 for pair in pairs], 8)
