@@ -46,6 +46,7 @@ class Federation:
         file: str = "federation.toml",
         in_python: bool = False,
         flags: Sequence[str] = (),
+        is_quiet: bool = False,
     ) -> "subprocess.Popen[bytes]":
         key, name, weight = f"keys/client-{client}.key", str(self.rounds), str(100 * client)
         source, out = f"input-{client}.npy", f"out-{client}.npy"
@@ -56,7 +57,10 @@ class Federation:
             command += [f"--round={name}", f"--out={out}", *flags]
             command += [f"--weight={weight}"] if self.is_weighted else []
         state = {"VEILSUM_STATE_DIR": str(self.folder / "state")}
-        return subprocess.Popen(command, cwd=self.folder, env=state, stdout=subprocess.DEVNULL)
+        errors = subprocess.DEVNULL if is_quiet else None
+        return subprocess.Popen(
+            command, cwd=self.folder, env=state, stdout=subprocess.DEVNULL, stderr=errors
+        )
 
     def begin_round(self) -> None:
         self.rounds += 1

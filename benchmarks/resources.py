@@ -1,14 +1,21 @@
 """Memory, open files and disk of real veilsum processes, and how a round's time grows."""
 
 import argparse
+import asyncio
 import contextlib
 import json
 import os
+import resource
 import statistics
 import subprocess
 import time
+from collections import Counter
+from collections.abc import Iterable
 
-from parties import MIB, Federation, federation, memory
+import tomllib
+
+from heavy_specs import Member, shapes
+from parties import BASE_PORT, MIB, Federation, federation, memory
 
 
 def peak_of_clients(parties: Federation, in_python: bool) -> float:
@@ -53,6 +60,56 @@ def soak(binary: str, rounds: int) -> None:
             medians = map(statistics.median_low, zip(*(measure() for _ in range(100)), strict=True))
             figures = zip(["memory_mib", "open_files", "disk_mib"], medians, strict=True)
             print(json.dumps({"round": number, **dict(figures)}), flush=True)
+
+
+def heavy_specs(binary: str, connections: int, seconds: float) -> None:
+    """Peaks so far, while client-3 sends heavy specs and the other two run rounds back to back."""
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    with federation(binary, 3, 1) as parties:
+        server, key = parties.servers[0].pid, parties.folder / "keys/client-3.key"
+        mint = [
+            binary,
+            "token",
+            "--federation=federation.toml",
+            f"--key={key}",
+            "--server=server-1",
+        ]
+        token = subprocess.check_output(mint, cwd=parties.folder, text=True).strip()
+        member = Member(BASE_PORT, token, [f"client-{client}" for client in parties.clients])
+        parties.clients = range(1, 3)
+        parties.save_inputs(1_000_000)
+
+        name = tomllib.loads((parties.folder / "federation.toml").read_text())["id"]
+        for shape, value in [("none", "0"), *shapes().items()]:
+            parties.begin_round()
+            member.declare("client-3", key, name, str(parties.rounds), value)
+            client, peak = parties.start(1, flags=["--timeout=3"], is_quiet=True), 0.0
+            while client.poll() is None:
+                peak = max(peak, memory(client.pid, "VmHWM"))
+                time.sleep(0.01)
+            print(json.dumps({"shown": shape, "client_peak_mib": peak}), flush=True)
+
+        async def rounds_during(requests: Iterable[tuple[bytes, bytes]]) -> dict[str, object]:
+            times, end = list[float](), time.monotonic() + seconds
+
+            def run_rounds() -> None:
+                while time.monotonic() < end:
+                    times.append(parties.time_round(flags=["--cohort=client-1,client-2"]))
+                    assert parties.error() < 1e-6
+
+            def is_over(_: Counter[int]) -> bool:
+                # A build that does not bound its memory must not take the machine's.
+                return honest.done() or memory(server, "VmHWM") > 1024
+
+            honest = asyncio.create_task(asyncio.to_thread(run_rounds))
+            statuses = await member.flood(requests, connections, is_over)
+            await honest
+            return {"statuses": statuses, "rounds": len(times), "slowest": round(max(times), 2)}
+
+        for kind, requests in member.floods():
+            figures = asyncio.run(rounds_during(requests))
+            figures["server_peak_mib"] = memory(server, "VmHWM")
+            print(json.dumps({"specs": kind} | figures), flush=True)
 
 
 def postgres(binary: str, cap_mib: int) -> None:
@@ -108,7 +165,7 @@ def cost_of(flags: list[str], binary: str, servers: int, is_weighted: bool, repe
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    cases = ["memory", "python-memory", "soak", "postgres", "lengths", "small"]
+    cases = ["memory", "python-memory", "soak", "postgres", "lengths", "small", "specs"]
     parser.add_argument("case", choices=[*cases, "noise", "dequantise", "since"])
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
     parser.add_argument("--clients", type=int, default=10, help="for memory")
@@ -116,9 +173,13 @@ def main() -> None:
     parser.add_argument("--beside", nargs="*", default=[], type=os.path.abspath, help="for small")
     parser.add_argument("--rounds", type=int, default=1000, help="for soak")
     parser.add_argument("--cap-mib", type=int, default=100, help="for postgres")
+    parser.add_argument("--connections", type=int, default=2000, help="for specs")
+    parser.add_argument("--seconds", type=float, default=20, help="of each flood, for specs")
     arguments = parser.parse_args()
     if arguments.case == "soak":
         soak(arguments.binary, arguments.rounds)
+    elif arguments.case == "specs":
+        heavy_specs(arguments.binary, arguments.connections, arguments.seconds)
     elif arguments.case == "postgres":
         postgres(arguments.binary, arguments.cap_mib)
     elif arguments.case == "noise":

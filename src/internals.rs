@@ -101,7 +101,8 @@ pub fn read_message(bytes: &[u8]) {
     let federation = &*FEDERATION;
     if let Ok(spec) = parse_json::<RoundSpec>(bytes) {
         let details = Default::default();
-        let _ = differences(&spec, &RoundSpec { details, ..spec.clone() }, [""; 2]);
+        let bare: RoundSpec = RoundSpec { details, ..spec.clone() };
+        let _ = differences(&spec.canonical(), &bare.canonical(), [""; 2]);
         let _ = Setup::adopt(
             &federation.shared(),
             "client-1",

@@ -89,12 +89,16 @@ def test_open_rounds_are_limited_for_each_client(cluster_of):
 
 def test_connections_past_the_limit_are_told_so(cluster_of):
     cluster = cluster_of().serve("--max-connections", 3, only=[1])
+    http = cluster.http(1)
+    head = f"PUT {new_round(http)} HTTP/1.1\r\nAuthorization: {http.headers['Authorization']}\r\n"
     held = [socket.create_connection(("127.0.0.1", cluster.ports[1])) for _ in range(3)]
-    http = cluster.http(None)
-    assert_problem(http.get("/healthz"), 503, "--max-connections")
+    for connection in held:
+        connection.sendall(f"{head}Expect: 100-continue\r\nContent-Length: 9\r\n\r\n".encode())
+        assert connection.recv(4096).startswith(b"HTTP/1.1 100")
+    assert_problem(http.get("/v1/server"), 503, "--max-connections")
     for connection in held:
         connection.close()
-    eventually(lambda: http.get("/healthz").is_success)
+    eventually(lambda: http.get("/v1/server").is_success)
 
 
 def test_slow_senders_are_cut_off(cluster_of):

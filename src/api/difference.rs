@@ -2,9 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::{Map, Value};
+use veilsum_protocol::messages::canonical::Members;
 
-use super::RoundSpec;
 use crate::text::printable;
 
 /// These follow from other settings, which are the ones to fix.
@@ -26,6 +25,8 @@ const WRAPPERS: [(&str, &str); 2] =
     [("module", "DataParallel or DistributedDataParallel"), ("_orig_mod", "torch.compile")];
 
 const ABSENT: &str = "absent";
+/// The search stops after this many differences.
+const MOST_FOUND: usize = 100;
 
 struct Difference {
     path: String,
@@ -33,17 +34,13 @@ struct Difference {
     yours: String,
 }
 
-/// The first few points where `yours` differs from `theirs`. `places` say whose each spec is.
-pub fn differences(
-    theirs: &RoundSpec,
-    yours: &RoundSpec,
-    places @ [place, own_place]: [&str; 2],
-) -> String {
+/// The first few points where two canonical specs differ. `places` say whose each is.
+pub fn differences(theirs: &str, yours: &str, places @ [place, own_place]: [&str; 2]) -> String {
     if let Some(cause) = wrapper_prefix(theirs, yours, places) {
         return cause;
     }
     let mut found = Vec::new();
-    compare("", &theirs.to_value(), &yours.to_value(), &mut found);
+    compare("", theirs, yours, &mut found);
     // Dequantising bears on the choice of the field.
     let differs = |path: &str| found.iter().any(|found| found.path == path);
     let sets_the_field = differs("details.dequantise");
@@ -84,24 +81,25 @@ fn what_is_hashed(path: &str) -> Option<String> {
         .or((path == "details.since").then(|| "the starting model (since)".to_owned()))
 }
 
-fn tensors(spec: &RoundSpec) -> Option<&Map<String, Value>> {
-    spec.details.get("tensors")?.as_object()
+fn tensors(spec: &str) -> Option<Members<'_>> {
+    Members::of(Members::of(Members::of(spec)?.get("details")?)?.get("tensors")?)
 }
 
 /// The cause, if the tensors' names would match but for a wrapper.
-fn wrapper_prefix(theirs: &RoundSpec, yours: &RoundSpec, places: [&str; 2]) -> Option<String> {
+fn wrapper_prefix(theirs: &str, yours: &str, places: [&str; 2]) -> Option<String> {
     let [place, own_place] = places;
     let (theirs, yours) = (tensors(theirs)?, tensors(yours)?);
     let bare = |name: &str| {
         let is_kept = |segment: &&str| WRAPPERS.iter().all(|(wrapper, _)| wrapper != segment);
         name.split(['.', ':']).filter(is_kept).collect::<Vec<_>>().join(".")
     };
-    let all_bare = |names: &Map<_, _>| names.keys().map(|n| bare(n)).collect::<BTreeSet<_>>();
-    let own = yours.keys().find(|name| !theirs.contains_key(*name))?;
-    let other = theirs.keys().find(|name| bare(name) == bare(own))?;
+    let all_bare = |names: &Members| names.keys().map(bare).collect::<BTreeSet<_>>();
+    let own = yours.keys().find(|name| theirs.get(name).is_none())?;
+    let own_bare = bare(own);
+    let other = theirs.keys().find(|name| bare(name) == own_bare)?;
     let count = |name: &str, wrapper| name.split(['.', ':']).filter(|&s| s == wrapper).count();
     let (wrapper, maker) = WRAPPERS.into_iter().find(|(w, _)| count(own, *w) != count(other, w))?;
-    (all_bare(theirs) == all_bare(yours)).then(|| {
+    (all_bare(&theirs) == all_bare(&yours)).then(|| {
         format!(
             "a tensor is {:?} in {place} but {:?} in {own_place}, and {maker} adds the prefix \
              \"{wrapper}.\"; where it does, take the state_dict of model.{wrapper}",
@@ -111,23 +109,28 @@ fn wrapper_prefix(theirs: &RoundSpec, yours: &RoundSpec, places: [&str; 2]) -> O
     })
 }
 
-fn compare(path: &str, theirs: &Value, yours: &Value, found: &mut Vec<Difference>) {
+/// Compares two values' canonical texts, and parses only the levels at which they differ.
+fn compare(path: &str, theirs: &str, yours: &str, found: &mut Vec<Difference>) {
     // Where only one side compares labels, each pattern or file is still named by itself.
-    let none = Map::new();
     let is_of_labels = ["details.same", "details.same_files"].contains(&path);
-    let entries = |value| Value::as_object(value).or(is_of_labels.then_some(&none));
-    if let (Some(their_map), Some(your_map)) = (entries(theirs), entries(yours)) {
-        let only_yours = your_map.keys().filter(|key| !their_map.contains_key(*key));
+    let members = |text| Members::of(text).or(is_of_labels.then(Members::default));
+    if let Some(your_map) = members(yours)
+        && let Some(their_map) = members(theirs)
+    {
+        let only_yours = your_map.keys().filter(|key| their_map.get(key).is_none());
         for key in their_map.keys().chain(only_yours) {
-            let segment = printable(key, 100);
-            let path = if path.is_empty() { segment } else { format!("{path}.{segment}") };
-            compare(&path, &theirs[key], &yours[key], found);
+            let [theirs, yours] = [&their_map, &your_map].map(|map| map.get(key).unwrap_or("null"));
+            if theirs != yours && found.len() < MOST_FOUND {
+                let segment = printable(key, 100);
+                let path = if path.is_empty() { segment } else { format!("{path}.{segment}") };
+                compare(&path, theirs, yours, found);
+            }
         }
-    } else if theirs != yours && found.len() < 100 {
-        let show = |value: &Value| match value {
-            Value::Null => ABSENT.to_owned(),
+    } else {
+        let show = |text| match text {
+            "null" => ABSENT.to_owned(),
             _ if what_is_hashed(path).is_some() => "given".to_owned(),
-            value => printable(&value.to_string(), 100),
+            text => printable(text, 100),
         };
         found.push(Difference { path: path.to_owned(), theirs: show(theirs), yours: show(yours) });
     }
@@ -135,17 +138,14 @@ fn compare(path: &str, theirs: &Value, yours: &Value, found: &mut Vec<Difference
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
+    use serde_json::{Map, json};
 
     use super::*;
 
     fn between(theirs: &[&str], yours: &[&str]) -> String {
-        let spec = |names: &[&str]| -> RoundSpec {
+        let spec = |names: &[&str]| {
             let tensors: Map<_, _> = names.iter().map(|&name| (name.into(), json!(1))).collect();
-            let details = json!({"tensors": tensors});
-            let spec =
-                json!({"field": "m31", "clients": [], "shard_length": 1, "details": details});
-            serde_json::from_value(spec).unwrap()
+            json!({"details": {"tensors": tensors}}).to_string()
         };
         differences(&spec(theirs), &spec(yours), ["theirs", "yours"])
     }

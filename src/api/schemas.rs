@@ -113,6 +113,7 @@ pub struct Ballot {
 fn each_schema_has_the_json_of_the_type_that_it_describes() {
     use veilsum_protocol::agreement::paxos;
     use veilsum_protocol::messages::absence::AbsenceKind::{Declined, Refused};
+    use veilsum_protocol::messages::canonical::CanonicalObject;
     use veilsum_protocol::messages::{record, spec};
 
     fn assert_describes<Schema: Serialize + serde::de::DeserializeOwned>(value: impl Serialize) {
@@ -130,7 +131,7 @@ fn each_schema_has_the_json_of_the_type_that_it_describes() {
         part_length: Some(2),
         min_clients: Some(3),
         range: Some(spec::RangeLengths { shard_length: 4, part_length: 5 }),
-        details: Map::from_iter([("key".to_owned(), 6.into())]),
+        details: serde_json::from_str::<CanonicalObject>(r#"{"key": 6}"#).unwrap(),
     });
     assert_describes::<Field>(crate::Field::M61);
     assert_describes::<Vec<Kind>>(record::Kind::ALL);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 use veilsum_protocol::agreement::board::Board;
 use veilsum_protocol::agreement::spec_votes::{SpecMismatch, SpecVotes};
@@ -51,14 +51,16 @@ pub async fn difference(
     whose: &str,
 ) -> Option<String> {
     let call = Call::spec(round);
-    let mut answers: FuturesUnordered<_> = links.servers().map(|s| links.send(s, &call)).collect();
-    while let Some(answer) = answers.next().await {
+    let (mut unasked, mut answers) = (links.servers(), FuturesUnordered::new());
+    loop {
+        answers.extend(unasked.next().map(|server| links.send(server, &call)));
         // The id is a hash of the spec, so no server has to be believed.
-        if let Some(spec) = answer.ok().filter(|spec| spec.id() == Some(round)) {
-            return Some(differences(&spec, own, ["theirs", whose]));
+        if let Ok(answer) = timeout(timers::SPEC_STAGGER, answers.next()).await
+            && let Some(spec) = answer?.ok().filter(|spec| spec.id() == Some(round))
+        {
+            return Some(differences(&spec.canonical(), &own.canonical(), ["theirs", whose]));
         }
     }
-    None
 }
 
 /// Follows the declarations while a client waits for others to join.

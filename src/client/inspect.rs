@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
+use futures_util::stream::{self, StreamExt};
 use tokio::time::timeout;
 use uuid::Uuid;
 use veilsum_protocol::messages::record::Record;
@@ -18,6 +19,9 @@ use crate::api::{Health, Problem, ProblemKind, RoundSpec, ServerInfo};
 use crate::federation::token::unix_time;
 use crate::federation::{Federation, cohort_order};
 use crate::text::printable;
+
+/// How many other specs are downloaded at once. Each may take megabytes.
+const SPECS_AT_ONCE: usize = 2;
 
 /// A round as the servers describe it just now.
 pub struct Status {
@@ -65,7 +69,8 @@ pub async fn status(links: &Links, round: &str) -> Result<Status, Error> {
             timeout(INSPECTION_CALL, declarations::difference(links, round, &spec, "the round"));
         (clients, difference.await.ok().flatten())
     };
-    let other_specs = join_all(declared_rounds.into_iter().skip(1).map(describe)).await;
+    let others = declared_rounds.into_iter().skip(1).map(describe);
+    let other_specs = stream::iter(others).buffered(SPECS_AT_ONCE).collect().await;
     Ok(Status { id, spec, reports: reports.into_iter().collect(), notices, other_specs })
 }
 

@@ -33,6 +33,8 @@ pub const LONG_POLL_CALL: Duration = Duration::from_secs(30);
 pub const INSPECTION_CALL: Duration = Duration::from_secs(5);
 /// The pause between a reader's looks at a round that few have joined yet.
 pub const DISCOVERY_PAUSE: Duration = Duration::from_millis(500);
+/// Another member's spec may take megabytes, so each server gets this long before the next is asked.
+pub const SPEC_STAGGER: Duration = Duration::from_millis(250);
 /// A process that was just killed, or a call that was just dropped, gets this long to free its
 /// journal.
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(1);

@@ -6,10 +6,11 @@ use axum::extract::{Request, State};
 use axum::http::header::AUTHORIZATION;
 use axum::middleware::Next;
 use axum::response::Response;
-use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::App;
+use super::limits::TOKEN_CACHE_BYTES;
+use super::rules::cache::ByteLru;
 use crate::api::{Problem, ProblemKind};
 use crate::federation::Federation;
 use crate::federation::token::{self, Claims, TokenError};
@@ -21,7 +22,7 @@ const MAX_TOKEN_BYTES: usize = 2048;
 pub struct Roster {
     pub federation: Federation,
     pub fingerprint: String,
-    verified: Mutex<LruCache<String, Arc<Claims>>>,
+    verified: Mutex<ByteLru<String, Arc<Claims>>>,
 }
 
 /// The client that signed the request's token.
@@ -39,7 +40,7 @@ impl Roster {
         Self {
             fingerprint: federation.fingerprint(),
             federation,
-            verified: Mutex::new(LruCache::new(4096)),
+            verified: Mutex::new(ByteLru::new(TOKEN_CACHE_BYTES)),
         }
     }
 
@@ -49,7 +50,8 @@ impl Roster {
             return Ok(Caller(claims.clone()));
         }
         let claims = Arc::new(token::verify(&self.federation, server, token, now)?);
-        self.verified.lock().insert(token.to_owned(), claims.clone());
+        // The claims are decoded from the token, so they are counted as another one.
+        self.verified.lock().insert(token.to_owned(), claims.clone(), 2 * token.len());
         Ok(Caller(claims))
     }
 }

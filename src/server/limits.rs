@@ -6,6 +6,9 @@ use crate::units::{parse_bytes, parse_duration};
 
 pub const MAX_BODY_BYTES: usize = veilsum_protocol::params::geometry::MAX_PART_BYTES;
 pub const MAX_JSON_DEPTH: usize = 16;
+/// The most values in a JSON request, which is counted before it is parsed. The limits below allow
+/// less than half as many. A spec has no such limit, since it is never parsed into a tree.
+pub const MAX_JSON_VALUES: usize = 20_000;
 pub const MAX_TERMS: usize = 1000;
 /// The most shards that one aggregate may name, over all its terms.
 pub const MAX_SUMMANDS: usize = 4000;
@@ -15,6 +18,12 @@ pub const MAX_PARTS: u64 = 1 << 20;
 /// The most absence notices that are kept for one client. A new one takes the place of the oldest.
 pub const MAX_ABSENCES: u32 = 1000;
 pub const MAX_WAIT_SECONDS: u32 = 30;
+
+/// The caches that `--cache-size` does not cover. In the largest cohort, a round takes about 50 KiB,
+/// its feed 2 MiB, and a token for each client 1 MiB.
+pub const ROUND_CACHE_BYTES: u64 = 4 << 20;
+pub const FEED_CACHE_BYTES: u64 = 16 << 20;
+pub const TOKEN_CACHE_BYTES: u64 = 4 << 20;
 
 /// Limits that an operator can set.
 #[derive(Clone, Debug, clap::Parser)]

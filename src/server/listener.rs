@@ -7,26 +7,19 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::HeaderValue;
-use axum::http::header::{CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
-use axum::middleware::map_response;
-use axum::response::Response;
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-use super::auth::Caller;
+use super::slots::Slots;
 use super::{App, connection};
-use crate::api::ProblemKind;
 
 /// How long requests in flight get once the listener has closed.
 const CLOSING_TIME: Duration = Duration::from_secs(6);
-/// How many connections past the limit get an error response. Any more are closed unanswered.
-const MAX_REFUSED_CONNECTIONS: usize = 128;
-/// The most connections for metrics, so that they cannot use up the files that rounds need.
+/// The limit on connections for metrics, so that they cannot use up the files that rounds need.
 const MAX_METRICS_CONNECTIONS: usize = 64;
 
 /// The usual soft limit of 1024 open files is less than one large cohort's connections.
@@ -73,9 +66,10 @@ pub async fn serve(
         tracing::info!("draining");
         sleep(drain).await;
     };
-    let (groups, open) = (client_groups(&app), app.metrics.connections.clone());
+    let (router, open) = (super::router(app.clone()), app.metrics.connections.clone());
+    let slots = Slots::new(app.limits.max_connections as usize);
     tokio::select! {
-        () = accept(&app, listener, tls, &groups, open, &connections) => {}
+        () = accept(&app, listener, tls, router, slots, open, &connections) => {}
         () = draining => {}
     }
     drop(sweeper);
@@ -91,78 +85,50 @@ pub async fn serve_metrics(app: Arc<App>, listener: TcpListener) {
     let source = app.clone();
     let headers = [(CONTENT_TYPE, OPEN_METRICS), (CACHE_CONTROL, "no-store")];
     let metrics = move || async move { (headers, source.metrics.render()) };
-    let group = ConnectionGroup::new(
-        MAX_METRICS_CONNECTIONS,
-        Router::new().route("/metrics", axum::routing::get(metrics)),
-    );
-    accept(&app, listener, None, &[group], Gauge::default(), &TaskTracker::new()).await;
+    let router = Router::new().route("/metrics", axum::routing::get(metrics));
+    let slots = Slots::new(MAX_METRICS_CONNECTIONS);
+    accept(&app, listener, None, router, slots, Gauge::default(), &TaskTracker::new()).await;
 }
 
-/// A limited number of connections, and the router that answers them.
-struct ConnectionGroup {
-    slots: Arc<Semaphore>,
-    router: Router,
-}
-
-impl ConnectionGroup {
-    /// Once half of the slots are taken, a connection without a token is closed after its answer.
-    /// Otherwise a few anonymous requests a second could fill every slot with idle connections.
-    fn new(size: usize, router: Router) -> Self {
-        let slots = Arc::new(Semaphore::new(size));
-        let free = slots.clone();
-        let router = router.layer(map_response(move |mut answer: Response| {
-            if free.available_permits() < size / 2 && answer.extensions().get::<Caller>().is_none()
-            {
-                answer.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-            }
-            std::future::ready(answer)
-        }));
-        Self { slots, router }
-    }
-}
-
-fn client_groups(app: &Arc<App>) -> [ConnectionGroup; 2] {
-    let limit = app.limits.max_connections;
-    let refusal = ProblemKind::Unavailable.because(format!(
-        "this server has its {limit} connections (--max-connections); retry shortly"
-    ));
-    let refuse = Router::new().fallback(move || async move { ([(CONNECTION, "close")], refusal) });
-    [
-        ConnectionGroup::new(limit as usize, super::router(app.clone())),
-        ConnectionGroup::new(MAX_REFUSED_CONNECTIONS, refuse),
-    ]
-}
-
-/// Gives each connection to the first group that has a free slot.
+/// Serves each connection until it ends or has to give way.
 async fn accept(
     app: &Arc<App>,
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
-    groups: &[ConnectionGroup],
+    router: Router,
+    slots: Arc<Slots>,
     open: Gauge,
     tasks: &TaskTracker,
 ) {
     loop {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
+        let (stream, peer) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            // The system may allow fewer open files than there are slots.
+            Err(_) if slots.evict_anonymous() => {
+                sleep(Duration::from_millis(1)).await;
+                continue;
+            }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection; check the limit on open files");
                 sleep(Duration::from_millis(100)).await;
                 continue;
             }
         };
-        let group = groups.iter().find_map(|ConnectionGroup { slots, router }| {
-            Some((slots.clone().try_acquire_owned().ok()?, router.clone()))
-        });
-        let Some((slot, router)) = group else { continue };
-        let (app, tls, open) = (app.clone(), tls.clone(), open.clone());
+        let slot = slots.open(peer.ip()).await;
+        let (app, tls, router, open) = (app.clone(), tls.clone(), router.clone(), open.clone());
         tasks.spawn(async move {
             open.inc();
-            if let Err(error) = connection::serve(&app, stream, tls, router).await {
+            // The connection is polled first, so that it can tell its request why it is ending.
+            let serving = connection::serve(&app, stream, tls, router, &slot);
+            let ended = tokio::select! {
+                biased;
+                ended = serving => ended,
+                () = slot.evicted.cancelled() => Err(io::Error::other("it gave way to another")),
+            };
+            if let Err(error) = ended {
                 tracing::debug!(%error, "a connection ended badly");
             }
             open.dec();
-            drop(slot);
         });
     }
 }

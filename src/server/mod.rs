@@ -1,5 +1,6 @@
 //! The server. `routes` handles HTTP, `rules` decides what is allowed, and `store` keeps the data.
 
+mod allowance;
 mod auth;
 mod connection;
 mod limits;
@@ -7,6 +8,7 @@ mod listener;
 mod metrics;
 mod routes;
 mod rules;
+mod slots;
 pub mod store;
 mod tls;
 
@@ -28,6 +30,8 @@ use store::Store;
 /// How many parts are stored, and how many aggregates are made, at once. This bounds their memory.
 const UPLOAD_SLOTS: usize = 48;
 const AGGREGATE_SLOTS: usize = 16;
+/// How many large specs are parsed, compared and stored at once. Each may take 40 MiB meanwhile.
+const SPEC_SLOTS: usize = 2;
 
 /// One replica of one server. All it holds outside the store is a cache.
 pub struct App {
@@ -42,6 +46,8 @@ pub struct App {
     feeds: rules::feeds::Feeds,
     upload_slots: Semaphore,
     aggregate_slots: Semaphore,
+    spec_slots: Arc<Semaphore>,
+    allowances: allowance::Allowances,
     metrics: metrics::Metrics,
     /// Set while the server tells its load balancer to look elsewhere.
     draining: AtomicBool,
@@ -72,6 +78,8 @@ impl App {
             limits,
             upload_slots: Semaphore::new(UPLOAD_SLOTS),
             aggregate_slots: Semaphore::new(AGGREGATE_SLOTS),
+            spec_slots: Arc::new(Semaphore::new(SPEC_SLOTS)),
+            allowances: allowance::Allowances::default(),
             metrics: metrics::Metrics::new(),
             draining: AtomicBool::new(false),
             closing: CancellationToken::new(),

@@ -2,6 +2,7 @@
 //!
 //! It goes by notices that members have signed for a spec, so no server has to be believed.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use uuid::Uuid;
@@ -9,6 +10,9 @@ use uuid::Uuid;
 use crate::messages::federation::Roster;
 use crate::messages::record::{Kind, Record};
 use crate::messages::spec::RoundSpec;
+
+/// How many bytes of specs are kept. One member can make any number of rounds under a name.
+const KEPT_BYTES: usize = 8 << 20;
 
 /// The rounds that someone has signed a `joined` notice for, by their contexts.
 #[derive(Default)]
@@ -44,6 +48,21 @@ impl Discovery {
             }
         }
         self.0.retain(|_, round| !round.joined.is_empty());
+        self.drop_the_least_supported();
+    }
+
+    /// Keeps the specs within [`KEPT_BYTES`]. Two always stay, so that none becomes the only one.
+    /// A round that gains support comes back, since servers show all its notices each time.
+    fn drop_the_least_supported(&mut self) {
+        let bytes = |round: &Round| round.spec.details.as_str().len();
+        let rank =
+            |round: &Round| (round.joined.len(), round.uploaded.len(), Reverse(bytes(round)));
+        while self.0.len() > 2
+            && self.0.values().map(bytes).sum::<usize>() > KEPT_BYTES
+            && let Some((&context, _)) = self.0.iter().min_by_key(|(_, round)| rank(round))
+        {
+            self.0.remove(&context);
+        }
     }
 
     /// The spec of the round that has a sum. If none has, it is the round that this client has left
@@ -73,5 +92,26 @@ impl Discovery {
             return Vec::new();
         };
         spec.clients.iter().filter(|client| !joined.contains(*client)).cloned().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_members_many_specs_do_not_push_out_a_round_that_others_have_joined() {
+        let details = "x".repeat(1 << 20);
+        let spec = serde_json::json!({"field": "m31", "clients": [], "shard_length": 1, "details": {"a": details}});
+        let spec: RoundSpec = serde_json::from_str(&spec.to_string()).unwrap();
+        let mut rounds = Discovery::default();
+        for number in 0..20 {
+            let signers = if number == 0 { &["a", "b"][..] } else { &["m"] };
+            let joined = signers.iter().map(|&name| name.to_owned()).collect();
+            let round = Round { spec: spec.clone(), joined, uploaded: BTreeSet::new() };
+            rounds.0.insert([number; 32], round);
+            rounds.drop_the_least_supported();
+        }
+        assert!(rounds.0.len() == 7 && rounds.0.contains_key(&[0; 32]));
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use super::options::SpecOptions;
@@ -15,6 +15,9 @@ use crate::numbers::tensor::Layout;
 use crate::text::printable;
 
 /// The `details` of a spec, which servers compare and do not interpret.
+///
+/// It is read from other members' specs, so it has no `Value` and no flattened field. Either would
+/// have the parser build a tree of whatever they wrote.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Details {
     pub protocol: u32,
@@ -38,9 +41,11 @@ pub(super) struct Details {
     pub max_norm: Option<String>,
     /// The hash of the starting model, or `true` if that has to stay secret.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub since: Option<Value>,
-    #[serde(flatten)]
-    pub labels: LabelHashes,
+    pub since: Option<Box<RawValue>>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub same: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub same_files: BTreeMap<String, String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub step_exponent: Option<i32>,
     pub block_length: usize,
@@ -50,12 +55,9 @@ pub(super) struct Details {
 }
 
 /// The hash of each pattern's labels, and of each compared file.
-#[derive(Serialize, Deserialize)]
 pub(super) struct LabelHashes {
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    same: BTreeMap<String, String>,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    same_files: BTreeMap<String, String>,
+    pub same: BTreeMap<String, String>,
+    pub same_files: BTreeMap<String, String>,
 }
 
 impl LabelHashes {

@@ -1,6 +1,7 @@
 //! What clients say to each other: the spec of a round, and the signed records.
 
 pub mod absence;
+pub mod canonical;
 pub mod declaration;
 mod details;
 pub mod federation;

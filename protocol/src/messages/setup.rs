@@ -3,8 +3,10 @@
 use std::ops::Deref;
 
 use serde_json::Value;
+use serde_json::value::{RawValue, to_raw_value};
 use uuid::Uuid;
 
+use super::canonical::{CanonicalObject, Members};
 use super::details::{Details, LabelHashes};
 use super::federation::{SharedSettings, cohort_order};
 use super::options::SpecOptions;
@@ -109,9 +111,10 @@ impl Setup {
         spec: &RoundSpec,
         given: &SpecOptions,
     ) -> Result<Self, SpecError> {
-        let details: Details = serde_json::from_value(Value::Object(spec.details.clone()))
-            .map_err(|_| SpecError::Unusable)?;
-        details.labels.include(&LabelHashes::of(given, name)).map_err(SpecError::Input)?;
+        let details: Details =
+            serde_json::from_str(spec.details.as_str()).map_err(|_| SpecError::Unusable)?;
+        let labels = LabelHashes { same: details.same, same_files: details.same_files };
+        labels.include(&LabelHashes::of(given, name)).map_err(SpecError::Input)?;
         let other_start = || SpecError::Input(InputError::NotTheRounds { what: "since".into() });
         match (&details.since, &given.since) {
             (Some(_), None) => return Err(SpecError::Input(InputError::StartMissing)),
@@ -143,12 +146,14 @@ impl Setup {
             };
             Geometry::from_lengths(field, federation.scheme.pieces(), values, block, part as usize)
         };
-        let content = (details.tensors, details.labels);
+        let content = (details.tensors, labels);
+        let has_other_start = |own: &RoundSpec| {
+            let own = Members::of(own.details.as_str()).and_then(|own| own.get("since"));
+            own != details.since.as_deref().map(RawValue::get)
+        };
         match Self::build(federation, client, name, details.operation, content, &options, cut) {
             Ok(setup) if setup.spec == *spec => Ok(setup),
-            Ok(setup) if setup.spec.details.get("since") != details.since.as_ref() => {
-                Err(other_start())
-            }
+            Ok(setup) if has_other_start(&setup.spec) => Err(other_start()),
             Err(SpecError::Input(
                 cause @ (InputError::StartLacks { .. }
                 | InputError::StartUnlike { .. }
@@ -274,15 +279,13 @@ impl Setup {
             dp_clip: privacy.map(|privacy| privacy.clip.to_string()),
             dp_noise: privacy.map(|privacy| privacy.noise.to_string()),
             max_norm: max_norm.map(|limit| limit.most.to_string()),
-            since,
-            labels,
+            since: since.map(|since| to_raw_value(&since).expect("it is JSON")),
+            same: labels.same,
+            same_files: labels.same_files,
             step_exponent: encoding.step_exponent(),
             block_length: geometry.block_length,
             range_block_length: range.map(|range| range.block_length),
             tensors: layout,
-        };
-        let Value::Object(fields) = serde_json::json!(details) else {
-            unreachable!("Details is a struct")
         };
         let spec = RoundSpec {
             protocol,
@@ -296,7 +299,7 @@ impl Setup {
                 shard_length: range.shard_length() as u64,
                 part_length: range.part_length() as u32,
             }),
-            details: fields,
+            details: CanonicalObject::of(&details),
         };
         if spec.canonical().len() > MAX_PART_BYTES {
             return Err(SpecError::TooLarge);

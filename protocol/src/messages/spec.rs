@@ -1,19 +1,25 @@
 //! A round's spec, its canonical form, and the ids that follow from it.
 
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use std::fmt;
+
+use serde::de::{Error, IgnoredAny, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use uuid::Uuid;
 
+use super::canonical::CanonicalObject;
 use super::federation::cohort_order;
 use crate::params::context::Context;
 use crate::params::field::Field;
 use crate::params::index::{ClientId, Index};
+use crate::params::terms::MAX_COHORT;
 use crate::params::version::Protocol;
 
 /// What all clients of a round must agree on.
+///
+/// `RoundSpec<Omitted>` is a spec without its details, which are most of its bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct RoundSpec {
+#[serde(deny_unknown_fields, bound(serialize = "Details: Serialize + Default + PartialEq"))]
+pub struct RoundSpec<Details = CanonicalObject> {
     /// What the clients speak, which sets how records are signed and which kinds there are.
     /// Default: 1. A server too old for protocol 2 refuses this key as unknown.
     #[serde(default, skip_serializing_if = "Protocol::is_implied")]
@@ -25,6 +31,7 @@ pub struct RoundSpec {
     /// The field that the symbols are in.
     pub field: Field,
     /// The cohort. The server sorts it: shorter names first, then by bytes.
+    #[serde(deserialize_with = "cohort")]
     pub clients: Vec<String>,
     /// Symbols in one shard.
     pub shard_length: u64,
@@ -39,9 +46,12 @@ pub struct RoundSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub range: Option<RangeLengths>,
     /// Whatever else the clients must agree on. The server compares it and does not interpret it.
-    #[serde(default, skip_serializing_if = "Map::is_empty")]
-    pub details: Map<String, Value>,
+    #[serde(default, skip_serializing_if = "is_empty")]
+    pub details: Details,
 }
+
+/// Stands for details that were skipped when a spec was read.
+pub type Omitted = IgnoredAny;
 
 /// The shards of a range round.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,40 +80,73 @@ impl RoundSpec {
         Some(Uuid::new_v5(&name, blake3::hash(self.canonical().as_bytes()).to_hex().as_bytes()))
     }
 
-    /// The place of `client` in a cohort that is sorted.
-    pub fn position(&self, client: &str) -> Option<ClientId> {
-        self.clients.binary_search_by(|member| cohort_order(member, client)).ok().map(ClientId::at)
-    }
-
-    /// The spec of this round's range round. It is bound to this one by the context.
-    pub fn range_round(&self, context: &Context) -> Option<Self> {
-        let RangeLengths { shard_length, part_length } = self.range?;
-        let main = blake3::Hash::from_bytes(*context.as_bytes()).to_hex();
-        Some(Self {
-            name: None,
-            clients: self.clients.clone(),
-            shard_length,
-            part_length: Some(part_length),
-            range: None,
-            details: Map::from_iter([("range_of".to_owned(), main.as_str().into())]),
-            ..*self
-        })
-    }
-
     /// The one text of this spec: JSON with sorted keys and no white space.
     pub fn canonical(&self) -> String {
-        self.to_value().to_string()
+        let rest = CanonicalObject::of(&Self { details: Default::default(), ..self.clone() });
+        if is_empty(&self.details) {
+            return rest.as_str().to_owned();
+        }
+        rest.with("details", &self.details)
     }
 
     /// What signatures in this round are bound to.
     pub fn context(&self, round: Uuid) -> Context {
         Context::new(self.protocol, round, self.canonical().as_bytes())
     }
+}
 
-    /// The spec as JSON with sorted keys.
-    pub fn to_value(&self) -> Value {
-        let mut value = serde_json::json!(self);
-        value.sort_all_objects();
-        value
+impl<Details> RoundSpec<Details> {
+    /// The place of `client` in a cohort that is sorted.
+    pub fn position(&self, client: &str) -> Option<ClientId> {
+        self.clients.binary_search_by(|member| cohort_order(member, client)).ok().map(ClientId::at)
     }
+
+    /// The spec of this round's range round. It is bound to this one by the context.
+    pub fn range_round(&self, context: &Context) -> Option<RoundSpec> {
+        let RangeLengths { shard_length, part_length } = self.range?;
+        let main = blake3::Hash::from_bytes(*context.as_bytes()).to_hex();
+        Some(RoundSpec {
+            protocol: self.protocol,
+            name: None,
+            field: self.field,
+            clients: self.clients.clone(),
+            shard_length,
+            part_length: Some(part_length),
+            min_clients: self.min_clients,
+            range: None,
+            details: CanonicalObject::of(&serde_json::json!({"range_of": main.as_str()})),
+        })
+    }
+}
+
+fn is_empty<Details: Default + PartialEq>(details: &Details) -> bool {
+    *details == Details::default()
+}
+
+/// Stops at the limit, since a list of short names takes ten times the memory of its text.
+fn cohort<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    struct Names;
+
+    impl<'de> Visitor<'de> for Names {
+        type Value = Vec<String>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a sequence")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<String>, A::Error> {
+            let mut names = Vec::new();
+            while let Some(name) = items.next_element()? {
+                if names.len() == MAX_COHORT {
+                    return Err(A::Error::custom(format!(
+                        "clients must name 2 to {MAX_COHORT} clients (the cohort limit)"
+                    )));
+                }
+                names.push(name);
+            }
+            Ok(names)
+        }
+    }
+
+    deserializer.deserialize_seq(Names)
 }

@@ -13,12 +13,13 @@ use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout, timeout_at};
 use uuid::Uuid;
 
-use crate::api::{Problem, ProblemKind};
+use crate::api::{Problem, ProblemKind, RoundSpec};
 use crate::server::App;
+use crate::server::allowance::{Allowance, AnswerRoom, is_small};
 use crate::server::auth::Caller;
-use crate::server::limits::{MAX_BODY_BYTES, MAX_JSON_DEPTH};
+use crate::server::limits::{MAX_BODY_BYTES, MAX_JSON_DEPTH, MAX_JSON_VALUES};
 use crate::server::rules::rounds::{self, Round};
-use crate::text;
+use crate::{compute, text};
 
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Path))]
@@ -65,6 +66,15 @@ impl FromRequestParts<Arc<App>> for Member {
     }
 }
 
+impl FromRequestParts<Arc<App>> for AnswerRoom {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
+        let allowance = app.allowances.of(Caller::from_request_parts(parts, app).await?.name());
+        Ok(Self { allowance, slot: parts.extensions.get().cloned() })
+    }
+}
+
 /// A JSON body, whatever its `Content-Type`: plain `curl -d` sends the wrong one.
 pub struct JsonBody<T>(pub T);
 
@@ -72,13 +82,34 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for JsonBody<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Problem> {
-        parse_json(&read_body(app, request.into_body()).await?).map(Self)
+        parse_json_within(&read_body(app, request.into_body()).await?, MAX_JSON_VALUES).map(Self)
     }
+}
+
+/// Reads and parses a spec in its sender's turn, and under a slot if it is large. The caller holds
+/// both for as long as the spec.
+pub async fn read_spec(
+    app: &App,
+    allowance: &Allowance,
+    body: Body,
+) -> Result<(RoundSpec, impl Sized + use<>), Problem> {
+    let turn = allowance.spec_at_work.clone().acquire_owned();
+    let (text, held) = if is_small(&body) {
+        (read_body(app, body).await?, (turn.await, None))
+    } else {
+        let (text, _upload_slot) = read_part(app, body).await?;
+        (text, (turn.await, Some(app.spec_slots.clone().acquire_owned().await)))
+    };
+    // They go with the work, which does not stop if the sender hangs up.
+    compute::run(text.len(), move || Ok((parse_json(&text)?, held))).await
 }
 
 /// Reads a part under an upload slot, which the caller holds until the part is stored.
 /// A slow sender gives up its slot while it sends, so that it cannot hold back other uploads.
 pub async fn read_part(app: &App, body: Body) -> Result<(Bytes, impl Sized), Problem> {
+    if is_small(&body) {
+        return Ok((read_body(app, body).await?, app.upload_slots.acquire().await));
+    }
     let slot = app.upload_slots.acquire().await;
     let mut reading = std::pin::pin!(read_body(app, body));
     if let Ok(data) = timeout(Duration::from_millis(500), &mut reading).await {
@@ -119,19 +150,35 @@ async fn read_body(app: &App, body: Body) -> Result<Bytes, Problem> {
 }
 
 pub fn parse_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
+    parse_json_within(bytes, usize::MAX)
+}
+
+/// Refuses a text with too many values before it is parsed, since each takes far more memory then.
+pub fn parse_json_within<T: DeserializeOwned>(
+    bytes: &[u8],
+    most_values: usize,
+) -> Result<T, Problem> {
     let invalid = |reason: &dyn std::fmt::Display| {
         ProblemKind::Invalid.because(format!("the body is not the JSON this route takes: {reason}"))
     };
     let text = text::decode(bytes).map_err(|error| invalid(&error))?;
-    if depth(&text) > MAX_JSON_DEPTH {
+    let (depth, values) = measure(&text);
+    if depth > MAX_JSON_DEPTH {
         return Err(invalid(&format!(
             "it nests deeper than {MAX_JSON_DEPTH} (the limit on JSON depth)"
+        )));
+    }
+    if values > most_values {
+        return Err(invalid(&format!(
+            "it has over {most_values} values (the limit on JSON values)"
         )));
     }
     serde_json::from_str(&text).map_err(|error| invalid(&error))
 }
 
-fn depth(json: &str) -> usize {
+/// The depth of a text, and its number of values, among which an array or object is not counted.
+fn measure(json: &str) -> (usize, usize) {
+    let mut values = 1;
     let (mut depth, mut deepest, mut in_string, mut escaped) = (0_usize, 0, false, false);
     for byte in json.bytes() {
         match byte {
@@ -140,9 +187,10 @@ fn depth(json: &str) -> usize {
             b'"' => in_string = !in_string,
             b'[' | b'{' if !in_string => depth += 1,
             b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            b',' if !in_string => values += 1,
             _ => {}
         }
         deepest = deepest.max(depth);
     }
-    deepest
+    (deepest, values)
 }

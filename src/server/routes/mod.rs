@@ -22,7 +22,7 @@ use axum::routing::{MethodRouter, get, post, put};
 
 pub use extract::parse_json;
 
-use super::{App, auth};
+use super::{App, allowance, auth};
 use crate::api::{self, Problem, ProblemKind};
 
 const PROBLEM_JSON: &str = "application/problem+json";
@@ -49,6 +49,7 @@ fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
 pub fn router(app: Arc<App>) -> Router {
     (guarded().into_iter())
         .fold(Router::new(), |router, (path, handlers)| router.route(path, handlers))
+        .route_layer(from_fn_with_state(app.clone(), allowance::charge))
         .route_layer(from_fn_with_state(app.clone(), auth::require_token))
         .route("/healthz", get(health::healthz))
         .route("/readyz", get(health::readyz))

@@ -11,13 +11,18 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 
 use super::created_or_same;
-use super::extract::{InPath, JsonBody, Member, RoundPath, parse_json, read_part};
-use crate::api::{
-    AggregateRequest, JSON, OCTET_STREAM, Problem, ProblemKind, Report, RoundSpec, Symbol,
+use super::extract::{
+    InPath, JsonBody, Member, RoundPath, parse_json_within, read_part, read_spec,
 };
+use crate::api::{AggregateRequest, JSON, OCTET_STREAM, Problem, ProblemKind, Report, Symbol};
 use crate::server::App;
+use crate::server::allowance::AnswerRoom;
 use crate::server::auth::Caller;
-use crate::server::rules::{creation, shards, sums};
+use crate::server::limits::MAX_BODY_BYTES;
+use crate::server::rules::{creation, rounds, shards, sums};
+
+/// The most that a symbol grows when it is written in JSON.
+const JSON_GROWTH: usize = 4;
 
 /// Symbols, little-endian: 4 bytes each in m31 and 8 in m61.
 #[cfg(test)]
@@ -48,8 +53,11 @@ pub async fn put_round(
     State(app): State<Arc<App>>,
     caller: Caller,
     InPath(path): InPath<RoundPath>,
-    JsonBody(spec): JsonBody<RoundSpec>,
+    body: Body,
 ) -> Result<StatusCode, Problem> {
+    let allowance = app.allowances.of(caller.name());
+    let _turn = allowance.specs.acquire().await;
+    let (spec, _held) = read_spec(&app, &allowance, body).await?;
     creation::create(&app, path.round, caller.name(), spec).await.map(created_or_same)
 }
 
@@ -59,8 +67,14 @@ pub async fn put_round(
     responses((status = 200, description = "The spec.", body = crate::api::schemas::RoundSpec,
         example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2}))),
 ))]
-pub async fn get_round(member: Member) -> Response {
-    Json(&member.round.spec).into_response()
+pub async fn get_round(
+    State(app): State<Arc<App>>,
+    Member { caller, round }: Member,
+    room: AnswerRoom,
+) -> Result<Response, Problem> {
+    room.reserve(round.spec_bytes).await;
+    let spec = rounds::spec_for_member(&app, round.id, caller.name()).await?;
+    Ok(([(CONTENT_TYPE, JSON)], spec).into_response())
 }
 
 /// Store one part of a shard
@@ -91,7 +105,8 @@ pub async fn put_part(
     })?;
     let (mut data, _slot) = read_part(&app, body).await?;
     if media_type == JSON {
-        data = shards::pack(round.spec.field, &parse_json::<Vec<Symbol>>(&data)?)?;
+        let (field, longest) = (round.spec.field, MAX_BODY_BYTES / round.spec.field.symbol_bytes());
+        data = shards::pack(field, &parse_json_within::<Vec<Symbol>>(&data, longest)?)?;
     }
     shards::store_part(&app, &round, &client, part, data).await.map(created_or_same)
 }
@@ -124,10 +139,14 @@ pub async fn post_aggregate(
     State(app): State<Arc<App>>,
     Member { round, .. }: Member,
     headers: HeaderMap,
+    room: AnswerRoom,
     JsonBody(request): JsonBody<AggregateRequest>,
 ) -> Result<Response, Problem> {
+    let is_json = preferred(&headers, ACCEPT) == Some(JSON);
+    let bytes = round.length_of(request.part)? * round.spec.field.symbol_bytes();
+    room.reserve(if is_json { JSON_GROWTH * bytes } else { bytes }).await;
     let sum = sums::aggregate(&app, &round, request).await?;
-    Ok(if preferred(&headers, ACCEPT) == Some(JSON) {
+    Ok(if is_json {
         Json(shards::unpack(round.spec.field, &sum)).into_response()
     } else {
         ([(CONTENT_TYPE, OCTET_STREAM)], sum).into_response()

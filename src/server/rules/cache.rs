@@ -1,48 +1,92 @@
-//! A cache of the answers that many clients ask for, so that each is read and computed once.
+//! Caches that are bounded in bytes. One of them holds the answers that many clients ask for, so
+//! that each is read and computed once.
 
+use std::borrow::Borrow;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
+use veilsum_protocol::params::context::Context;
 
 /// What an entry costs beside its data.
 const ENTRY_BYTES: u64 = 256;
 
-/// Shards, joins and shares are write-once, so nothing made of them is ever stale.
-pub struct Cache {
-    capacity: u64,
-    entries: Mutex<Entries>,
-}
-
-struct Entries {
-    cells: LruCache<blake3::Hash, (u64, Arc<OnceCell<Bytes>>)>,
+/// A map that drops the least recently used entries once they take more than its capacity.
+pub struct ByteLru<K, V> {
+    entries: LruCache<K, (u64, V)>,
     bytes: u64,
+    capacity: u64,
 }
 
-impl Cache {
+impl<K: Hash + Eq, V> ByteLru<K, V> {
     pub fn new(capacity: u64) -> Self {
-        Self {
-            capacity,
-            entries: Mutex::new(Entries { cells: LruCache::new_unbounded(), bytes: 0 }),
+        Self { entries: LruCache::new_unbounded(), bytes: 0, capacity }
+    }
+
+    pub fn get<Q: Hash + Eq + ?Sized>(&mut self, key: &Q) -> Option<&V>
+    where
+        K: Borrow<Q>,
+    {
+        self.entries.get(key).map(|(_, value)| value)
+    }
+
+    /// Adds or replaces an entry whose key and value hold `bytes` between them.
+    pub fn insert(&mut self, key: K, value: V, bytes: usize) {
+        let size = bytes as u64 + ENTRY_BYTES;
+        self.bytes += size;
+        self.bytes -= self.entries.insert(key, (size, value)).map_or(0, |(size, _)| size);
+        while self.bytes > self.capacity {
+            self.bytes -= self.entries.remove_lru().map_or(0, |(_, (size, _))| size);
         }
     }
 
+    pub fn remove(&mut self, key: &K) {
+        self.bytes -= self.entries.remove(key).map_or(0, |(size, _)| size);
+    }
+}
+
+/// Shards, joins and shares are write-once, so nothing made of them is ever stale.
+pub struct Cache(Mutex<ByteLru<blake3::Hash, Arc<OnceCell<Bytes>>>>);
+
+impl Cache {
+    pub fn new(capacity: u64) -> Self {
+        Self(Mutex::new(ByteLru::new(capacity)))
+    }
+
     /// The cell for up to `bytes` under `key`. Requests that arrive together share it and wait for
-    /// the first.
-    pub fn cell(&self, key: &str, bytes: usize) -> Arc<OnceCell<Bytes>> {
-        let key = blake3::hash(key.as_bytes());
-        let mut entries = self.entries.lock();
-        if let Some((_, cell)) = entries.cells.get(&key) {
+    /// the first. A round goes by its context, since its id may pass to another spec.
+    pub fn cell(&self, round: &Context, key: &str, bytes: usize) -> Arc<OnceCell<Bytes>> {
+        let key = blake3::keyed_hash(round.as_bytes(), key.as_bytes());
+        let mut cells = self.0.lock();
+        if let Some(cell) = cells.get(&key) {
             return cell.clone();
         }
-        let (size, cell) = (bytes as u64 + ENTRY_BYTES, Arc::new(OnceCell::new()));
-        entries.cells.insert(key, (size, cell.clone()));
-        entries.bytes += size;
-        while entries.bytes > self.capacity {
-            entries.bytes -= entries.cells.remove_lru().map_or(0, |(_, (size, _))| size);
-        }
+        let cell = Arc::new(OnceCell::new());
+        cells.insert(key, cell.clone(), bytes);
         cell
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_go_by_their_bytes_whether_they_are_new_or_have_grown() {
+        let mut cache = ByteLru::new(10_000);
+        let kept = |cache: &mut ByteLru<_, _>| [1, 2, 3].map(|key| cache.get(&key).is_some());
+        (1..=3).for_each(|key| cache.insert(key, (), 3000));
+        cache.insert(3, (), 3100);
+        assert_eq!(kept(&mut cache), [true; 3]);
+        cache.insert(1, (), 6000);
+        assert_eq!(kept(&mut cache), [true, false, true]);
+        cache.remove(&1);
+        cache.insert(2, (), 6000);
+        assert_eq!(kept(&mut cache), [false, true, true]);
+        cache.insert(1, (), 10_000);
+        assert_eq!((kept(&mut cache), cache.bytes), ([false; 3], 0));
     }
 }

@@ -4,9 +4,9 @@ use uuid::Uuid;
 use veilsum_protocol::params::field::Field;
 use veilsum_protocol::params::terms::MAX_COHORT;
 
-use super::rounds::{Round, check_lengths, find, from_stored};
+use super::rounds::{Proposed, check_lengths, find, from_stored, spec_differs};
 use super::{invalid, retention};
-use crate::api::{Problem, ProblemKind, RoundSpec, differences, register_id};
+use crate::api::{Problem, ProblemKind, RoundSpec, register_id};
 use crate::federation::{Federation, cohort_order, token};
 use crate::server::App;
 use crate::server::store::{Admission, NewRange, NewRound, Quota, Stored};
@@ -21,7 +21,7 @@ pub async fn create(
     mut spec: RoundSpec,
 ) -> Result<bool, Problem> {
     spec.clients.sort_by(|a, b| cohort_order(a, b));
-    let sent = Round::new(id, spec);
+    let sent = Proposed::new(id, spec);
     let held = match find(app, id).await? {
         Some(held) => held,
         None => {
@@ -39,16 +39,12 @@ pub async fn create(
     if held.context == sent.context {
         return Ok(false);
     }
-    Err(ProblemKind::SpecDiffers.because(differences(
-        &held.spec,
-        &sent.spec,
-        ["the round", "yours"],
-    )))
+    Err(spec_differs(app, &sent, caller).await)
 }
 
 /// Refuses a round of protocol 1 whose name is in use in protocol 2. A client whose federation file
 /// was left at format 1 would otherwise wait alone, and not know why.
-async fn refuse_a_name_of_protocol_2(app: &App, round: &Round) -> Result<(), Problem> {
+async fn refuse_a_name_of_protocol_2(app: &App, round: &Proposed) -> Result<(), Problem> {
     if round.spec.protocol.has_declarations()
         || app.store.round(register_id(round.id)).await?.is_none()
     {
@@ -59,11 +55,11 @@ async fn refuse_a_name_of_protocol_2(app: &App, round: &Round) -> Result<(), Pro
 }
 
 /// Stores a new round. If another request has created it first, returns what that one stored.
-async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored>, Problem> {
+async fn insert(app: &App, round: &Proposed, creator: &str) -> Result<Option<Stored>, Problem> {
     let quota =
         Quota { open_rounds: app.limits.max_open_rounds, storage_cap: app.limits.storage_cap };
     let range =
-        |range: Round| NewRange { parts: range.parts() as u32, spec: range.spec.canonical() };
+        |range: Proposed| NewRange { parts: range.parts() as u32, spec: range.spec.canonical() };
     let new = NewRound {
         id: round.id,
         creator: creator.to_owned(),
@@ -113,7 +109,7 @@ async fn insert(app: &App, round: &Round, creator: &str) -> Result<Option<Stored
     }
 }
 
-fn check_spec(round: &Round, federation: &Federation) -> Result<(), Problem> {
+fn check_spec(round: &Proposed, federation: &Federation) -> Result<(), Problem> {
     let clients = &round.spec.clients;
     if !(2..=MAX_COHORT).contains(&clients.len()) {
         return Err(invalid(format!(

@@ -4,18 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use veilsum_protocol::messages::record::{Kind, Record};
 
+use super::cache::ByteLru;
 use crate::api::{Feed, Problem};
 use crate::server::App;
-use crate::server::limits::MAX_WAIT_SECONDS;
+use crate::server::limits::{FEED_CACHE_BYTES, MAX_WAIT_SECONDS};
 use crate::server::store::{self, FeedId, Store};
 
-/// How many feeds are cached. A feed of the largest cohort takes a few megabytes.
-const FEEDS_KEPT: usize = 32;
+/// What an entry takes beside its sender, body and signature.
+const ENTRY_BYTES: usize = 192;
 
 /// A record and its position.
 type Entry = (u32, Arc<Record>);
@@ -69,7 +69,7 @@ fn linger(want: u64) -> Duration {
 
 /// A cache of feeds. Every member reads the whole feed, and this reads each entry from the store
 /// once.
-pub struct Feeds(Mutex<LruCache<FeedId, Arc<Shared>>>);
+pub struct Feeds(Mutex<ByteLru<FeedId, Arc<Shared>>>);
 
 #[derive(Default)]
 struct Shared {
@@ -87,7 +87,7 @@ struct Tail {
 
 impl Default for Feeds {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::new(FEEDS_KEPT)))
+        Self(Mutex::new(ByteLru::new(FEED_CACHE_BYTES)))
     }
 }
 
@@ -101,9 +101,11 @@ impl Feeds {
     ) -> store::Result<Vec<Entry>> {
         let shared = {
             let mut kept = self.0.lock();
-            let shared = kept.get(&id).cloned().unwrap_or_default();
-            kept.insert(id, shared.clone());
-            shared
+            kept.get(&id).cloned().unwrap_or_else(|| {
+                let shared = Arc::<Shared>::default();
+                kept.insert(id, shared.clone(), 0);
+                shared
+            })
         };
         let too_early = shared.queries_begun.load(Ordering::SeqCst);
         let mut tail = shared.tail.lock().await;
@@ -111,6 +113,7 @@ impl Feeds {
             let number = shared.queries_begun.fetch_add(1, Ordering::SeqCst) + 1;
             tail.refresh(store, id, after).await?;
             tail.as_of = number;
+            self.0.lock().insert(id, shared.clone(), tail.bytes());
         }
         let start = tail.entries.partition_point(|&(position, _)| position <= after);
         Ok(tail.entries[start..].to_vec())
@@ -131,6 +134,11 @@ impl Tail {
         self.entries = store.feed(id, after).await?.into_iter().map(shared).collect();
         self.after = after;
         Ok(())
+    }
+
+    fn bytes(&self) -> usize {
+        let bytes = |r: &Record| ENTRY_BYTES + r.sender.len() + r.body.len() + r.signature.len();
+        self.entries.iter().map(|(_, record)| bytes(record)).sum()
     }
 
     fn push(&mut self, entry: Entry) {

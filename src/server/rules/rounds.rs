@@ -3,36 +3,49 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use uuid::Uuid;
+use veilsum_protocol::messages::canonical::CanonicalObject;
 use veilsum_protocol::messages::join::JoinLayout;
 use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::messages::spec::Omitted;
 use veilsum_protocol::params::context::Context;
 use veilsum_protocol::params::geometry::{MAX_PART_BYTES, Sizes};
 
+use super::cache::ByteLru;
 use super::invalid;
-use crate::api::{Problem, ProblemKind, RoundSpec, range_id};
+use crate::api::{Problem, ProblemKind, RoundSpec, differences, range_id};
+use crate::compute;
 use crate::server::App;
-use crate::server::limits::{MAX_PARTS, MAX_SHARD_LENGTH};
+use crate::server::limits::{MAX_PARTS, MAX_SHARD_LENGTH, ROUND_CACHE_BYTES};
 use crate::server::store::{RoundSize, Stored};
 
 /// How long a replica trusts that a round has not expired. Writes check for themselves.
 const FRESH_FOR: Duration = Duration::from_secs(1);
 
-/// A round whose spec has been checked.
-pub struct Round {
+/// What a name in a cached cohort takes beside its letters.
+const NAME_BYTES: usize = 64;
+
+/// A round whose spec has been checked. The details stay in the store, since they may take
+/// megabytes and every request holds its round for as long as it waits.
+pub struct Round<Details = Omitted> {
     pub id: Uuid,
-    pub spec: RoundSpec,
+    pub spec: RoundSpec<Details>,
     pub context: Context,
+    /// The length of its canonical spec.
+    pub spec_bytes: usize,
 }
 
-pub struct RoundCache(Mutex<LruCache<Uuid, (Instant, Arc<Round>)>>);
+/// A round as a client proposes it, with its details.
+pub(super) type Proposed = Round<CanonicalObject>;
+
+/// Rounds, and when each was last found in the store.
+pub struct RoundCache(Mutex<ByteLru<Uuid, (Instant, Arc<Round>)>>);
 
 impl Default for RoundCache {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::new(32)))
+        Self(Mutex::new(ByteLru::new(ROUND_CACHE_BYTES)))
     }
 }
 
@@ -40,11 +53,37 @@ impl RoundCache {
     pub(super) fn forget(&self, round: Uuid) {
         self.0.lock().remove(&round);
     }
+
+    fn fresh(&self, id: Uuid) -> Option<Arc<Round>> {
+        let mut rounds = self.0.lock();
+        rounds.get(&id).filter(|(at, _)| at.elapsed() < FRESH_FOR).map(|(_, round)| round.clone())
+    }
+
+    /// The round whose spec the store had at `read_at`. It is parsed only if it is not the one that
+    /// is cached, since an id may pass to another spec.
+    fn confirm(&self, id: Uuid, text: &str, read_at: Instant) -> Result<Arc<Round>, Problem> {
+        let is_same = |round: &Arc<Round>| {
+            Context::new(round.spec.protocol, id, text.as_bytes()) == round.context
+        };
+        let cached = self.0.lock().get(&id).map(|(_, round)| round.clone());
+        let round = cached.filter(is_same).map_or_else(|| parse(id, text), Ok)?;
+        let bytes = round.spec.clients.iter().map(|name| NAME_BYTES + name.len()).sum();
+        self.0.lock().insert(id, (read_at, round.clone()), bytes);
+        Ok(round)
+    }
 }
 
-impl Round {
+impl Proposed {
     pub(super) fn new(id: Uuid, spec: RoundSpec) -> Self {
-        Self { id, context: spec.context(id), spec }
+        let text = spec.canonical();
+        Self::with_text(id, spec, &text)
+    }
+}
+
+impl<Details> Round<Details> {
+    fn with_text(id: Uuid, spec: RoundSpec<Details>, canonical: &str) -> Self {
+        let context = Context::new(spec.protocol, id, canonical.as_bytes());
+        Self { id, spec, context, spec_bytes: canonical.len() }
     }
 
     pub fn has_member(&self, client: &str) -> bool {
@@ -84,8 +123,8 @@ impl Round {
         }
     }
 
-    pub(super) fn range_round(&self) -> Option<Self> {
-        Some(Self::new(range_id(self.id), self.spec.range_round(&self.context)?))
+    pub(super) fn range_round(&self) -> Option<Proposed> {
+        Some(Proposed::new(range_id(self.id), self.spec.range_round(&self.context)?))
     }
 
     fn shard_bytes(&self) -> u64 {
@@ -105,7 +144,7 @@ impl Round {
         let records: u64 = kinds.map(|kind| self.record_limit(kind) as u64 + ROW_BYTES).sum();
         let each = self.shard_bytes() + self.parts() * ROW_BYTES + records;
         let range = self.range_round().map_or(0, |range| range.reserved_bytes());
-        self.spec.clients.len() as u64 * each + self.spec.canonical().len() as u64 + range
+        self.spec.clients.len() as u64 * each + self.spec_bytes as u64 + range
     }
 
     pub(super) fn admit(&self, caller: &str) -> Result<(), Problem> {
@@ -120,11 +159,39 @@ impl Round {
 
 /// The round, if `caller` is in its cohort.
 pub async fn find_for_member(app: &App, id: Uuid, caller: &str) -> Result<Arc<Round>, Problem> {
-    let round = find(app, id).await?.ok_or_else(|| {
-        ProblemKind::UnknownRound.because("this server has not seen the round; PUT its spec first")
-    })?;
-    round.admit(caller)?;
-    Ok(round)
+    match app.rounds.fresh(id) {
+        Some(round) => round.admit(caller).map(|()| round),
+        None => {
+            // A spec may be long, and one client's reads must not fill the queue for the store.
+            let allowance = app.allowances.of(caller);
+            let _turn = allowance.spec_reads.acquire().await;
+            let round = find(app, id).await?.ok_or_else(unknown)?;
+            round.admit(caller).map(|()| round)
+        }
+    }
+}
+
+/// The round's canonical spec, if `caller` is in its cohort.
+pub async fn spec_for_member(app: &App, id: Uuid, caller: &str) -> Result<String, Problem> {
+    let allowance = app.allowances.of(caller);
+    let _turn = allowance.spec_reads.acquire().await;
+    let (round, text) = read(app, id).await?.ok_or_else(unknown)?;
+    round.admit(caller).map(|()| text)
+}
+
+/// The refusal of a spec whose id has another, with the points at which they differ.
+pub(super) async fn spec_differs(app: &App, sent: &Proposed, caller: &str) -> Problem {
+    let (held, sent) = match spec_for_member(app, sent.id, caller).await {
+        Ok(held) => (held, sent.spec.canonical()),
+        Err(problem) => return problem,
+    };
+    let cost = held.len() + sent.len();
+    let compare = move || differences(&held, &sent, ["the round", "yours"]);
+    ProblemKind::SpecDiffers.because(compute::run(cost, compare).await)
+}
+
+fn unknown() -> Problem {
+    ProblemKind::UnknownRound.because("this server has not seen the round; PUT its spec first")
 }
 
 pub(super) fn expired() -> Problem {
@@ -133,34 +200,41 @@ pub(super) fn expired() -> Problem {
 }
 
 pub(super) async fn find(app: &App, id: Uuid) -> Result<Option<Arc<Round>>, Problem> {
-    if let Some((_, round)) =
-        app.rounds.0.lock().get(&id).filter(|(at, _)| at.elapsed() < FRESH_FOR)
-    {
-        return Ok(Some(round.clone()));
+    match app.rounds.fresh(id) {
+        Some(round) => Ok(Some(round)),
+        None => Ok(read(app, id).await?.map(|(round, _)| round)),
     }
-    let read_at = Instant::now();
-    let Some(stored) = app.store.round(id).await? else { return Ok(None) };
-    let round = from_stored(id, stored)?;
-    app.rounds.0.lock().insert(id, (read_at, round.clone()));
-    Ok(Some(round))
 }
 
 pub(super) fn from_stored(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
-    let text = match stored {
-        Stored::Live(text) => text,
-        Stored::Register => {
-            return Err(invalid("this id is taken by a name's declarations; use another"));
-        }
-        Stored::Expired => return Err(expired()),
-    };
-    let round = serde_json::from_str(&text).ok().map(|spec| Round::new(id, spec));
+    parse(id, &spec_of(stored)?)
+}
+
+/// A round and its canonical spec, as the store has them now.
+async fn read(app: &App, id: Uuid) -> Result<Option<(Arc<Round>, String)>, Problem> {
+    let read_at = Instant::now();
+    let Some(stored) = app.store.round(id).await? else { return Ok(None) };
+    let text = spec_of(stored)?;
+    Ok(Some((app.rounds.confirm(id, &text, read_at)?, text)))
+}
+
+fn spec_of(stored: Stored) -> Result<String, Problem> {
+    match stored {
+        Stored::Live(text) => Ok(text),
+        Stored::Register => Err(invalid("this id is taken by a name's declarations; use another")),
+        Stored::Expired => Err(expired()),
+    }
+}
+
+fn parse(id: Uuid, text: &str) -> Result<Arc<Round>, Problem> {
+    let round = serde_json::from_str(text).ok().map(|spec| Round::with_text(id, spec, text));
     round.filter(|round| check_lengths(round).is_ok()).map(Arc::new).ok_or_else(|| {
         ProblemKind::Unavailable
             .because("this server's copy of the spec is damaged; tell its operator")
     })
 }
 
-pub(super) fn check_lengths(round: &Round) -> Result<(), Problem> {
+pub(super) fn check_lengths<Details>(round: &Round<Details>) -> Result<(), Problem> {
     let longest_part = (MAX_PART_BYTES / round.spec.field.symbol_bytes()) as u64;
     if !(1..=MAX_SHARD_LENGTH).contains(&round.spec.shard_length) {
         Err(invalid(format!("shard_length must be between 1 and {MAX_SHARD_LENGTH}")))
@@ -170,5 +244,22 @@ pub(super) fn check_lengths(round: &Round) -> Result<(), Problem> {
         Err(invalid(format!("a shard may have at most {MAX_PARTS} parts; raise part_length")))
     } else {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_spec_is_parsed_again_only_if_it_has_changed() {
+        let (cache, id) = (RoundCache::default(), Uuid::nil());
+        let text =
+            |a| format!(r#"{{"clients":[],"details":{{"a":{a}}},"field":"m31","shard_length":1}}"#);
+        let confirm = |a| cache.confirm(id, &text(a), Instant::now()).unwrap();
+        let first = confirm(1);
+        assert!(Arc::ptr_eq(&first, &confirm(1)));
+        let other = Proposed::new(id, serde_json::from_str(&text(2)).unwrap());
+        assert!(confirm(2).context == other.context && first.context != other.context);
     }
 }

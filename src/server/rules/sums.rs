@@ -93,7 +93,7 @@ async fn sum<W: Word>(
 ) -> Result<Bytes, Problem> {
     app.metrics.sums_requested.inc();
     let losses = app.store.shards().losses();
-    let key = format!("{} {losses} {part} {}", round.id, clients.join(" "));
+    let key = format!("{losses} {part} {}", clients.join(" "));
     let add_up = || async {
         app.metrics.sums_computed.inc();
         let sum = PartSum::new(round.spec.field, length, clients);
@@ -106,5 +106,6 @@ async fn sum<W: Word>(
             text::list(sum.missing())
         )))
     };
-    app.cache.cell(&key, length * size_of::<W>()).get_or_try_init(add_up).await.cloned()
+    let cell = app.cache.cell(&round.context, &key, length * size_of::<W>());
+    cell.get_or_try_init(add_up).await.cloned()
 }
