@@ -229,6 +229,33 @@ paths:
           $ref: '#/components/responses/unavailable'
       security:
       - token: []
+  /v1/rounds:
+    get:
+      tags:
+      - rounds
+      summary: List the caller's open rounds
+      description: These are the unfinished rounds that it has created at this server.
+      operationId: get_open_rounds
+      responses:
+        '200':
+          description: The list.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/OpenRounds'
+              example:
+                rounds:
+                - age: 90
+                  id: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+                  name: null
+                  reserved_bytes: 9000
+                  solo: true
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
   /v1/rounds/{round}:
     get:
       tags:
@@ -325,6 +352,42 @@ paths:
           $ref: '#/components/responses/unavailable'
         '507':
           $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
+    delete:
+      tags:
+      - rounds
+      summary: Withdraw a round
+      description: |-
+        Its creator may do so until another client sends its spec, a record or a part. The round's id
+        and its name can then be used again.
+      operationId: delete_round
+      parameters:
+      - name: round
+        in: path
+        description: 'The round''s id: any UUID that its clients agree on.'
+        required: true
+        schema:
+          type: string
+          format: uuid
+        example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      responses:
+        '200':
+          description: Withdrawn.
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '404':
+          $ref: '#/components/responses/unknown-round'
+        '409':
+          $ref: '#/components/responses/round-in-use'
+        '410':
+          $ref: '#/components/responses/expired'
+        '503':
+          $ref: '#/components/responses/unavailable'
       security:
       - token: []
   /v1/rounds/{round}/aggregates:
@@ -1059,6 +1122,48 @@ components:
           description: Up to 16, or 256 with `own_box`.
           maxItems: 256
       additionalProperties: false
+    OpenRound:
+      type: object
+      description: A round that counts against its creator's limit on open rounds.
+      required:
+      - id
+      - age
+      - reserved_bytes
+      - solo
+      properties:
+        age:
+          type: integer
+          format: int64
+          description: The seconds since it was created.
+          minimum: 0
+        id:
+          type: string
+          format: uuid
+        name:
+          type:
+          - string
+          - 'null'
+          format: uuid
+          description: The id of its name, if its spec has one.
+        reserved_bytes:
+          type: integer
+          format: int64
+          description: What it counts against the storage cap.
+          minimum: 0
+        solo:
+          type: boolean
+          description: Whether no other client has come to it, so that it can be withdrawn.
+    OpenRounds:
+      type: object
+      description: The unfinished rounds that the caller has created at one server.
+      required:
+      - rounds
+      properties:
+        rounds:
+          type: array
+          items:
+            $ref: '#/components/schemas/OpenRound'
+          description: The oldest first.
     PackedSymbols:
       type: string
       format: binary
@@ -1415,6 +1520,17 @@ components:
             status: 409
             title: This server does not hold a shard
             type: urn:veilsum:problem:missing-shard
+    round-in-use:
+      description: Other clients have come to the round.
+      content:
+        application/problem+json:
+          schema:
+            $ref: '#/components/schemas/Problem'
+          example:
+            detail: the cause, and what to do next
+            status: 409
+            title: Other clients have come to the round
+            type: urn:veilsum:problem:round-in-use
     slow-body:
       description: The body arrived too slowly.
       content:

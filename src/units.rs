@@ -22,6 +22,12 @@ pub fn show_bytes(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// A time in its two largest units, such as `3h 12m`.
+pub fn show_seconds(seconds: u64) -> String {
+    let whole = humantime::format_duration(Duration::from_secs(seconds)).to_string();
+    Vec::from_iter(whole.split(' ').take(2)).join(" ")
+}
+
 /// To six significant digits, with an exponent only where the zeros would be many.
 pub fn significant(number: f64) -> String {
     let rounded: f64 = format!("{number:.5e}").parse().unwrap_or(number);

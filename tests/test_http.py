@@ -111,7 +111,7 @@ def test_bad_requests_get_problem_documents(http):
         (http.get(f"{fresh}/report"), 404, "PUT its spec"),
         (http.get("/v1/rounds/not-a-uuid"), 400, "UUID"),
         (http.get("/nowhere"), 404, "/docs"),
-        (http.delete(path), 405, "Allow"),
+        (http.patch(path), 405, "Allow"),
     ]:
         assert_problem(answer, status, words)
 
@@ -159,6 +159,8 @@ def test_schemathesis_finds_no_answer_outside_the_spec(cluster_of):
     example = "/v1/rounds/7d444840-9dc0-11d1-b245-5ffdce74fad2"
     http.put(example, json={"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2})
     http.put(f"{example}/shards/client-1/0", json=[17, 42])
+    # With a second client in it, a DELETE leaves the round in place.
+    cluster.http(2).put(f"{example}/shards/client-2/0", json=[1, 2])
     (cluster.folder / "schemathesis.toml").write_text(
         f'[parameters]\n"path.round" = "{example[11:]}"\n"query.wait" = 0\n'
     )
@@ -176,4 +178,4 @@ def test_schemathesis_finds_no_answer_outside_the_spec(cluster_of):
     command += ["--header", f"Authorization: {http.headers['Authorization']}", "--checks", checks]
     command += ["--seed", "1", "--max-examples", "40"]
     done = subprocess.run(command, cwd=cluster.folder, capture_output=True, text=True)
-    assert done.returncode == 0 and re.search(r"Tested: 17\b", done.stdout), done.stdout
+    assert done.returncode == 0 and re.search(r"Tested: 19\b", done.stdout), done.stdout

@@ -57,12 +57,13 @@ def test_a_full_disk_is_a_refusal_that_passes(cluster_of):
     cluster = cluster_of()
     (disk := cluster.folder / "disk").mkdir()
     # A small disk that only this server's process can see.
-    mount = f"mount -t tmpfs -o size=12m none {disk} && head -c 7m /dev/zero >{disk}/ballast"
+    mount = f"mount -t tmpfs -o size=12m none {disk}"
     prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", f'{mount} && exec "$@"', "sh"]
     server = cluster.launch(1, "--database", f"sqlite://{disk}/server.db", prefix=prefix)
     cluster.wait_ready(cluster.url(1))
     http, data = cluster.http(1), bytes(range(64)) * 4096
     path = new_round(http, shard_length=20 * 65536, part_length=65536)
+    (ballast := Path(f"/proc/{server.pid}/root{disk}/ballast")).write_bytes(bytes(7 << 20))
 
     def put(part):
         return http.put(f"{path}/shards/client-1/{part}", content=data, headers=BINARY)
@@ -70,7 +71,7 @@ def test_a_full_disk_is_a_refusal_that_passes(cluster_of):
     answers = [put(part) for part in range(20)]
     assert answers[0].status_code == 201
     assert_problem(answers[-1], 507, "disk is full")
-    Path(f"/proc/{server.pid}/root{disk}/ballast").unlink()
+    ballast.unlink()
     assert [put(part).status_code for part in range(20)] == [
         200 if a.is_success else 201 for a in answers
     ]

@@ -90,8 +90,8 @@ def test_fifty_kills_lose_no_part_and_leave_no_file(cluster_of):
 
 @pytest.mark.parametrize(
     ("parts", "has_a_neighbour"),
-    [(200, False), (200, True), (3, False)],
-    ids=["one large round", "and another program", "small rounds"],
+    [(30, False), (30, True), (3, False)],
+    ids=["large rounds", "and another program", "small rounds"],
 )
 def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neighbour):
     disk = SmallDisk(cluster := cluster_of(servers=1))
@@ -100,7 +100,13 @@ def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neig
     # The first to expire has no file to give up.
     new_round(http)
     time.sleep(has_a_neighbour)
-    paths = (round_of(http, parts) for _ in range(100))
+    peer = cluster.http(2)
+
+    def with_peer(path):
+        peer.put(path, json=peer.get(path).json()).raise_for_status()
+        return path
+
+    paths = (with_peer(round_of(http, parts)) for _ in range(100))
     answers = ((path, put(http, path, part)) for path in paths for part in range(parts))
     path, refusal = next(each for each in answers if not each[1].is_success)
     assert_problem(refusal, 507, "disk is full")
@@ -114,8 +120,8 @@ def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neig
     eventually(lambda: http.get("/readyz").is_success and http.get(path).status_code == 410)
     eventually(lambda: sum(f.stat().st_size for f in disk.outside.glob("server.db*")) < 8 << 20)
     disk.serve(BINARY)
-    path = round_of(http, 48)
-    assert {put(http, path, part).status_code for part in range(48)} == {201}
+    path = round_of(http, 40)
+    assert {put(http, path, part).status_code for part in range(40)} == {201}
 
 
 def test_a_released_database_keeps_its_live_round_and_then_gives_its_room_back(

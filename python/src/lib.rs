@@ -168,6 +168,10 @@ impl Client {
         })
     }
 
+    fn withdraw(&self, round: Option<&str>, report: &Bound<'_, PyAny>) -> PyResult<usize> {
+        wait(Options::default(), report, async |options| self.0.withdraw(round, &options).await)
+    }
+
     fn refuse(&self, py: Python<'_>, round: &str) {
         if let Ok(runtime) = runtime() {
             py.detach(|| runtime.block_on(self.0.refuse(round)));

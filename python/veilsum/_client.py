@@ -261,6 +261,15 @@ class Client:
         name, reason = _options.round_name(round), _options.text("reason", reason)
         return self._native().decline(name, reason, self._reporter(round, stacklevel=3))
 
+    def withdraw(self, round: str | int | None = None) -> int:
+        """Withdraws the rounds that this client has created and no other has come to.
+
+        It takes those with the name `round`, or else all, and returns their number. They no longer
+        count against the servers' limits, and their names can still be used.
+        """
+        name = None if round is None else _options.round_name(round)
+        return self._native().withdraw(name, self._reporter(round, stacklevel=3))
+
     def __repr__(self) -> str:
         return f"Client({self.name!r})"
 
@@ -313,7 +322,7 @@ class Client:
         return result
 
     def _reporter(
-        self, round: str | int, stacklevel: int
+        self, round: str | int | None, stacklevel: int
     ) -> Callable[[list[tuple[str, bool]], bool], None]:
         """What the native module calls while it waits, with its news and whether it has ended."""
 

@@ -16,6 +16,9 @@ class Client:
     def decline(
         self, round: str, reason: str, report: Callable[[list[tuple[str, bool]], bool], None]
     ) -> bool: ...
+    def withdraw(
+        self, round: str | None, report: Callable[[list[tuple[str, bool]], bool], None]
+    ) -> int: ...
     def run(
         self,
         operation: str,

@@ -7,6 +7,7 @@ pub mod schemas;
 mod values;
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 use veilsum_protocol::agreement::paxos::{Acceptor, Ballot, Proposal};
 use veilsum_protocol::messages::absence::{Absence, AbsenceKind};
 use veilsum_protocol::messages::record::{Kind, Record};
@@ -46,6 +47,25 @@ wire_types! {
         pub server: String,
         /// The clients whose whole shard it holds.
         pub received: Vec<String>,
+    }
+
+    /// The unfinished rounds that the caller has created at one server.
+    pub struct OpenRounds {
+        /// The oldest first.
+        pub rounds: Vec<OpenRound>,
+    }
+
+    /// A round that counts against its creator's limit on open rounds.
+    pub struct OpenRound {
+        pub id: Uuid,
+        /// The id of its name, if its spec has one.
+        pub name: Option<Uuid>,
+        /// The seconds since it was created.
+        pub age: u64,
+        /// What it counts against the storage cap.
+        pub reserved_bytes: u64,
+        /// Whether no other client has come to it, so that it can be withdrawn.
+        pub solo: bool,
     }
 
     /// Asks for Σ weight · Σ shards over one part.
@@ -198,6 +218,13 @@ wire_types! {
 /// Serialises a wire type.
 pub fn to_json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("wire types have string keys and no fallible parts")
+}
+
+impl OpenRound {
+    /// In protocol 1, a name's id is that of its round.
+    pub fn has_name(&self, name: Uuid) -> bool {
+        self.name.unwrap_or(self.id) == name
+    }
 }
 
 impl From<Record> for SignedRecord {

@@ -47,13 +47,14 @@ problem_kinds! {
     SpecDiffers = 409 "spec-differs" "The round has another spec",
     AlreadyWritten = 409 "already-written" "Other bytes are already stored there",
     MissingShard = 409 "missing-shard" "This server does not hold a shard",
+    RoundInUse = 409 "round-in-use" "Other clients have come to the round",
     Expired = 410 "expired" "The round has expired",
     TooLarge = 413 "too-large" "The body is too large",
     MediaType = 415 "media-type" "The body has another media type",
     TooManyRounds = 429 "too-many-rounds" "The caller has too many open rounds",
     Unavailable = 503 "unavailable" "The server cannot answer just now",
     StorageFull = 507 "storage-full" "The server has no room just now",
-    RoundTooLarge = 507 "round-too-large" "The round is larger than the server's storage cap",
+    RoundTooLarge = 507 "round-too-large" "The round is larger than the server's storage cap or disk",
 }
 
 impl Problem {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use crate::federation::FormatError;
 use crate::server::TlsError;
-use crate::server::store::OpenError;
+use crate::server::store::{OpenError, StoreError};
 use crate::text::{count, list};
 use crate::{
     FederationError, FileError, InputError, KeyError, PrivacyError, SchemeError, SetupError,
@@ -22,6 +22,10 @@ pub enum Failure {
     Format(#[from] FormatError),
     #[error(transparent)]
     Database(#[from] OpenError),
+    #[error("cannot use the database: {0}; see to that, and run this command again")]
+    Store(#[from] StoreError),
+    #[error("the database has no round {0}; `veilsum rounds` lists those that it has")]
+    NoStoredRound(uuid::Uuid),
     #[error(transparent)]
     Tls(#[from] TlsError),
     #[error("cannot write to standard output: {0}")]

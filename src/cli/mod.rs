@@ -4,6 +4,7 @@ mod alike;
 mod arguments;
 mod bench;
 mod check;
+mod database;
 mod decline;
 mod demo;
 mod failure;
@@ -18,12 +19,15 @@ mod privacy;
 mod probe;
 mod reduce;
 mod reload;
+mod remove;
+mod rounds;
 mod sample;
 mod serve;
 mod show;
 mod signals;
 mod status;
 mod token;
+mod withdraw;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -45,6 +49,10 @@ enum Command {
     Keygen(keygen::Arguments),
     /// Run one server
     Serve(serve::Arguments),
+    /// List the rounds in a server's database, with their creators and sizes
+    Rounds(rounds::Arguments),
+    /// Remove a round from a server's database
+    Remove(remove::Arguments),
     /// Add a file to a round and get the cohort's sum
     Sum(reduce::Arguments),
     /// Add a file to a round and get the cohort's mean, weighted if --weight is given
@@ -53,6 +61,8 @@ enum Command {
     Fetch(fetch::Arguments),
     /// Tell the other clients not to wait for this one in a round
     Decline(decline::Arguments),
+    /// List the open rounds that this client has created, or withdraw those that nobody came to
+    Withdraw(withdraw::Arguments),
     /// Show which server holds whose shard
     Status(status::Arguments),
     /// Find what is wrong with a set-up: reachability, TLS, clocks, differing files
@@ -97,12 +107,15 @@ fn execute(arguments: Vec<OsString>) -> u8 {
 
 /// Runs a command until it returns or a signal ends the process.
 fn run_to_end(command: Command) -> Result<(), Failure> {
+    serve::confine_trust(match &command {
+        Command::Serve(arguments) => arguments.database.as_deref(),
+        Command::Rounds(arguments) => arguments.database.url.as_deref(),
+        Command::Remove(arguments) => arguments.database.url.as_deref(),
+        _ => None,
+    });
     let interrupt = match &command {
         // A server drains on these signals by itself.
-        Command::Serve(arguments) => {
-            serve::confine_trust(arguments);
-            Interrupt::default()
-        }
+        Command::Serve(_) => Interrupt::default(),
         _ => Interrupt::watch().map_err(Failure::Runtime)?,
     };
     let runtime = tokio::runtime::Runtime::new().map_err(Failure::Runtime)?;
@@ -128,10 +141,13 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Init(arguments) => init::run(arguments),
         Command::Keygen(arguments) => keygen::run(arguments),
         Command::Serve(arguments) => serve::run(arguments).await,
+        Command::Rounds(arguments) => rounds::run(arguments).await,
+        Command::Remove(arguments) => remove::run(arguments).await,
         Command::Sum(arguments) => reduce::run(arguments, false).await,
         Command::Mean(arguments) => reduce::run(arguments, true).await,
         Command::Fetch(arguments) => fetch::run(arguments).await,
         Command::Decline(arguments) => decline::run(arguments).await,
+        Command::Withdraw(arguments) => withdraw::run(arguments).await,
         Command::Status(arguments) => status::run(arguments).await,
         Command::Check(arguments) => check::run(arguments).await,
         Command::Probe(arguments) => probe::run(arguments).await,

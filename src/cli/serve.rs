@@ -8,7 +8,7 @@ use std::time::Duration;
 use url::Host;
 
 use super::arguments::parse_address;
-use super::{Failure, reload, signals};
+use super::{Failure, database, reload, signals};
 use crate::Federation;
 use crate::compute::spawn;
 use crate::federation::ServerEntry;
@@ -31,7 +31,7 @@ pub struct Arguments {
 
     /// sqlite://FILE or postgres://… [default: NAME.db beside the federation file]
     #[arg(long, env = "VEILSUM_DATABASE", value_name = "URL", hide_env_values = true)]
-    database: Option<String>,
+    pub database: Option<String>,
 
     /// Serve HTTPS with this PEM certificate chain. A renewal takes effect without a restart
     #[arg(long, env = "VEILSUM_TLS_CERT", value_name = "FILE", requires = "tls_key")]
@@ -71,13 +71,8 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let files = arguments.tls_cert.zip(arguments.tls_key);
     let certificate = files.map(|(chain, key)| Certificate::load(chain, key)).transpose()?;
     let tls = certificate.clone().map(Certificate::acceptor).transpose()?;
-    let store = match &arguments.database {
-        Some(url) => store::open(url, federation.id(), name).await?,
-        None => {
-            store::open_file(&path.with_file_name(format!("{name}.db")), federation.id(), name)
-                .await?
-        }
-    };
+    let file = database::usual_file(&path, name);
+    let store = database::open(arguments.database.as_deref(), &file, &federation, name).await?;
 
     server::raise_file_limit();
     let mut stops = signals::stops().map_err(Failure::Runtime)?;
@@ -116,8 +111,8 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
 ///
 /// It must be called before the runtime starts its threads.
 #[allow(unsafe_code)]
-pub fn confine_trust(arguments: &Arguments) {
-    if arguments.database.as_deref().is_some_and(store::has_own_root) {
+pub fn confine_trust(database: Option<&str>) {
+    if database.is_some_and(store::has_own_root) {
         // SAFETY: no other thread reads the environment yet.
         unsafe {
             std::env::set_var("SSL_CERT_FILE", if cfg!(windows) { "NUL" } else { "/dev/null" });

@@ -19,6 +19,7 @@ mod timeout;
 mod timers;
 mod warnings;
 mod watched;
+pub(crate) mod withdrawal;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
@@ -126,6 +127,16 @@ impl Client {
         options: &Options,
     ) -> Result<bool, Error> {
         self.sender(round)?.decline(reason, options.timeout, &options.warnings).await
+    }
+
+    /// Withdraws the rounds that this client has created and no other has come to: those with the
+    /// name `round`, or else all. They no longer count against the servers' limits, and their names
+    /// can still be used. Returns their number. Of `options`, only the warnings apply.
+    pub async fn withdraw(&self, round: Option<&str>, options: &Options) -> Result<usize, Error> {
+        let name = round.map(|round| self.links.name_id(round)).transpose()?;
+        let mut rounds = withdrawal::list(&self.links, &options.warnings).await?;
+        rounds.retain(|created| name.is_none_or(|name| created.round.has_name(name)));
+        Ok(withdrawal::withdraw(&self.links, &rounds, &options.warnings).await?.len())
     }
 
     /// For callers that reject an input before it gets here: tells the others, if that is quick.

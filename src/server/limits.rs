@@ -29,11 +29,11 @@ pub const TOKEN_CACHE_BYTES: u64 = 4 << 20;
 #[derive(Clone, Debug, clap::Parser)]
 #[command(about = None, long_about = None)]
 pub struct Limits {
-    /// How long a round is kept after it is created, such as 90s, 30m, 24h or 7d
+    /// How long a round is kept after it is created or its second client comes, such as 90s, 30m, 24h or 7d
     #[arg(long, env = "VEILSUM_RETENTION", value_name = "TIME", value_parser = parse_duration, default_value = "24h")]
     pub retention: Duration,
 
-    /// The most that rounds may reserve, such as 200GiB; finished rounds make way, open ones never
+    /// The most that rounds may reserve, such as 200GiB; finished rounds make way, and open ones only while nobody but their creator has come
     #[arg(long, env = "VEILSUM_STORAGE_CAP", value_name = "SIZE", value_parser = parse_bytes)]
     pub storage_cap: Option<u64>,
 

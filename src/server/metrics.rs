@@ -47,7 +47,7 @@ impl Metrics {
             sums_computed: add(r, "sums_computed", "Terms that were not in the cache"),
             rounds_created: add(r, "rounds_created", "Rounds created"),
             rounds_expired: add(r, "rounds_expired", "Rounds removed for their age"),
-            rounds_evicted: add(r, "rounds_evicted", "Finished rounds removed to make room"),
+            rounds_evicted: add(r, "rounds_evicted", "Rounds removed to make room"),
             rounds: add(r, "rounds", "Rounds in the database"),
             reserved_bytes: add(r, "reserved_bytes", "Bytes reserved by those rounds"),
             registry,

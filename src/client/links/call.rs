@@ -20,9 +20,9 @@ use veilsum_protocol::params::sets::Members;
 use super::answer::Rejection;
 use super::answer::{Answer, Failure, Json, Stored, Symbols};
 use crate::api::{
-    self, AbsenceList, AggregateRequest, Feed, Lookup, Prepare, Records, Report, RoundSpec,
-    ServerInfo, ShareSum, ShareSumRequest, ShareTerm, SignedAbsence, SignedProposal, Symbol, Term,
-    Vote,
+    self, AbsenceList, AggregateRequest, Feed, Lookup, OpenRounds, Prepare, Records, Report,
+    RoundSpec, ServerInfo, ShareSum, ShareSumRequest, ShareTerm, SignedAbsence, SignedProposal,
+    Symbol, Term, Vote,
 };
 use crate::client::timers;
 
@@ -40,6 +40,10 @@ impl Call<Stored> {
     pub fn create(setup: &Setup) -> Self {
         let (round, spec) = setup.creation();
         Self::new(path(round, ""), Stored).json(Method::PUT, spec)
+    }
+
+    pub fn withdraw(round: Uuid) -> Self {
+        Self { method: Method::DELETE, ..Self::new(path(round, ""), Stored) }
     }
 
     pub fn post(round: Uuid, records: Vec<Record>) -> Self {
@@ -60,6 +64,12 @@ impl Call<Stored> {
 impl Call<Json<ServerInfo>> {
     pub fn introduction() -> Self {
         Self::get("/v1/server".to_owned())
+    }
+}
+
+impl Call<Json<OpenRounds>> {
+    pub fn open_rounds() -> Self {
+        Self::get("/v1/rounds".to_owned())
     }
 }
 

@@ -10,6 +10,7 @@ mod observe;
 mod openapi;
 mod records;
 mod rounds;
+mod withdrawal;
 
 use std::sync::Arc;
 
@@ -30,7 +31,11 @@ const PROBLEM_JSON: &str = "application/problem+json";
 /// Routes that need a token. Each handler's description goes into `openapi.yaml`.
 fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
     vec![
-        ("/v1/rounds/{round}", put(rounds::put_round).get(rounds::get_round)),
+        ("/v1/rounds", get(withdrawal::get_open_rounds)),
+        (
+            "/v1/rounds/{round}",
+            put(rounds::put_round).get(rounds::get_round).delete(withdrawal::delete_round),
+        ),
         ("/v1/rounds/{round}/shards/{client}/{part}", put(rounds::put_part)),
         ("/v1/rounds/{round}/report", get(rounds::get_report)),
         ("/v1/rounds/{round}/aggregates", post(rounds::post_aggregate)),

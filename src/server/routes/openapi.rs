@@ -8,7 +8,7 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
 
-use super::{absences, ballots, health, records, rounds};
+use super::{absences, ballots, health, records, rounds, withdrawal};
 use crate::api::Problem;
 use crate::api::ProblemKind::{self, *};
 
@@ -32,6 +32,7 @@ use crate::api::ProblemKind::{self, *};
         rounds::post_aggregate, records::post_records, records::look_up_records,
         records::sum_shares, records::get_notices, records::get_declarations,
         absences::post_absence, absences::get_absences, ballots::prepare, ballots::accept,
+        withdrawal::get_open_rounds, withdrawal::delete_round,
         health::get_server, health::healthz, health::readyz,
     ),
     components(schemas(Problem))
@@ -62,7 +63,8 @@ fn document() -> String {
     components.add_security_scheme("token", SecurityScheme::Http(token.build()));
 
     for (path, item) in &mut document.paths.paths {
-        for operation in [&mut item.get, &mut item.put, &mut item.post].into_iter().flatten() {
+        let operations = [&mut item.get, &mut item.put, &mut item.post, &mut item.delete];
+        for operation in operations.into_iter().flatten() {
             let mut kinds = vec![Unavailable];
             if path.starts_with("/v1/") {
                 operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
@@ -91,6 +93,7 @@ fn document() -> String {
 fn own_problems(operation: &str) -> &'static [ProblemKind] {
     match operation {
         "put_round" => &[SpecDiffers, TooManyRounds, StorageFull],
+        "delete_round" => &[RoundInUse],
         "put_part" => &[AlreadyWritten, MediaType, StorageFull],
         "post_aggregate" | "sum_shares" => &[MissingShard],
         "post_records" => &[AlreadyWritten, StorageFull],

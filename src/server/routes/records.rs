@@ -16,8 +16,7 @@ use super::extract::{InPath, JsonBody, Member};
 use crate::api::{Feed, Lookup, Problem, ProblemKind, Records, ShareSum, ShareSumRequest};
 use crate::server::App;
 use crate::server::auth::Caller;
-use crate::server::rules::{declarations, feeds, lookups, records};
-use crate::server::store::FeedId;
+use crate::server::rules::{declarations, lookups, records, solo};
 
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
@@ -105,8 +104,7 @@ pub async fn get_notices(
     query: Result<Query<FeedQuery>, QueryRejection>,
 ) -> Result<Json<Feed>, Problem> {
     let Query(query) = query.map_err(|error| ProblemKind::Invalid.because(error))?;
-    let id = FeedId::Round(member.round.id);
-    feeds::poll(&app, id, query.after, query.wait, query.want).await.map(Json)
+    solo::notices(&app, &member.round, query.after, query.wait, query.want).await.map(Json)
 }
 
 /// Wait for declarations

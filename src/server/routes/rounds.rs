@@ -73,7 +73,7 @@ pub async fn get_round(
     room: AnswerRoom,
 ) -> Result<Response, Problem> {
     room.reserve(round.spec_bytes).await;
-    let spec = rounds::spec_for_member(&app, round.id, caller.name()).await?;
+    let spec = rounds::spec_for_member(&app, round.public_id, caller.name()).await?;
     Ok(([(CONTENT_TYPE, JSON)], spec).into_response())
 }
 

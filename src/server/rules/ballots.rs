@@ -61,7 +61,7 @@ async fn vote(
         let write = Write::Acceptor { decision, version, state };
         match app.store.write(round.id, write).await? {
             Written::Conflict => {}
-            Written::NoRound => return Err(rounds::expired()),
+            Written::NoRound => return Err(rounds::just_removed()),
             Written::New | Written::Same => return Ok(vote),
         }
     }

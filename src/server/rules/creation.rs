@@ -1,17 +1,23 @@
 //! Creating a round: the checks of its spec, and the quotas that it has to fit.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use uuid::Uuid;
 use veilsum_protocol::params::field::Field;
 use veilsum_protocol::params::terms::MAX_COHORT;
 
-use super::rounds::{Proposed, check_lengths, find, from_stored, spec_differs};
-use super::{invalid, retention};
+use super::rounds::{Proposed, Round, check_lengths, find, from_stored, spec_differs};
+use super::{invalid, retention, solo};
 use crate::api::{Problem, ProblemKind, RoundSpec, register_id};
 use crate::federation::{Federation, cohort_order, token};
 use crate::server::App;
 use crate::server::store::{Admission, NewRange, NewRound, Quota, Stored};
-use crate::text::printable;
+use crate::text::{list, printable};
 use crate::units::show_bytes;
+
+const WITHDRAW: &str =
+    "list them with `veilsum withdraw` and withdraw those whose peers never came";
 
 /// Creates a round, or confirms that it has this spec. True if it is new.
 pub async fn create(
@@ -22,7 +28,7 @@ pub async fn create(
 ) -> Result<bool, Problem> {
     spec.clients.sort_by(|a, b| cohort_order(a, b));
     let sent = Proposed::new(id, spec);
-    let held = match find(app, id).await? {
+    let held = match holder(app, &sent).await? {
         Some(held) => held,
         None => {
             check_spec(&sent, &app.roster().federation)?;
@@ -35,29 +41,56 @@ pub async fn create(
         }
     };
     // Membership is checked first, because the list of differences would show an outsider the spec.
-    held.admit(caller)?;
+    held.admit(caller).map_err(|problem| with_creator(problem, &held))?;
     if held.context == sent.context {
-        return Ok(false);
+        return match solo::note_members(app, &held, &[caller]).await {
+            // The next try creates the round, and clients make one after this answer.
+            Err(problem) if problem.kind() == Some(ProblemKind::UnknownRound) => {
+                Err(ProblemKind::Unavailable.because("the round has just been removed; retry"))
+            }
+            noted => noted.map(|()| false),
+        };
     }
-    Err(spec_differs(app, &sent, caller).await)
+    Err(with_creator(spec_differs(app, &sent, caller).await, &held))
+}
+
+/// The round that has the id of `sent`, unless the store would give that id to `sent`.
+async fn holder(app: &App, sent: &Proposed) -> Result<Option<Arc<Round>>, Problem> {
+    if sent.spec.name.is_none() {
+        return find(app, sent.id).await;
+    }
+    let held = solo::find_unless_abandoned(app, sent.id).await?;
+    Ok(held.filter(|held| held.spec.name.is_some() || sent.spec.id() != Some(sent.id)))
+}
+
+/// Any member can take the id of a nameless round first, so a refusal says who did.
+fn with_creator(problem: Problem, held: &Round) -> Problem {
+    let detail = format!("{} ({} created the round)", problem.detail, held.state.creator);
+    if held.spec.name.is_some() { problem } else { Problem { detail, ..problem } }
 }
 
 /// Refuses a round of protocol 1 whose name is in use in protocol 2. A client whose federation file
 /// was left at format 1 would otherwise wait alone, and not know why.
 async fn refuse_a_name_of_protocol_2(app: &App, round: &Proposed) -> Result<(), Problem> {
-    if round.spec.protocol.has_declarations()
-        || app.store.round(register_id(round.id)).await?.is_none()
-    {
+    const DIFFERENCE: &str = "the federation file's format is 2 in the round but 1 in yours";
+    if round.spec.protocol.has_declarations() {
         return Ok(());
     }
-    Err(ProblemKind::SpecDiffers
-        .because("the federation file's format is 2 in the round but 1 in yours"))
+    match app.store.round(register_id(round.id)).await? {
+        Some(Stored::Expired) => Err(ProblemKind::SpecDiffers.because(DIFFERENCE)),
+        Some(Stored::Register) => {
+            let all = app.store.inventory().await?.into_iter();
+            let creators = all.filter(|held| held.name == Some(round.id)).map(|held| held.creator);
+            let creators = list(&Vec::from_iter(BTreeSet::from_iter(creators)));
+            let detail = format!("{DIFFERENCE} ({creators} created the round)");
+            Err(ProblemKind::SpecDiffers.because(detail))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Stores a new round. If another request has created it first, returns what that one stored.
 async fn insert(app: &App, round: &Proposed, creator: &str) -> Result<Option<Stored>, Problem> {
-    let quota =
-        Quota { open_rounds: app.limits.max_open_rounds, storage_cap: app.limits.storage_cap };
     let range =
         |range: Proposed| NewRange { parts: range.parts() as u32, spec: range.spec.canonical() };
     let new = NewRound {
@@ -65,21 +98,37 @@ async fn insert(app: &App, round: &Proposed, creator: &str) -> Result<Option<Sto
         creator: creator.to_owned(),
         now: token::unix_time(),
         parts: round.parts() as u32,
+        min_clients: round.min_clients() as u32,
         reserved_bytes: round.reserved_bytes(),
         spec: round.spec.canonical(),
         range: round.range_round().map(range),
         name: round.spec.name,
     };
     let needs = format!("the round needs {}", show_bytes(new.reserved_bytes));
-    if let Some(cap) = quota.storage_cap.filter(|&cap| new.reserved_bytes > cap) {
-        return Err(ProblemKind::RoundTooLarge.because(format!(
-            "{needs} and --storage-cap is {}; ask the operator to raise it{}",
-            show_bytes(cap),
-            if round.spec.field == Field::M31 { "" } else { ", or use field m31" }
-        )));
+    let disk = app.store.disk_room(new.reserved_bytes).await;
+    let too_large = |limit: String| {
+        let or_else = if round.spec.field == Field::M31 { "" } else { ", or use field m31" };
+        Err(ProblemKind::RoundTooLarge.because(format!("{needs} and {limit}{or_else}")))
+    };
+    if let Some(cap) = app.limits.storage_cap.filter(|&cap| new.reserved_bytes > cap) {
+        let cap = show_bytes(cap);
+        return too_large(format!("--storage-cap is {cap}; ask the operator to raise it"));
+    } else if let Some(disk) = disk.filter(|&disk| new.reserved_bytes > disk) {
+        let disk = show_bytes(disk);
+        return too_large(format!(
+            "this server's disk has room for {disk}; ask the operator for more space"
+        ));
     }
+    // A creator can fill at most half of what it reserves, so it cannot fill the disk by itself.
+    let mut quota = Quota {
+        open_rounds: app.limits.max_open_rounds,
+        storage_cap: app.limits.storage_cap,
+        solo_bytes: disk,
+    };
     loop {
-        match app.store.create_round(&new, quota).await? {
+        let admission = app.store.create_round(&new, quota).await?;
+        retention::forget(app, new.id);
+        match admission {
             Admission::Created => {
                 app.metrics.rounds_created.inc();
                 tracing::info!(round = %round.id, clients = round.spec.clients.len(), "round created");
@@ -94,11 +143,22 @@ async fn insert(app: &App, round: &Proposed, creator: &str) -> Result<Option<Sto
             Admission::TooManyOpen => {
                 return Err(ProblemKind::TooManyRounds.because(format!(
                     "{creator} has created {} rounds that are still open (--max-open-rounds); \
-                     retry when some have finished or expired",
+                     {WITHDRAW}, or retry when some have finished or expired",
                     quota.open_rounds
                 )));
             }
-            Admission::Short(_) if retention::make_room(app, new.reserved_bytes).await? => {}
+            Admission::TooMuchSolo(bytes) => {
+                quota.solo_bytes = app.store.disk_room(bytes).await;
+                if let Some(disk) = quota.solo_bytes.filter(|&disk| bytes > disk) {
+                    return Err(ProblemKind::StorageFull.because(format!(
+                        "{creator}'s rounds that nobody else has come to would reserve {}, and \
+                         this server's disk has room for {}; {WITHDRAW}",
+                        show_bytes(bytes),
+                        show_bytes(disk)
+                    )));
+                }
+            }
+            Admission::Short(_) if retention::make_room(app, &new).await? => {}
             Admission::Short(bytes) => {
                 return Err(ProblemKind::StorageFull.because(format!(
                     "{needs}, which is {} more than --storage-cap leaves; retry when open rounds finish",

@@ -9,7 +9,7 @@ use veilsum_protocol::messages::declaration::Declaration;
 use veilsum_protocol::messages::record::{Kind, Record};
 
 use super::rounds::{self, Round};
-use super::{feeds, invalid, is_new};
+use super::{feeds, invalid, is_new, solo};
 use crate::api::{Feed, Problem, ProblemKind, range_id, register_id};
 use crate::server::App;
 use crate::server::store::{self, FeedId, SignedDeclaration, Stored};
@@ -20,7 +20,8 @@ pub(super) async fn admit<'a>(
     round: &Round,
     Record { sender, body, signature, .. }: Record,
 ) -> Result<impl Future<Output = Result<bool, Problem>> + use<'a>, Problem> {
-    let declaration = Declaration::from_bytes(&body).filter(|declared| declared.round == round.id);
+    let declaration =
+        Declaration::from_bytes(&body).filter(|declared| declared.round == round.public_id);
     let (Some(name), Some(declaration)) = (round.spec.name, declaration) else {
         return Err(invalid(
             "a declared record is a number in 4 bytes and the id of its round, which must have a name",
@@ -29,11 +30,9 @@ pub(super) async fn admit<'a>(
     let earlier = app.store.declaration(name, &sender).await?.map(|held| held.round);
     // A client that has lost its journal does not know that it has uploaded under this name, so
     // the server checks. An upload in format 1 is in the round that has the name's own id.
-    for earlier in earlier.into_iter().chain([name]).filter(|earlier| *earlier != round.id) {
-        if rounds::find(app, earlier).await?.is_none() {
-            continue;
-        }
-        for id in [earlier, range_id(earlier)] {
+    for earlier in earlier.into_iter().chain([name]).filter(|earlier| *earlier != round.public_id) {
+        let Some(earlier) = solo::find_unless_abandoned(app, earlier).await? else { continue };
+        for id in [earlier.id, range_id(earlier.id)] {
             if !app.store.records(id, Kind::Uploaded, slice::from_ref(&sender)).await?.is_empty() {
                 return Err(ProblemKind::AlreadyWritten.because(
                     "its sender has uploaded under this name with another spec; use a new name",
@@ -64,18 +63,16 @@ pub async fn feed(
     for notice in notices {
         let Some(id) = declared_round(&notice.body.0) else { continue };
         if let Entry::Vacant(unknown) = admissions.entry(id) {
-            let round = rounds::find(app, id).await.and_then(|r| r.ok_or_else(rounds::expired));
-            let admission = match round {
-                Err(problem) if problem.kind() != Some(ProblemKind::Expired) => {
-                    return Err(problem);
-                }
-                round => round.and_then(|round| round.admit(caller)),
-            };
-            unknown.insert(admission);
+            // A solo round that has gone is no reason to refuse the caller, since it used up nothing.
+            unknown.insert(match solo::find_unless_abandoned(app, id).await {
+                Ok(round) => round.map(|round| round.admit(caller)),
+                Err(problem) if problem.kind() == Some(ProblemKind::Expired) => Some(Err(problem)),
+                Err(problem) => return Err(problem),
+            });
         }
-        shown.extend(admissions[&id].is_ok().then_some(notice));
+        shown.extend(matches!(admissions[&id], Some(Ok(()))).then_some(notice));
     }
-    match admissions.into_values().next() {
+    match admissions.into_values().flatten().next() {
         Some(Err(refusal)) if shown.is_empty() && after == 0 => Err(refusal),
         _ => Ok(Feed { next, notices: shown }),
     }
@@ -92,7 +89,7 @@ pub(super) async fn is_outvoted(app: &App, id: Uuid) -> store::Result<bool> {
     }
     votes.remove(&Some(id));
     let mut is_outvoted = votes.values().any(|count| 2 * count > round.spec.clients.len());
-    for id in [id, range_id(id)] {
+    for id in [round.id, range_id(round.id)] {
         let is_upload = |(_, record): &(u32, Record)| record.kind == Kind::Uploaded;
         is_outvoted =
             is_outvoted && !app.store.feed(FeedId::Round(id), 0).await?.iter().any(is_upload);

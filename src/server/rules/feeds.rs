@@ -166,10 +166,8 @@ mod tests {
 
     async fn empty_round() -> MemoryStore {
         let (store, [creator, spec]) = (MemoryStore::default(), ["a", "{}"].map(String::from));
-        let (id, range, name) = (ID, None, Some(ID));
-        let round =
-            NewRound { id, creator, now: 0, parts: 1, reserved_bytes: 0, spec, range, name };
-        store.create_round(&round, Quota { open_rounds: 1, storage_cap: None }).await.unwrap();
+        let round = NewRound { id: ID, creator, spec, name: Some(ID), ..NewRound::default() };
+        store.create_round(&round, Quota { open_rounds: 1, ..Quota::default() }).await.unwrap();
         store
     }
 

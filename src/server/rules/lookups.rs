@@ -136,7 +136,8 @@ async fn cached(
         }
         Err(error) => Err(Some(error)),
     };
-    let cell = app.cache.cell(&round.context, &format!("{} {sender}", kind.name()), size);
+    let key = format!("{} {} {sender}", round.cache_key(), kind.name());
+    let cell = app.cache.cell(&round.context, &key, size);
     match cell.get_or_try_init(read).await {
         Ok(entry) => Ok(Some(entry.clone())),
         Err(error) => error.map_or(Ok(None), |error| Err(error.into())),

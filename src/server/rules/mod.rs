@@ -11,6 +11,7 @@ pub mod records;
 pub mod retention;
 pub mod rounds;
 pub mod shards;
+pub mod solo;
 pub mod sums;
 
 use super::store::{StoreError, Written};
@@ -21,7 +22,7 @@ fn is_new(written: Written, what: &str) -> Result<bool, Problem> {
     match written {
         Written::New => Ok(true),
         Written::Same => Ok(false),
-        Written::NoRound => Err(rounds::expired()),
+        Written::NoRound => Err(rounds::just_removed()),
         Written::Conflict => Err(ProblemKind::AlreadyWritten.because(format!(
             "this round already holds {what} with other bytes; send the same bytes or use a new round"
         ))),

@@ -7,7 +7,7 @@ use veilsum_protocol::messages::declaration::Declaration;
 use veilsum_protocol::messages::record::{Kind, Record};
 
 use super::rounds::Round;
-use super::{declarations, invalid, is_new};
+use super::{declarations, invalid, is_new, solo};
 use crate::api::{Problem, ProblemKind};
 use crate::compute::{self, CURVE_COST};
 use crate::federation::token::unix_time;
@@ -47,6 +47,8 @@ pub async fn post(
         }
     });
     let (mut records, mut declaration_writes) = (records.await?, Vec::new());
+    let senders = Vec::from_iter(records.iter().map(|record| &*record.sender));
+    solo::note_members(app, round, &senders).await?;
     while let Some(at) = records.iter().position(|record| record.kind == Kind::Declared) {
         declaration_writes.push(declarations::admit(app, round, records.remove(at)).await?);
     }

@@ -1,15 +1,24 @@
-//! Removing rounds: for their age, or to make room once they are finished.
+//! Removing rounds: for their age, or to make room under the storage cap.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
+use uuid::Uuid;
 
 use super::declarations;
 use crate::api::range_id;
 use crate::federation::token::unix_time;
 use crate::server::App;
-use crate::server::store::{Result, RoundSummary, StoreError};
+use crate::server::store::{NewRound, Result, RoundSummary, StoreError, Tombstone};
+
+/// Seconds for which the key of a freed id is held back. No request or purge lasts this long.
+const FREED_SECONDS: u64 = 3600;
+
+/// A round to remove, and what it is to leave.
+type Removal = (RoundSummary, Tombstone);
 
 /// Expires old rounds and absence notices for as long as it is polled.
 pub async fn sweep(app: Arc<App>) {
@@ -24,56 +33,145 @@ pub async fn sweep(app: Arc<App>) {
 }
 
 pub async fn expire_old(app: &App, now: u64) -> Result<()> {
+    // The time for which it was solo does not count. A member could otherwise create the others'
+    // round ahead of them, so that it expires halfway.
     let is_old = |round: &RoundSummary| {
-        now.saturating_sub(round.created_at) > app.limits.retention.as_secs()
+        let start = round.created_at.saturating_add(round.waited.unwrap_or(0));
+        now.saturating_sub(start) > app.limits.retention.as_secs()
     };
     let (old, kept): (Vec<_>, Vec<_>) = app.store.inventory().await?.into_iter().partition(is_old);
     app.metrics.rounds.set(kept.len() as i64);
     app.metrics.reserved_bytes.set(reserved(&kept) as i64);
-    remove(app, &old, &app.metrics.rounds_expired).await?;
+    remove(app, &Vec::from_iter(old.into_iter().map(expiry)), &app.metrics.rounds_expired).await?;
+    app.store.forget_freed(now.saturating_sub(FREED_SECONDS)).await?;
     app.store.expire_absences(now.saturating_sub(app.limits.retention.as_secs())).await
 }
 
-/// Evicts the oldest finished or outvoted rounds until `bytes` more fit under the cap. If even all
-/// of them would not be enough, evicts none and returns false.
-pub async fn make_room(app: &App, bytes: u64) -> Result<bool> {
-    let (rounds, now) = (app.store.inventory().await?, unix_time());
-    let mut short =
-        (reserved(&rounds) + bytes).saturating_sub(app.limits.storage_cap.unwrap_or(u64::MAX));
-    let (mut rounds, mut evicted) = (rounds.into_iter(), Vec::new());
-    while short > 0 {
-        let Some(round) = rounds.next() else { return Ok(false) };
-        if round.is_finished(now) || declarations::is_outvoted(app, round.id).await? {
+/// Evicts rounds until `new` fits under the cap. If that cannot be done, evicts none and returns
+/// false.
+///
+/// The oldest finished or outvoted rounds go first. Then solo rounds beyond their creator's share
+/// do, but only for a round that two clients wait for. An honest round is solo too until its second
+/// client comes, and one member alone must not be able to push it out.
+pub async fn make_room(app: &App, new: &NewRound) -> Result<bool> {
+    let (rounds, cap) = (app.store.inventory().await?, app.limits.storage_cap.unwrap_or(u64::MAX));
+    let mut short = (reserved(&rounds) + new.reserved_bytes).saturating_sub(cap);
+    let (mut evicted, mut solo) = (Vec::new(), Vec::new());
+    for round in rounds {
+        if short == 0 {
+            break;
+        } else if round.is_finished(new.now) || declarations::is_outvoted(app, round.id).await? {
             short = short.saturating_sub(round.reserved_bytes);
-            evicted.push(round);
+            evicted.push(expiry(round));
+        } else if round.is_solo() {
+            solo.push(round);
+        }
+    }
+    if short > 0 {
+        let share = cap / app.roster().federation.clients.len().max(1) as u64;
+        let Some(taken) = beyond_shares(solo, share, short) else { return Ok(false) };
+        if !app.store.wait_for_room(new.id, &new.creator, new.now).await? {
+            return Ok(false);
+        }
+        for round in taken {
+            let (creator, bytes) = (&round.creator, round.reserved_bytes);
+            tracing::warn!(round = %round.id, creator, bytes, "a solo round beyond its creator's share makes way");
+            evicted.push((round, Tombstone::Freed(new.now)));
         }
     }
     remove(app, &evicted, &app.metrics.rounds_evicted).await?;
     Ok(true)
 }
 
+/// Removes the round with this id and key at once. False if it is gone, or has to stay.
+pub(super) async fn remove_one(
+    app: &App,
+    id: Uuid,
+    key: Uuid,
+    tombstone: Tombstone,
+) -> Result<bool> {
+    let is_removed = app.store.remove_round(key, tombstone).await?;
+    if is_removed {
+        forget(app, id);
+        app.store.purge().await?;
+    }
+    Ok(is_removed)
+}
+
+/// Drops a round and its range round from this replica's cache.
+pub(super) fn forget(app: &App, id: Uuid) {
+    app.rounds.forget(id);
+    app.rounds.forget(range_id(id));
+}
+
+/// Those of the `solo` rounds that free `bytes`, the largest first, if there are enough. A creator
+/// loses none once the rest of its own fit in `share`.
+fn beyond_shares(
+    mut solo: Vec<RoundSummary>,
+    share: u64,
+    mut bytes: u64,
+) -> Option<Vec<RoundSummary>> {
+    let mut held = BTreeMap::<_, u64>::new();
+    for round in &solo {
+        *held.entry(round.creator.clone()).or_default() += round.reserved_bytes;
+    }
+    solo.sort_by_key(|round| Reverse(round.reserved_bytes));
+    solo.retain(|round| {
+        let held = held.get_mut(&round.creator).filter(|held| **held > share && bytes > 0);
+        let Some(held) = held else { return false };
+        *held -= round.reserved_bytes;
+        bytes = bytes.saturating_sub(round.reserved_bytes);
+        true
+    });
+    (bytes == 0).then_some(solo)
+}
+
+fn expiry(round: RoundSummary) -> Removal {
+    let tombstone = if round.is_solo() { Tombstone::Abandoned } else { Tombstone::Used };
+    (round, tombstone)
+}
+
 fn reserved(rounds: &[RoundSummary]) -> u64 {
     rounds.iter().map(|round| round.reserved_bytes).sum()
 }
 
-async fn remove(app: &App, rounds: &[RoundSummary], counter: &Counter) -> Result<()> {
-    for round in rounds {
-        let mut expired = app.store.expire(round.id).await;
+async fn remove(app: &App, removals: &[Removal], counter: &Counter) -> Result<()> {
+    for (round, tombstone) in removals {
+        let mut removed = app.store.remove_round(round.key, *tombstone).await;
         // Something else has taken the last of the disk, so shards make room for the tombstones.
-        if matches!(expired, Err(StoreError::Full)) {
-            for id in rounds.iter().flat_map(|round| [round.id, range_id(round.id)]) {
-                app.store.shards().discard(id).await?;
+        if matches!(removed, Err(StoreError::Full)) {
+            for key in removals.iter().flat_map(|(round, _)| [round.key, range_id(round.key)]) {
+                app.store.shards().discard(key).await?;
             }
             // A purge that fails may still have freed the space of rounds that expired earlier.
             let _ = app.store.purge().await;
-            expired = app.store.expire(round.id).await;
+            removed = app.store.remove_round(round.key, *tombstone).await;
         }
-        if expired? {
+        if removed? {
             counter.inc();
-            tracing::info!(round = %round.id, "round removed");
+            tracing::info!(round = %round.id, creator = round.creator, "round removed");
         }
-        app.rounds.forget(round.id);
-        app.rounds.forget(range_id(round.id));
+        forget(app, round.id);
     }
     app.store.purge().await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_creator_loses_its_largest_rounds_and_keeps_its_share() {
+        let round = |(creator, reserved_bytes): (&str, u64)| RoundSummary {
+            creator: creator.to_owned(),
+            reserved_bytes,
+            ..RoundSummary::default()
+        };
+        let taken = |bytes| {
+            let solo = [("a", 30), ("b", 100), ("a", 90), ("a", 60), ("a", 50)].map(round);
+            let taken = beyond_shares(solo.into(), 100, bytes)?;
+            Some(Vec::from_iter(taken.iter().map(|round| round.reserved_bytes)))
+        };
+        assert_eq!([1, 91, 151].map(taken), [Some(vec![90]), Some(vec![90, 60]), None]);
+    }
 }

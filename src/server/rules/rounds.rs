@@ -14,12 +14,12 @@ use veilsum_protocol::params::context::Context;
 use veilsum_protocol::params::geometry::{MAX_PART_BYTES, Sizes};
 
 use super::cache::ByteLru;
-use super::invalid;
+use super::{invalid, solo};
 use crate::api::{Problem, ProblemKind, RoundSpec, differences, range_id};
 use crate::compute;
 use crate::server::App;
 use crate::server::limits::{MAX_PARTS, MAX_SHARD_LENGTH, ROUND_CACHE_BYTES};
-use crate::server::store::{RoundSize, Stored};
+use crate::server::store::{RoundSize, RoundState, Stored};
 
 /// How long a replica trusts that a round has not expired. Writes check for themselves.
 const FRESH_FOR: Duration = Duration::from_secs(1);
@@ -30,7 +30,11 @@ const NAME_BYTES: usize = 64;
 /// A round whose spec has been checked. The details stay in the store, since they may take
 /// megabytes and every request holds its round for as long as it waits.
 pub struct Round<Details = Omitted> {
+    /// What the store knows it by, which is its [key](RoundState::key) once it is stored.
     pub id: Uuid,
+    /// What clients know it by.
+    pub public_id: Uuid,
+    pub state: RoundState,
     pub spec: RoundSpec<Details>,
     pub context: Context,
     /// The length of its canonical spec.
@@ -61,12 +65,19 @@ impl RoundCache {
 
     /// The round whose spec the store had at `read_at`. It is parsed only if it is not the one that
     /// is cached, since an id may pass to another spec.
-    fn confirm(&self, id: Uuid, text: &str, read_at: Instant) -> Result<Arc<Round>, Problem> {
+    fn confirm(
+        &self,
+        id: Uuid,
+        text: &str,
+        state: RoundState,
+        read_at: Instant,
+    ) -> Result<Arc<Round>, Problem> {
         let is_same = |round: &Arc<Round>| {
-            Context::new(round.spec.protocol, id, text.as_bytes()) == round.context
+            round.state == state
+                && Context::new(round.spec.protocol, id, text.as_bytes()) == round.context
         };
         let cached = self.0.lock().get(&id).map(|(_, round)| round.clone());
-        let round = cached.filter(is_same).map_or_else(|| parse(id, text), Ok)?;
+        let round = cached.filter(is_same).map_or_else(|| parse(id, text, state), Ok)?;
         let bytes = round.spec.clients.iter().map(|name| NAME_BYTES + name.len()).sum();
         self.0.lock().insert(id, (read_at, round.clone()), bytes);
         Ok(round)
@@ -83,7 +94,17 @@ impl Proposed {
 impl<Details> Round<Details> {
     fn with_text(id: Uuid, spec: RoundSpec<Details>, canonical: &str) -> Self {
         let context = Context::new(spec.protocol, id, canonical.as_bytes());
-        Self { id, spec, context, spec_bytes: canonical.len() }
+        let state = RoundState::default();
+        Self { id, public_id: id, state, spec, context, spec_bytes: canonical.len() }
+    }
+
+    fn stored_as(self, state: RoundState) -> Self {
+        Self { id: state.key, state, ..self }
+    }
+
+    /// What no other round has had, not even one whose key this one has been given long after.
+    pub(super) fn cache_key(&self) -> String {
+        format!("{} {}", self.id, self.state.created_at)
     }
 
     pub fn has_member(&self, client: &str) -> bool {
@@ -124,7 +145,7 @@ impl<Details> Round<Details> {
     }
 
     pub(super) fn range_round(&self) -> Option<Proposed> {
-        Some(Proposed::new(range_id(self.id), self.spec.range_round(&self.context)?))
+        Some(Proposed::new(range_id(self.public_id), self.spec.range_round(&self.context)?))
     }
 
     fn shard_bytes(&self) -> u64 {
@@ -159,7 +180,7 @@ impl<Details> Round<Details> {
 
 /// The round, if `caller` is in its cohort.
 pub async fn find_for_member(app: &App, id: Uuid, caller: &str) -> Result<Arc<Round>, Problem> {
-    match app.rounds.fresh(id) {
+    match fresh(app, id).await? {
         Some(round) => round.admit(caller).map(|()| round),
         None => {
             // A spec may be long, and one client's reads must not fill the queue for the store.
@@ -199,35 +220,52 @@ pub(super) fn expired() -> Problem {
         .because("this round has expired and its data is gone; use a new round name")
 }
 
+/// For a round that went while a request was under way. The client sends its spec again, and so
+/// learns whether the round has expired or can be created anew.
+pub(super) fn just_removed() -> Problem {
+    ProblemKind::UnknownRound.because("the round has just been removed; PUT its spec again")
+}
+
 pub(super) async fn find(app: &App, id: Uuid) -> Result<Option<Arc<Round>>, Problem> {
-    match app.rounds.fresh(id) {
+    match fresh(app, id).await? {
         Some(round) => Ok(Some(round)),
         None => Ok(read(app, id).await?.map(|(round, _)| round)),
     }
 }
 
 pub(super) fn from_stored(id: Uuid, stored: Stored) -> Result<Arc<Round>, Problem> {
-    parse(id, &spec_of(stored)?)
+    let (text, state) = spec_of(stored)?;
+    parse(id, &text, state)
+}
+
+/// The cached round, if it need not be read again.
+async fn fresh(app: &App, id: Uuid) -> Result<Option<Arc<Round>>, Problem> {
+    let Some(round) = app.rounds.fresh(id) else { return Ok(None) };
+    Ok(solo::is_current(app, &round).await?.then_some(round))
 }
 
 /// A round and its canonical spec, as the store has them now.
 async fn read(app: &App, id: Uuid) -> Result<Option<(Arc<Round>, String)>, Problem> {
     let read_at = Instant::now();
     let Some(stored) = app.store.round(id).await? else { return Ok(None) };
-    let text = spec_of(stored)?;
-    Ok(Some((app.rounds.confirm(id, &text, read_at)?, text)))
+    let (text, state) = spec_of(stored)?;
+    Ok(Some((app.rounds.confirm(id, &text, state, read_at)?, text)))
 }
 
-fn spec_of(stored: Stored) -> Result<String, Problem> {
+fn spec_of(stored: Stored) -> Result<(String, RoundState), Problem> {
     match stored {
-        Stored::Live(text) => Ok(text),
+        Stored::Live(text, state) => Ok((text, state)),
         Stored::Register => Err(invalid("this id is taken by a name's declarations; use another")),
         Stored::Expired => Err(expired()),
+        Stored::Abandoned(creator) => Err(ProblemKind::Expired.because(format!(
+            "{creator} created this round, and it expired before anyone else came; use a new round name"
+        ))),
     }
 }
 
-fn parse(id: Uuid, text: &str) -> Result<Arc<Round>, Problem> {
-    let round = serde_json::from_str(text).ok().map(|spec| Round::with_text(id, spec, text));
+fn parse(id: Uuid, text: &str, state: RoundState) -> Result<Arc<Round>, Problem> {
+    let spec = serde_json::from_str(text).ok();
+    let round = spec.map(|spec| Round::with_text(id, spec, text).stored_as(state));
     round.filter(|round| check_lengths(round).is_ok()).map(Arc::new).ok_or_else(|| {
         ProblemKind::Unavailable
             .because("this server's copy of the spec is damaged; tell its operator")
@@ -256,7 +294,7 @@ mod tests {
         let (cache, id) = (RoundCache::default(), Uuid::nil());
         let text =
             |a| format!(r#"{{"clients":[],"details":{{"a":{a}}},"field":"m31","shard_length":1}}"#);
-        let confirm = |a| cache.confirm(id, &text(a), Instant::now()).unwrap();
+        let confirm = |a| cache.confirm(id, &text(a), RoundState::default(), Instant::now()).unwrap();
         let first = confirm(1);
         assert!(Arc::ptr_eq(&first, &confirm(1)));
         let other = Proposed::new(id, serde_json::from_str(&text(2)).unwrap());

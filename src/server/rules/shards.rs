@@ -5,7 +5,7 @@ use veilsum_protocol::params::field::{Field, with_word};
 use veilsum_protocol::params::kernels;
 
 use super::rounds::Round;
-use super::{invalid, is_new};
+use super::{invalid, is_new, solo};
 use crate::api::{Problem, Report, Symbol};
 use crate::federation::cohort_order;
 use crate::server::App;
@@ -29,6 +29,7 @@ pub async fn store_part(
     if !with_word!(field, W => kernels::all_in_field::<W>(&data)) {
         return Err(outside(field));
     }
+    solo::note_members(app, round, &[client]).await?;
     let part = Part { client: client.to_owned(), number: part, data };
     let is_new = is_new(app.store.shards().put(round.size(), part).await?, "this part")?;
     app.metrics.shard_bytes.inc_by(if is_new { bytes as u64 } else { 0 });

@@ -93,7 +93,7 @@ async fn sum<W: Word>(
 ) -> Result<Bytes, Problem> {
     app.metrics.sums_requested.inc();
     let losses = app.store.shards().losses();
-    let key = format!("{losses} {part} {}", clients.join(" "));
+    let key = format!("{} {losses} {part} {}", round.cache_key(), clients.join(" "));
     let add_up = || async {
         app.metrics.sums_computed.inc();
         let sum = PartSum::new(round.spec.field, length, clients);

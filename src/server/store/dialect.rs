@@ -43,7 +43,7 @@ pub trait Dialect:
     const LOCK_ROUND: &str;
     /// Finds name `$1` and holds off other declarations under it until the transaction ends.
     const LOCK_NAME: &str;
-    /// Holds off other creations, expiries and absence notices until the transaction ends.
+    /// Holds off other creations, removals, ends of solo rounds and absence notices until the transaction ends.
     const LOCK_ADMISSION: &str;
     /// Tells other replicas, on commit, that the feed with key `$1` has grown.
     const ANNOUNCE: Option<&str>;

@@ -12,6 +12,7 @@ mod open_error;
 mod owner;
 pub mod postgres;
 mod probe;
+mod rounds;
 mod shards;
 mod sql;
 #[cfg(test)]
@@ -31,15 +32,14 @@ use veilsum_protocol::messages::declaration::Declaration;
 use veilsum_protocol::messages::record::{Kind, Record};
 
 pub use notifier::FeedNotifier;
-pub use open::{has_own_root, open, open_file};
+pub use open::{has_own_root, open, open_file, require_current};
 pub use open_error::OpenError;
+pub use rounds::{
+    Admission, NewRange, NewRound, Quota, RoundState, RoundSummary, Stored, Tombstone,
+};
 pub use shards::{Part, PartSum, RoundSize, Shards};
 
 use crate::api::register_id;
-
-/// Seconds after the last `done` at which a round counts as finished even though some uploader
-/// never posted one.
-pub const SETTLE_SECONDS: u64 = 600;
 
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
@@ -57,14 +57,30 @@ pub enum StoreError {
     Closed,
 }
 
+/// A parameter `round` is a round's [key](RoundState::key).
 #[async_trait]
 pub trait Store: Send + Sync {
     /// What has this id, if anything has or has had it.
-    async fn round(&self, round: Uuid) -> Result<Option<Stored>>;
+    async fn round(&self, id: Uuid) -> Result<Option<Stored>>;
 
     /// Creates the round with its range round and its name, unless it exists, has existed, or would
-    /// break `quota`.
+    /// break `quota`. A named round first takes its ids from nameless rounds and abandoned ones.
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission>;
+
+    /// Whether the round is live and solo.
+    async fn is_solo(&self, round: Uuid) -> Result<bool>;
+
+    /// Notes that a client other than its creator has come. False if the round is gone.
+    async fn share(&self, round: Uuid, now: u64) -> Result<bool>;
+
+    /// Notes that `client` waits for room for the round `id`. True if another client does too.
+    async fn wait_for_room(&self, id: Uuid, client: &str, now: u64) -> Result<bool>;
+
+    /// The bytes that rounds could take on the disk if it held no others. It may count too few, but
+    /// not so as to fall short of `wanted`. `None` if the disk cannot be seen.
+    async fn disk_room(&self, _wanted: u64) -> Option<u64> {
+        None
+    }
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written>;
 
@@ -102,9 +118,18 @@ pub trait Store: Send + Sync {
     /// counted and removed with their main rounds.
     async fn inventory(&self) -> Result<Vec<RoundSummary>>;
 
-    /// Replaces a round and its range round by tombstones, and its name too if no other round has
-    /// that. Returns false if the round was already gone.
-    async fn expire(&self, round: Uuid) -> Result<bool>;
+    /// Replaces a round and its range round by tombstones, and deletes its name if no other round
+    /// has that. Only a solo round can leave anything but [`Tombstone::Used`]. Returns false if the
+    /// round stays for that reason, or was already gone.
+    async fn remove_round(&self, round: Uuid, tombstone: Tombstone) -> Result<bool>;
+
+    #[cfg(test)]
+    async fn expire(&self, round: Uuid) -> Result<bool> {
+        self.remove_round(round, Tombstone::Used).await
+    }
+
+    /// Deletes the tombstones of the ids that were freed `before` this time, once they are purged.
+    async fn forget_freed(&self, before: u64) -> Result<()>;
 
     /// Frees the space of expired rounds, a little at a time so that writers can go on.
     async fn purge(&self) -> Result<()>;
@@ -120,63 +145,6 @@ pub trait Store: Send + Sync {
     }
 
     async fn close(&self);
-}
-
-/// What an id stands for. Rounds and the registers of names draw on one set of ids.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Stored {
-    /// A round, with its canonical spec.
-    Live(String),
-    /// The register of a name that has a live round.
-    Register,
-    Expired,
-}
-
-#[derive(Clone, Debug)]
-pub struct NewRound {
-    pub id: Uuid,
-    pub creator: String,
-    pub now: u64,
-    pub parts: u32,
-    /// This includes the bytes of its range round.
-    pub reserved_bytes: u64,
-    pub spec: String,
-    pub range: Option<NewRange>,
-    /// The name that it shares with the rounds of other specs, and with their declarations.
-    pub name: Option<Uuid>,
-}
-
-#[derive(Clone, Debug)]
-pub struct NewRange {
-    pub parts: u32,
-    pub spec: String,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Quota {
-    pub open_rounds: u32,
-    pub storage_cap: Option<u64>,
-}
-
-impl Quota {
-    /// Judges a creator with `open` rounds whose new one brings the total to `reserved` bytes.
-    fn refusal(self, open: u64, reserved: u64) -> Option<Admission> {
-        if open >= self.open_rounds.into() {
-            return Some(Admission::TooManyOpen);
-        }
-        self.storage_cap.filter(|&cap| reserved > cap).map(|cap| Admission::Short(reserved - cap))
-    }
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Admission {
-    Created,
-    Exists(Stored),
-    /// Another round has the id that its range round or its name's register needs.
-    IdTaken,
-    TooManyOpen,
-    /// This many bytes must be freed first.
-    Short(u64),
 }
 
 #[derive(Clone, Debug)]
@@ -234,34 +202,6 @@ pub enum Written {
     New,
     Conflict,
     NoRound,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct RoundSummary {
-    pub id: Uuid,
-    pub created_at: u64,
-    /// When the last `done` came, if every client with a whole shard had then sent one.
-    pub finished_at: Option<u64>,
-    /// When it will count as finished, if some clients have sent `done` and others have not.
-    pub settles_at: Option<u64>,
-    pub reserved_bytes: u64,
-}
-
-impl RoundSummary {
-    pub fn is_finished(&self, now: u64) -> bool {
-        self.finished_at.or(self.settles_at).is_some_and(|at| at <= now)
-    }
-}
-
-impl Stored {
-    /// Why a new round cannot have a name whose register has this id, if it cannot.
-    fn refusal_as_register(self) -> Option<Admission> {
-        match self {
-            Self::Live(_) => Some(Admission::IdTaken),
-            Self::Register => None,
-            Self::Expired => Some(Admission::Exists(self)),
-        }
-    }
 }
 
 fn is_in_feed(kind: Kind) -> bool {

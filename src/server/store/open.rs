@@ -1,6 +1,6 @@
 //! Opening an SQLite or PostgreSQL database.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use sqlx::sqlite::{
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor};
 
 use super::owner::Owner;
-use super::postgres::{PostgresStore, Target};
+use super::postgres::{PostgresStore, Target, find_primary};
 use super::shards::{ShardFiles, ShardTable};
 use super::sql::SqlStore;
 use super::volume::{LOG_BYTES, LONGEST_LOG, Volume};
@@ -24,6 +24,38 @@ pub fn has_own_root(url: &str) -> bool {
 
 /// Opens, creates or migrates the database of one server of one federation.
 pub async fn open(url: &str, federation: &str, server: &str) -> Result<Arc<dyn Store>, OpenError> {
+    match sqlite_file(url)? {
+        Some(file) => open_file(&file, federation, server).await,
+        None => Ok(Arc::new(PostgresStore::open(url, Owner::new(federation, server)).await?)),
+    }
+}
+
+/// Checks that opening `url`, or else `file`, would neither create nor migrate a database. A
+/// migration would stop a server of an older release that is using it.
+pub async fn require_current(url: Option<&str>, file: &Path) -> Result<(), OpenError> {
+    let select = migrate::VERSION;
+    let version: sqlx::Result<i64> = match url.map_or(Ok(Some(file.to_owned())), sqlite_file)? {
+        Some(file) if !file.exists() => return Err(OpenError::NoFile(file)),
+        Some(file) => {
+            let options = SqliteConnectOptions::new().filename(file).disable_statement_logging();
+            let mut db = options.connect().await?;
+            let version = sqlx::query_scalar(select).fetch_one(&mut db).await;
+            db.close().await.and(version)
+        }
+        None => {
+            let (_, mut db) = find_primary(&Target::of(url.unwrap_or_default())?, 0).await?;
+            let version = sqlx::query_scalar(select).fetch_one(&mut db).await;
+            db.close().await.and(version)
+        }
+    };
+    match version? {
+        migrate::CURRENT => Ok(()),
+        _ => Err(OpenError::OtherVersion),
+    }
+}
+
+/// The file that `url` names, or `None` if it is PostgreSQL's.
+fn sqlite_file(url: &str) -> Result<Option<PathBuf>, OpenError> {
     match url.split_once(':') {
         Some(("sqlite", _)) => {
             let options = SqliteConnectOptions::from_str(url).map_err(|_| OpenError::Url)?;
@@ -35,11 +67,9 @@ pub async fn open(url: &str, federation: &str, server: &str) -> Result<Arc<dyn S
             {
                 return Err(OpenError::Url);
             }
-            open_file(file, federation, server).await
+            Ok(Some(file.to_owned()))
         }
-        Some(("postgres" | "postgresql", _)) => {
-            Ok(Arc::new(PostgresStore::open(url, Owner::new(federation, server)).await?))
-        }
+        Some(("postgres" | "postgresql", _)) => Ok(None),
         _ => Err(OpenError::Url),
     }
 }

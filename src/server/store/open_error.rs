@@ -1,5 +1,7 @@
 //! Why a database cannot be opened or migrated.
 
+use std::path::PathBuf;
+
 use sqlx::migrate::MigrateError;
 
 use super::{StoreError, is_disk_full};
@@ -47,6 +49,13 @@ pub enum OpenError {
         "cannot tidy the shard files beside the database: {0}. Let this user list and write that folder"
     )]
     OrphanFiles(StoreError),
+    #[error("there is no database {}; give the --database that the server has", .0.display())]
+    NoFile(PathBuf),
+    #[error(
+        "the database is of another release, and this command migrates none; use the server's \
+         own veilsum, or upgrade the server first"
+    )]
+    OtherVersion,
 }
 
 impl OpenError {

@@ -3,7 +3,9 @@
 //! Removing a round is a write too, so a disk that filled up completely could never be cleared.
 //! Shards therefore stop short of the last megabytes, and other writes short of the very last one.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use sqlx::{AssertSqlSafe, Executor, Pool, Sqlite, query_as};
@@ -11,6 +13,7 @@ use veilsum_protocol::params::geometry::MAX_PART_BYTES;
 
 use super::probe::WriteProbe;
 use super::{Result, StoreError};
+use crate::compute::blocking;
 
 /// The free bytes that only expiry may use. Shards leave twice this, so that open rounds can
 /// finish.
@@ -28,6 +31,8 @@ const REWRITTEN_BYTES: u64 = 32 << 20;
 pub struct Volume {
     pub probe: WriteProbe,
     folder: PathBuf,
+    /// The name of the database's file, with which its other files' names begin.
+    name: OsString,
     log: PathBuf,
     writers: Pool<Sqlite>,
     /// The bytes of the parts that are being written.
@@ -54,6 +59,7 @@ impl Volume {
         Self {
             probe,
             folder: folder.to_owned(),
+            name: database.file_name().unwrap_or_default().to_owned(),
             log: log.into(),
             writers,
             claimed,
@@ -150,6 +156,22 @@ impl Volume {
 
     fn has_free_pages(&self) -> bool {
         self.free_page_bytes.load(Ordering::Relaxed) >= SPARE_BYTES
+    }
+
+    /// The free bytes, and if those are not `wanted`, the bytes of the database's own files too.
+    /// Adding those up takes a look at every shard file.
+    pub async fn room(self: Arc<Self>, wanted: u64) -> u64 {
+        let available = self.available();
+        if available >= wanted {
+            return available;
+        }
+        blocking(move || {
+            let name = self.name.as_encoded_bytes();
+            let files = self.folder.read_dir().into_iter().flatten().flatten();
+            let own = files.filter(|file| file.file_name().as_encoded_bytes().starts_with(name));
+            available + own.filter_map(|file| Some(file.metadata().ok()?.len())).sum::<u64>()
+        })
+        .await
     }
 
     /// The disk's free bytes. If the file system does not report them, writes are tried anyway.

@@ -177,7 +177,7 @@ impl Run {
 
     pub(super) fn holding_another_spec(&self) -> Servers {
         let spec = self.network.setup.spec.canonical();
-        let is_other = |round| matches!(round, Some(Stored::Live(held)) if held != spec);
+        let is_other = |round| matches!(round, Some(Stored::Live(held, _)) if held != spec);
         self.network.holding(is_other)
     }
 

@@ -26,7 +26,7 @@ const ROUNDS_AT_ONCE: usize = 128;
 /// They are listed by hand because sqlx's own macro compiles both drivers and TLS a second time.
 macro_rules! scripts {
     ($dialect:literal) => {
-        scripts!($dialect, ["0001_rounds", "0002_names", "0003_drop_v1", "0004_absences"])
+        scripts!($dialect, ["0001_rounds", "0002_names", "0003_drop_v1", "0004_absences", "0005_solo_rounds"])
     };
     ($dialect:literal, [$($file:literal),*]) => {
         &[$(include_str!(concat!(
@@ -35,6 +35,11 @@ macro_rules! scripts {
     };
 }
 use scripts;
+
+/// The version of this build's schema.
+pub const CURRENT: i64 = scripts!("sqlite").len() as i64;
+/// Reads a database's version.
+pub const VERSION: &str = "SELECT MAX(version) FROM _sqlx_migrations";
 
 /// The stages of a migration, which [`sqlite`] and [`postgres`] run in the order given here.
 struct Stages<'d, DB: Dialect> {
@@ -65,7 +70,7 @@ impl<'d, DB: Dialect> Stages<'d, DB> {
     }
 
     async fn version(&mut self) -> sqlx::Result<i64> {
-        query_scalar("SELECT MAX(version) FROM _sqlx_migrations").fetch_one(&mut *self.db).await
+        query_scalar(VERSION).fetch_one(&mut *self.db).await
     }
 
     /// Makes the new tables, and lists the rounds that have yet to be moved into them.

@@ -45,7 +45,7 @@ async fn bytes_needed(db: &mut SqliteConnection) -> sqlx::Result<u64> {
     /// The pages that one transaction writes to the log, beside those of specs and declarations.
     const LOG_PAGES: u64 = 24;
     /// The first pages of the new tables and their indexes.
-    const NEW_PAGES: u64 = 12;
+    const NEW_PAGES: u64 = 16;
     /// The growth for each round, name and declaration, whose old pages may stay in use.
     const ROW_BYTES: u64 = 320;
 

@@ -149,7 +149,10 @@ impl Drop for Connections {
 }
 
 /// Finds a host that takes writes. It uses no pool, which would hide each failure behind a timeout.
-async fn find_primary(target: &Target, start: usize) -> Result<(usize, PgConnection), OpenError> {
+pub async fn find_primary(
+    target: &Target,
+    start: usize,
+) -> Result<(usize, PgConnection), OpenError> {
     let (candidates, mut reasons) = (target.candidates.iter().enumerate(), Vec::new());
     for (host, options) in candidates.cycle().skip(start).take(target.candidates.len()) {
         let attempt = async {

@@ -9,7 +9,6 @@ mod tls;
 mod url;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -23,9 +22,10 @@ use super::owner::Owner;
 use super::{
     Absence, Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, OpenError,
     Part, PartSum, Quota, Record, Result, RoundSize, RoundSummary, Shards, SignedDeclaration,
-    Store, Stored, StoredAcceptor, Write, Written,
+    Store, Stored, StoredAcceptor, Tombstone, Write, Written,
 };
 use connections::STATEMENT_TIMEOUT;
+pub(super) use connections::find_primary;
 use supervisor::ConnectionSupervisor;
 
 /// The limit for a call that moves shards or joins, which may queue behind other clients' uploads.
@@ -36,14 +36,13 @@ const PURGE_TIMEOUT: Duration = Duration::from_secs(600);
 pub struct PostgresStore {
     supervisor: Arc<ConnectionSupervisor>,
     supervision: AbortOnDropHandle<()>,
-    has_expired_rounds: AtomicBool,
 }
 
 impl PostgresStore {
     pub(super) async fn open(url: &str, owner: Owner) -> Result<Self, OpenError> {
         let (supervisor, supervision) = ConnectionSupervisor::start(url, owner).await?;
         let supervision = AbortOnDropHandle::new(tokio::spawn(supervision));
-        Ok(Self { supervisor, supervision, has_expired_rounds: AtomicBool::new(false) })
+        Ok(Self { supervisor, supervision })
     }
 }
 
@@ -63,6 +62,18 @@ impl Store for PostgresStore {
 
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission> {
         within!(STATEMENT_TIMEOUT, self.create_round(round, quota))
+    }
+
+    async fn is_solo(&self, round: Uuid) -> Result<bool> {
+        within!(STATEMENT_TIMEOUT, self.is_solo(round))
+    }
+
+    async fn share(&self, round: Uuid, now: u64) -> Result<bool> {
+        within!(STATEMENT_TIMEOUT, self.share(round, now))
+    }
+
+    async fn wait_for_room(&self, id: Uuid, client: &str, now: u64) -> Result<bool> {
+        within!(STATEMENT_TIMEOUT, self.wait_for_room(id, client, now))
     }
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
@@ -111,15 +122,16 @@ impl Store for PostgresStore {
         within!(STATEMENT_TIMEOUT, self.inventory())
     }
 
-    async fn expire(&self, round: Uuid) -> Result<bool> {
-        self.has_expired_rounds.store(true, Ordering::Relaxed);
-        within!(STATEMENT_TIMEOUT, self.expire(round))
+    async fn remove_round(&self, round: Uuid, tombstone: Tombstone) -> Result<bool> {
+        within!(STATEMENT_TIMEOUT, self.remove_round(round, tombstone))
+    }
+
+    async fn forget_freed(&self, before: u64) -> Result<()> {
+        within!(STATEMENT_TIMEOUT, self.forget_freed(before))
     }
 
     async fn purge(&self) -> Result<()> {
-        let needs_vacuum = self.has_expired_rounds.swap(false, Ordering::Relaxed);
-        within!(PURGE_TIMEOUT, self.purge())?;
-        if needs_vacuum {
+        if within!(PURGE_TIMEOUT, self.purge_rounds())? {
             self.supervisor.vacuum_needed.notify_one();
         }
         Ok(())

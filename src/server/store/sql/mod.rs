@@ -6,12 +6,13 @@ mod acceptors;
 mod declarations;
 mod records;
 mod rounds;
+mod tombstones;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use sqlx::{Pool, query, query_scalar};
+use sqlx::{Pool, query};
 use uuid::Uuid;
 
 use super::dialect::Dialect;
@@ -20,7 +21,7 @@ use super::writer::Writer;
 use super::{
     Absence, Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, Quota, Record,
     Result, RoundSummary, Shards, SignedDeclaration, Store, StoreError, Stored, StoredAcceptor,
-    Write, Written, is_in_feed,
+    Tombstone, Write, Written, is_in_feed,
 };
 
 pub struct SqlStore<DB: Dialect> {
@@ -130,12 +131,35 @@ impl<DB: Dialect> Store for SqlStore<DB> {
         self.admit_small_write()?;
         let mut db = self.writers.begin_with(DB::BEGIN).await?;
         query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
-        if let Some(refusal) = Self::refusal(&mut db, round, quota).await? {
-            return Ok(refusal);
+        Self::displace(&mut db, round).await?;
+        let refusal = Self::refusal(&mut db, round, quota).await?;
+        if refusal.is_none() {
+            Self::insert_round(&mut db, round).await?;
         }
-        Self::insert_round(&mut db, round).await?;
         db.commit().await?;
-        Ok(Admission::Created)
+        Ok(refusal.unwrap_or(Admission::Created))
+    }
+
+    async fn is_solo(&self, round: Uuid) -> Result<bool> {
+        self.read_is_solo(round).await
+    }
+
+    async fn share(&self, round: Uuid, now: u64) -> Result<bool> {
+        self.admit_small_write()?;
+        let mut db = self.writers.begin_with(DB::BEGIN).await?;
+        query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
+        let is_live = Self::end_solo(&mut db, round, now).await?;
+        db.commit().await?;
+        Ok(is_live)
+    }
+
+    async fn wait_for_room(&self, id: Uuid, client: &str, now: u64) -> Result<bool> {
+        self.admit_small_write()?;
+        self.write_waiting(id, client, now).await
+    }
+
+    async fn disk_room(&self, wanted: u64) -> Option<u64> {
+        Some(self.volume.clone()?.room(wanted).await)
     }
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
@@ -198,33 +222,20 @@ impl<DB: Dialect> Store for SqlStore<DB> {
         self.list_rounds().await
     }
 
-    async fn expire(&self, round: Uuid) -> Result<bool> {
+    async fn remove_round(&self, round: Uuid, tombstone: Tombstone) -> Result<bool> {
         let mut db = self.writers.begin_with(DB::BEGIN).await?;
         query(DB::LOCK_ADMISSION).execute(&mut *db).await?;
-        let was_live = Self::replace_by_tombstones(&mut db, round).await?;
+        let was_live = Self::delete_round(&mut db, round, tombstone).await?;
         db.commit().await?;
         Ok(was_live)
     }
 
+    async fn forget_freed(&self, before: u64) -> Result<()> {
+        self.delete_freed(before).await
+    }
+
     async fn purge(&self) -> Result<()> {
-        let sql = "SELECT id FROM tombstones WHERE purged = 0";
-        let rounds = query_scalar::<_, String>(sql).fetch_all(&self.readers).await?;
-        // Discarding needs no write, so it comes first and makes room for the deletions.
-        for round in &rounds {
-            self.shards.discard(parse_id(round)?).await?;
-        }
-        for round in rounds {
-            self.shards.remove(parse_id(&round)?).await?;
-            let mut db = self.writers.begin_with(DB::BEGIN).await?;
-            for sql in [
-                "UPDATE tombstones SET purged = 1 WHERE id = $1",
-                "DELETE FROM shards WHERE round = $1",
-                "DELETE FROM records WHERE round = $1",
-            ] {
-                query(sql).bind(&*round).execute(&mut *db).await?;
-            }
-            db.commit().await?;
-        }
+        self.purge_rounds().await?;
         if let Some(volume) = &self.volume
             && let Err(error) = volume.reclaim().await
         {

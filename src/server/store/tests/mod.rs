@@ -1,6 +1,7 @@
 //! One suite for every store. `a` and `b` are two replicas on the same database.
 
 mod absences;
+mod rounds;
 
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use crate::api::range_id;
 /// What a round's shards come to, which decides where SQLite keeps them.
 const SMALL: u64 = 1000;
 const LARGE: u64 = 1 << 30;
-const OPEN: Quota = Quota { open_rounds: 1000, storage_cap: None };
+const OPEN: Quota = Quota { open_rounds: 1000, storage_cap: None, solo_bytes: None };
 /// Would break a statement that took it for SQL.
 const CLIENT: &str = "x'); DROP TABLE parts; --";
 
@@ -77,7 +78,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
     quotas_hold_under_races(a, b).await;
     for bytes in [SMALL, LARGE] {
         parts_are_write_once(a, b, bytes).await;
-        a_round_finishes_when_its_uploaders_are_done(a, bytes).await;
+        rounds::a_round_finishes_when_its_uploaders_are_done(a, bytes).await;
         expiry_leaves_only_a_tombstone(a, b, bytes).await;
     }
     the_feed_keeps_order_and_wakes_other_replicas(a, b).await;
@@ -85,6 +86,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
     one_decision_wins(a, b).await;
     a_range_round_comes_and_goes_with_its_main_round(a, b).await;
     a_name_keeps_the_latest_declarations_and_goes_with_its_last_round(a, b).await;
+    rounds::suite(a, b).await;
     absences::are_replaced_counted_and_expired(a, b).await;
 }
 
@@ -94,6 +96,7 @@ fn new_round(creator: &str) -> NewRound {
         creator: creator.into(),
         now: 1000,
         parts: 2,
+        min_clients: 2,
         reserved_bytes: 100,
         spec: "{}".into(),
         range: None,
@@ -161,7 +164,7 @@ async fn quotas_hold_under_races(a: &dyn Store, b: &dyn Store) {
 
 async fn parts_are_write_once(a: &dyn Store, b: &dyn Store, bytes: u64) {
     let round = create_for_shards(a, bytes).await;
-    assert_eq!(b.round(round.id).await.unwrap(), Some(Stored::Live("{}".into())));
+    assert_eq!(rounds::spec_of(b, round.id).await, "{}");
     let racing = join_all([a, b, a].map(|store| put(store, round, CLIENT, 1, 7))).await;
     assert_eq!(racing.into_iter().filter(|outcome| *outcome == Written::Same).count(), 2);
     assert_eq!(put(b, round, CLIENT, 1, 8).await, Written::Conflict);
@@ -253,30 +256,6 @@ async fn one_decision_wins(a: &dyn Store, b: &dyn Store) {
     assert_eq!(a.feed(FeedId::Round(round), 0).await.unwrap().len(), 6);
 }
 
-async fn a_round_finishes_when_its_uploaders_are_done(store: &dyn Store, bytes: u64) {
-    let new @ NewRound { id: round, .. } = new_round(&format!("creator of {bytes}"));
-    store.create_round(&new, OPEN).await.unwrap();
-    let size = RoundSize { id: round, parts: 2, bytes };
-    let times = async || {
-        let held = store.inventory().await.unwrap().into_iter().find(|held| held.id == round);
-        held.map(|held| (held.finished_at, held.settles_at)).unwrap()
-    };
-    for (client, part) in [("a", 0), ("a", 1), ("b", 0), ("b", 1), ("partial", 0)] {
-        put(store, size, client, part, 1).await;
-    }
-    assert_eq!(times().await, (None, None));
-    store.write(round, post(&[record(Kind::Done, "a", b"")])).await.unwrap();
-    assert_eq!(times().await, (None, Some(2000 + SETTLE_SECONDS)));
-    let creates_another = async |now| {
-        let next = NewRound { now, ..new_round(&new.creator) };
-        store.create_round(&next, Quota { open_rounds: 1, ..OPEN }).await.unwrap()
-    };
-    assert_eq!(creates_another(1999 + SETTLE_SECONDS).await, Admission::TooManyOpen);
-    assert_eq!(creates_another(2000 + SETTLE_SECONDS).await, Admission::Created);
-    store.write(round, post(&[record(Kind::Done, "b", b"")])).await.unwrap();
-    assert_eq!(times().await, (Some(2000), None));
-}
-
 async fn expiry_leaves_only_a_tombstone(a: &dyn Store, b: &dyn Store, bytes: u64) {
     let (round, kept) = (create_for_shards(a, bytes).await, create_for_shards(a, bytes).await);
     for each in [round, kept] {
@@ -305,7 +284,7 @@ async fn a_range_round_comes_and_goes_with_its_main_round(a: &dyn Store, b: &dyn
     assert_eq!(b.inventory().await.unwrap().len(), listed + 2);
     assert!(b.expire(first.id).await.unwrap());
     assert_eq!(a.round(range_id(first.id)).await.unwrap(), Some(Stored::Expired));
-    assert_eq!(a.round(range_id(second.id)).await.unwrap(), Some(Stored::Live("[]".into())));
+    assert_eq!(rounds::spec_of(a, range_id(second.id)).await, "[]");
 
     let (late, plain) = (pair(), create(a).await);
     for id in [late.id, plain] {
@@ -313,7 +292,7 @@ async fn a_range_round_comes_and_goes_with_its_main_round(a: &dyn Store, b: &dyn
     }
     assert_eq!(b.create_round(&late, OPEN).await.unwrap(), Admission::IdTaken);
     assert!(a.expire(plain).await.unwrap() && b.round(late.id).await.unwrap().is_none());
-    assert_eq!(b.round(range_id(plain)).await.unwrap(), Some(Stored::Live("{}".into())));
+    assert_eq!(rounds::spec_of(b, range_id(plain)).await, "{}");
 }
 
 #[tokio::test]
@@ -381,13 +360,9 @@ async fn a_name_keeps_the_latest_declarations_and_goes_with_its_last_round(
     assert_eq!(b.declaration(name, CLIENT).await.unwrap().map(|held| held.number), Some(256));
     assert_eq!(b.declaration(name, "absent").await.unwrap(), None);
 
-    let (register, other_name) = (register_id(name), Uuid::new_v4());
-    let squatter = |name| NewRound { id: register_id(name), ..new_round("anyone") };
-    let refusal = Admission::Exists(Stored::Register);
-    assert_eq!(a.create_round(&squatter(name), OPEN).await.unwrap(), refusal);
-    assert_eq!(a.create_round(&squatter(other_name), OPEN).await.unwrap(), Admission::Created);
-    let misplaced = NewRound { name: Some(other_name), ..new_round("declarer") };
-    assert_eq!(a.create_round(&misplaced, OPEN).await.unwrap(), Admission::IdTaken);
+    let register = register_id(name);
+    let squatter = NewRound { id: register, ..new_round("anyone") };
+    assert_eq!(a.create_round(&squatter, OPEN).await.unwrap(), Admission::Exists(Stored::Register));
     for round in [&first, &third, &second] {
         assert_eq!(b.round(register).await.unwrap(), Some(Stored::Register));
         assert!(a.expire(round.id).await.unwrap());

@@ -1,13 +1,15 @@
 //! A store with no threads, so that the simulation can run under virtual time and repeat exactly.
 //! It passes the same suite as the SQL stores.
 
+mod rounds;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::rounds::{Completion, Usage, WAITING_SECONDS};
 use super::*;
-use crate::api::range_id;
 
 /// The time a disk takes, in which requests race and servers crash.
 const WRITE: Duration = Duration::from_millis(2);
@@ -20,12 +22,18 @@ pub struct MemoryStore {
 
 #[derive(Default)]
 struct Tables {
+    /// The rounds by key.
     rounds: BTreeMap<Uuid, Contents>,
     /// Each live name's declarations, by position.
     names: BTreeMap<Uuid, BTreeMap<u32, SignedDeclaration>>,
     /// The register id of each live name.
     registers: BTreeSet<Uuid>,
-    tombstones: BTreeSet<Uuid>,
+    /// The live names that will leave a tombstone.
+    used_names: BTreeSet<Uuid>,
+    /// Each tombstone with its round's creator.
+    tombstones: BTreeMap<Uuid, (Tombstone, String)>,
+    /// The round that each client waits for, and when it last asked.
+    waiting: BTreeMap<String, (Uuid, u64)>,
     /// Each absence notice with its name and its time, the oldest first.
     absences: Vec<(Uuid, u64, Absence)>,
 }
@@ -33,10 +41,13 @@ struct Tables {
 /// A row of the table `rounds`, and what belongs to it in other tables.
 #[derive(Default)]
 struct Contents {
+    id: Uuid,
     name: Option<Uuid>,
     main_round: Option<Uuid>,
-    creator: Option<String>,
+    creator: String,
     created_at: u64,
+    waited: Option<u64>,
+    min_clients: u32,
     finished_at: Option<u64>,
     settles_at: Option<u64>,
     parts_in_shard: u32,
@@ -54,34 +65,7 @@ impl MemoryStore {
     }
 }
 
-impl Tables {
-    fn look_up(&self, id: Uuid) -> Option<Stored> {
-        (self.rounds.get(&id).map(|round| Stored::Live(round.spec.clone())))
-            .or(self.registers.contains(&id).then_some(Stored::Register))
-            .or(self.tombstones.contains(&id).then_some(Stored::Expired))
-    }
-
-    fn refusal(&self, round: &NewRound, quota: Quota) -> Option<Admission> {
-        let is_open = |&(&id, held): &(&Uuid, &Contents)| {
-            held.creator.as_ref() == Some(&round.creator)
-                && !held.summary(id).is_finished(round.now)
-        };
-        let open = self.rounds.iter().filter(is_open).count() as u64;
-        let reserved: u64 = self.rounds.values().map(|held| held.reserved_bytes).sum();
-        let is_range_taken = round.range.is_some() && self.look_up(range_id(round.id)).is_some();
-        (self.look_up(round.id).map(Admission::Exists))
-            .or_else(|| self.look_up(register_id(round.name?))?.refusal_as_register())
-            .or(quota.refusal(open, reserved + round.reserved_bytes))
-            .or(is_range_taken.then_some(Admission::IdTaken))
-    }
-}
-
 impl Contents {
-    fn summary(&self, id: Uuid) -> RoundSummary {
-        let Self { created_at, finished_at, settles_at, reserved_bytes, .. } = *self;
-        RoundSummary { id, created_at, finished_at, settles_at, reserved_bytes }
-    }
-
     fn whole_shards(&self) -> Vec<String> {
         let clients: BTreeSet<_> = self.parts.keys().map(|(client, _)| client.clone()).collect();
         let is_whole = |client: &String| {
@@ -105,10 +89,15 @@ impl Contents {
         let is_done = record.kind == Kind::Done;
         self.records.insert(next_position(&self.records), record);
         if is_done {
-            let all_done =
-                self.whole_shards().iter().all(|client| self.record(Kind::Done, client).is_some());
-            self.finished_at = all_done.then_some(now);
-            self.settles_at = (!all_done).then_some(now + SETTLE_SECONDS);
+            let whole = self.whole_shards();
+            let awaited = whole.iter().filter(|client| self.record(Kind::Done, client).is_none());
+            let completion = Completion {
+                min_clients: self.min_clients.into(),
+                done: self.records.values().filter(|held| held.kind == Kind::Done).count() as u64,
+                whole_shards: whole.len() as u64,
+                awaited: awaited.count() as u64,
+            };
+            (self.finished_at, self.settles_at) = completion.times(now);
         }
         Written::New
     }
@@ -129,28 +118,27 @@ impl Store for MemoryStore {
     }
 
     async fn create_round(&self, round: &NewRound, quota: Quota) -> Result<Admission> {
+        Ok(self.tables.lock().create(round, quota))
+    }
+
+    async fn is_solo(&self, round: Uuid) -> Result<bool> {
+        let main = self.tables.lock().main_of(round);
+        self.with(main, |contents| contents.waited.is_none())
+    }
+
+    async fn share(&self, round: Uuid, now: u64) -> Result<bool> {
         let mut tables = self.tables.lock();
-        if let Some(refusal) = tables.refusal(round, quota) {
-            return Ok(refusal);
-        }
-        let NewRound { id, creator, now, parts, reserved_bytes, spec, range, name } = round.clone();
-        let empty = |parts_in_shard, spec| Contents {
-            created_at: now,
-            parts_in_shard,
-            spec,
-            ..Contents::default()
-        };
-        if let Some(name) = name {
-            tables.names.entry(name).or_default();
-            tables.registers.insert(register_id(name));
-        }
-        if let Some(NewRange { parts, spec }) = range {
-            let range = Contents { main_round: Some(id), ..empty(parts, spec) };
-            tables.rounds.insert(range_id(id), range);
-        }
-        let main = Contents { name, creator: Some(creator), reserved_bytes, ..empty(parts, spec) };
-        tables.rounds.insert(id, main);
-        Ok(Admission::Created)
+        let main = tables.main_of(round);
+        let Some(contents) = tables.rounds.get_mut(&main) else { return Ok(false) };
+        contents.waited.get_or_insert(now.saturating_sub(contents.created_at));
+        Ok(true)
+    }
+
+    async fn wait_for_room(&self, id: Uuid, client: &str, now: u64) -> Result<bool> {
+        let waiting = &mut self.tables.lock().waiting;
+        waiting.insert(client.to_owned(), (id, now));
+        let is_for_it = |(round, at): &&(Uuid, u64)| *round == id && at + WAITING_SECONDS >= now;
+        Ok(waiting.values().filter(is_for_it).count() > 1)
     }
 
     async fn write(&self, round: Uuid, write: Write) -> Result<Written> {
@@ -262,26 +250,18 @@ impl Store for MemoryStore {
     }
 
     async fn inventory(&self) -> Result<Vec<RoundSummary>> {
-        let tables = self.tables.lock();
-        let mains = tables.rounds.iter().filter(|(_, held)| held.main_round.is_none());
-        let mut summaries: Vec<_> = mains.map(|(&id, held)| held.summary(id)).collect();
-        summaries.sort_by_key(|summary| summary.created_at);
-        Ok(summaries)
+        Ok(self.tables.lock().summaries())
     }
 
-    async fn expire(&self, round: Uuid) -> Result<bool> {
-        let Tables { rounds, names, registers, tombstones, .. } = &mut *self.tables.lock();
-        let Some(removed) = rounds.remove(&round) else { return Ok(false) };
-        tombstones.insert(round);
-        let ranges = rounds.extract_if(.., |_, held| held.main_round == Some(round));
-        tombstones.extend(ranges.map(|(id, _)| id));
-        if let Some(name) = removed.name
-            && rounds.values().all(|held| held.name != Some(name))
-        {
-            names.remove(&name);
-            tombstones.extend(registers.take(&register_id(name)));
-        }
-        Ok(true)
+    async fn remove_round(&self, round: Uuid, tombstone: Tombstone) -> Result<bool> {
+        let may_go = tombstone == Tombstone::Used || self.is_solo(round).await?;
+        Ok(may_go && self.tables.lock().remove(round, tombstone))
+    }
+
+    async fn forget_freed(&self, before: u64) -> Result<()> {
+        let is_old = |tombstone| matches!(tombstone, Tombstone::Freed(at) if at < before);
+        self.tables.lock().tombstones.retain(|_, (tombstone, _)| !is_old(*tombstone));
+        Ok(())
     }
 
     async fn purge(&self) -> Result<()> {
