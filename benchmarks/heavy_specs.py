@@ -112,6 +112,7 @@ class Member:
         yield "never read", itertools.repeat(self.request("GET", stored[-1]))
         padded = self.request("PUT", new(), b" " * 150_000 + self.spec("0"))
         yield "idle afterwards", itertools.repeat(padded)
+        yield "long heads", itertools.repeat((b"GET /readyz HTTP/1.1\r\nX: ", b"x" * 60_000))
 
     async def flood(
         self,

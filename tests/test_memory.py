@@ -17,6 +17,7 @@ AWAITED = {
     "never finished": {},
     "never read": {200: 4},
     "idle afterwards": {200: 300},
+    "long heads": {},
 }
 
 
@@ -34,7 +35,7 @@ def test_a_server_stays_small_and_serves_others_whatever_specs_one_member_sends(
             has_met = all(statuses[status] >= least for status, least in AWAITED[kind].items())
             return has_met and all(job.process.poll() is not None for job in jobs)
 
-        asyncio.run(member.flood(requests, 700, is_over))
+        asyncio.run(member.flood(requests, 5000 if kind == "long heads" else 700, is_over))
         assert all(np.array_equal(job.value(), 2 * data) for job in jobs)
 
     for flood in member.floods():

@@ -100,6 +100,7 @@ def test_a_waiting_round_makes_way_only_for_two_clients_and_then_comes_back(clus
     rival_path = f"/v1/rounds/{uuid.uuid4()}"
     for _ in range(3):
         assert_problem(third.put(rival_path, json=rival), 507, "--storage-cap")
+    assert_problem(second.put(rival_path, json=rival | {"shard_length": 170_001}), 507, "cap")
     spec = second.get(path).json()
 
     # The creator is stopped, so that its round is made anew before it hears that it has gone.

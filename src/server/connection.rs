@@ -31,6 +31,8 @@ const KEEPALIVE: Duration = Duration::from_secs(30);
 /// With more connections than this, a client loses each that has carried a large body. One round
 /// needs fewer.
 const KEPT_AFTER_LARGE_BODY: usize = 64;
+/// A head that is not whole after this many bytes makes its connection's buffer grow.
+const LONG_HEAD_BYTES: usize = 8 << 10;
 
 pub async fn serve(
     app: &App,
@@ -70,7 +72,7 @@ async fn serve_http(
 ) -> io::Result<()> {
     let (limit, phase) = (app.limits.stall_timeout, Arc::new(Mutex::new(Phase::Head)));
     let head_due = Box::pin(sleep(limit));
-    let stream = Watched { stream, phase: phase.clone(), limit, head_due, slot };
+    let stream = Watched { stream, phase: phase.clone(), limit, head_due, head_bytes: 0, slot };
     let service = hyper::service::service_fn(|mut request| {
         routes::strip_prefix(app, &mut request);
         *phase.lock() = Phase::Request;
@@ -133,6 +135,7 @@ struct Watched<'a, S> {
     phase: Arc<Mutex<Phase>>,
     limit: Duration,
     head_due: Pin<Box<Sleep>>,
+    head_bytes: usize,
     slot: &'a Slot,
 }
 
@@ -143,8 +146,14 @@ impl<S: AsyncRead + Unpin> AsyncRead for Watched<'_, S> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let this = self.get_mut();
+        let (mut phase, filled) = (this.phase.lock(), buffer.filled().len());
+        if *phase != Phase::Head {
+            this.head_bytes = 0;
+        } else if this.head_bytes >= LONG_HEAD_BYTES && !this.slot.admit_long_head() {
+            return Poll::Ready(Err(io::Error::other("too many connections send long heads")));
+        }
         let read = Pin::new(&mut this.stream).poll_read(context, buffer);
-        let mut phase = this.phase.lock();
+        this.head_bytes += buffer.filled().len() - filled;
         match (*phase, read.is_ready()) {
             (Phase::Idle, true) => {
                 *phase = Phase::Head;

@@ -20,10 +20,13 @@ use crate::api::{Problem, ProblemKind};
 const SPARE_CONNECTIONS: usize = 128;
 /// The most that one client may hold even if there is room, since each has its buffers.
 const MAX_CLIENT_CONNECTIONS: usize = 512;
+/// The connections with no token whose buffers may have grown for a long head.
+const LONG_HEADS: usize = 128;
 
 pub struct Slots {
     limit: usize,
     free: Arc<Semaphore>,
+    long_heads: Arc<Semaphore>,
     table: Mutex<Table>,
 }
 
@@ -34,6 +37,7 @@ pub struct Slot {
     /// Cancelled when the connection has to give way.
     pub evicted: CancellationToken,
     answer_room: Mutex<Option<OwnedSemaphorePermit>>,
+    long_head: Mutex<Option<OwnedSemaphorePermit>>,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -74,7 +78,8 @@ impl Slots {
     /// Room for clients to hold `limit` connections.
     pub fn new(limit: usize) -> Arc<Self> {
         let free = Arc::new(Semaphore::new(limit + SPARE_CONNECTIONS));
-        Arc::new(Self { limit, free, table: Mutex::default() })
+        let long_heads = Arc::new(Semaphore::new(LONG_HEADS));
+        Arc::new(Self { limit, free, long_heads, table: Mutex::default() })
     }
 
     /// A slot for a new connection, in place of an anonymous one if none is free.
@@ -87,8 +92,8 @@ impl Slots {
         let id = table.tick();
         let rank = (Activity::Idle, id);
         table.insert(id, Entry { address, client: None, rank, evicted: evicted.clone() });
-        let answer_room = Mutex::default();
-        Arc::new(Slot { slots: self.clone(), id, evicted, answer_room, _permit: permit })
+        let (answer_room, long_head) = Default::default();
+        Arc::new(Slot { slots: self.clone(), id, evicted, answer_room, long_head, _permit: permit })
     }
 
     /// Ends the oldest anonymous connection of the address that has the most. It leaves the spare
@@ -132,7 +137,15 @@ impl Slot {
         };
         let (client, rank) = (is_admitted.then(|| client.to_owned()), (activity, table.tick()));
         table.insert(self.id, Entry { client, rank, ..entry });
+        self.long_head.lock().take_if(|_| is_admitted);
         if is_admitted { Ok(()) } else { Err(self.slots.refusal()) }
+    }
+
+    /// Whether it may go on reading a long head. It keeps that room until it counts against a client.
+    pub fn admit_long_head(&self) -> bool {
+        let mut room = self.long_head.lock();
+        *room = room.take().or_else(|| self.slots.long_heads.clone().try_acquire_owned().ok());
+        room.is_some()
     }
 
     /// How many connections its client holds, if it counts against one.

@@ -37,7 +37,7 @@ pub async fn readyz(State(app): State<Arc<App>>) -> Result<Json<Health>, Problem
     if app.draining.load(Ordering::Relaxed) {
         return Err(ProblemKind::Unavailable.because("this replica is shutting down; use another"));
     }
-    let probe = tokio::time::timeout(Duration::from_secs(3), app.store.round(uuid::Uuid::nil()));
+    let probe = tokio::time::timeout(Duration::from_secs(3), app.store.is_solo(uuid::Uuid::nil()));
     let silent =
         |_| ProblemKind::Unavailable.because("the database does not answer; check --database");
     probe.await.map_err(silent)??;

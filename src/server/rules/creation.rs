@@ -119,11 +119,13 @@ async fn insert(app: &App, round: &Proposed, creator: &str) -> Result<Option<Sto
             "this server's disk has room for {disk}; ask the operator for more space"
         ));
     }
-    // A creator can fill at most half of what it reserves, so it cannot fill the disk by itself.
+    // A creator can fill at most half of the room that its reservations have to fit. Only under a
+    // cap do other rounds make way, so without one that room is the free space.
+    let solo_room = |bytes| app.store.disk_room(app.limits.storage_cap.map_or(0, |_| bytes));
     let mut quota = Quota {
         open_rounds: app.limits.max_open_rounds,
         storage_cap: app.limits.storage_cap,
-        solo_bytes: disk,
+        solo_bytes: solo_room(new.reserved_bytes).await,
     };
     loop {
         let admission = app.store.create_round(&new, quota).await?;
@@ -148,7 +150,7 @@ async fn insert(app: &App, round: &Proposed, creator: &str) -> Result<Option<Sto
                 )));
             }
             Admission::TooMuchSolo(bytes) => {
-                quota.solo_bytes = app.store.disk_room(bytes).await;
+                quota.solo_bytes = solo_room(bytes).await;
                 if let Some(disk) = quota.solo_bytes.filter(|&disk| bytes > disk) {
                     return Err(ProblemKind::StorageFull.because(format!(
                         "{creator}'s rounds that nobody else has come to would reserve {}, and \

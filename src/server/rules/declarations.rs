@@ -53,12 +53,16 @@ pub async fn feed(
     wait: u32,
     want: u32,
 ) -> Result<Feed, Problem> {
+    // Any of these ids may hold a long spec.
+    let allowance = app.allowances.of(caller);
+    let turn = allowance.spec_reads.acquire().await;
     match app.store.round(register_id(name)).await? {
         Some(Stored::Expired) => return Err(rounds::expired()),
-        Some(Stored::Register) => {}
+        Some(Stored::Register) => drop(turn),
         _ => return Err(ProblemKind::UnknownRound.because("no round here has this name")),
     }
     let Feed { next, notices } = feeds::poll(app, FeedId::Name(name), after, wait, want).await?;
+    let _turn = allowance.spec_reads.acquire().await;
     let (mut admissions, mut shown) = (BTreeMap::new(), Vec::new());
     for notice in notices {
         let Some(id) = declared_round(&notice.body.0) else { continue };

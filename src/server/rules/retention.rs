@@ -70,7 +70,9 @@ pub async fn make_room(app: &App, new: &NewRound) -> Result<bool> {
     if short > 0 {
         let share = cap / app.roster().federation.clients.len().max(1) as u64;
         let Some(taken) = beyond_shares(solo, share, short) else { return Ok(false) };
-        if !app.store.wait_for_room(new.id, &new.creator, new.now).await? {
+        // A nameless spec can have any id, so only the same spec counts as the same round.
+        let wanted = Uuid::new_v5(&new.id, blake3::hash(new.spec.as_bytes()).as_bytes());
+        if !app.store.wait_for_room(wanted, &new.creator, new.now).await? {
             return Ok(false);
         }
         for round in taken {
@@ -140,8 +142,11 @@ async fn remove(app: &App, removals: &[Removal], counter: &Counter) -> Result<()
         let mut removed = app.store.remove_round(round.key, *tombstone).await;
         // Something else has taken the last of the disk, so shards make room for the tombstones.
         if matches!(removed, Err(StoreError::Full)) {
-            for key in removals.iter().flat_map(|(round, _)| [round.key, range_id(round.key)]) {
-                app.store.shards().discard(key).await?;
+            for (RoundSummary { key, .. }, tombstone) in removals {
+                if *tombstone == Tombstone::Used || app.store.is_solo(*key).await? {
+                    app.store.shards().discard(*key).await?;
+                    app.store.shards().discard(range_id(*key)).await?;
+                }
             }
             // A purge that fails may still have freed the space of rounds that expired earlier.
             let _ = app.store.purge().await;

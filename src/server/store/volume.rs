@@ -162,8 +162,9 @@ impl Volume {
     /// Adding those up takes a look at every shard file.
     pub async fn room(self: Arc<Self>, wanted: u64) -> u64 {
         let available = self.available();
-        if available >= wanted {
-            return available;
+        let free = available.saturating_add(self.free_page_bytes.load(Ordering::Relaxed));
+        if free >= wanted {
+            return free;
         }
         blocking(move || {
             let name = self.name.as_encoded_bytes();

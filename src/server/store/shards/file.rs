@@ -61,6 +61,8 @@ impl ShardFile {
     /// syncs. `None` if the file is gone, or was damaged and is gone now.
     pub async fn write(self: Arc<Self>, part: Part) -> Result<Option<Receipt>> {
         let (reply, mut receipt) = oneshot::channel();
+        // A request that has been dropped no longer counts against its sender's allowance.
+        self.queue.lock().retain(|(_, reply)| !reply.is_closed());
         self.queue.lock().push((part, reply));
         let mut guard = tokio::select! {
             biased;
