@@ -41,7 +41,9 @@ mod simulation;
 #[cfg(feature = "server")]
 mod units;
 
-pub use client::{Client, Error, Options, Outcome, Progress, SetupError, Stage, Timeout, Traffic};
+pub use client::{
+    Client, Error, Options, Outcome, Progress, SetupError, Stage, Suspects, Timeout, Traffic,
+};
 pub use federation::{Federation, FederationError, Identity, KeyError};
 #[cfg(feature = "server")]
 pub use local::LocalFederation;

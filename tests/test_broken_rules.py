@@ -283,7 +283,7 @@ def test_servers_refuse_a_decision_that_names_an_absent_client(four, name):
 def test_where_released_servers_take_that_decision_its_signer_is_named(four_released, name):
     with Round(four_released, name, rogue.DecidesForTheOthers, 3, grace=0) as round_:
         for job in round_.run([1, 2, 3]):
-            assert blame(job) == Blame([M], []), job.stderr
+            assert blame(job) == Blame([M], [], any_member=True), job.stderr
 
 
 def test_proposers_pass_over_a_set_with_an_absent_client(four, name):

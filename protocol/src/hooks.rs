@@ -26,7 +26,7 @@ use crate::secagg::blinding;
 use crate::secagg::codec::{self, Encoder};
 use crate::secagg::confirm::ConsistencyCheck;
 use crate::secagg::keys::JoinSecrets;
-use crate::secagg::peers::{Joined, Peer, Peers};
+use crate::secagg::peers::{Joined, Peer, Peers, box_info};
 use crate::secagg::schedule::RoundKeys;
 use crate::secagg::unmask::Shares;
 
@@ -59,6 +59,16 @@ pub fn propose(
 /// Makes a join from `rng` and not from a journal. Its mask key is the first seed that is drawn.
 pub fn join(setup: &Setup, own: ClientId, rng: &mut impl CryptoRng) -> (JoinSecrets, Vec<u8>) {
     JoinSecrets::draw(&setup.terms, own, &setup.keys, rng)
+}
+
+/// Seals anything as the box of `sender` for `reader`.
+pub fn seal_box(
+    setup: &Setup,
+    (sender, reader): (ClientId, ClientId),
+    content: &[u8],
+    rng: &mut impl CryptoRng,
+) -> Vec<u8> {
+    setup.keys[reader].seal(&box_info(&setup.terms, sender), content, rng)
 }
 
 /// Opens the box that `join` holds for `reader`, whether or not its sender has named that join.
@@ -106,6 +116,11 @@ pub fn blinded_shares(joined: &Joined, own: ClientId, uploaded: &Members) -> Vec
     ConsistencyCheck::new(own, joined, uploaded).blinded_shares()
 }
 
+/// The body of a shares record of `sender` with any `shares` in the field, and a valid tag.
+pub fn blind(joined: &Joined, sender: ClientId, uploaded: &[u8], shares: &[u8]) -> Vec<u8> {
+    blinding::blind(&joined.keys, sender, uploaded, shares)
+}
+
 /// The shares in a `body` that `sender` has posted for the `uploaded` set.
 pub fn unblind(
     (terms, joined): (&Terms, &Joined),
@@ -128,6 +143,5 @@ pub fn read_secret_messages(bytes: &[u8]) {
     let _ = Peer::open(&terms, b, bytes, a, &KEYS);
     let _ = (JoinLayout::of(&terms).read_proof(bytes, c), join_hash(Protocol::NEWEST, bytes));
     let keys = RoundKeys::new(&context, &[], &[], &[]);
-    let _ = blinding::blind(&keys, a, &[], bytes);
     let _ = blinding::unblind(&keys, &[(a, 2)], &[], bytes);
 }

@@ -318,6 +318,20 @@ fn setup_error(error: impl ToString) -> PyErr {
 }
 
 fn round_error(error: Error) -> PyErr {
+    let (suspects, raised) = (error.suspects(), exception(error));
+    let add_names = |py: Python<'_>| {
+        let value = raised.value(py);
+        if value.is_instance_of::<RoundError>() {
+            value.setattr("clients", suspects.clients)?;
+            value.setattr("servers", suspects.servers)?;
+            value.setattr("any_member", suspects.any_member)?;
+        }
+        Ok(())
+    };
+    Python::attach(add_names).err().unwrap_or(raised)
+}
+
+fn exception(error: Error) -> PyErr {
     let message = error.to_string();
     match error {
         Error::Federation(_) | Error::Key(_) | Error::Setup(_) | Error::File(_) => {

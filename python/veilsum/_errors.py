@@ -19,13 +19,20 @@ class InputError(VeilsumError, ValueError):
 class RoundError(VeilsumError):
     """The round gave no result: another spec, an expired name, a second copy, or a refusal."""
 
+    #: The members that may be at fault, the likeliest first.
+    clients: Sequence[str] = ()
+    #: The servers that may be at fault.
+    servers: Sequence[str] = ()
+    #: Whether any other member of the round may be, with no way to tell which.
+    any_member: bool = False
+
 
 class AlreadyJoinedError(RoundError):
     """This client has finished the round, or sent it something else. `Client.fetch` gets it."""
 
 
 class CheckError(RoundError):
-    """A server sent wrong data, and no spare link gave a sum that passes the check."""
+    """A server or a contributor sent wrong data, and no download passes the check."""
 
 
 class DeclinedError(RoundError):

@@ -75,6 +75,7 @@ pub enum Field {
 pub enum Kind {
     Declared,
     Join,
+    Complaint,
     Joined,
     DecidedJoined,
     Uploaded,

@@ -163,7 +163,7 @@ pub struct Retrieval {
     #[arg(long, value_name = "PLANNER", default_value = "merged")]
     downlink: Downlink,
 
-    /// Describe the result as JSON
+    /// Describe the result as JSON. A failure is described on standard error, with the parties that it names
     #[arg(long)]
     pub json: bool,
 }

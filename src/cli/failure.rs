@@ -10,6 +10,7 @@ use crate::server::store::{OpenError, StoreError};
 use crate::text::{count, list};
 use crate::{
     FederationError, FileError, InputError, KeyError, PrivacyError, SchemeError, SetupError,
+    Suspects,
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -90,6 +91,19 @@ macro_rules! from_library {
 from_library!(FederationError, FileError, InputError, KeyError, PrivacyError, SetupError);
 
 impl Failure {
+    /// The message, and the parties that it names.
+    pub fn to_json(&self) -> String {
+        #[derive(serde::Serialize)]
+        struct Summary {
+            error: String,
+            #[serde(flatten)]
+            suspects: Suspects,
+        }
+        let suspects =
+            if let Self::Round(error) = self { error.suspects() } else { Suspects::default() };
+        crate::api::to_json(&Summary { error: self.to_string(), suspects })
+    }
+
     pub fn unknown_server(federation: &crate::Federation, name: &str) -> Self {
         let known = federation.server_names().into_iter().map(str::to_owned).collect();
         Self::UnknownServer { name: name.to_owned(), known }

@@ -13,7 +13,7 @@ pub struct Arguments {
     credentials: Credentials,
 
     #[command(flatten)]
-    retrieval: Retrieval,
+    pub retrieval: Retrieval,
 
     /// A file or folder like the round's inputs, whose metadata, shards, labels and excluded tensors the result gets
     #[arg(long, value_name = "FILE")]

@@ -95,10 +95,19 @@ fn execute(arguments: Vec<OsString>) -> u8 {
         }
     };
     logging::start(&command);
+    let is_json = match &command {
+        Command::Sum(arguments) | Command::Mean(arguments) => arguments.retrieval.json,
+        Command::Fetch(arguments) => arguments.retrieval.json,
+        _ => false,
+    };
     match run_to_end(command).and_then(|()| Ok(io::stdout().flush()?)) {
         Ok(()) => 0,
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => 1,
         Err(failure) => {
+            // Programs take anything on standard output for a result.
+            if is_json {
+                let _ = writeln!(io::stderr(), "{}", failure.to_json());
+            }
             let _ = writeln!(io::stderr(), "error: {failure}");
             1
         }

@@ -18,7 +18,7 @@ pub struct Arguments {
     credentials: Credentials,
 
     #[command(flatten)]
-    retrieval: Retrieval,
+    pub retrieval: Retrieval,
 
     /// This client's weight in a mean, such as its sample count. All clients give one, or none. The other clients can work it out; servers cannot
     #[arg(long, value_name = "W", allow_negative_numbers = true)]

@@ -108,7 +108,7 @@ impl SpecWatcher {
             sleep(pause).await;
             (server, links.send(server, &Call::declarations_after(setup.name, after)).await)
         };
-        let pause = timers::declarations_pause(setup.terms.cohort());
+        let pause = timers::look_pause(setup.terms.cohort());
         let mut polls: FuturesUnordered<_> =
             links.servers().map(|server| poll(server, 0, pause)).collect();
         let (mut votes, mut described, mut told) =

@@ -16,7 +16,7 @@ use super::error::Error;
 use super::links::{Call, Failure, Links};
 use super::options::Stage;
 use super::timeout::Timeout;
-use super::timers::{DISCOVERY_PAUSE, LINK_GRACE};
+use super::timers::{DISCOVERY_PAUSE, LINK_GRACE, REFUSAL_PATIENCE};
 use crate::api::{Feed, ProblemKind, RoundSpec};
 
 /// Asks the servers for the round under `name`. This client may have left one `unfinished`.
@@ -37,20 +37,23 @@ pub async fn discover(
         };
         let mut probes: FuturesUnordered<_> =
             links.servers().map(|s| probe(s, Duration::ZERO)).collect();
-        let (mut refusals, mut wait) = (Vec::new(), Duration::MAX);
-        let (mut heard, mut found_at) = (Servers::NONE, None);
+        let (mut refusals, mut wait) = (Vec::<(ServerId, Failure)>::new(), Duration::MAX);
+        let (mut heard, mut found_at, started) = (Servers::NONE, None, Instant::now());
         while let Ok(Some((server, answer))) = timeout(wait, probes.next()).await {
             let answer = match answer {
                 Err(Failure::UnknownRound) if has_declined => Ok(Vec::new()),
                 answer => answer,
             };
-            troubles[server] = answer.as_ref().err().map(Failure::to_string);
+            let trouble =
+                answer.as_ref().err().filter(|&failure| *failure != Failure::UnknownRound);
+            troubles[server] = trouble.map(Failure::to_string);
             let is_refusal = answer.as_ref().is_err_and(|failure| failure.kind().is_some());
             if answer.is_ok() || is_refusal {
                 heard = heard.with(server);
             }
-            if !is_refusal && refusals.len() <= scheme.stragglers() {
-                probes.push(probe(server, DISCOVERY_PAUSE));
+            // Only current refusals count, until there are enough to end the search.
+            if wait == Duration::MAX || is_refusal {
+                refusals.retain(|(other, _)| *other != server);
             }
             match answer {
                 Ok(shown) => shown.into_iter().for_each(|(id, spec, feed)| {
@@ -67,9 +70,12 @@ pub async fn discover(
             {
                 break;
             }
+            let is_patient = started.elapsed() < REFUSAL_PATIENCE;
+            let lasting = refusals.iter().filter(|(_, why)| !(is_patient && why.may_pass_soon()));
             // A refusal takes fewer calls than a proof, so the probes under way get to finish.
-            if refusals.len() > scheme.stragglers() {
-                wait = LINK_GRACE;
+            match lasting.count() > scheme.stragglers() {
+                true => wait = LINK_GRACE,
+                false => probes.push(probe(server, DISCOVERY_PAUSE)),
             }
         }
         let choice = rounds.choice(unfinished).ok_or_else(|| links.refusal_error(&refusals))?;
@@ -86,7 +92,7 @@ pub async fn discover(
             stragglers: scheme.stragglers() as u32,
             other_spec: None,
             absences: None,
-            dissenting: Box::default(),
+            breaches: None,
             can_resume: true,
         }
         .into())

@@ -11,10 +11,13 @@ use veilsum_protocol::params::collusion;
 use veilsum_protocol::params::terms::MAX_COHORT;
 use veilsum_protocol::params::terms::TermsError;
 
-use super::timeout::Timeout;
+use super::blame::Suspects;
+use super::timeout::{NO_SECOND_SUM, Timeout};
 use crate::federation::{FederationError, KeyError};
 use crate::tensor::FileError;
 use crate::text::list;
+
+pub(super) const RIVAL_DECISIONS: &str = "rival decisions";
 
 /// Why there is no result.
 #[derive(Debug, thiserror::Error)]
@@ -99,12 +102,8 @@ pub enum Error {
     Unreachable { servers: Vec<String>, reason: String },
     #[error(transparent)]
     Timeout(#[from] Timeout),
-    #[error(
-        "the sum failed its check, so one of {} sent wrong data. There is no spare link, or \
-         more servers are wrong than stragglers allows. Restore the dead links or have those \
-         servers looked at, then fetch the round",
-        list(servers)
-    )]
+    /// There are no `servers` if they all agree, so that the fault is a member's.
+    #[error("the sum failed its check, {}", after_a_failed_check(servers))]
     CheckFailed { servers: Vec<String> },
     #[error(
         "the contributors' weights add up to zero, so there is no mean; give at least one a positive weight"
@@ -160,9 +159,44 @@ pub enum Error {
     },
     #[error("cannot decline, says the journal {}: {cause}", path.display())]
     CannotDecline { path: PathBuf, cause: &'static str },
+    /// A member has broken a rule, or servers lack what it has announced.
+    #[error("{cause}. {NO_SECOND_SUM}")]
+    #[non_exhaustive]
+    BrokenRule { cause: Box<str>, suspects: Box<Suspects> },
 }
 
 impl Error {
+    /// The other parties that may have caused this error. There are none if the cause is this
+    /// client's own.
+    pub fn suspects(&self) -> Suspects {
+        let nobody = Suspects::default();
+        match self {
+            Self::BrokenRule { suspects, .. } => (**suspects).clone(),
+            Self::Timeout(timeout) => timeout.suspects(),
+            Self::OtherSpec { clients, .. } => Suspects { clients: clients.clone(), ..nobody },
+            // A member that spoils the ballots can lead honest clients to announce rival sets.
+            Self::BadRecord { clients, what } => Suspects {
+                clients: clients.clone(),
+                any_member: *what == RIVAL_DECISIONS,
+                ..nobody
+            },
+            Self::Declined { clients, .. } => Suspects {
+                clients: clients.iter().map(|(name, _)| name.clone()).collect(),
+                ..nobody
+            },
+            Self::Refused { servers, .. } | Self::Unreachable { servers, .. } => {
+                Suspects { servers: servers.clone(), ..nobody }
+            }
+            Self::CheckFailed { servers } => {
+                Suspects { servers: servers.clone(), any_member: true, ..nobody }
+            }
+            Self::FalseRange | Self::BeyondRange { .. } | Self::BeyondNorm { .. } => {
+                Suspects { any_member: true, ..nobody }
+            }
+            _ => nobody,
+        }
+    }
+
     /// Whether the round has ended with a checked sum that gives no result. No call can change
     /// that.
     pub(super) fn is_about_the_sum(&self) -> bool {
@@ -175,6 +209,22 @@ impl Error {
                 | Self::OtherStart
         )
     }
+}
+
+fn after_a_failed_check(servers: &[String]) -> String {
+    if servers.is_empty() {
+        return format!(
+            "and the servers agree on it, so one of the contributors sent a wrong shard or wrong \
+             shares. There is no telling which. Check that every client runs a sound veilsum, then \
+             use a new round name. {NO_SECOND_SUM}"
+        );
+    }
+    format!(
+        "so one of {} or one of the contributors sent wrong data. There is no spare link to tell \
+         which, or more servers are wrong than stragglers allows. Restore the dead links or have \
+         those servers looked at, then fetch the round",
+        list(servers)
+    )
 }
 
 fn with_reason((client, reason): &(String, String)) -> String {

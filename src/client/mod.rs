@@ -1,10 +1,12 @@
 //! The client: links to the servers, and the round driven over them.
 
 mod absences;
+mod blame;
 mod channel;
 mod declarations;
 mod discover;
 mod error;
+mod findings;
 #[cfg(feature = "server")]
 pub(crate) mod inspect;
 mod journal;
@@ -13,6 +15,7 @@ mod notices;
 mod options;
 mod phases;
 mod prepare;
+mod reports;
 mod round;
 mod session;
 mod timeout;
@@ -34,6 +37,7 @@ use veilsum_protocol::numbers::tensor::Tensors;
 use veilsum_protocol::numbers::warnings::of_weight;
 use veilsum_protocol::secagg::ledger::Purpose;
 
+pub use blame::Suspects;
 pub use error::{Error, SetupError};
 pub use options::{Options, Outcome, Progress, Stage, Traffic};
 pub use timeout::Timeout;

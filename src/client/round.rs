@@ -21,6 +21,7 @@ use veilsum_protocol::secagg::input::Input;
 use veilsum_protocol::secagg::peers::Peers;
 
 use super::absences::Absences;
+use super::blame::Suspects;
 use super::channel::Health;
 use super::declarations::SpecWatcher;
 use super::error::Error;
@@ -81,6 +82,10 @@ impl Sessions {
                 journal
                     .withdraw(self.main.absences.highest_decline().filter(|_| is_declined))
                     .await;
+                Err(error)
+            }
+            Err(error @ (Error::BrokenRule { .. } | Error::BadRecord { .. })) => {
+                join_all(self.both().map(|session| complain(session, &error))).await;
                 Err(error)
             }
             result => result,
@@ -242,4 +247,15 @@ async fn leave(session: &Session) {
     let done = channel.post(vec![(session.signer().done(), Servers::NONE)]);
     let reached = |server| async move { channel.reach(server, done).await.is_some() };
     let _ = timeout(LINK_GRACE, channel.quorum_then_grace(|| LINK_GRACE, reached)).await;
+}
+
+/// Says over whom this client leaves, if only members can be at fault. The others might otherwise
+/// wait for it, and then name it alone.
+async fn complain(session: &Session, error: &Error) {
+    let (Suspects { clients, servers, .. }, channel) = (error.suspects(), &session.channel);
+    if servers.is_empty() {
+        session
+            .complain(&clients.iter().filter_map(|name| session.setup().position(name)).collect());
+        let _ = timeout(LINK_GRACE, channel.delivered(channel.latest_post())).await;
+    }
 }

@@ -7,18 +7,26 @@ use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
+use veilsum_protocol::agreement::board::Board;
+use veilsum_protocol::agreement::breaches::{self, Breach, Breaches};
 use veilsum_protocol::agreement::filter::NoticeFilter;
 use veilsum_protocol::crypto::keys::SecretKeys;
+use veilsum_protocol::messages::record::Kind;
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::messages::signed::Signer;
-use veilsum_protocol::params::sets::Members;
+use veilsum_protocol::params::index::ClientId;
+use veilsum_protocol::params::sets::{Members, Servers};
+use veilsum_protocol::secagg::peers::OpenedJoins;
 
 use super::absences::Absences;
+use super::blame;
 use super::channel::Channel;
 use super::error::Error;
+use super::findings::Findings;
 use super::links::Links;
 use super::notices::Notices;
 use super::options::{Options, Progress, Stage};
+use super::reports::Reports;
 use super::timeout::Timeout;
 use super::timers::LINK_GRACE;
 use crate::api::ProblemKind;
@@ -26,12 +34,20 @@ use crate::api::ProblemKind;
 pub struct Session {
     pub channel: Arc<Channel>,
     pub notices: Notices,
+    pub reports: Arc<Reports>,
     pub absences: Arc<Absences>,
+    /// The joins that have been fetched, until the joined set is read.
+    pub joins: Arc<Mutex<OpenedJoins>>,
+    pub findings: Findings,
+    /// The member whose ballots have kept beating this client's, if there is one.
+    pub rival: Mutex<Option<(ClientId, Breach)>>,
     pub options: Options,
+    /// When the call times out.
+    pub deadline: Option<Instant>,
     stage: Mutex<Stage>,
     /// The notices that it last waited for.
     awaited: Mutex<Option<NoticeFilter>>,
-    _deliveries: JoinSet<()>,
+    _tasks: JoinSet<()>,
 }
 
 impl Session {
@@ -44,16 +60,25 @@ impl Session {
         rng: StdRng,
     ) -> Self {
         let channel = Arc::new(Channel::new(links, setup, options.warnings.clone(), rng));
-        let _deliveries = channel.links.servers().map(|s| channel.clone().deliver(s)).collect();
-        let (notices, stage) = (Notices::follow(channel.clone()), Mutex::new(Stage::Connecting));
+        let reports = Arc::new(Reports::new(channel.clone()));
+        let mut tasks = JoinSet::new();
+        for server in channel.links.servers() {
+            tasks.spawn(channel.clone().deliver(server));
+            tasks.spawn(reports.clone().serve(server));
+        }
         let session = Self {
+            notices: Notices::follow(channel.clone()),
+            findings: Findings::new(channel.clone()),
+            deadline: Instant::now().checked_add(options.timeout),
             channel,
-            notices,
+            reports,
             absences,
+            joins: Arc::default(),
+            rival: Mutex::default(),
             options,
-            stage,
+            stage: Mutex::new(Stage::Connecting),
             awaited: Mutex::default(),
-            _deliveries,
+            _tasks: tasks,
         };
         session.progress(Stage::Connecting, 0, 1);
         session
@@ -104,6 +129,26 @@ impl Session {
         }
     }
 
+    /// What keeps members from counting for `filter`: their own signatures, or one of `found`.
+    pub fn breaches(&self, filter: &NoticeFilter, board: &Board, found: &Breaches) -> Breaches {
+        let setup = self.setup();
+        let mut all = found.clone();
+        all.retain(|member, _| filter.eligible.contains(member));
+        all.extend(breaches::signed(filter, board, &setup.scheme, setup.terms.cohort()));
+        all
+    }
+
+    /// Tells the others that this client cannot go on with `accused`. It complains only once.
+    pub fn complain(&self, accused: &Members) {
+        let complainers = self.notices.read(|board| board.senders(Kind::Complaint));
+        if !accused.is_empty()
+            && !complainers.contains(&self.setup().own)
+            && let Some(complaint) = self.signer().complaint(accused)
+        {
+            self.notices.announce(complaint);
+        }
+    }
+
     /// Runs `phases` until they end, or too many servers refuse the round.
     pub async fn unless_refused<T>(
         &self,
@@ -122,16 +167,16 @@ impl Session {
         let (setup, stage, after) = (self.setup(), *self.stage.lock(), self.options.timeout);
         let is_waiting = matches!(stage, Stage::Joining | Stage::Waiting | Stage::Unmasking);
         let awaited = self.awaited.lock().take().filter(|_| is_waiting);
-        let (missing, dissenting): (Members, Members) = self.notices.read(|board| {
-            let Some(filter) = awaited else { return Default::default() };
-            let missing =
-                &setup.terms.everyone() - &filter.surely_present(board, setup.scheme.witnesses());
-            let dissenting =
-                &(&filter.eligible - &filter.present(board)) & &board.senders(filter.kind);
-            (missing, dissenting)
+        let (mut breaches, mut withholding) = (self.findings.all(), Servers::NONE);
+        let missing = self.notices.read(|board| {
+            let Some(filter) = awaited else { return Members::new() };
+            breaches = self.breaches(&filter, board, &breaches);
+            withholding = breaches::withholding(&filter, board, &setup.scheme);
+            &setup.terms.everyone() - &filter.surely_present(board, setup.scheme.witnesses())
         });
+        breaches.extend(self.rival.lock().take());
         let (silent, other_spec) = self.channel.health(|health| {
-            let other_spec = health.refusals_of(ProblemKind::SpecDiffers).next();
+            let other_spec = health.exits_for(ProblemKind::SpecDiffers).next();
             let silent = health.silent(Instant::now(), LINK_GRACE.min(after / 2));
             let advice = |(_, difference)| {
                 format!(
@@ -141,6 +186,8 @@ impl Session {
             };
             (silent, other_spec.map(advice))
         });
+        let withholding =
+            silent.iter().fold(withholding, |rest, (server, _)| rest.without(*server));
         let named = |(server, reason)| (self.channel.links.server_name(server), reason);
         Timeout {
             after,
@@ -150,7 +197,7 @@ impl Session {
             stragglers: setup.scheme.stragglers() as u32,
             other_spec: other_spec.map(Into::into),
             absences: self.absences.describe(&missing).map(Into::into),
-            dissenting: setup.names(&dissenting).into(),
+            breaches: blame::explain_a_wait(&self.channel, &breaches, withholding).map(Into::into),
             can_resume: true,
         }
     }

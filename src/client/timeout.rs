@@ -3,8 +3,13 @@
 use std::fmt;
 use std::time::Duration;
 
+use super::blame::Suspects;
 use super::options::Stage;
 use crate::text::list;
+
+/// A member that spoils a round may still have decoded its sum.
+pub(super) const NO_SECOND_SUM: &str = "Do not send the same inputs again without one of the \
+    clients, by cohort or by min_clients: the two results would reveal that client's input.";
 
 /// A round that did not finish in time.
 #[derive(Debug, thiserror::Error)]
@@ -19,15 +24,26 @@ pub struct Timeout {
     /// The servers that did not answer, each with the reason.
     pub silent: Vec<(String, String)>,
     pub(super) stragglers: u32,
+    /// What members or servers have done to prolong the wait, and who may be at fault.
+    pub(super) breaches: Option<Box<(String, Suspects)>>,
     /// Who has another spec, how it differs, and what to do.
     pub(super) other_spec: Option<Box<str>>,
     /// What the missing clients have said in absence notices.
     pub(super) absences: Option<Box<str>>,
-    /// The clients in `missing` that did sign the phase's notice, but for other joins or another
-    /// set.
-    pub(super) dissenting: Box<[String]>,
     /// False for a participant that keeps no journal.
     pub(super) can_resume: bool,
+}
+
+impl Timeout {
+    pub(super) fn suspects(&self) -> Suspects {
+        let mut suspects = self.breaches.as_ref().map(|found| found.1.clone()).unwrap_or_default();
+        let add = |names: &mut Vec<String>, name: &String| {
+            names.extend((!names.contains(name)).then(|| name.clone()));
+        };
+        self.missing.iter().for_each(|client| add(&mut suspects.clients, client));
+        self.silent.iter().for_each(|(server, _)| add(&mut suspects.servers, server));
+        suspects
+    }
 }
 
 impl fmt::Display for Timeout {
@@ -39,13 +55,8 @@ impl fmt::Display for Timeout {
         if let Some(absences) = &self.absences {
             write!(f, " {absences}.")?;
         }
-        if !self.dissenting.is_empty() {
-            write!(
-                f,
-                " Other joins or another set were signed by {}, so the name was used before, or \
-                 servers or a client broke the rules.",
-                list(&self.dissenting)
-            )?;
+        if let Some(breaches) = &self.breaches {
+            write!(f, " Also, {}.", breaches.0)?;
         }
         if !self.silent.is_empty() {
             let silent: Vec<_> =
@@ -61,6 +72,9 @@ impl fmt::Display for Timeout {
             )?;
         } else if let Some(advice) = &self.other_spec {
             return write!(f, " {advice}.");
+        } else if let Some((_, Suspects { clients, any_member, .. })) = self.breaches.as_deref() {
+            let party = if clients.is_empty() && !any_member { "server" } else { "client" };
+            write!(f, " Check that every {party} named runs a sound veilsum.")?;
         } else if self.missing.is_empty() {
             write!(f, " Allow a longer timeout.")?;
         } else if !may_complete {
@@ -75,11 +89,7 @@ impl fmt::Display for Timeout {
             (false, false) => " With no journal this client cannot rejoin under this name.",
         })?;
         if may_complete {
-            write!(
-                f,
-                " Do not send the same inputs again without one of the clients, by cohort or by \
-                 min_clients: the two results would reveal that client's input."
-            )?;
+            write!(f, " {NO_SECOND_SUM}")?;
         }
         Ok(())
     }

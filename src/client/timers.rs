@@ -46,6 +46,18 @@ pub const REFUSAL: Duration = Duration::from_millis(900);
 
 /// The wait for the other servers once H − s have answered. Each that answers is a spare link.
 pub const LINK_GRACE: Duration = Duration::from_secs(2);
+/// A server gets this long to take back a refusal that its operator may be mending, such as one for
+/// a stale roster.
+pub const REFUSAL_PATIENCE: Duration = Duration::from_secs(3);
+/// A refusal counts for this long. A request that is still needed is repeated sooner.
+pub const REFUSAL_LIFETIME: Duration = Duration::from_secs(5);
+/// Servers that take longer than this to answer a probe, and than they ever have, were down.
+pub const OUTAGE: Duration = Duration::from_secs(1);
+/// A member gets this long to send again what servers have lost, besides the time of an upload.
+pub const RESEND: Duration = Duration::from_secs(4);
+/// Once breaches leave too few members, the round gets this many pauses of [`OUTAGE`] to go on
+/// all the same. A notice may be on its way.
+pub const LAST_LOOKS: u32 = 2;
 /// A part that takes this long halves the window. It is so far below [`BULKY_CALL`] that the window
 /// can double once more and still fit.
 pub const SLOW_TRANSFER: Duration = Duration::from_secs(20);
@@ -62,11 +74,13 @@ pub const STALE_REPORTS: Duration = Duration::from_secs(4);
 pub const LONGEST_STALL: Duration = Duration::from_secs(60);
 /// The patience of a plan that looks for a wrong server. Giving it up may leave no other.
 pub const TRIAL_STALL: Duration = Duration::from_secs(4);
-/// After a failed check, a spare link that is down gets [`SPARE_LINK_TRIES`] of these to return.
+/// After a failed check, the pause between looks for a spare link.
 pub const SPARE_LINK_PAUSE: Duration = Duration::from_millis(500);
-/// The tries are few, so that a link which is down for good ends in an error and not in the
-/// timeout.
-pub const SPARE_LINK_TRIES: u32 = 8;
+/// The wait for a spare link that has never answered in this round. It is short, so that a link
+/// which is down for good ends in an error and not in the timeout.
+pub const SPARE_LINK_WAIT: Duration = Duration::from_secs(4);
+/// The wait for one that has, and whose server may be restarting.
+pub const RESTART_WAIT: Duration = Duration::from_secs(30);
 
 /// The longest pause after `failures` failures in a row: from 30 ms, for a blip, to under
 /// [`LINK_GRACE`], so that a server that is back is found in time.
@@ -82,9 +96,9 @@ pub fn ballot_pause(failures: u32, longest: Duration, cohort: usize) -> Duration
     backoff(failures) * (2 + cohort as u32 / 16) + ballot * (failures - 1).min(cohort as u32)
 }
 
-/// The pause between looks at declarations or absence notices. Everyone reads all of them, so it
-/// grows with the cohort.
-pub fn declarations_pause(cohort: usize) -> Duration {
+/// The pause between looks at declarations, absence notices, joins or reports. Everyone reads all
+/// of them, so it grows with the cohort.
+pub fn look_pause(cohort: usize) -> Duration {
     DISCOVERY_PAUSE.max(Duration::from_millis(25 * cohort as u64))
 }
 
@@ -102,4 +116,10 @@ pub fn clearing_trial(took: Duration) -> Duration {
 /// The extra time that stragglers get for a whole upload that has taken `elapsed` so far.
 pub fn upload_grace(elapsed: Duration) -> Duration {
     LINK_GRACE + elapsed / 10
+}
+
+/// The time after which a request may have been lost, on a link whose answers have taken up to
+/// `slowest`.
+pub fn stall(slowest: Duration) -> Duration {
+    LINK_GRACE + 2 * slowest
 }

@@ -15,7 +15,7 @@ use super::inputs::Life;
 use super::network::{Actor, Network};
 use super::process::{Attempt, Process};
 use super::scenario::Earlier;
-use super::{ROUND, identity};
+use super::{ROUND, identity, misdeeds};
 use crate::Error;
 use crate::client::links::Call;
 
@@ -32,6 +32,7 @@ pub async fn play(network: &Arc<Network>) -> Vec<Attempt> {
     mishaps.spawn(lose_disk(network.clone()));
     mishaps.spawn(expire(network.clone()));
     mishaps.spawn(sign_a_rival(network.clone()));
+    mishaps.spawn(misdeeds::act(network.clone()));
     let mut parts = Vec::new();
     for client in scenario.fates.ids() {
         parts.push(tokio::spawn(take_part(network.clone(), client)));

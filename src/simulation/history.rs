@@ -2,7 +2,6 @@
 //!
 //! A scenario only says what may go wrong. A liar that was never asked excuses nothing.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use veilsum_protocol::messages::record::Record;
@@ -10,14 +9,11 @@ use veilsum_protocol::params::index::{ClientId, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
 use super::lies::Lie;
-use super::network::Actor;
 
 #[derive(Clone, Default)]
 pub struct History {
     pub faults: Vec<Fault>,
     pub receipts: Vec<Receipt>,
-    /// The links on which a process stopped waiting for an answer that was due at once.
-    pub abandoned: BTreeSet<(ClientId, Actor, ServerId)>,
 }
 
 #[derive(Clone, Copy, Debug)]

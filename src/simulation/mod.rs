@@ -9,7 +9,9 @@ mod crowds;
 mod history;
 mod inputs;
 mod lies;
+mod misdeeds;
 mod network;
+mod passing;
 mod presets;
 mod process;
 mod ranges;
@@ -52,6 +54,16 @@ impl Run {
     fn of(network: Arc<Network>, attempts: Vec<Attempt>) -> Self {
         let (history, dead) = (network.history.lock().clone(), network.dead.lock().clone());
         Self { network, attempts, history, dead }
+    }
+
+    /// The scenario, and how each call ended.
+    fn describe(&self, repeats: &[Attempt]) -> String {
+        let ending = |Attempt { client, actor, ended, result, .. }: &Attempt| {
+            let ending = result.as_ref().map_or_else(ToString::to_string, |_| "a result".into());
+            format!("\n{client:?} as {actor:?} at {ended:?}: {ending}")
+        };
+        let endings: String = self.attempts.iter().chain(repeats).map(ending).collect();
+        format!("{:?}{endings}", self.network.scenario)
     }
 }
 
@@ -125,14 +137,6 @@ fn simulate(scenario: Scenario) -> Result<Vec<Event>, String> {
             }
             Ok(events)
         };
-        verdict.await.map_err(|fault: String| {
-            let ending = |Attempt { client, actor, ended, result, .. }: &Attempt| {
-                let ending =
-                    result.as_ref().map_or_else(ToString::to_string, |_| "a result".into());
-                format!("\n{client:?} as {actor:?} at {ended:?}: {ending}")
-            };
-            let endings: String = run.attempts.iter().chain(&repeats).map(ending).collect();
-            format!("{fault}\n{:?}{endings}", run.network.scenario)
-        })
+        verdict.await.map_err(|fault: String| format!("{fault}\n{}", run.describe(&repeats)))
     })
 }

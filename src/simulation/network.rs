@@ -21,6 +21,7 @@ use veilsum_protocol::params::sets::Servers;
 use super::history::{Cause, Fault, History, Receipt};
 use super::inputs::Life;
 use super::lies::{Exchange, Lie, Memory, refusal};
+use super::passing::{Glitch, Glitches};
 use super::scenario::{Scenario, up_to};
 use super::servers::Server;
 use super::state_dir;
@@ -43,6 +44,7 @@ pub struct Network {
     pub overhead: Mutex<PerClient<usize>>,
     pub dead: Mutex<PerClient<Servers>>,
     pub history: Mutex<History>,
+    pub glitches: Mutex<Glitches>,
     is_healed: AtomicBool,
     memory: Mutex<Memory>,
     rng: Mutex<StdRng>,
@@ -116,6 +118,7 @@ impl Network {
             overhead: Mutex::new(PerClient::from_fn(scenario.cohort(), |_| 0)),
             dead: Mutex::new(dead),
             history: Mutex::default(),
+            glitches: Mutex::default(),
             is_healed: AtomicBool::new(false),
             memory: Mutex::default(),
             rng: Mutex::new(rng),
@@ -286,9 +289,13 @@ impl Network {
                 network.servers[server].crash(downtime);
             });
         }
+        let glitch = self.glitches.lock().strike(server, &request);
         let liar = self.scenario.liars.iter().find(|liar| liar.server == server);
         let (response, lies) = match liar.filter(|_| !self.is_healed()) {
-            None => (self.hand_over(server, request.clone()).await, Vec::new()),
+            None => {
+                let honest = self.hand_over(server, request.clone());
+                (Glitch::spoil(glitch, honest).await, Glitch::lies(glitch))
+            }
             Some(liar) => {
                 let rng = StdRng::from_rng(&mut *self.rng.lock());
                 let (cohort, memory) = (&self.setup.spec.clients, &self.memory);

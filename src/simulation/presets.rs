@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rand::RngExt;
 use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::params::geometry::Sizes;
 use veilsum_protocol::params::index::PerClient;
@@ -54,6 +55,7 @@ impl Scenario {
             expiry: None,
             earlier: None,
             rogue: None,
+            misdeed: None,
             max_load: None,
         }
     }
@@ -78,6 +80,17 @@ impl Scenario {
     pub fn instant(seed: u64, protocol: Protocol, min_clients: usize, timeout: Duration) -> Self {
         let scheme = Self::draw(seed, protocol).scheme;
         Self { protocol, min_clients, timeout, ..Self::healthy(seed, scheme, 10) }
+    }
+
+    /// The scheme, the cohort and the round that the seed draws for protocol 2, with no fault.
+    pub fn calm(seed: u64) -> Self {
+        let drawn = Self::draw_for(seed, Protocol::Two, |rng| {
+            let clients = rng.random_range(4..=5);
+            (clients, clients - usize::from(rng.random_bool(0.65)))
+        });
+        let Self { protocol, min_clients, operation, field, length, sizes, latency, .. } = drawn;
+        let healthy = Self::healthy(seed, drawn.scheme, drawn.cohort());
+        Self { protocol, min_clients, operation, field, length, sizes, latency, ..healthy }
     }
 
     pub fn lagging(lag: fn(usize, &str) -> Duration, timeout: Duration) -> Self {

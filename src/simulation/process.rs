@@ -16,6 +16,8 @@ use veilsum_protocol::params::sets::Servers;
 
 use super::identity;
 use super::inputs::Life;
+use super::lies::answer;
+use super::misdeeds::Rogue;
 use super::network::{Actor, Network};
 use crate::client::links::transport::{NoAnswer, Transport};
 use crate::{Client, Error, Outcome};
@@ -47,6 +49,7 @@ pub struct Process {
     crashed: CancellationToken,
     /// Each part in transit holds a clone.
     link: Arc<()>,
+    rogue: Option<Rogue>,
 }
 
 impl Process {
@@ -54,7 +57,9 @@ impl Process {
         let is_first = actor == Actor::Contributor(Life::First) && !network.is_healed();
         let crash = Mutex::new(network.scenario.fates[client].crash.filter(|_| is_first));
         let (network, crashed, link) = (network.clone(), CancellationToken::new(), Arc::default());
-        Arc::new(Self { network, client, actor, crash, crashed, link })
+        let is_rogue = |rogue: &Rogue| rogue.client == client && actor != Actor::Rogue;
+        let rogue = network.scenario.misdeed.map(Rogue::new).filter(is_rogue);
+        Arc::new(Self { network, client, actor, crash, crashed, link, rogue })
     }
 
     pub fn client(self: Arc<Self>) -> Client {
@@ -129,27 +134,13 @@ impl Transport for Process {
         if path.contains("/shards/") || path.ends_with("/aggregates") {
             self.move_part().await;
         }
-        let is_poll =
-            ["/notices", "/declarations", "/absences"].iter().any(|end| path.ends_with(end));
-        let mut waiting = Waiting { process: self, server, is_due: !is_poll };
-        let answer = self.network.send((self.client, self.actor), server, request).await;
-        waiting.is_due = false;
-        answer
-    }
-}
-
-/// Notes a request that its sender drops before the answer.
-struct Waiting<'a> {
-    process: &'a Process,
-    server: ServerId,
-    is_due: bool,
-}
-
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        let Process { network, client, actor, .. } = self.process;
-        if self.is_due {
-            network.history.lock().abandoned.insert((*client, *actor, self.server));
+        let request = match &self.rogue {
+            Some(rogue) => rogue.tamper(&self.network, server, request).await,
+            None => Some(request),
+        };
+        match request {
+            Some(request) => self.network.send((self.client, self.actor), server, request).await,
+            None => Ok(answer(201, Bytes::new())),
         }
     }
 }

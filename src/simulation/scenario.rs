@@ -15,6 +15,7 @@ use veilsum_protocol::params::version::{Defence, Protocol};
 
 use super::inputs::Life;
 use super::lies::{Liar, Lie};
+use super::misdeeds::Misdeed;
 use super::network::Actor;
 use super::{ROUND, identity};
 use crate::federation::Trial;
@@ -98,6 +99,8 @@ pub struct Scenario {
     pub earlier: Option<Earlier>,
     /// A member that signs a rival decision, this long after the real one is sent.
     pub rogue: Option<(ClientId, Duration)>,
+    /// A member that breaks one rule.
+    pub misdeed: Option<(ClientId, Misdeed)>,
     /// The most vectors that a client on the merged downlink may receive.
     pub max_load: Option<usize>,
 }

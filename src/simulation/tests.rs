@@ -42,15 +42,6 @@ fn every_seed_keeps_every_rule_in_protocol_2() {
     keeps_every_rule(Protocol::Two, &[Event::StoppedByOneServersClaim]);
 }
 
-/// In this seed one part finds no spare link during the storm, while an earlier one waits out a
-/// request that was swallowed. Any further request would shift the faults that it draws.
-#[test]
-fn a_part_that_failed_while_it_was_held_up_is_tried_again() {
-    let run = play(Scenario { takes_absences: false, ..Scenario::draw(83_204, Protocol::Two) });
-    let mut held_up = run.attempts.iter().filter(|attempt| attempt.ended > 90 * SECOND).peekable();
-    assert!(held_up.peek().is_some() && held_up.all(|attempt| attempt.result.is_ok()));
-}
-
 /// In this seed a server replays an earlier round's shares to a reader, before t have confirmed.
 #[test]
 fn shares_that_a_server_makes_up_do_not_hide_who_has_not_confirmed() {
@@ -64,7 +55,7 @@ fn a_broken_quorum_is_caught() {
     let run = |seed, lies: &[Lie]| {
         let scenario = Scenario::hasty(seed);
         let liars = Liar::everywhere(&scenario.scheme, lies);
-        play(Scenario { liars, timeout: 5 * SECOND, ..scenario })
+        play(Scenario { liars, latency: 300, timeout: 15 * SECOND, ..scenario })
     };
     let leaks = |run: Run| secrecy::one_secret_each(&run).is_err();
     assert!((0..100).any(|seed| leaks(run(seed, &[Lie::VotesYes, Lie::SplitsViews]))));

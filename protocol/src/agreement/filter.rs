@@ -1,5 +1,7 @@
 //! Which of the notices on a board count for one phase of a round.
 
+use std::cmp::Reverse;
+
 use bytes::Bytes;
 
 use super::board::{Board, Listing};
@@ -46,9 +48,10 @@ impl NoticeFilter {
         self.present(board).into_iter().filter(is_sure).collect()
     }
 
-    /// The notice of `sender` that counts.
+    /// The notice of `sender` that counts. Of several, it is the one that the most servers list.
     pub fn notice<'b>(&self, board: &'b Board, sender: ClientId) -> Option<&'b Listing> {
-        board.versions(self.kind, sender).find(|listing| self.fits(listing))
+        let fitting = board.versions(self.kind, sender).filter(|listing| self.fits(listing));
+        fitting.min_by_key(|listing| Reverse(listing.holders.count()))
     }
 
     /// The sender's own bytes in a notice that counts.
@@ -57,7 +60,7 @@ impl NoticeFilter {
         (tail.len() == self.tail).then_some(tail)
     }
 
-    fn fits(&self, listing: &Listing) -> bool {
+    pub(super) fn fits(&self, listing: &Listing) -> bool {
         !self.has_content() || self.tail_of(listing).is_some()
     }
 }

@@ -3,6 +3,7 @@
 
 pub mod absences;
 pub mod board;
+pub mod breaches;
 pub mod discovery;
 pub mod filter;
 pub mod name_reuse;

@@ -153,8 +153,6 @@ pub(crate) struct Tally {
     pub granted: usize,
     /// Votes against.
     pub refused: usize,
-    /// The highest counter any voter has promised, which the next ballot must beat.
-    pub highest_counter: u32,
     /// The highest proposal that a granting voter had accepted, which the proposer must adopt.
     pub adopted: Option<Proposal>,
 }
@@ -162,7 +160,6 @@ pub(crate) struct Tally {
 impl Tally {
     /// Counts one server's vote, given with its state after voting.
     pub fn count(&mut self, granted: bool, voter: Acceptor) {
-        self.highest_counter = self.highest_counter.max(voter.promised.counter);
         if granted {
             self.granted += 1;
             self.adopted =

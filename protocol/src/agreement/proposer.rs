@@ -3,16 +3,21 @@
 //! The caller sends each [`Motion`] to all servers and decides how long to wait. This module
 //! decides which votes count and what may be proposed or announced.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
 use bytes::Bytes;
 
 use super::paxos::{Acceptor, Ballot, Motion, Proposal, Tally};
 use super::settle::Question;
 use crate::messages::signed::{Signer, Verified};
-use crate::params::index::ServerId;
+use crate::params::index::{ClientId, ServerId};
 use crate::params::sets::{self, Members, Servers};
 
-/// How far a refusal may raise the counter, so that one lying server cannot exhaust it.
+/// How far the word of s servers or fewer may raise the counter, so that they cannot exhaust it.
 const MAX_LEAP: u32 = 1000;
+/// Honest proposers never climb this high. A member that has may leave no higher ballot to anyone.
+const EXHAUSTED: u32 = 1 << 31;
 
 /// The vote on one motion of one ballot.
 pub struct Poll<'a> {
@@ -23,7 +28,10 @@ pub struct Poll<'a> {
     members: Bytes,
     motion: Motion,
     tally: Tally,
-    voters: Servers,
+    /// What each voter has promised.
+    promises: BTreeMap<ServerId, Ballot>,
+    /// The highest proposal that any voter has accepted, and that could be adopted.
+    highest: Option<Proposal>,
     /// The last proposal that was found genuine. Most servers show the same one.
     checked: Option<Proposal>,
 }
@@ -43,10 +51,22 @@ pub enum Count {
 pub enum Verdict<'a> {
     /// H − s servers have promised, and this poll asks them to accept.
     Promised(Box<Poll<'a>>),
-    /// H − s servers have accepted a set, and this notice announces it.
+    /// H − s servers have accepted a set, which this notice announces.
     Decided(Verified),
-    /// The ballot is lost, and the next should use this counter.
-    Lost(u32),
+    /// No ballot may be left to run.
+    Exhausted {
+        /// The notice that announces a set all the same.
+        notice: Verified,
+        /// The member with the highest ballot, and the servers that say so.
+        rival: Option<(ClientId, Servers)>,
+    },
+    /// The ballot is lost.
+    Lost {
+        /// The counter for the next ballot.
+        next: u32,
+        /// The member with the highest ballot, and the servers that say so.
+        rival: Option<(ClientId, Servers)>,
+    },
 }
 
 impl<'a> Poll<'a> {
@@ -63,17 +83,28 @@ impl<'a> Poll<'a> {
     }
 
     /// Counts the vote of `server`, given with its state after voting. Returns false if that state
-    /// has a forged proposal, which makes the vote a refusal.
-    pub fn count(&mut self, server: ServerId, granted: bool, mut voter: Acceptor) -> bool {
+    /// has a forged proposal, which makes the vote a refusal. `present` is as for
+    /// [`Question::may_adopt`].
+    pub fn count(
+        &mut self,
+        server: ServerId,
+        granted: bool,
+        mut voter: Acceptor,
+        present: &Members,
+    ) -> bool {
         let is_sound = voter.accepted == self.checked
             || voter.accepted.as_ref().is_none_or(|proposal| self.is_genuine(proposal));
         if is_sound {
             self.checked.clone_from(&voter.accepted);
         }
         // A member can propose a set that nobody could go on with. It binds no later ballot.
-        voter.accepted.take_if(|held| self.question.usable_set(&held.members).is_none());
-        if !self.voters.contains(server) {
-            self.voters = self.voters.with(server);
+        voter
+            .accepted
+            .take_if(|held| !is_sound || !self.question.may_adopt(&held.members, present));
+        if let Entry::Vacant(promise) = self.promises.entry(server) {
+            promise.insert(voter.promised.clone());
+            let proposals = self.highest.take().into_iter().chain(voter.accepted.clone());
+            self.highest = proposals.max_by_key(Proposal::ballot);
             self.tally.count(granted && is_sound, voter);
         }
         is_sound
@@ -93,11 +124,10 @@ impl<'a> Poll<'a> {
 
     /// Ends the poll with the votes so far. The motion carries if H − s servers have granted it.
     pub fn close(self) -> Verdict<'a> {
-        let Self { signer, question, counter, members, motion, tally, .. } = self;
-        if tally.granted < signer.setup().scheme.quorum() {
-            let leap = tally.highest_counter.saturating_sub(counter).min(MAX_LEAP);
-            return Verdict::Lost(counter.saturating_add(leap + 1));
+        if self.tally.granted < self.signer.setup().scheme.quorum() {
+            return self.lose();
         }
+        let Self { signer, question, counter, members, motion, tally, .. } = self;
         match motion {
             Motion::Prepare(_) => {
                 let members = tally.adopted.map_or(members, |adopted| adopted.members);
@@ -107,6 +137,27 @@ impl<'a> Poll<'a> {
                 Verdict::Decided(signer.sign(question.decision().outcome(), members))
             }
         }
+    }
+
+    fn lose(self) -> Verdict<'a> {
+        let Self { signer, question, counter, members, promises, highest, .. } = self;
+        let mut ballots: Vec<_> = promises.values().collect();
+        ballots.sort_unstable_by(|a, b| b.cmp(a));
+        let nth = |place: usize| ballots.get(place).map_or(0, |ballot| ballot.counter);
+        let corroborated = nth(signer.setup().scheme.stragglers());
+        let rival = ballots.first().filter(|top| top.client != signer.name()).and_then(|top| {
+            let backers = promises.iter().filter(|(_, ballot)| ballot.client == top.client);
+            Some((signer.setup().position(&top.client)?, backers.map(|(&id, _)| id).collect()))
+        });
+        // Ballots only keep honest clients from announcing rival sets. What is settled depends on
+        // the servers' first decisions alone, so a set may be announced without one.
+        if corroborated >= EXHAUSTED {
+            let members = highest.map_or(members, |proposal| proposal.members);
+            let notice = signer.sign(question.decision().outcome(), members);
+            return Verdict::Exhausted { notice, rival };
+        }
+        let reached = nth(0).min(counter.saturating_add(MAX_LEAP)).max(corroborated).max(counter);
+        Verdict::Lost { next: reached.saturating_add(1), rival }
     }
 
     fn new(
@@ -123,8 +174,8 @@ impl<'a> Poll<'a> {
         } else {
             Motion::Prepare(Ballot::new(counter, name))
         };
-        let (tally, voters, checked) = Default::default();
-        Self { signer, question, counter, members, motion, tally, voters, checked }
+        let (tally, promises, highest, checked) = Default::default();
+        Self { signer, question, counter, members, motion, tally, promises, highest, checked }
     }
 
     fn is_genuine(&self, proposal: &Proposal) -> bool {

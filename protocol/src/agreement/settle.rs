@@ -90,10 +90,28 @@ impl Question {
             .then_some(set)
     }
 
-    /// The usable decision that the most servers hold, which is the one to pass on.
+    /// Whether a proposer may adopt the set in `bitmap`, if the notices of `present` exist.
+    ///
+    /// H − s servers hold the notices of a set before an honest client proposes it. So `present`
+    /// must be from H − s feeds that were read after the proposal was seen.
+    pub fn may_adopt(&self, bitmap: &[u8], present: &Members) -> bool {
+        self.usable_set(bitmap).is_some_and(|set| set.is_subset(present))
+    }
+
+    /// The usable decision that the most servers hold.
     pub fn leading<'b>(&self, board: &'b Board) -> Option<&'b Listing> {
         let usable = self.announced(board).map(|(listing, _)| listing);
         usable.max_by_key(|listing| listing.holders.count())
+    }
+
+    /// The leading decision, unless it counts a client without a notice and may yet be outvoted.
+    pub fn to_pass_on<'b>(&self, board: &'b Board, scheme: &Scheme) -> Option<&'b Listing> {
+        let present = self.filter.present(board);
+        let is_credible = |(listing, set): &(&Listing, Members)| {
+            set.is_subset(&present) || listing.holders.count() > scheme.stragglers()
+        };
+        let credible = self.announced(board).filter(is_credible).map(|(listing, _)| listing);
+        credible.max_by_key(|listing| listing.holders.count())
     }
 
     /// Whether someone has announced a set without `client`.
@@ -107,12 +125,25 @@ impl Question {
             true => self.count(board, scheme)?,
             false => Ok(self.filter.eligible.clone()),
         };
-        // A quorum's word is enough only where a notice would say nothing but that it exists.
-        let needs_notices = !self.terms.allows_dropouts() || self.filter.has_content();
         match set {
-            Ok(set) if needs_notices && !set.is_subset(&self.filter.present(board)) => None,
+            Ok(set) if self.needs_notices() && !set.is_subset(&self.filter.present(board)) => None,
             set => Some(set.map(|members| Settled { members, filter: self.filter.clone() })),
         }
+    }
+
+    /// The members of the set that H − s servers list whose notices are not on `board`, and who has
+    /// signed that set. No client can go on without those notices.
+    pub fn unbacked(&self, board: &Board, scheme: &Scheme) -> Option<(ClientId, Members)> {
+        let is_settled = |(listing, _): &(&Listing, _)| listing.holders.count() >= scheme.quorum();
+        let (listing, set) = self.announced(board).find(is_settled)?;
+        let absent = &set - &self.filter.present(board);
+        let matters = self.needs_notices() || self.decision == Decision::Joined;
+        (matters && !absent.is_empty()).then(|| (listing.notice.sender(), absent))
+    }
+
+    /// A quorum's word is enough only where a notice would say nothing but that it exists.
+    fn needs_notices(&self) -> bool {
+        !self.terms.allows_dropouts() || self.filter.has_content()
     }
 
     fn announced<'b>(&self, board: &'b Board) -> impl Iterator<Item = (&'b Listing, Members)> {

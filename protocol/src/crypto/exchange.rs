@@ -34,6 +34,12 @@ impl MaskKey {
     }
 }
 
+/// Whether `public` has a small order, so that every exchange with it gives zeros.
+pub fn has_small_order(public: [u8; 32]) -> bool {
+    // Clamped scalars are multiples of the cofactor, so any of them exposes such a key.
+    x25519_dalek::x25519([1; 32], public) == [0; 32]
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

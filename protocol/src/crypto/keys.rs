@@ -10,6 +10,7 @@ use hpke::{Deserializable, Kem, OpModeR, OpModeS, Serializable};
 use rand::CryptoRng;
 use zeroize::Zeroizing;
 
+use crate::crypto::exchange::has_small_order;
 use crate::crypto::seed::Seed;
 use crate::params::labels;
 
@@ -83,9 +84,7 @@ impl PublicKeys {
         let (verifying, sealing) = bytes.split_first_chunk::<32>()?;
         let verifying = VerifyingKey::from_bytes(verifying).ok()?;
         let sealing: [u8; 32] = sealing.try_into().ok()?;
-        // Clamped scalars are multiples of the cofactor, so any of them exposes a small-order key.
-        let small_order = x25519_dalek::x25519([1; 32], sealing) == [0; 32];
-        (!verifying.is_weak() && !small_order).then_some(Self { verifying, sealing })
+        (!verifying.is_weak() && !has_small_order(sealing)).then_some(Self { verifying, sealing })
     }
 
     /// The inverse of [`Self::from_bytes`].

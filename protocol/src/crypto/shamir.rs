@@ -51,18 +51,24 @@ pub fn weights(holders: impl Iterator<Item = ClientId>) -> Vec<u64> {
 /// Recovers many seeds at once. Each holder gives its shares of all of them, joined end to end.
 /// `None` if the shares are malformed or do not lie on one polynomial.
 pub fn combine(holders: &[(ClientId, &[u8])], seeds: usize) -> Option<Vec<Seed>> {
-    let mut limbs = Zeroizing::new(vec![0_u64; seeds * LIMBS]);
-    for ((_, shares), weight) in holders.iter().zip(weights(holders.iter().map(|each| each.0))) {
-        if shares.len() != seeds * SHARE_BYTES || !kernels::all_in_field::<u64>(shares) {
-            return None;
-        }
-        kernels::accumulate(&mut limbs, shares, weight);
-    }
-    seeds_in(bytemuck::cast_slice(&limbs))
+    let is_sound = |(_, shares): &(ClientId, &[u8])| {
+        shares.len() == seeds * SHARE_BYTES && kernels::all_in_field::<u64>(shares)
+    };
+    let limbs = holders.iter().all(is_sound).then(|| weighted_sum(holders, seeds))?;
+    seeds_in(bytemuck::cast_slice(&limbs)).collect()
 }
 
-/// Recovers the seeds from the sum of the holders' shares under their [`weights`].
-pub fn seeds_in(sum: &[u8]) -> Option<Vec<Seed>> {
+/// The sum of the holders' shares under their [`weights`]. Each has shares of all `seeds`.
+pub(crate) fn weighted_sum(holders: &[(ClientId, &[u8])], seeds: usize) -> Zeroizing<Vec<u64>> {
+    let mut limbs = Zeroizing::new(vec![0_u64; seeds * LIMBS]);
+    for ((_, shares), weight) in holders.iter().zip(weights(holders.iter().map(|each| each.0))) {
+        kernels::accumulate(&mut limbs, shares, weight);
+    }
+    limbs
+}
+
+/// Each seed in such a sum, or `None` for one whose shares do not lie on one polynomial.
+pub(crate) fn seeds_in(sum: &[u8]) -> impl Iterator<Item = Option<Seed>> {
     let seed = |limbs: &[u8]| {
         let mut bytes = [0; 32];
         for (target, limb) in bytes.chunks_mut(LIMB_BYTES).zip(kernels::read::<u64>(limbs)) {
@@ -73,5 +79,5 @@ pub fn seeds_in(sum: &[u8]) -> Option<Vec<Seed>> {
         }
         Some(Seed::from(bytes))
     };
-    sum.chunks_exact(SHARE_BYTES).map(seed).collect()
+    sum.chunks_exact(SHARE_BYTES).map(seed)
 }

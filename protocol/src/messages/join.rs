@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 
+use crate::crypto::exchange::has_small_order;
 use crate::crypto::keys::SEAL_OVERHEAD;
 use crate::crypto::merkle::{self, Hash};
 use crate::crypto::shamir::SHARE_BYTES;
@@ -118,6 +119,11 @@ pub fn join_hash(protocol: Protocol, join: &[u8]) -> Hash {
         true => merkle::commitment(&join[..KEY_BYTES.min(join.len())], &tree(join)[1]),
         false => blake3::hash(join).into(),
     }
+}
+
+/// Whether a join starts with a mask key that no secret key belongs to.
+pub fn has_weak_mask_key(join: &[u8]) -> bool {
+    join.first_chunk().is_some_and(|&mask_key| has_small_order(mask_key))
 }
 
 /// The Merkle tree over a join's boxes.

@@ -20,6 +20,8 @@ pub enum Kind {
     Declared,
     /// A mask key and one sealed box for each cohort member.
     Join,
+    /// In protocol 2: the set of clients that the sender cannot go on with.
+    Complaint,
     /// H − s servers hold the sender's join, whose hash is the body.
     Joined,
     /// The agreed set of clients that joined.
@@ -38,9 +40,10 @@ pub enum Kind {
 
 impl Kind {
     /// Every kind, in the order a round posts them.
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Declared,
         Self::Join,
+        Self::Complaint,
         Self::Joined,
         Self::DecidedJoined,
         Self::Uploaded,
@@ -55,6 +58,7 @@ impl Kind {
         match self {
             Self::Declared => "declared",
             Self::Join => "join",
+            Self::Complaint => "complaint",
             Self::Joined => "joined",
             Self::DecidedJoined => "decided-joined",
             Self::Uploaded => "uploaded",
@@ -74,6 +78,7 @@ impl Kind {
     pub fn is_in(self, protocol: Protocol) -> bool {
         match self {
             Self::Declared => protocol.has_declarations(),
+            Self::Complaint => protocol.has_complaints(),
             Self::Confirmed => protocol.has(Defence::Confirmation),
             _ => true,
         }

@@ -9,6 +9,7 @@ use super::record::{Kind, Record};
 use super::setup::Setup;
 use crate::crypto::keys::SecretKeys;
 use crate::params::index::{ClientId, Index};
+use crate::params::sets::{self, Members};
 
 /// A record that a member of the cohort has signed for this round. It comes only from a check of
 /// the signature, or from this client's own signing.
@@ -77,6 +78,13 @@ impl<'a> Signer<'a> {
     /// The notice that lets servers evict the round. Nothing secret depends on when it is posted.
     pub fn done(self) -> Record {
         self.sign(Kind::Done, Bytes::new()).record
+    }
+
+    /// The notice that this client cannot go on with `accused`, in a protocol that has one. It
+    /// reveals nothing of their boxes, and so proves nothing.
+    pub fn complaint(self, accused: &Members) -> Option<Verified> {
+        let body = sets::to_bitmap(accused, self.setup.terms.cohort());
+        Kind::Complaint.is_in(self.setup.spec.protocol).then(|| self.sign(Kind::Complaint, body))
     }
 
     pub(crate) fn sign(self, kind: Kind, body: impl Into<Bytes>) -> Verified {

@@ -106,6 +106,12 @@ impl Protocol {
         self == Self::Two
     }
 
+    /// Whether clients post complaints, and servers refuse the joins and decisions that nobody
+    /// could use.
+    pub fn has_complaints(self) -> bool {
+        self == Self::Two
+    }
+
     /// A spec leaves protocol 1 unnamed, since servers from before protocol 2 refuse the key.
     pub fn is_implied(&self) -> bool {
         *self == Self::One

@@ -15,9 +15,8 @@ use crate::secagg::schedule::RoundKeys;
 /// The body of the shares record of `sender`. The view and the `uploaded` set fix both the shares
 /// and what blinds them, so nothing is ever used to blind two things.
 pub fn blind(keys: &RoundKeys, sender: ClientId, uploaded: &[u8], shares: &[u8]) -> Vec<u8> {
-    // A member may have put anything in its boxes.
     let mut symbols = Zeroizing::new(Vec::with_capacity(shares.len() / 8 + 1));
-    symbols.extend(kernels::read::<u64>(shares).map(|word| word % u64::P));
+    symbols.extend(kernels::read::<u64>(shares));
     let Some(mut blinded) = blinder(keys, sender, uploaded, symbols.len() + 1) else {
         return shares.to_vec();
     };

@@ -11,6 +11,7 @@ use super::schedule::{Contribution, RoundKeys};
 use crate::agreement::board::Board;
 use crate::agreement::filter::NoticeFilter;
 use crate::agreement::settle::{Question, Settled};
+use crate::crypto::exchange::has_small_order;
 use crate::crypto::keys::SecretKeys;
 use crate::crypto::seed::Seed;
 use crate::crypto::shamir::{SHARE_BYTES, Share};
@@ -19,17 +20,29 @@ use crate::messages::record::{Kind, Record};
 use crate::messages::setup::Setup;
 use crate::numbers::ranges::Steps;
 use crate::params::index::ClientId;
-use crate::params::labels;
 use crate::params::sets::{self, Members};
 use crate::params::terms::Terms;
 use crate::params::version::Defence;
+use crate::params::{kernels, labels};
 
-/// The joins to fetch: one for each member of a settled set, with the hash that it has signed for.
+/// The hash of the join that each of some clients has signed for.
+#[derive(Clone)]
+pub struct NamedJoins(BTreeMap<ClientId, Bytes>);
+
+/// The joins to fetch: one for each member of a settled set.
 pub struct JoinLookup {
-    hashes: BTreeMap<ClientId, Bytes>,
+    named: NamedJoins,
     /// The reader's own join, which is never taken from a server.
     pub(super) own: Option<(ClientId, Bytes)>,
 }
+
+/// The joins that a reader has fetched, by their senders and hashes. One that it cannot use is
+/// `None`.
+#[derive(Default)]
+pub struct OpenedJoins(BTreeMap<(ClientId, Bytes), Option<Peer>>);
+
+/// One of those joins.
+pub struct OpenedJoin((ClientId, Bytes), Option<Peer>);
 
 /// Why a record that a server has returned is not taken.
 #[derive(Debug, PartialEq, Eq)]
@@ -40,7 +53,8 @@ pub enum Rejection {
     Forged,
 }
 
-/// This member has signed for a join whose box for the reader does not open.
+/// This member has signed for a join that the reader cannot use. Its box does not open, a share in
+/// that is outside the field, or its mask key has a small order.
 #[derive(Debug)]
 pub struct UnusableJoin(pub ClientId);
 
@@ -66,11 +80,10 @@ pub struct Joined {
     pub(super) transcript: Vec<u8>,
 }
 
-impl JoinLookup {
-    /// The joins that the notices of a settled set name, once `board` has all those notices. They
-    /// are `joined` notices, or the `uploaded` notices of the range round.
-    pub fn new(members: &Settled, board: &Board) -> Option<Self> {
-        let filter = members.filter();
+impl NamedJoins {
+    /// The joins that the notices of `senders` name, once `board` has all those notices. They are
+    /// `joined` notices, or the `uploaded` notices of the range round.
+    pub fn new(filter: &NoticeFilter, senders: &Members, board: &Board) -> Option<Self> {
         let named = |&sender: &ClientId| {
             let listing = filter.notice(board, sender)?;
             let hash = match filter.kind {
@@ -79,24 +92,17 @@ impl JoinLookup {
             };
             Some((sender, hash))
         };
-        Some(Self { hashes: members.iter().map(named).collect::<Option<_>>()?, own: None })
+        senders.iter().map(named).collect::<Option<_>>().map(Self)
     }
 
-    /// The clients whose joins have to be fetched.
-    pub fn senders(&self) -> Members {
-        let own = self.own.as_ref().map(|(own, _)| own);
-        self.hashes.keys().filter(|&sender| Some(sender) != own).copied().collect()
-    }
-
-    /// Opens the reader's box in what a server has returned as the `join` of `sender`. It is `None`
-    /// if that is the join which the sender has named, and the box does not open.
+    /// Opens the reader's box in what a server has returned as the `join` of `sender`.
     pub fn open(
         &self,
         setup: &Setup,
         keys: &SecretKeys,
         sender: ClientId,
         join: &Record,
-    ) -> Result<Option<Peer>, Rejection> {
+    ) -> Result<OpenedJoin, Rejection> {
         let (terms, protocol) = (&setup.terms, setup.spec.protocol);
         let layout = JoinLayout::of(terms);
         let own_box = match protocol.has_inclusion_proofs() {
@@ -105,29 +111,68 @@ impl JoinLookup {
         };
         let hash =
             own_box.as_ref().map_or_else(|| join_hash(protocol, &join.body), |b| b.join_hash);
-        if self.hashes.get(&sender).is_some_and(|named| **named == hash) {
-            return Ok(own_box.and_then(|own_box| Peer::open_box(terms, sender, &own_box, keys)));
+        if let Some(named) = self.0.get(&sender).filter(|named| ***named == hash) {
+            let peer = own_box.and_then(|own_box| Peer::open_box(terms, sender, &own_box, keys));
+            return Ok(OpenedJoin((sender, named.clone()), peer));
         }
         let is_genuine = join.verify_for(&hash, terms.context(), &setup.keys[sender]);
         Err(if is_genuine { Rejection::Stale } else { Rejection::Forged })
     }
+}
 
-    /// Takes what [`Self::open`] has returned for every one of [`Self::senders`].
+impl OpenedJoins {
+    /// Keeps a join, so that it need not be fetched again.
+    pub fn insert(&mut self, OpenedJoin(key, peer): OpenedJoin) {
+        self.0.insert(key, peer);
+    }
+
+    /// The senders of those `named` joins that have not been fetched.
+    pub fn lacking(&self, named: &NamedJoins) -> Members {
+        self.senders(named, |held| held.is_none())
+    }
+
+    /// The senders of those that the reader cannot use.
+    pub fn unusable(&self, named: &NamedJoins) -> Members {
+        self.senders(named, |held| held.is_some_and(Option::is_none))
+    }
+
+    fn senders(&self, named: &NamedJoins, is: impl Fn(Option<&Option<Peer>>) -> bool) -> Members {
+        let meant =
+            named.0.iter().filter(|&(&sender, hash)| is(self.0.get(&(sender, hash.clone()))));
+        meant.map(|(&sender, _)| sender).collect()
+    }
+}
+
+impl JoinLookup {
+    /// The joins that the notices of a settled set name, once `board` has all those notices.
+    pub fn new(members: &Settled, board: &Board) -> Option<Self> {
+        Some(Self { named: NamedJoins::new(members.filter(), members, board)?, own: None })
+    }
+
+    /// The joins that have to be fetched.
+    pub fn wanted(&self) -> NamedJoins {
+        let mut wanted = self.named.clone();
+        self.own.iter().for_each(|(own, _)| _ = wanted.0.remove(own));
+        wanted
+    }
+
+    /// Takes all of [`Self::wanted`] from `opened`. The shares in any other join are wiped.
     pub fn finish(
         &self,
         setup: &Setup,
         keys: &SecretKeys,
-        mut opened: BTreeMap<ClientId, Option<Peer>>,
+        mut opened: OpenedJoins,
     ) -> Result<Peers, UnusableJoin> {
-        if let Some((own, join)) =
-            self.own.as_ref().filter(|(own, _)| self.hashes.contains_key(own))
-        {
-            opened.insert(*own, Peer::open(&setup.terms, *own, join, *own, keys));
-        }
-        let peer = |&sender: &ClientId| {
-            Ok((sender, opened.remove(&sender).flatten().ok_or(UnusableJoin(sender))?))
+        let peer = |(&sender, hash): (&ClientId, &Bytes)| {
+            let peer = match &self.own {
+                Some((own, join)) if *own == sender => {
+                    Peer::open(&setup.terms, sender, join, sender, keys)
+                }
+                _ => opened.0.remove(&(sender, hash.clone())).flatten(),
+            };
+            Ok((sender, peer.ok_or(UnusableJoin(sender))?))
         };
-        self.hashes.keys().map(peer).collect::<Result<_, _>>().map(Peers)
+        self.named.0.iter().map(peer).collect::<Result<_, _>>().map(Peers)
     }
 }
 
@@ -152,6 +197,9 @@ impl Peer {
     ) -> Option<Self> {
         let content = keys.open(&box_info(terms, sender), sealed)?;
         let (contribution, shares) = content.split_first_chunk::<32>()?;
+        if has_small_order(mask_key) || !kernels::all_in_field::<u64>(shares) {
+            return None;
+        }
         let shares = match shares.as_chunks::<SHARE_BYTES>().0 {
             [self_seed, mask_key] => Some(Zeroizing::new([*self_seed, *mask_key])),
             _ => None,
@@ -200,7 +248,7 @@ impl Joined {
 }
 
 /// The HPKE info, which ties a box to its round and its sender.
-pub(super) fn box_info(terms: &Terms, sender: ClientId) -> Vec<u8> {
+pub(crate) fn box_info(terms: &Terms, sender: ClientId) -> Vec<u8> {
     let label = terms.context().protocol().label(labels::BOX);
     [label.as_bytes(), terms.context().as_bytes(), &sender.to_be_bytes()].concat()
 }

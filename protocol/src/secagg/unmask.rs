@@ -19,7 +19,6 @@ use crate::agreement::filter::NoticeFilter;
 use crate::agreement::settle::Settled;
 use crate::crypto::exchange::MaskKey;
 use crate::crypto::prg::{Mask, Sign};
-use crate::crypto::seed::Seed;
 use crate::crypto::shamir::{self, SHARE_BYTES};
 use crate::messages::record::{Record, SHARES_TAG_BYTES};
 use crate::messages::setup::Setup;
@@ -28,10 +27,15 @@ use crate::numbers::ranges::{RangeTotals, Steps};
 use crate::params::geometry::Geometry;
 use crate::params::index::ClientId;
 use crate::params::kernels;
-use crate::params::sets;
+use crate::params::sets::{self, Members};
 
 /// One client's shares after their blinding is removed, or a weighted sum of such shares.
 pub type Shares = Zeroizing<Vec<u8>>;
+
+/// The shares of this client's secret do not give that secret back. It has dealt false shares, or a
+/// holder has revealed a false one.
+#[derive(Debug)]
+pub struct UnfitShares(pub ClientId);
 
 /// What a reader needs, beside the cohort's shares, to unmask the sum. It holds no share itself.
 pub struct Recovery {
@@ -93,20 +97,24 @@ impl Recovery {
         let length = self.mask_keys.len() * SHARE_BYTES;
         let overhead = if self.keys.blinds_shares() { SHARES_TAG_BYTES } else { 0 };
         let open = || blinding::unblind(&self.keys, senders, &self.bitmap, body);
-        (body.len() == length + overhead).then(open)?
+        (body.len() == length + overhead && kernels::all_in_field::<u64>(body)).then(open)?
     }
 
-    /// The masks that cancel those left in the sum, from t clients' shares. `None` if the shares do
-    /// not fit together.
-    pub fn unmasks(&self, shares: &[(ClientId, &[u8])]) -> Option<Vec<Mask>> {
-        self.unmasks_of(shamir::combine(shares, self.mask_keys.len())?)
+    /// The masks that cancel those left in the sum, from t clients' opened shares.
+    pub fn unmasks(&self, shares: &[(ClientId, &[u8])]) -> Result<Vec<Mask>, UnfitShares> {
+        self.unmasks_of(&shamir::weighted_sum(shares, self.mask_keys.len()))
     }
 
     /// Those masks from opened sums, in which each of t clients' shares has its Lagrange weight.
-    pub fn unmasks_from_sums(&self, sums: &[Shares]) -> Option<Vec<Mask>> {
+    pub fn unmasks_from_sums(&self, sums: &[Shares]) -> Result<Vec<Mask>, UnfitShares> {
         let mut total = Zeroizing::new(vec![0_u64; self.mask_keys.len() * SHARE_BYTES / 8]);
         sums.iter().for_each(|sum| kernels::add(&mut total, sum));
-        self.unmasks_of(shamir::seeds_in(bytemuck::cast_slice(&total))?)
+        self.unmasks_of(&total)
+    }
+
+    /// The joined set, whose members may have revealed shares.
+    pub fn holders(&self) -> Members {
+        self.mask_keys.keys().copied().collect()
     }
 
     /// The number of edges of the mask graph at clients that have dropped out. Each may take a key
@@ -138,23 +146,23 @@ impl Recovery {
         Assembler::new(&setup.layout, setup.encoding.clone(), steps, self.contributors.len())
     }
 
-    fn unmasks_of(&self, secrets: Vec<Seed>) -> Option<Vec<Mask>> {
-        let mut masks = Vec::new();
+    fn unmasks_of(&self, total: &[u64]) -> Result<Vec<Mask>, UnfitShares> {
+        let (mut masks, secrets) = (Vec::new(), shamir::seeds_in(bytemuck::cast_slice(total)));
         for ((&client, public), secret) in self.mask_keys.iter().zip(secrets) {
+            let secret = secret.ok_or(UnfitShares(client))?;
             if self.contributors.contains(&client) {
                 masks.push(Mask::new(&secret, Sign::Minus));
                 continue;
             }
             let key = MaskKey::new(&secret);
             if key.public() != *public {
-                return None;
+                return Err(UnfitShares(client));
             }
             // The masks that the dropout would have added are the ones that cancel.
             for other in self.graph.neighbours(client).filter(|c| self.contributors.contains(c)) {
-                let public = *self.mask_keys.get(&other)?;
-                masks.push(self.keys.pairwise_mask(&key, client, other, public));
+                masks.push(self.keys.pairwise_mask(&key, client, other, self.mask_keys[&other]));
             }
         }
-        Some(masks)
+        Ok(masks)
     }
 }

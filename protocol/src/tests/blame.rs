@@ -12,7 +12,7 @@ fn suspects(scheme: Scheme, trials: &[(&[usize], &[usize], bool)]) -> Servers {
             plan(&scheme, Field::M31, &[Servers::NONE; 2], excluded, Downlink::Merged).unwrap();
         let answer = |server: ServerId| vec![u8::from(wrong.contains(&server.position()))].into();
         let answers: Vec<Bytes> = plan.queries.iter().map(|query| answer(query.server)).collect();
-        evidence.add(&scheme, &plan, &answers, has_passed);
+        evidence.add((&scheme, Field::M31), &plan, &answers, has_passed);
     }
     evidence.suspects()
 }

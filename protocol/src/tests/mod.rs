@@ -1,6 +1,7 @@
 mod agreement;
 mod arithmetic;
 mod blame;
+mod breaches;
 mod canonical;
 mod codecs;
 mod collusion;

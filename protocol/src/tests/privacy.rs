@@ -120,7 +120,7 @@ fn shares_remove_the_masks_of_a_client_that_dropped_out() {
             (holder, recovery.open_sum(&[(holder, 1)], &body).unwrap())
         });
         let shares: Vec<_> = bodies.iter().map(|(holder, body)| (*holder, &body[..])).collect();
-        let unmasks = |shares| recovery.unmasks(shares);
+        let unmasks = |shares| recovery.unmasks(shares).ok();
         assert!(unmasks(&shares[..2]).is_none());
 
         let plan =

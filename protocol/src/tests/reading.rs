@@ -62,8 +62,8 @@ fn a_sum_of_blinded_shares_opens_only_as_it_was_asked_for() {
     let opened =
         senders.chunks(2).map(|some| recovery.open_sum(some, &sum(some, &uploaded)).unwrap());
     let opened: Vec<_> = opened.collect();
-    assert_eq!(recovery.unmasks_from_sums(&opened).map(|masks| masks.len()), Some(4 + 4));
-    assert!(recovery.unmasks_from_sums(&opened[..1]).is_none());
+    assert_eq!(recovery.unmasks_from_sums(&opened).map(|masks| masks.len()).ok(), Some(4 + 4));
+    assert!(recovery.unmasks_from_sums(&opened[..1]).is_err());
 
     let (honest, opens) =
         (sum(&senders, &uploaded), |body: &[u8]| recovery.open_sum(&senders, body).is_some());

@@ -20,7 +20,7 @@ use veilsum_protocol::secagg::journal::Journal;
 use veilsum_protocol::secagg::keys::Joining;
 use veilsum_protocol::secagg::ledger::Purpose;
 use veilsum_protocol::secagg::mask::Admission;
-use veilsum_protocol::secagg::peers::{JoinLookup, Peers};
+use veilsum_protocol::secagg::peers::{JoinLookup, OpenedJoins, Peers};
 
 use super::Case;
 use crate::cli::{Failure, sample};
@@ -61,8 +61,11 @@ pub(super) fn time(case: &Case, local: &LocalFederation) -> Result<Duration, Fai
 /// What the first client gets out of `joins`, from servers that hold them all and grant its ballot.
 fn read_joins(client: &Client, setup: &Setup, joins: &[Joining]) -> Option<Peers> {
     let (keys, question) = (&client.links.identity.keys, Question::who_joined(&setup.terms));
-    let mut poll = Poll::open(Signer::new(setup, keys), &question, 0, &setup.terms.everyone());
-    setup.scheme.server_ids().for_each(|server| _ = poll.count(server, true, Acceptor::default()));
+    let everyone = setup.terms.everyone();
+    let mut poll = Poll::open(Signer::new(setup, keys), &question, 0, &everyone);
+    for server in setup.scheme.server_ids() {
+        poll.count(server, true, Acceptor::default(), &everyone);
+    }
     let Verdict::Decided(decision) = poll.close() else { return None };
     let mut board = Board::default();
     for notice in joins.iter().map(Joining::notice).chain([&decision]) {
@@ -70,14 +73,15 @@ fn read_joins(client: &Client, setup: &Setup, joins: &[Joining]) -> Option<Peers
     }
     let members = question.answer(&board, &setup.scheme)?.ok()?;
     let lookup = joins[0].with_own_join(JoinLookup::new(&members, &board)?);
-    let open = |sender| {
-        let mut record = joins[Index::position(sender)].records().pop()?;
+    let (wanted, mut opened) = (lookup.wanted(), OpenedJoins::default());
+    for sender in opened.lacking(&wanted) {
+        let mut record = joins[sender.position()].records().pop()?;
         if setup.spec.protocol.has_inclusion_proofs() {
             let (layout, tree) = (JoinLayout::of(&setup.terms), join::tree(&record.body));
             record =
                 Record { body: layout.prove(&record.body, &tree, setup.own)?.into(), ..record };
         }
-        Some((sender, lookup.open(setup, keys, sender, &record).ok()?))
-    };
-    lookup.finish(setup, keys, lookup.senders().into_iter().map(open).collect::<Option<_>>()?).ok()
+        opened.insert(wanted.open(setup, keys, sender, &record).ok()?);
+    }
+    lookup.finish(setup, keys, opened).ok()
 }

@@ -99,7 +99,7 @@ fn warn(out: &mut impl Write, client: &Client, outcome: &Outcome) -> io::Result<
     if !outcome.suspects.is_empty() {
         writeln!(
             out,
-            "warning: suspect {} of sending wrong data; tell the operator. The result passed its check",
+            "warning: suspect {} of sending wrong data, or of being sent it by a contributor; tell the operator. The result passed its check",
             list(&outcome.suspects)
         )?;
     }

@@ -43,7 +43,7 @@ impl Absences {
         self.absent.note(Absent::clear);
         if setup.spec.protocol.has_declarations() {
             let (votes, answered) = Default::default();
-            let pause = timers::declarations_pause(setup.terms.cohort());
+            let pause = timers::look_pause(setup.terms.cohort());
             let follower = &Follower { absences: self, session, votes, answered, pause };
             // In its later waits, a healthy round goes on before any request is sent.
             if self.has_looked.read(|&has_looked| has_looked) {
@@ -61,10 +61,14 @@ impl Absences {
         let _ = timeout(LINK_GRACE, self.has_looked.wait_until(|&has_looked| has_looked)).await;
     }
 
+    /// The clients whose declines count.
+    pub fn declined(&self) -> Members {
+        self.absent.read(|absent| self.declines(absent).into_keys().collect())
+    }
+
     /// Waits until the clients that have declined are other than those `known`.
-    pub async fn await_declines(&self, known: &Members) -> Members {
-        let declined = |absent: &Absent| self.declines(absent).into_keys().collect::<Members>();
-        self.absent.wait_for(|absent| Some(declined(absent)).filter(|now| now != known)).await
+    pub async fn await_declines(&self, known: &Members) {
+        self.absent.wait_until(|absent| !self.declines(absent).keys().eq(known)).await;
     }
 
     /// Waits until fewer than t clients can still come.

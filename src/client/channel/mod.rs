@@ -3,6 +3,7 @@
 //! A phase goes on once H − s servers have a post. One that is slow, or has missed the start, is
 //! brought up to date in the background.
 
+mod exchange;
 mod health;
 mod outbox;
 
@@ -15,8 +16,9 @@ use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
+use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::messages::setup::Setup;
-use veilsum_protocol::params::index::ServerId;
+use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
 pub use health::Health;
@@ -38,6 +40,8 @@ pub struct Channel {
     /// Bytes of aggregates.
     pub received: AtomicU64,
     state: Watched<State>,
+    /// Held while a second copy of a stalled request is on its way to that server.
+    second_copies: PerServer<tokio::sync::Mutex<()>>,
     warnings: Warnings,
     rng: Mutex<StdRng>,
 }
@@ -59,6 +63,7 @@ impl Channel {
             sent,
             received,
             state: Watched::new(state),
+            second_copies: PerServer::from_fn(servers, |_| Default::default()),
             warnings,
             rng: Mutex::new(rng),
         }
@@ -77,6 +82,38 @@ impl Channel {
     pub async fn delivered(&self, ticket: Ticket) {
         let quorum = self.setup.scheme.quorum();
         self.state.wait_until(|state| state.outbox.holders(ticket).count() >= quorum).await;
+    }
+
+    /// Waits until H − s servers hold the very notices of `ticket`.
+    pub async fn stored(&self, ticket: Ticket) {
+        let holders = |outbox: &Outbox| outbox.holders(ticket).minus(outbox.conflicts(ticket));
+        let quorum = self.setup.scheme.quorum();
+        self.state.wait_until(|state| holders(&state.outbox).count() >= quorum).await;
+    }
+
+    /// Waits until a server says that it holds a rival of one of those notices.
+    pub async fn conflicted(&self, ticket: Ticket) {
+        self.state.wait_until(|state| !state.outbox.conflicts(ticket).is_empty()).await;
+    }
+
+    pub fn epoch(&self, server: ServerId) -> Epoch {
+        self.state.read(|state| state.outbox.epoch(server))
+    }
+
+    /// Starts over with a server that turns out to have lost what it had in `epoch`.
+    pub fn note_loss(&self, server: ServerId, epoch: Epoch) {
+        self.state.update(|state| state.outbox.lost(server, epoch));
+    }
+
+    /// The servers that have lost the round at some time.
+    pub fn forgetful(&self) -> Servers {
+        self.links.servers().filter(|&server| self.epoch(server) != Epoch::default()).collect()
+    }
+
+    /// Waits until some server has lost the round since it had its epoch in `known`.
+    pub async fn await_loss(&self, known: &PerServer<Epoch>) {
+        let has_lost = |outbox: &Outbox| known.iter().any(|(id, &epoch)| outbox.epoch(id) != epoch);
+        self.state.wait_until(|state| has_lost(&state.outbox)).await;
     }
 
     /// Waits until this server has acknowledged `ticket`. `None` if it is out of the round.
@@ -113,37 +150,31 @@ impl Channel {
                     self.exchange(server, &Call::create(&self.setup)).await
                 }
                 Content::Records(records) if records.is_empty() => Ok(()),
-                Content::Records(records) => {
-                    let is_decision = records.iter().all(|record| record.kind.is_decision());
-                    match self.exchange(server, &Call::post(self.setup.id, records.clone())).await {
-                        // The server holds a rival. Its feed shows which, and the count decides.
-                        Err(Failure::Refused(ProblemKind::AlreadyWritten, _)) if is_decision => {
-                            Ok(())
-                        }
-                        result => result,
-                    }
-                }
+                Content::Records(records) => self.post_to(server, records).await,
             };
+            let is_others = matches!(&delivery.content, Content::Records(r) if self.are_others(r));
             match result {
-                Ok(()) => {
-                    failures = 0;
-                    self.state.update(|state| state.outbox.acknowledge(server, &delivery));
+                Ok(()) => self.state.update(|state| state.outbox.acknowledge(server, &delivery)),
+                // The server holds a rival, which its feed shows. The fault is the signer's.
+                Err(Failure::Refused(ProblemKind::AlreadyWritten, _)) if is_others => {
+                    self.state.update(|s| s.outbox.acknowledge_but_for_rivals(server, &delivery));
                 }
-                Err(refusal @ Failure::Refused(..)) => self.give_up_on(server, refusal),
+                Err(refusal) if refusal.is_final() => self.give_up_on(server, refusal),
                 Err(_) => {
                     sleep(self.backoff(failures)).await;
                     failures += 1;
+                    continue;
                 }
             }
+            failures = 0;
         }
     }
 
-    /// One try. A refusal takes the server out of the round, unless it only lacks a shard.
+    /// One try. A refusal that is final takes the server out of the round.
     pub async fn attempt<A: Answer>(&self, server: ServerId, call: &Call<A>) -> Option<A::Value> {
         match self.exchange(server, call).await {
             Ok(value) => return Some(value),
-            Err(Failure::Refused(ProblemKind::MissingShard, _)) => {}
-            Err(refusal @ Failure::Refused(..)) => self.give_up_on(server, refusal),
+            Err(refusal) if refusal.is_final() => self.give_up_on(server, refusal),
             Err(_) => {}
         }
         None
@@ -223,11 +254,12 @@ impl Channel {
         self.state.wait_for(|state| look(&state.health)).await
     }
 
-    /// Waits until more than s servers are out, which ends the round whatever phase it is in.
+    /// Waits until more than s servers refuse at once, which ends the round whatever phase it is in.
     pub async fn refused(&self) -> Error {
         let too_many = |health: &Health| {
-            health.refusals().nth(self.setup.scheme.stragglers())?;
-            Some(health.refusals().map(|(server, why)| (server, why.clone())).collect::<Vec<_>>())
+            let refusals = || health.refusals(Instant::now());
+            refusals().nth(self.setup.scheme.stragglers())?;
+            Some(refusals().map(|(server, why)| (server, why.clone())).collect::<Vec<_>>())
         };
         self.links.refusal_error(&self.await_health(too_many).await)
     }
@@ -260,48 +292,25 @@ impl Channel {
         self.jitter(timers::backoff(failures))
     }
 
-    /// One try, whose outcome goes into the health of the link.
-    async fn exchange<A: Answer>(
-        &self,
-        server: ServerId,
-        call: &Call<A>,
-    ) -> Result<A::Value, Failure> {
-        let started = Instant::now();
-        let epoch = self.state.note(|state| {
-            if !call.is_long_poll {
-                state.health.asked(server, started);
-            }
-            state.outbox.epoch(server)
-        });
-        let result = self.links.send(server, call).await;
-        let failure = result.as_ref().err();
-        let record = |State { health, outbox }: &mut State| {
-            if !call.is_long_poll {
-                health.answered(server, failure.is_none().then(|| started.elapsed()));
-            }
-            if failure == Some(&Failure::UnknownRound) {
-                outbox.lost(server, epoch);
-            }
-            health.ended(server, failure)
-        };
-        match failure {
-            None => _ = self.state.note(record),
-            Some(failure) => {
-                // The main round has the same links, and says it once for both.
-                if self.state.update(record) && !self.setup.is_range_round() {
-                    let name = self.links.server_name(server);
-                    self.warnings.warn(format!("{name} does not answer ({failure}); retrying"));
-                }
-            }
+    async fn post_to(&self, server: ServerId, records: &[Record]) -> Result<(), Failure> {
+        let call = Call::post(self.setup.id, records.to_vec());
+        if records.iter().any(|record| record.kind != Kind::Complaint) {
+            return self.exchange(server, &call).await;
         }
-        result
+        // A complaint only informs, so a server of a release that refuses them is no fault.
+        match self.links.send(server, &call).await {
+            Err(Failure::Refused(..)) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Whether a rival of one of `records` could be another member's doing. A rival of this
+    /// client's own record shows that the name was used before.
+    fn are_others(&self, records: &[Record]) -> bool {
+        records.iter().any(|record| record.kind.is_decision() || record.sender != self.links.name)
     }
 
     fn give_up_on(&self, server: ServerId, refusal: Failure) {
-        let is_news = self.state.update(|state| state.health.give_up_on(server, refusal.clone()));
-        if is_news && refusal.needs_an_operator() && !self.setup.is_range_round() {
-            let name = self.links.server_name(server);
-            self.warnings.warn(format!("{name} is out of this round: {refusal}"));
-        }
+        self.state.update(|state| state.health.give_up_on(server, refusal));
     }
 }

@@ -1,5 +1,7 @@
 //! The posts that every server must get, in order, and how far each server has come.
 
+use std::collections::BTreeMap;
+
 use veilsum_protocol::messages::record::Record;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
@@ -44,6 +46,8 @@ pub enum Content {
 pub struct Outbox {
     after_spec: Vec<Post>,
     servers: PerServer<Position>,
+    /// For each post, the servers that hold another version of one of its notices.
+    conflicts: BTreeMap<Ticket, Servers>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -55,7 +59,7 @@ struct Position {
 impl Outbox {
     pub fn new(servers: usize) -> Self {
         let servers = PerServer::from_fn(servers, |_| Position::default());
-        Self { after_spec: Vec::new(), servers }
+        Self { after_spec: Vec::new(), servers, conflicts: BTreeMap::new() }
     }
 
     pub fn push(&mut self, post: Post) -> Ticket {
@@ -85,6 +89,16 @@ impl Outbox {
         if self.epoch(server) == delivery.epoch {
             self.servers[server].acknowledged = delivery.ticket.0;
         }
+    }
+
+    /// Notes that the server has stored all of a post but the notices that it holds rivals of.
+    pub fn acknowledge_but_for_rivals(&mut self, server: ServerId, delivery: &Delivery) {
+        self.acknowledge(server, delivery);
+        self.conflicts.insert(delivery.ticket, self.conflicts(delivery.ticket).with(server));
+    }
+
+    pub fn conflicts(&self, ticket: Ticket) -> Servers {
+        self.conflicts.get(&ticket).copied().unwrap_or_default()
     }
 
     /// A call made in `epoch` found the round missing. Calls that find the same loss count once.

@@ -86,7 +86,7 @@ pub enum Failure {
     Malformed,
     /// The server does not have the round.
     UnknownRound,
-    /// Trying again will not help.
+    /// The server will not do it, at least for now.
     Refused(ProblemKind, String),
 }
 
@@ -147,6 +147,20 @@ impl Failure {
     pub fn needs_an_operator(&self) -> bool {
         use ProblemKind::{Invalid, MediaType, TooLarge};
         matches!(self.kind(), Some(TooLarge | MediaType | Invalid))
+    }
+
+    /// Whether asking again cannot change it, because it is about what the server has stored or
+    /// about its release.
+    pub fn is_final(&self) -> bool {
+        use ProblemKind::{AlreadyWritten, Expired, SpecDiffers};
+        matches!(self, Self::Refused(_, reason) if reason == TOO_OLD)
+            || matches!(self.kind(), Some(AlreadyWritten | Expired | SpecDiffers))
+    }
+
+    /// Whether it may pass within seconds, as a stale roster, a cut body or a lost shard does.
+    pub fn may_pass_soon(&self) -> bool {
+        use ProblemKind::{Invalid, MissingShard, Unauthorized};
+        !self.is_final() && matches!(self.kind(), Some(Invalid | MissingShard | Unauthorized))
     }
 
     pub fn kind(&self) -> Option<ProblemKind> {

@@ -90,9 +90,13 @@ impl Call<Json<Feed>> {
         Self::get(path(round, "/notices"))
     }
 
+    pub fn whole_feed(round: Uuid) -> Self {
+        Self::get(path(round, "/notices?complaints=true"))
+    }
+
     pub fn notices_after(round: Uuid, after: u32, want: usize) -> Self {
         let want = if want > 1 { format!("&want={want}") } else { String::new() };
-        Self::notices_so_far(round).long_poll(after, &want)
+        Self::notices_so_far(round).long_poll(after, &format!("{want}&complaints=true"))
     }
 
     pub fn declarations_so_far(name: Uuid) -> Self {
@@ -210,6 +214,11 @@ impl<T> Call<Json<T>> {
 }
 
 impl<A> Call<A> {
+    /// The path without its query, which a repeat of this request shares.
+    pub fn route(&self) -> &str {
+        self.path.split('?').next().unwrap_or_default()
+    }
+
     fn new(path: String, answer: A) -> Self {
         let (method, media_type, body) = (Method::GET, api::JSON, Bytes::new());
         Self { method, path, media_type, body, answer, timeout: timers::CALL, is_long_poll: false }

@@ -17,7 +17,7 @@ use uuid::Uuid;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
-pub use answer::{Answer, Failure, Json};
+pub use answer::{Answer, Failure};
 #[cfg(feature = "server")]
 pub use answer::{TOO_OLD, describe, permanent_redirect};
 pub use call::Call;

@@ -14,6 +14,10 @@ use crate::client::timers;
 pub struct Cursor {
     after: u32,
     seen: BTreeSet<(Kind, ClientId)>,
+    /// The same entries, in the order in which the server listed them.
+    order: Vec<(Kind, ClientId)>,
+    /// Whether the server may have lost this feed, and begun another, since it last answered.
+    is_in_doubt: bool,
     /// Calls in a row that ended early and brought nothing.
     fruitless: u32,
 }
@@ -21,6 +25,20 @@ pub struct Cursor {
 impl Cursor {
     pub fn after(&self) -> u32 {
         self.after
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.is_in_doubt
+    }
+
+    pub fn doubt(&mut self) {
+        self.is_in_doubt = self.after > 0;
+    }
+
+    /// Whether `whole` is the feed that has been read so far, or a longer one.
+    pub fn is_part_of(&self, whole: &Feed, position: impl Fn(&str) -> Option<ClientId>) -> bool {
+        let mut listed = whole.notices.iter().map(|notice| (notice.kind, position(&notice.sender)));
+        self.order.iter().all(|&(kind, sender)| listed.any(|entry| entry == (kind, Some(sender))))
     }
 
     /// How many more entries it takes for a round with nobody missing to go on.
@@ -49,12 +67,13 @@ impl Cursor {
         feed: Feed,
         position: impl Fn(&str) -> Option<ClientId>,
     ) -> Vec<(ClientId, Record)> {
-        self.after = feed.next;
+        (self.after, self.is_in_doubt) = (feed.next, false);
         let unseen = |record: Record| {
             let sender = position(&record.sender)?;
             self.seen.insert((record.kind, sender)).then_some((sender, record))
         };
         let news: Vec<_> = feed.notices.into_iter().map(Record::from).filter_map(unseen).collect();
+        self.order.extend(news.iter().map(|(sender, record)| (record.kind, *sender)));
         if !news.is_empty() {
             self.fruitless = 0;
         }
@@ -76,14 +95,30 @@ mod tests {
     use super::*;
     use veilsum_protocol::params::index::Index;
 
-    fn advance(cursor: &mut Cursor, next: u32, senders: &[&str]) -> Vec<usize> {
+    fn feed(next: u32, senders: &[&str]) -> Feed {
         let notice = |sender: &&str| {
             let (body, signature) = Default::default();
             Record { kind: Kind::Joined, sender: sender.to_string(), body, signature }.into()
         };
-        let feed = Feed { next, notices: senders.iter().map(notice).collect() };
-        let news = cursor.advance(feed, |name| name.parse().ok().map(ClientId::at));
+        Feed { next, notices: senders.iter().map(notice).collect() }
+    }
+
+    fn position(name: &str) -> Option<ClientId> {
+        name.parse().ok().map(ClientId::at)
+    }
+
+    fn advance(cursor: &mut Cursor, next: u32, senders: &[&str]) -> Vec<usize> {
+        let news = cursor.advance(feed(next, senders), position);
         news.into_iter().map(|(sender, _)| sender.position()).collect()
+    }
+
+    #[test]
+    fn a_feed_that_lacks_an_entry_or_has_another_order_was_begun_again() {
+        let mut cursor = Cursor::default();
+        advance(&mut cursor, 2, &["2", "0"]);
+        let is_the_same = |senders: &[&str]| cursor.is_part_of(&feed(9, senders), position);
+        assert!(is_the_same(&["2", "0"]) && is_the_same(&["2", "stranger", "0", "1"]));
+        assert!(!is_the_same(&["2", "1", "3"]) && !is_the_same(&["0", "2"]));
     }
 
     #[test]

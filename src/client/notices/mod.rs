@@ -11,15 +11,15 @@ use veilsum_protocol::agreement::board::Board;
 use veilsum_protocol::agreement::filter::NoticeFilter;
 use veilsum_protocol::agreement::verifier::NoticeVerifier;
 use veilsum_protocol::messages::record::Record;
-use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::messages::signed::Verified;
 use veilsum_protocol::params::index::{ClientId, ServerId};
 use veilsum_protocol::params::sets::{Members, Servers};
 
 use super::channel::{Channel, Epoch, Ticket};
 use super::links::Call;
-use super::timers;
+use super::timers::{self, LINK_GRACE, LONG_POLL_WAIT};
 use super::watched::Watched;
+use crate::api::Feed;
 use cursor::Cursor;
 
 /// This many notices cost less to pass on than to wait for.
@@ -63,40 +63,116 @@ impl Notices {
     /// Returns once H − s servers hold these notices. Their senders may have crashed halfway
     /// through posting them, and whatever this client acts on, every other must be able to see.
     pub async fn pass_on(&self, filter: &NoticeFilter, senders: &Members) {
-        let (scheme, terms) = (&self.channel.setup.scheme, &self.channel.setup.terms);
+        let (channel, setup) = (&self.channel, &self.channel.setup);
         let few_are_in_doubt = |board: &Board| {
             let listings = senders.iter().filter_map(|&sender| filter.notice(board, sender));
-            let mut in_doubt = listings.filter(|listing| listing.holders.count() < scheme.quorum());
+            let mut in_doubt = listings.filter(|l| l.holders.count() < setup.scheme.quorum());
             in_doubt.nth(FEW).is_none().then_some(())
         };
-        let _ = timeout(timers::feed_lag(terms.cohort()), self.wait_for(few_are_in_doubt)).await;
-        let post = self.read(|board| {
+        let lag = timers::feed_lag(setup.terms.cohort());
+        let _ = timeout(lag, self.wait_for(few_are_in_doubt)).await;
+        for tries in 0.. {
+            let ticket = self.queue(filter, senders);
+            // A sender has signed two notices. The feeds will show if the other has more holders.
+            let conflict = async {
+                channel.conflicted(ticket).await;
+                sleep(channel.patience() / 4 + channel.backoff(tries)).await;
+            };
+            tokio::select! {
+                biased;
+                () = channel.stored(ticket) => return,
+                () = conflict => {}
+            }
+        }
+    }
+
+    /// Queues these notices for the servers that do not list them.
+    pub fn queue(&self, filter: &NoticeFilter, senders: &Members) -> Ticket {
+        self.channel.post(self.read(|board| {
             let listings = senders.iter().filter_map(|&sender| filter.notice(board, sender));
             listings
                 .map(|listing| (listing.notice.clone().into_record(), listing.holders))
                 .collect()
-        });
-        self.channel.delivered(self.channel.post(post)).await;
+        }))
+    }
+
+    /// Reads H − s feeds afresh. The board then has every notice that H − s servers held before.
+    pub async fn catch_up(&self) {
+        let (channel, setup) = (&self.channel, &self.channel.setup);
+        let call = Call::whole_feed(setup.id);
+        let read = async |server| {
+            let Some(feed) = channel.call(server, Ticket::SPEC, &call).await else { return false };
+            let news = Cursor::default().advance(feed, |name| setup.position(name));
+            self.shared.enter(channel, server, news).await;
+            true
+        };
+        channel.quorum_then_grace(|| LINK_GRACE, &read).await;
     }
 }
 
 async fn follow(channel: Arc<Channel>, shared: Arc<SharedBoard>, server: ServerId) -> Option<()> {
     let (setup, mut epoch, mut cursor) = (&channel.setup, Epoch::default(), Cursor::default());
+    let position = |name: &str| setup.position(name);
     loop {
         let current = channel.reach(server, Ticket::SPEC).await?;
         // A server that lost the round numbers its feed afresh.
         if current != epoch {
             (epoch, cursor) = (current, Cursor::default());
         }
-        let call = Call::notices_after(setup.id, cursor.after(), cursor.wanted(&setup.terms));
         let started = Instant::now();
-        let feed = channel.attempt(server, &call).await;
-        let news = feed.map_or(Vec::new(), |f| cursor.advance(f, |name| setup.position(name)));
+        let news = match read(&channel, server, &cursor).await {
+            Reading::Whole(feed) if cursor.is_part_of(&feed, position) => {
+                let news = cursor.advance(feed, position);
+                shared.enter(&channel, server, news).await;
+                continue;
+            }
+            // Another client was quicker to make the round again, so this one has seen no 404.
+            Reading::Whole(_) => {
+                channel.note_loss(server, epoch);
+                continue;
+            }
+            Reading::Rest(feed) => cursor.advance(feed, position),
+            Reading::Broken => {
+                cursor.doubt();
+                Vec::new()
+            }
+        };
         if news.is_empty() {
             sleep(channel.jitter(cursor.pause(started.elapsed()))).await;
-        } else if !shared.enter(setup, server, news).await {
-            channel.suspect(Servers::only(server));
+        } else {
+            shared.enter(&channel, server, news).await;
         }
+    }
+}
+
+enum Reading {
+    /// What comes after the cursor.
+    Rest(Feed),
+    Whole(Feed),
+    /// The call failed or was cut short, as it is when a server stops.
+    Broken,
+}
+
+/// Waits for the rest of the feed. After a poll that broke off or seems lost, it reads all of it.
+async fn read(channel: &Channel, server: ServerId, cursor: &Cursor) -> Reading {
+    let setup = &channel.setup;
+    let whole = async || channel.attempt(server, &Call::whole_feed(setup.id)).await;
+    if cursor.is_in_doubt() {
+        return whole().await.map_or(Reading::Broken, Reading::Whole);
+    }
+    let instead_of_a_lost_poll = async {
+        sleep(LONG_POLL_WAIT).await;
+        sleep(timers::stall(channel.health(|health| health.slowest_answer(server)))).await;
+        Box::pin(whole()).await
+    };
+    let poll = Call::notices_after(setup.id, cursor.after(), cursor.wanted(&setup.terms));
+    let started = Instant::now();
+    let is_complete =
+        |feed: &Feed| !feed.notices.is_empty() || started.elapsed() > LONG_POLL_WAIT / 2;
+    tokio::select! {
+        biased;
+        feed = channel.attempt(server, &poll) => feed.filter(is_complete).map_or(Reading::Broken, Reading::Rest),
+        Some(feed) = instead_of_a_lost_poll => Reading::Whole(feed),
     }
 }
 
@@ -108,13 +184,15 @@ struct SharedBoard {
 }
 
 impl SharedBoard {
-    /// Enters those of a server's `news` that are genuine. True if all are.
-    async fn enter(&self, setup: &Setup, server: ServerId, news: Vec<(ClientId, Record)>) -> bool {
+    /// Enters those of a server's `news` that are genuine. Any other makes it a suspect.
+    async fn enter(&self, channel: &Channel, server: ServerId, news: Vec<(ClientId, Record)>) {
         let _turn = self.turn.lock().await;
         let mut verifier = self.board.read(|board| NoticeVerifier::new(board, server, news));
-        while verifier.verify_batch(setup) {
+        while verifier.verify_batch(&channel.setup) {
             tokio::task::yield_now().await;
         }
-        self.board.update(|board| verifier.enter(board))
+        if !self.board.update(|board| verifier.enter(board)) {
+            channel.suspect(Servers::only(server));
+        }
     }
 }

@@ -6,64 +6,46 @@ use std::sync::Arc;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 use veilsum_protocol::agreement::board::Board;
-use veilsum_protocol::agreement::settle::Settled;
 use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::params::index::{ClientId, Index, PerServer, ServerId};
 use veilsum_protocol::params::sets::{Members, Servers};
-use veilsum_protocol::secagg::peers::{JoinLookup, Peers, Rejection, UnusableJoin};
-use veilsum_protocol::secagg::unmask::{Recovery, Shares};
+use veilsum_protocol::secagg::peers::Rejection;
 
 use crate::api::{MAX_LOOKUP, MAX_OWN_BOXES};
 use crate::client::channel::Channel;
-use crate::client::error::Error;
 use crate::client::links::Call;
 use crate::client::session::Session;
 use crate::compute::{self, CURVE_COST};
 
-/// Waits for the notices in which `members` name their joins.
-pub async fn await_lookup(session: &Session, members: &Settled) -> JoinLookup {
-    session.notices.wait_for(|board| JoinLookup::new(members, board)).await
+/// What the servers have returned.
+pub struct Gathered<T> {
+    pub found: BTreeMap<ClientId, T>,
+    /// For each sender that is not found, the servers that have answered without a record to take.
+    pub lacking: BTreeMap<ClientId, Servers>,
+    /// Those among them who have signed a record that is not the one wanted.
+    pub stale: Members,
 }
 
-/// Fetches the joins of `lookup`, and opens this client's box in each.
-pub async fn peers(session: &Session, lookup: JoinLookup) -> Result<Peers, Error> {
-    let (senders, lookup) = (lookup.senders(), Arc::new(lookup));
-    let open = {
-        let lookup = lookup.clone();
-        move |channel: &Channel, sender, join| {
-            lookup.open(&channel.setup, &channel.links.identity.keys, sender, &join)
-        }
-    };
-    let opened = gather(session, Kind::Join, senders.len(), |_, _| senders.clone(), open).await;
-    lookup.finish(session.setup(), session.keys(), opened).map_err(|UnusableJoin(sender)| {
-        Error::BadRecord { clients: session.setup().names([&sender]), what: "a join" }
-    })
-}
-
-/// The opened shares of any t clients.
-pub async fn shares(session: &Session, recovery: Arc<Recovery>) -> BTreeMap<ClientId, Shares> {
-    let open = move |channel: &Channel, sender, record| {
-        recovery.open_record(&channel.setup, sender, &record)
-    };
-    gather(session, Kind::Shares, session.setup().terms.min_clients(), Board::shares_at, open).await
-}
-
-/// Collects `wanted` records that `accept` takes, from the senders that `offers` gives for each
-/// server. If one is slow to answer, its request stays open while the next is asked.
-async fn gather<T: Send + 'static>(
+/// Collects `wanted` records of this `kind` that `accept` takes, from the senders that `offers`
+/// gives for each server. If one is slow to answer, its request stays open while the next is asked.
+/// Each time that every server has been asked, `gives_up` may end it with fewer.
+pub async fn gather<T: Send + 'static>(
     session: &Session,
-    kind: Kind,
-    wanted: usize,
+    (kind, wanted): (Kind, usize),
     offers: impl Fn(&Board, ServerId) -> Members,
     accept: impl Fn(&Channel, ClientId, Record) -> Result<T, Rejection> + Send + Sync + 'static,
-) -> BTreeMap<ClientId, T> {
-    let (channel, accept, mut found) = (&session.channel, Arc::new(accept), BTreeMap::new());
+    gives_up: impl Fn(&Gathered<T>) -> bool,
+) -> Gathered<T> {
+    let (channel, accept) = (&session.channel, Arc::new(accept));
+    let mut so_far =
+        Gathered { found: BTreeMap::new(), lacking: BTreeMap::new(), stale: Members::new() };
     let nobody = PerServer::from_fn(channel.setup.scheme.active_servers(), |_| Members::new());
     let (mut asked, mut busy, mut sweeps) = (nobody.clone(), Servers::NONE, 0);
     let has_proofs = kind == Kind::Join && channel.setup.spec.protocol.has_inclusion_proofs();
     let most = if has_proofs { MAX_OWN_BOXES } else { MAX_LOOKUP };
     let mut lookups = FuturesUnordered::new();
-    while found.len() < wanted {
+    while so_far.found.len() < wanted {
+        let found = &so_far.found;
         let next = |board: &Board| {
             by_preference(channel, busy).into_iter().find_map(|server| {
                 let senders = offers(board, server).into_iter();
@@ -84,29 +66,35 @@ async fn gather<T: Send + 'static>(
             timeout(channel.patience(), lookups.next())
                 .await
                 .inspect_err(|_| channel.mark_overdue(busy))
+        } else if gives_up(&so_far) {
+            break;
         } else {
             // Every server has been asked, so ask again.
             (asked, sweeps) = (nobody.clone(), sweeps + 1);
             timeout(channel.backoff(sweeps), lookups.next()).await
         };
-        if let Ok(Some((server, records))) = answer {
-            busy = busy.without(server);
-            let (channel, accept) = (channel.clone(), accept.clone());
-            let accepted = compute::run(2 * records.len() * CURVE_COST, move || {
-                let accept = |(sender, record)| match accept(&channel, sender, record) {
-                    Ok(value) => Some((sender, value)),
-                    Err(Rejection::Stale) => None,
-                    Err(Rejection::Forged) => {
-                        channel.suspect(Servers::only(server));
-                        None
-                    }
-                };
-                records.into_iter().filter_map(accept).collect::<Vec<_>>()
-            });
-            found.extend(accepted.await);
+        let Ok(Some((server, records))) = answer else { continue };
+        busy = busy.without(server);
+        let cost = 2 * records.values().flatten().count() * CURVE_COST;
+        let (shared, accept) = (channel.clone(), accept.clone());
+        let judge = move |(sender, record): (ClientId, Option<Record>)| {
+            (sender, record.map(|record| accept(&shared, sender, record)))
+        };
+        let verdicts = compute::run(cost, move || Vec::from_iter(records.into_iter().map(judge)));
+        for (sender, verdict) in verdicts.await {
+            match verdict {
+                Some(Ok(value)) => _ = so_far.found.insert(sender, value),
+                Some(Err(Rejection::Stale)) => _ = so_far.stale.insert(sender),
+                Some(Err(Rejection::Forged)) => channel.suspect(Servers::only(server)),
+                None => {}
+            }
+            let lacking = so_far.lacking.entry(sender).or_default();
+            *lacking = lacking.with(server);
         }
+        so_far.lacking.retain(|sender, _| !so_far.found.contains_key(sender));
+        so_far.stale.retain(|sender| !so_far.found.contains_key(sender));
     }
-    found
+    so_far
 }
 
 /// The servers to ask, healthy ones first. Clients start at different ones, to spread the load.
@@ -119,17 +107,22 @@ pub fn by_preference(channel: &Channel, busy: Servers) -> Vec<ServerId> {
     servers
 }
 
-/// The server, and those of the records asked for that it returned.
+/// The server, and the record that it has returned for each of `senders`. It is empty if the server
+/// did not answer.
 async fn look_up(
     channel: Arc<Channel>,
     server: ServerId,
     kind: Kind,
-    mut senders: Members,
-) -> (ServerId, Vec<(ClientId, Record)>) {
-    let answer = channel.attempt(server, &Call::lookup(&channel.setup, kind, &senders)).await;
-    let records =
-        answer.into_iter().flat_map(|answer| answer.records).filter(|record| record.kind == kind);
-    let asked_for =
-        |record: Record| Some((senders.take(&channel.setup.position(&record.sender)?)?, record));
-    (server, records.map(Record::from).filter_map(asked_for).collect())
+    senders: Members,
+) -> (ServerId, BTreeMap<ClientId, Option<Record>>) {
+    let call = Call::lookup(&channel.setup, kind, &senders);
+    let Some(answer) = channel.attempt(server, &call).await else {
+        return (server, BTreeMap::new());
+    };
+    let mut records: BTreeMap<_, _> = senders.into_iter().map(|sender| (sender, None)).collect();
+    for record in answer.records.into_iter().filter(|record| record.kind == kind) {
+        let slot = channel.setup.position(&record.sender).and_then(|id| records.get_mut(&id));
+        slot.map(|slot| slot.get_or_insert(record.into()));
+    }
+    (server, records)
 }

@@ -3,6 +3,8 @@
 
 mod download;
 mod gather;
+mod joins;
+mod obstacles;
 mod pace;
 mod participant;
 mod reader;

@@ -8,7 +8,7 @@ use veilsum_protocol::numbers::ranges::Steps;
 use veilsum_protocol::secagg::peers::{JoinLookup, Joined, Peers};
 use veilsum_protocol::secagg::unmask::Recovery;
 
-use super::gather;
+use super::joins;
 use super::settle;
 use super::sum::MaskedSum;
 use crate::client::error::Error;
@@ -23,12 +23,12 @@ impl<'a> Reader<'a> {
     /// Waits for the participants to settle who joined, and reads their joins.
     pub async fn await_peers(session: &Session) -> Result<Peers, Error> {
         let members = settle::watch(session, &Question::who_joined(&session.setup().terms)).await?;
-        gather::peers(session, gather::await_lookup(session, &members).await).await
+        Self::read_joins(session, joins::await_lookup(session, &members).await).await
     }
 
     /// Reads the joins of a set that is settled already.
     pub async fn read_joins(session: &Session, lookup: JoinLookup) -> Result<Peers, Error> {
-        gather::peers(session, lookup).await
+        joins::peers(session, lookup).await
     }
 
     pub fn new(session: &'a Session, peers: Peers, steps: &Steps) -> Self {
@@ -39,6 +39,7 @@ impl<'a> Reader<'a> {
     pub async fn await_contributors(self) -> Result<MaskedSum<'a>, Error> {
         let Self { session, joined } = self;
         let contributors = settle::watch(session, &joined.who_uploaded()).await?;
-        Ok(MaskedSum { session, recovery: Recovery::new(joined, contributors).into(), own: None })
+        let recovery = Recovery::new(joined, contributors).into();
+        Ok(MaskedSum { session, recovery, own: None, resending: None })
     }
 }

@@ -2,12 +2,15 @@
 
 use std::future::pending;
 
+use veilsum_protocol::agreement::breaches::Breach;
 use veilsum_protocol::agreement::paxos::Decision;
 use veilsum_protocol::agreement::settle::{Deadlock, Question, Settled};
 use veilsum_protocol::messages::record::Record;
 use veilsum_protocol::params::sets::Servers;
 
-use crate::client::error::Error;
+use super::obstacles;
+use crate::client::blame;
+use crate::client::error::{Error, RIVAL_DECISIONS};
 use crate::client::options::Stage;
 use crate::client::session::Session;
 
@@ -19,10 +22,11 @@ pub async fn settle(
     propose: impl Future<Output = Record>,
 ) -> Result<Settled, Error> {
     let (setup, filter) = (session.setup(), question.filter());
+    let credible = |board: &_| question.to_pass_on(board, &setup.scheme).cloned();
     let spread = async {
         let post = tokio::select! {
             biased;
-            listing = session.notices.wait_for(|board| question.leading(board).cloned()) => {
+            listing = session.notices.wait_for(credible) => {
                 (listing.notice.into_record(), listing.holders)
             }
             own = propose => (own, Servers::NONE),
@@ -30,8 +34,16 @@ pub async fn settle(
         session.channel.post(vec![post]);
         pending().await
     };
-    let answer = session.notices.wait_for(|board| question.answer(board, &setup.scheme));
-    let answer = if setup.terms.allows_dropouts() {
+    let answer = session.notices.wait_for(|board| {
+        let answer = question.answer(board, &setup.scheme)?;
+        question.unbacked(board, &setup.scheme).is_none().then_some(answer)
+    });
+    let answer = async {
+        if !setup.terms.allows_dropouts() {
+            await_notices(session, question, filter.eligible.len()).await;
+            session.notices.pass_on(filter, &filter.eligible).await;
+            return answer.await;
+        }
         // Waits for nothing, but makes this the phase that a timeout reports.
         await_notices(session, question, 0).await;
         tokio::select! {
@@ -39,14 +51,22 @@ pub async fn settle(
             answer = answer => answer,
             never = spread => never,
         }
-    } else {
-        await_notices(session, question, filter.eligible.len()).await;
-        session.notices.pass_on(filter, &filter.eligible).await;
-        answer.await
     };
-    answer.map_err(|Deadlock { signers, has_rivals }| Error::BadRecord {
-        clients: signers,
-        what: if has_rivals { "rival decisions" } else { "a decision" },
+    let answer = tokio::select! {
+        biased;
+        answer = answer => answer,
+        error = obstacles::to_a_set(session, question) => return Err(error),
+    };
+    session.findings.clear();
+    let rival = session.rival.lock().take();
+    answer.map_err(|Deadlock { signers, has_rivals }| match rival {
+        Some(spoiler @ (_, Breach::LastBallot(_))) => {
+            blame::error(&session.channel, &[spoiler].into())
+        }
+        _ => Error::BadRecord {
+            clients: signers,
+            what: if has_rivals { RIVAL_DECISIONS } else { "a decision" },
+        },
     })
 }
 

@@ -4,25 +4,32 @@
 //! Where that fails it fetches the signed records, which tell a false server from a false client.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use veilsum_protocol::agreement::board::Board;
+use veilsum_protocol::agreement::breaches::Breach;
 use veilsum_protocol::agreement::filter::NoticeFilter;
 use veilsum_protocol::crypto::prg::Mask;
 use veilsum_protocol::crypto::shamir;
-use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::params::index::{ClientId, ServerId};
 use veilsum_protocol::params::sets::{Members, Servers};
-use veilsum_protocol::secagg::unmask::Recovery;
+use veilsum_protocol::secagg::peers::Rejection;
+use veilsum_protocol::secagg::unmask::{Recovery, Shares, UnfitShares};
 
-use super::gather::{self, by_preference};
+use super::gather::{Gathered, by_preference, gather};
+use super::obstacles;
+use crate::client::blame;
 use crate::client::channel::Channel;
 use crate::client::error::Error;
 use crate::client::links::Call;
 use crate::client::options::Stage;
 use crate::client::session::Session;
+use crate::client::timers::OUTAGE;
 use crate::compute::{self, CURVE_COST};
+use crate::text::list;
 
 /// How often to ask for sums beyond once for each server that may fail, since a link can also
 /// fail in passing.
@@ -51,6 +58,7 @@ pub async fn unmasks(session: &Session, recovery: Arc<Recovery>) -> Result<Vec<M
             biased;
             () = session.await_notices(Stage::Unmasking, confirmations, wanted) => true,
             () = session.notices.wait_for(|board| has_shares(board).then_some(())) => false,
+            error = obstacles::to_notices(session, confirmations) => return Err(error),
         },
         None => true,
     };
@@ -69,14 +77,73 @@ pub async fn unmasks(session: &Session, recovery: Arc<Recovery>) -> Result<Vec<M
     Ok(unmasks)
 }
 
+/// Looks for a holder without whose shares the masks pass `check`. It takes t + 1 holders, so it
+/// gets past one false holder, or one holder that was dealt a false share.
+pub async fn without_one_holder<T: Send + 'static>(
+    session: &Session,
+    recovery: Arc<Recovery>,
+    check: impl Fn(Vec<Mask>) -> Option<T> + Send + 'static,
+) -> Option<T> {
+    let (wanted, holders) = (session.setup().terms.min_clients() + 1, recovery.holders());
+    if holders.len() < wanted {
+        return None;
+    }
+    let (patience, started) = (session.channel.patience(), Instant::now());
+    let (offers, is_late) = (|_: &_, _| holders.clone(), |_: &_| started.elapsed() >= patience);
+    let shares = gather(session, (Kind::Shares, wanted), offers, opener(&recovery), is_late);
+    // The round's timeout would not tell why these shares were wanted.
+    let left = session.deadline.map_or(Duration::MAX, |deadline| deadline - started);
+    let Gathered { found, .. } = timeout(left.saturating_sub(OUTAGE / 2), shares).await.ok()?;
+    let cost = wanted * cost(session, &recovery);
+    let search = move || {
+        let without = |&left_out: &ClientId| {
+            let others = found.iter().filter(|(holder, _)| **holder != left_out);
+            let shares: Vec<_> = others.map(|(&holder, body)| (holder, &body[..])).collect();
+            Some((left_out, check(recovery.unmasks(&shares).ok()?)?))
+        };
+        found.keys().filter(|_| found.len() == wanted).find_map(without)
+    };
+    let (holder, value) = compute::run(cost, search).await?;
+    session.options.warnings.warn(format!(
+        "the round goes on without the shares of {}, which has revealed a false one or was dealt one",
+        list(&session.setup().names([&holder]))
+    ));
+    Some(value)
+}
+
 async fn from_records(session: &Session, recovery: Arc<Recovery>) -> Result<Vec<Mask>, Error> {
-    let shares = gather::shares(session, recovery.clone()).await;
-    let clients = session.setup().names(shares.keys());
+    let (wanted, holders) = (session.setup().terms.min_clients(), recovery.holders());
+    let are_too_few = |so_far: &Gathered<Shares>| {
+        let unusable = so_far.stale.iter().map(|&sender| (sender, Breach::UnusableShares));
+        session.findings.replace(unusable.collect());
+        (&holders - &so_far.stale).len() < wanted
+    };
+    let Gathered { found, .. } =
+        gather(session, (Kind::Shares, wanted), Board::shares_at, opener(&recovery), are_too_few)
+            .await;
+    if found.len() < wanted {
+        return Err(blame::error(&session.channel, &session.findings.all()));
+    }
+    session.findings.clear();
+    let (mut used, shared): (Members, _) = (found.keys().copied().collect(), recovery.clone());
     let unmasks = compute::run(cost(session, &recovery), move || {
-        let shares: Vec<_> = shares.iter().map(|(&holder, body)| (holder, &body[..])).collect();
-        recovery.unmasks(&shares)
+        let shares: Vec<_> = found.iter().map(|(&holder, body)| (holder, &body[..])).collect();
+        shared.unmasks(&shares)
     });
-    unmasks.await.ok_or(Error::BadRecord { clients, what: "shares" })
+    let owner = match unmasks.await {
+        Ok(unmasks) => return Ok(unmasks),
+        Err(UnfitShares(owner)) => owner,
+    };
+    used.retain(|&holder| holder != owner && holder != session.setup().own);
+    let error = || blame::error(&session.channel, &[(owner, Breach::UnfitShares(used))].into());
+    without_one_holder(session, recovery, Some).await.ok_or_else(error)
+}
+
+fn opener(
+    recovery: &Arc<Recovery>,
+) -> impl Fn(&Channel, ClientId, Record) -> Result<Shares, Rejection> + use<> {
+    let recovery = recovery.clone();
+    move |channel, sender, record| recovery.open_record(&channel.setup, sender, &record)
 }
 
 async fn from_sums(
@@ -112,7 +179,7 @@ async fn from_sums(
         }
         if sums.len() == wanted {
             let recovery = recovery.clone();
-            return compute::run(cost, move || recovery.unmasks_from_sums(&sums)).await;
+            return compute::run(cost, move || recovery.unmasks_from_sums(&sums).ok()).await;
         }
     }
     None

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use tokio_util::task::AbortOnDropHandle;
 use veilsum_protocol::secagg::codec::Encoder;
 use veilsum_protocol::secagg::peers::JoinLookup;
 use veilsum_protocol::secagg::unmask::Recovery;
 
-use super::download::{Sink, download};
-use super::{gather, shares};
+use super::download::{Ending, Sink, download};
+use super::{joins, shares};
 use crate::client::error::Error;
 use crate::client::session::Session;
 
@@ -17,17 +18,19 @@ pub struct MaskedSum<'a> {
     pub recovery: Arc<Recovery>,
     /// This client's own input, kept only for the paper's downlink.
     pub(super) own: Option<Arc<dyn Encoder>>,
+    /// The task that sends this client's shard again if servers lose it.
+    pub(super) resending: Option<AbortOnDropHandle<()>>,
 }
 
 impl MaskedSum<'_> {
     /// The joins in the main round that the contributors of this range round have named.
     pub async fn main_joins(&self) -> JoinLookup {
-        gather::await_lookup(self.session, self.recovery.contributors()).await
+        joins::await_lookup(self.session, self.recovery.contributors()).await
     }
 
     /// Collects the shares, hands the unmasked and checked sum to `sink`, and returns that.
     pub async fn download<S: Sink>(self, sink: S) -> Result<S, Error> {
-        let Self { session, recovery, own } = self;
+        let Self { session, recovery, own, resending } = self;
         let mut unmasks = Vec::new();
         if session.setup().terms.allows_dropouts() {
             let found = shares::unmasks(session, recovery.clone()).await;
@@ -36,7 +39,28 @@ impl MaskedSum<'_> {
             unmasks = found?;
         }
         session.notices.stop_following();
-        let decoder = recovery.decoder(session.setup().geometry, unmasks);
-        download(session, recovery.contributors(), decoder, own, sink).await
+        let (geometry, contributors) = (session.setup().geometry, recovery.contributors());
+        let decoder = recovery.decoder(geometry, unmasks);
+        let (sink, failure) =
+            match download(session, contributors, decoder, own.clone(), resending, sink).await? {
+                Ending::Whole(sink) => return Ok(sink),
+                Ending::Failed(sink, failure) => (sink, failure),
+            };
+        let error = failure.error(session);
+        if !session.setup().terms.allows_dropouts() || failure.part > 0 {
+            return Err(error);
+        }
+        // A false share can give a wrong self seed, which only the check of the sum shows.
+        let shared = recovery.clone();
+        let passes = move |unmasks| {
+            Some(shared.decoder(geometry, unmasks))
+                .filter(|decoder| failure.passes_with(&**decoder))
+        };
+        let decoder =
+            shares::without_one_holder(session, recovery.clone(), passes).await.ok_or(error)?;
+        match download(session, contributors, decoder, own, None, sink).await? {
+            Ending::Whole(sink) => Ok(sink),
+            Ending::Failed(_, failure) => Err(failure.error(session)),
+        }
     }
 }

@@ -8,6 +8,7 @@ use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use serde::Deserialize;
 use uuid::Uuid;
+use veilsum_protocol::messages::record::Kind;
 
 use super::created_or_same;
 #[cfg(test)]
@@ -33,6 +34,14 @@ pub struct FeedQuery {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
+pub struct KindsQuery {
+    /// List `complaint` notices too. Clients of earlier releases cannot read those.
+    #[serde(default)]
+    complaints: bool,
+}
+
+#[derive(Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Path))]
 pub struct NamePath {
     /// The `name` in the specs.
@@ -44,8 +53,9 @@ pub struct NamePath {
 ///
 /// Records are write-once. Any cohort member may pass on another's notice; `declared`, `join` and
 /// `shares` come only from their sender. A `decided-` notice must have the body of the first of its
-/// kind. Only rounds of protocol 2 have `confirmed` and `declared`, and the latter replaces its
-/// sender's last under the round's name, unless that has a higher number.
+/// kind. In protocol 2, its signer may post it only after the notices that it counts. Only rounds of
+/// protocol 2 have `complaint`, `confirmed` and `declared`. The last replaces its sender's earlier one
+/// under the round's name, unless that has a higher number.
 #[cfg_attr(test, utoipa::path(
     post, path = "/v1/rounds/{round}/records", tag = "records", params(RoundPath),
     request_body(content = Records, example = json!({"records": [{"kind": "uploaded", "sender": "client-1", "body": "", "signature": "c2lnbmF0dXJl"}]})),
@@ -94,7 +104,7 @@ pub async fn sum_shares(
 ///
 /// A long poll over every record but `declared`, `join` and `done`.
 #[cfg_attr(test, utoipa::path(
-    get, path = "/v1/rounds/{round}/notices", tag = "records", params(RoundPath, FeedQuery),
+    get, path = "/v1/rounds/{round}/notices", tag = "records", params(RoundPath, FeedQuery, KindsQuery),
     responses((status = 200, description = "What is new; nothing if the wait ran out.", body = Feed,
         example = json!({"next": 3, "notices": [{"kind": "uploaded", "sender": "client-1", "body": "", "signature": "c2lnbmF0dXJl"}]}))),
 ))]
@@ -102,9 +112,13 @@ pub async fn get_notices(
     State(app): State<Arc<App>>,
     member: Member,
     query: Result<Query<FeedQuery>, QueryRejection>,
+    kinds: Result<Query<KindsQuery>, QueryRejection>,
 ) -> Result<Json<Feed>, Problem> {
     let Query(query) = query.map_err(|error| ProblemKind::Invalid.because(error))?;
-    solo::notices(&app, &member.round, query.after, query.wait, query.want).await.map(Json)
+    let Query(kinds) = kinds.map_err(|error| ProblemKind::Invalid.because(error))?;
+    let mut feed = solo::notices(&app, &member.round, query.after, query.wait, query.want).await?;
+    feed.notices.retain(|notice| kinds.complaints || notice.kind != Kind::Complaint);
+    Ok(Json(feed))
 }
 
 /// Wait for declarations

@@ -3,8 +3,12 @@
 use std::collections::HashMap;
 
 use futures_util::future::{try_join, try_join_all};
+use veilsum_protocol::agreement::paxos::Decision;
 use veilsum_protocol::messages::declaration::Declaration;
+use veilsum_protocol::messages::join::has_weak_mask_key;
 use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::params::index::Index;
+use veilsum_protocol::params::sets;
 
 use super::rounds::Round;
 use super::{declarations, invalid, is_new, solo};
@@ -52,6 +56,7 @@ pub async fn post(
     while let Some(at) = records.iter().position(|record| record.kind == Kind::Declared) {
         declaration_writes.push(declarations::admit(app, round, records.remove(at)).await?);
     }
+    check_decisions(app, round, caller, &records).await?;
     let decides = records.iter().any(|record| record.kind.is_decision());
     let what = if decides { "such a record, or that decision," } else { "such a record" };
     let write = Write::Records { records, now: unix_time() };
@@ -80,9 +85,46 @@ fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {
         // A proof from a join of another length would not verify, and readers would blame this
         // server.
         Err(invalid(format!("a join in this round has {} bytes", round.join_layout().join_bytes())))
+    } else if record.kind == Kind::Join
+        && round.spec.protocol.has_complaints()
+        && has_weak_mask_key(&record.body)
+    {
+        Err(invalid("the join's mask key has a small order; make a fresh X25519 key"))
     } else {
         Ok(())
     }
+}
+
+/// A server keeps its first decision for good, so a false one would end the round. An honest signer
+/// has passed on the notices that its decision counts. Others pass a decision on without them.
+async fn check_decisions(
+    app: &App,
+    round: &Round,
+    caller: &str,
+    records: &[Record],
+) -> Result<(), Problem> {
+    let cohort = &round.spec.clients;
+    let own = records.iter().filter(|r| r.sender == caller && round.spec.protocol.has_complaints());
+    for record in own {
+        let decisions = [Decision::Joined, Decision::Uploaded];
+        let Some(decision) = decisions.into_iter().find(|each| each.outcome() == record.kind)
+        else {
+            continue;
+        };
+        let set = sets::from_bitmap(&record.body, cohort.len()).unwrap_or_default();
+        let names: Vec<_> = set.iter().map(|member| cohort[member.position()].clone()).collect();
+        if names.len() < round.min_clients()
+            || app.store.records(round.id, decision.notice(), &names).await?.len() < names.len()
+        {
+            // Clients of every release take this answer to a decision as no fault of the server's.
+            return Err(ProblemKind::AlreadyWritten.because(format!(
+                "a decision must count {} or more clients whose {} notices this server holds; post those first",
+                round.min_clients(),
+                decision.name()
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// Many readers pass on the same notices at once; only the first should cost signature checks.

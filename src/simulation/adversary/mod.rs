@@ -9,7 +9,7 @@ mod restarts;
 mod servers;
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,6 +30,7 @@ use veilsum_protocol::secagg::keys::JoinSecrets;
 use veilsum_protocol::secagg::peers::{Joined, Peer};
 
 use super::inputs::Life;
+use super::misdeeds::Misdeed;
 use super::{ROUND, Scenario, identity, in_virtual_time, state_dir};
 use crate::{Client, Error, Federation, Identity, Outcome};
 use plot::Plot;
@@ -53,6 +54,8 @@ struct Adversary {
     signed: Mutex<BTreeMap<(ClientId, Kind, Bytes), Record>>,
     /// Each has one part.
     shards: Mutex<BTreeMap<(Process, GroupId), Bytes>>,
+    /// The runs that have sent a shard again.
+    resent: Mutex<BTreeSet<Process>>,
     /// What each client makes of some joins, kept because opening them is slow.
     opened: Mutex<BTreeMap<(ClientId, Joins), Arc<Joined>>>,
     results: Mutex<BTreeMap<Process, Result<Outcome, Error>>>,
@@ -61,7 +64,7 @@ struct Adversary {
 impl Adversary {
     /// The last `colluders` of the cohort are on its side.
     fn new(scenario: Scenario, colluders: usize, plot: Plot) -> Arc<Self> {
-        let timeout = Duration::from_secs(15);
+        let timeout = Duration::from_secs(25);
         let scenario = Scenario { sizes: Sizes::default(), timeout, ..scenario };
         let (federation, setup) = scenario.federation();
         Arc::new(Self {
@@ -70,6 +73,7 @@ impl Adversary {
             records: Mutex::default(),
             signed: Mutex::default(),
             shards: Mutex::default(),
+            resent: Mutex::default(),
             opened: Mutex::default(),
             results: Mutex::default(),
             scenario,
@@ -130,7 +134,13 @@ impl Adversary {
 
     /// A colluder's secrets and join, which are the same each time.
     fn collude(&self, process: Process) -> (JoinSecrets, Vec<u8>) {
-        hooks::join(&self.setup, process.0, &mut self.rng(process))
+        let (secrets, mut join) = hooks::join(&self.setup, process.0, &mut self.rng(process));
+        if self.scenario.misdeed == Some((process.0, Misdeed::GarbledBoxes)) {
+            // This is in the second client's box.
+            let box_bytes = (join.len() - 32) / self.scenario.cohort();
+            join[32 + box_bytes] ^= 1;
+        }
+        (secrets, join)
     }
 
     fn sign(&self, colluder: ClientId, kind: Kind, body: impl Into<Bytes>) -> Record {

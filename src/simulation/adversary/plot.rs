@@ -19,6 +19,9 @@ pub struct Showing {
     pub joins: Joins,
     pub uploaded: Members,
     pub withheld: BTreeSet<(Kind, ClientId)>,
+    /// The colluders complain of these clients, and the reports lack their shards. A client that is
+    /// shown any gets the time to propose each set itself.
+    pub framed: Members,
 }
 
 /// Shows `joined` and `uploaded` to each of `clients`, with every join from the run `life`.
@@ -27,6 +30,7 @@ pub fn show(clients: &[usize], life: Life, joined: &[usize], uploaded: &[usize])
         joins: joined.iter().map(|&client| (ClientId::at(client), life)).collect(),
         uploaded: uploaded.iter().copied().map(ClientId::at).collect(),
         withheld: BTreeSet::new(),
+        framed: Members::new(),
     };
     clients.iter().map(|&client| ((ClientId::at(client), life), showing.clone())).collect()
 }
@@ -51,7 +55,10 @@ pub fn draw(rng: &mut StdRng, cohort: usize, min_clients: usize, honest: usize) 
         let camp = |_| {
             let joins = if rng.random_bool(0.3) { draw_joins(rng) } else { usual.clone() };
             let uploaded = some_of(rng, joins.keys().copied().collect(), min_clients);
-            Showing { joins, uploaded, withheld: BTreeSet::new() }
+            let frames = rng.random_bool(0.3);
+            let framed =
+                joins.keys().filter(|c| frames && !uploaded.contains(c)).copied().collect();
+            Showing { joins, uploaded, withheld: BTreeSet::new(), framed }
         };
         let camps: Vec<_> = (0..3).map(camp).collect();
         let (defections, absences) = (*[0.0, 0.2, 0.7].choose(rng).unwrap(), replays / 4.0);

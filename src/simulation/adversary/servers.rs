@@ -77,7 +77,7 @@ impl Transport for Link {
             }
             "report" => api::to_json(&Report {
                 server: String::new(),
-                received: setup.spec.clients.clone(),
+                received: setup.names(&(&setup.terms.everyone() - &adversary.plot[process].framed)),
             }),
             "aggregates" => {
                 let sum =
@@ -86,6 +86,9 @@ impl Transport for Link {
             }
             _ if path.contains("/shards/") => {
                 let held = adversary.shards.lock().insert((*process, group), body.clone());
+                if held.is_some() {
+                    adversary.resent.lock().insert(*process);
+                }
                 assert!(held.is_none_or(|held| held == body), "two uploads under one mask");
                 String::new()
             }
@@ -101,7 +104,8 @@ impl Adversary {
         let joined = showing.joins.keys().copied().collect();
         let lists = [
             (Kind::Joined, &joined),
-            (Kind::Uploaded, &showing.uploaded),
+            (Kind::Complaint, &joined),
+            (Kind::Uploaded, &(&showing.uploaded | &showing.framed)),
             (Kind::Confirmed, &joined),
             (Kind::Shares, &joined),
         ];
@@ -111,6 +115,9 @@ impl Adversary {
         let decisions =
             [(Kind::DecidedJoined, &joined), (Kind::DecidedUploaded, &showing.uploaded)];
         let decision = |(kind, set)| {
+            if !showing.framed.is_empty() {
+                self.record(process, kind)?;
+            }
             let bitmap = sets::to_bitmap(set, self.setup.terms.cohort());
             let signed =
                 self.records.lock().values().find(|r| r.kind == kind && r.body == bitmap).cloned();
@@ -126,6 +133,10 @@ impl Adversary {
             *showing.joins.get(&sender).filter(|_| !showing.withheld.contains(&(kind, sender)))?;
         if !self.colluders.contains(&sender) || matches!(kind, Kind::Join | Kind::Joined) {
             return self.record((sender, life), kind);
+        }
+        if kind == Kind::Complaint {
+            let accused = sets::to_bitmap(&showing.framed, self.setup.terms.cohort());
+            return (!showing.framed.is_empty()).then(|| self.sign(sender, kind, accused));
         }
         let joined = self.open(sender, &joins)?;
         let (view, uploaded) = (

@@ -23,6 +23,9 @@ enum Event {
     UploadsForTwoViews,
     TwoPairsConfirmed,
     UploadForAnOldJoin,
+    Complained,
+    ShardResent,
+    SumOpenedWithoutAFramedClient,
     StoppedByItsOldJoin,
     StoppedByItsJournal,
 }
@@ -55,6 +58,7 @@ fn attack(seed: u64) -> Result<Vec<Event>, String> {
         min_clients,
         keeps_journals,
         colluders: seed.is_multiple_of(2).then_some(colluders),
+        misdeed: rng.random_bool(0.15).then_some((ClientId::at(cohort - 1), Misdeed::GarbledBoxes)),
         ..Scenario::healthy(seed, scheme, cohort)
     };
     let plot = plot::draw(rng, cohort, min_clients, cohort - colluders);
@@ -114,6 +118,10 @@ fn judge(adversary: &Adversary) -> Result<Vec<Event>, String> {
             .keys()
             .any(|client| !sum.contains_key(client) && !adversary.colluders.contains(client))
     };
+    let follows_a_frame = |sum: &Joins| {
+        let showing = adversary.plot.get(&sum.clone().pop_first().unwrap());
+        showing.is_some_and(|showing| !showing.framed.is_subset(&adversary.colluders))
+    };
     let events = [
         (Event::HonestResult, results.values().any(Result::is_ok)),
         (Event::SumOpened, !sums.is_empty()),
@@ -121,6 +129,9 @@ fn judge(adversary: &Adversary) -> Result<Vec<Event>, String> {
         (Event::UploadsForTwoViews, bodies(Kind::Uploaded).len() > 1),
         (Event::TwoPairsConfirmed, bodies(Kind::Confirmed).len() > 1),
         (Event::UploadForAnOldJoin, fresh().any(uploads_for_an_old_join)),
+        (Event::Complained, !bodies(Kind::Complaint).is_empty()),
+        (Event::ShardResent, !adversary.resent.lock().is_empty()),
+        (Event::SumOpenedWithoutAFramedClient, sums.iter().any(follows_a_frame)),
         (Event::StoppedByItsOldJoin, stopped_by("server-")),
         (Event::StoppedByItsJournal, stopped_by("journal")),
     ];
@@ -241,6 +252,31 @@ fn only_confirmations_keep_three_stories_from_narrowing_the_sum() {
     assert_eq!(without(Defence::Confirmation, narrowed), [[3, 4, 5]]);
 }
 
+/// The colluder complains of those who are missing from a client's set, and the servers deny their
+/// shards. Each client then signs that set itself.
+#[test]
+fn framing_a_client_opens_no_more_than_its_dropping_out_would() {
+    let everyone = [0, 1, 2, 3, 4, 5, 6];
+    let frame = |mut plot: Plot| {
+        for showing in plot.values_mut() {
+            showing.framed = &ClientId::first(7).collect() - &showing.uploaded;
+        }
+        Adversary::new(on_one_server(7, 5), 1, plot).play()
+    };
+    let adversary = frame(show(&everyone[..6], Life::First, &everyone, &everyone[1..]));
+    let decision = adversary.record((ClientId::at(1), Life::First), Kind::DecidedUploaded);
+    assert_eq!(decision.unwrap().body, [0b111_1110][..]);
+    assert_eq!(sums(&adversary), [[1, 2, 3, 4, 5]]);
+    assert!(Knowledge::gather(&adversary).both_secrets().is_empty());
+
+    let three_stories = || {
+        let story = |kept| show(&[kept, kept + 3], Life::First, &everyone, &[kept, 3, 4, 5, 6]);
+        sums(&frame((0..3).flat_map(story).collect()))
+    };
+    assert!(three_stories().is_empty());
+    assert_eq!(without(Defence::Confirmation, three_stories), [[3, 4, 5]]);
+}
+
 /// Client 0 masks with client 1 and the colluder alone, and the others are told that 1 dropped out.
 #[test]
 fn only_the_signed_view_protects_a_client_that_is_shown_a_small_set() {
@@ -255,10 +291,7 @@ fn only_the_signed_view_protects_a_client_that_is_shown_a_small_set() {
         (sums(&adversary), failure)
     };
     let (sums, failure) = isolated();
-    assert!(
-        sums.is_empty() && failure.contains("another set were signed by client-1,"),
-        "{failure}"
-    );
+    assert!(sums.is_empty() && failure.contains("shows in the notices of client-1."), "{failure}");
     for defence in [Defence::View, Defence::SignedView] {
         assert_eq!(without(defence, isolated).0, [[0]]);
     }

@@ -75,6 +75,17 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
         {
             Some(Event::RivalDecisionsRefused)
         }
+        Error::BrokenRule { .. } if run.name_was_used() || is_misled && run.was_led_apart() => {
+            Some(Event::RivalDecisionsRefused)
+        }
+        // A shard or a join is missing only if some client's links and the servers' faults
+        // together were past its budget.
+        Error::BrokenRule { .. }
+            if !history.untrue().is_empty()
+                && (is_misled || scenario.fault_rate > 0.0 || !run.all_have_links()) =>
+        {
+            Some(Event::TooFewLinks)
+        }
         // Clients that are led apart ignore each other's notices, and so wait in vain.
         Error::Timeout(_) if !has_links || is_misled && run.was_led_apart() => {
             Some(Event::TooFewLinks)
@@ -108,6 +119,10 @@ impl Run {
         let lost =
             self.refusing(client, until).or(strays).or(self.outvoted()).or(self.dead[client]);
         lost.count() <= self.network.scenario.scheme.stragglers()
+    }
+
+    fn all_have_links(&self) -> bool {
+        self.dead.ids().all(|client| self.has_links(client, Duration::MAX, Servers::NONE))
     }
 
     /// Whether t of the clients that were let in stayed up or came back, with their links.

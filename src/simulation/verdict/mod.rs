@@ -1,6 +1,7 @@
 //! The rules that every run must keep.
 
 mod failures;
+mod names;
 mod recovery;
 mod results;
 pub mod secrecy;
@@ -9,6 +10,7 @@ mod timeouts;
 
 use std::collections::BTreeSet;
 
+use veilsum_protocol::messages::record::Kind;
 use veilsum_protocol::params::index::ClientId;
 use veilsum_protocol::params::version::Defence;
 
@@ -50,9 +52,6 @@ pub enum Event {
     RivalDecisionsRefused,
     TooFewLinks,
     TooFewClients,
-    /// A known fault, which is expected until it is mended: a timeout lists a healthy server as
-    /// silent, because the client dropped a call to it or never asked it a second time.
-    HealthyServerCalledSilent,
     ResultAfterATimeout,
     /// A timeout that stays without a result, because state was lost.
     Excused,
@@ -76,11 +75,30 @@ pub fn judge(run: &Run) -> Result<Vec<Event>, String> {
         let (Err(error), who) = (&attempt.result, |fault| blame(attempt, fault)) else { continue };
         let excuse = failures::excuse(run, attempt, error);
         events.insert(excuse.ok_or_else(|| who(format!("had no reason to fail: {error}")))?);
+        names::check(run, attempt, error).map_err(who)?;
         if let Error::Timeout(timeout) = error {
-            events.extend(timeouts::check(run, attempt, timeout).map_err(who)?);
+            timeouts::check(run, attempt, timeout).map_err(who)?;
         }
     }
     Ok(events.into_iter().collect())
+}
+
+/// Judges the honest clients of a run in which a member breaks a rule. That may make them fail.
+pub fn judge_beside_a_rogue(run: &Run) -> Result<(), String> {
+    let rogue = run.network.scenario.misdeed.map(|(client, _)| client);
+    // Only its confirmations bear on what the others may do.
+    run.network.sent.lock().retain(|sent| {
+        Some(sent.client) != rogue
+            || sent.records.iter().any(|record| record.kind == Kind::Confirmed)
+    });
+    secrecy::one_upload_for_each_mask(run)?;
+    secrecy::only_participants_act(run)?;
+    shares_for_one_pair(run)?;
+    gives_one_sum(run, &run.attempts)?;
+    run.attempts.iter().try_for_each(|attempt| match &attempt.result {
+        Ok(_) => Ok(()),
+        Err(error) => names::check(run, attempt, error).map_err(|fault| blame(attempt, fault)),
+    })
 }
 
 /// Judges the calls that were made again once the network had healed.
@@ -119,14 +137,19 @@ fn keeps_secrets(run: &Run) -> Result<(), String> {
         secrecy::one_announcement(run)?;
     }
     if run.has(Defence::Confirmation) {
-        for round in run.network.rounds() {
-            let pairs = secrecy::shared_pairs(run, round)?;
-            if pairs.len() > 1 && run.must_agree() {
-                return Err(format!("shares were posted for {pairs:?}"));
-            }
-        }
+        shares_for_one_pair(run)?;
     } else if run.quorums_meet() {
         secrecy::one_secret_each(run)?;
+    }
+    Ok(())
+}
+
+fn shares_for_one_pair(run: &Run) -> Result<(), String> {
+    for round in run.network.rounds() {
+        let pairs = secrecy::shared_pairs(run, round)?;
+        if pairs.len() > 1 && run.must_agree() {
+            return Err(format!("shares were posted for {pairs:?}"));
+        }
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use veilsum_protocol::params::index::{ClientId, Index};
 use super::{Event, Run, secrecy};
 use crate::simulation::history::Cause;
 use crate::simulation::inputs::Life;
+use crate::simulation::misdeeds::Misdeed;
 use crate::simulation::network::{Actor, Sent};
 use crate::simulation::process::Attempt;
 use crate::{Downlink, Outcome};
@@ -68,6 +69,8 @@ pub fn check(run: &Run, attempt: &Attempt, outcome: &Outcome) -> Result<Inputs, 
         (
             "only honest suspects",
             outcome.suspects.is_empty()
+                // A server that was sent a wrong shard cannot be told from one that lies.
+                || matches!(scenario.misdeed, Some((_, Misdeed::ZeroShardAtOneServer)))
                 || liars.any(|name| outcome.suspects.iter().any(|s| s == name)),
         ),
         ("too high a load", !is_merged || scenario.max_load.is_none_or(|most| load <= most as f64)),

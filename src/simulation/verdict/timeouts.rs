@@ -8,7 +8,7 @@ use veilsum_protocol::params::index::{ClientId, ServerId};
 use veilsum_protocol::params::sets::{Members, Servers};
 use veilsum_protocol::params::version::Defence;
 
-use super::{Event, Run};
+use super::Run;
 use crate::simulation::history::{Cause, Receipt};
 use crate::simulation::process::Attempt;
 use crate::{Stage, Timeout};
@@ -18,8 +18,7 @@ const LONGEST_CALL: Duration = Duration::from_secs(100);
 /// A record that a sound server has had for this long has reached every client that it serves.
 const FEED_DELAY: Duration = Duration::from_secs(10);
 
-/// Returns the known fault that the timeout shows, if there is one.
-pub fn check(run: &Run, attempt: &Attempt, timeout: &Timeout) -> Result<Option<Event>, String> {
+pub fn check(run: &Run, attempt: &Attempt, timeout: &Timeout) -> Result<(), String> {
     let (client, federation) = (attempt.client, &run.network.federation);
     let reason = |server: ServerId| {
         let named = timeout.silent.iter().find(|(name, _)| name == federation.server_name(server));
@@ -30,18 +29,13 @@ pub fn check(run: &Run, attempt: &Attempt, timeout: &Timeout) -> Result<Option<E
         return Err(format!("did not name the dead link to {server:?}"));
     }
     let sound = within_reach(run, attempt).minus(refusing);
-    let wronged: Servers = sound.iter().filter(|&server| reason(server).is_some()).collect();
-    let is_known_fault = |server| match reason(server) {
-        Some("silent") => run.history.abandoned.contains(&(client, attempt.actor, server)),
-        _ => attempt.actor.input().is_none() && attempt.unaware.contains(server),
-    };
-    if let Some(server) = wronged.iter().find(|&server| !is_known_fault(server)) {
+    if let Some(server) = sound.iter().find(|&server| reason(server).is_some()) {
         return Err(format!("named the sound {server:?} as silent"));
     }
-    if !names_the_missing(run, attempt, timeout, sound.minus(wronged)) {
+    if !names_the_missing(run, attempt, timeout, sound) {
         return Err(format!("named the wrong clients as missing: {:?}", timeout.missing));
     }
-    Ok((!wronged.is_empty()).then_some(Event::HealthyServerCalledSilent))
+    Ok(())
 }
 
 fn has_other_spec(run: &Run, attempt: &Attempt) -> bool {

@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 
 use crate::coding::plan::Plan;
+use crate::params::field::{Field, Word, with_word};
 use crate::params::index::{ClientId, ServerId};
+use crate::params::kernels;
 use crate::params::scheme::Scheme;
 use crate::params::sets::Servers;
 
@@ -21,11 +23,19 @@ pub struct Evidence {
     /// Requests whose answer is known to be right.
     cleared: BTreeSet<Request>,
     failed: Vec<Vec<Request>>,
+    /// The hash of what each failed plan decodes to, or `None` if an answer was malformed.
+    decoded: BTreeSet<Option<[u8; 32]>>,
 }
 
 impl Evidence {
     /// Notes the `answers` to `plan`, and whether their sum passed the check.
-    pub fn add(&mut self, scheme: &Scheme, plan: &Plan, answers: &[Bytes], has_passed: bool) {
+    pub fn add(
+        &mut self,
+        (scheme, field): (&Scheme, Field),
+        plan: &Plan,
+        answers: &[Bytes],
+        has_passed: bool,
+    ) {
         let requests: Vec<_> = plan.queries.iter().map(|q| (q.server, q.terms.clone())).collect();
         for (request, answer) in requests.iter().zip(answers) {
             self.answers.entry(request.clone()).or_default().insert(blake3::hash(answer).into());
@@ -37,8 +47,17 @@ impl Evidence {
         match has_passed {
             true if is_proof => self.cleared.extend(requests),
             true => {}
-            false => self.failed.push(requests),
+            false => {
+                self.failed.push(requests);
+                self.decoded.insert(with_word!(field, W => decode::<W>(scheme, plan, answers)));
+            }
         }
+    }
+
+    /// Whether all failed plans have decoded to one sum. If no s servers account for those plans,
+    /// that is the sum of what was uploaded, and the fault is a member's.
+    pub fn is_consistent(&self) -> bool {
+        self.decoded.len() == 1 && !self.decoded.contains(&None)
     }
 
     /// For each failed plan, the fewest of its servers that are sure to include a wrong one.
@@ -53,4 +72,20 @@ impl Evidence {
         };
         self.failed.iter().map(blame).fold(caught, Servers::or)
     }
+}
+
+fn decode<W: Word>(scheme: &Scheme, plan: &Plan, answers: &[Bytes]) -> Option<[u8; 32]> {
+    let (bytes, mut hasher) = (answers.first()?.len(), blake3::Hasher::new());
+    let is_sound = |answer: &Bytes| answer.len() == bytes && kernels::all_in_field::<W>(answer);
+    if !bytes.is_multiple_of(size_of::<W>()) || !answers.iter().all(is_sound) {
+        return None;
+    }
+    for piece in 0..scheme.pieces() {
+        let mut sum = vec![W::default(); bytes / size_of::<W>()];
+        for (query, answer) in plan.queries.iter().zip(answers) {
+            kernels::accumulate(&mut sum, answer, query.piece_weights[piece]);
+        }
+        hasher.update(&kernels::into_bytes(sum));
+    }
+    Some(hasher.finalize().into())
 }

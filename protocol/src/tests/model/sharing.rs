@@ -101,7 +101,7 @@ impl Sharing {
     }
 
     /// Adds the notices of those in `shown` that have signed one. Colluders sign what `filter`
-    /// wants.
+    /// wants, and complain of everyone else.
     fn show(
         &self,
         board: &mut Board,
@@ -109,6 +109,11 @@ impl Sharing {
         shown: u8,
         signed: impl Fn(usize) -> Option<NoticeFilter>,
     ) {
+        let cohort = self.cohort.terms.cohort();
+        for colluder in ClientId::first(cohort).skip(self.honest) {
+            let accused = vec![!shown & ((1 << cohort) - 1)];
+            board.add(Verified::assumed(colluder, Kind::Complaint, accused), servers([0, 1, 2]));
+        }
         for sender in bits(shown) {
             let theirs = if sender < self.honest { signed(sender) } else { Some(filter.clone()) };
             if let Some(NoticeFilter { kind, body, .. }) = theirs {

@@ -9,14 +9,17 @@ use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use tokio::time::{Instant, sleep};
 use veilsum_protocol::coding::locate::search::Finding;
 use veilsum_protocol::coding::plan::{Downlink, Plan, Table};
+use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::params::index::{PerServer, ServerId};
-use veilsum_protocol::params::scheme::Scheme;
 use veilsum_protocol::params::sets::{Members, Servers};
 use veilsum_protocol::secagg::codec::{Decoder, Encoder, Values};
 
 use super::sources::Sources;
-use crate::client::channel::{Channel, Health, Ticket};
+use crate::client::channel::{Channel, Health};
 use crate::client::links::Call;
+use crate::client::reports::Reports;
+use crate::client::session::Session;
+use crate::client::timers::{self, LINK_GRACE};
 use crate::client::watched::Watched;
 use crate::compute;
 
@@ -25,6 +28,8 @@ const IN_FLIGHT: usize = 4;
 
 pub struct Fetcher {
     channel: Arc<Channel>,
+    reports: Arc<Reports>,
+    deadline: Option<Instant>,
     contributors: Members,
     downlink: Downlink,
     decoder: Arc<dyn Decoder>,
@@ -36,39 +41,68 @@ pub struct Fetcher {
 pub struct Trial {
     pub plan: Plan,
     pub answers: Vec<Bytes>,
+    /// This client's masked part, if the plan leaves it out.
+    pub own: Option<Bytes>,
     /// The sum, if it passed its check.
     pub values: Option<Values>,
 }
 
 impl Fetcher {
     pub fn new(
-        channel: Arc<Channel>,
+        session: &Session,
         contributors: Members,
-        downlink: Downlink,
         decoder: Arc<dyn Decoder>,
         own: Option<Arc<dyn Encoder>>,
     ) -> Self {
+        let (channel, reports) = (session.channel.clone(), session.reports.clone());
         let mut sources = Sources::default();
         let suspects = channel.health(Health::suspects);
         sources.blame(Finding { suspects, avoided: Servers::NONE });
-        Self { channel, contributors, downlink, decoder, own, sources: Watched::new(sources) }
-    }
-
-    pub fn scheme(&self) -> Scheme {
-        self.channel.setup.scheme
-    }
-
-    /// Reads one server's report, and reads it again whenever it has been dropped.
-    pub async fn keep_report(self: Arc<Self>, server: ServerId) -> Option<()> {
-        let (setup, call) = (&self.channel.setup, Call::report(self.channel.setup.id));
-        for readings in 0.. {
-            let report = self.channel.call(server, Ticket::SPEC, &call).await?;
-            let received = report.received.iter().filter_map(|name| setup.position(name)).collect();
-            self.sources.update(|sources| sources.add_report(server, received));
-            self.sources.wait_until(|sources| !sources.has_report(server)).await;
-            sleep(self.channel.backoff(readings)).await;
+        // A report that had every shard when the set was settled need not be read again.
+        for server in channel.links.servers() {
+            let received = reports.latest(server);
+            if contributors.is_subset(&received)
+                && channel.health(|h| h.is_worth_waiting_for(server))
+            {
+                sources.add_report(server, received);
+            }
         }
-        None
+        let (deadline, downlink) = (session.deadline, session.options.downlink);
+        let sources = Watched::new(sources);
+        Self { channel, reports, deadline, contributors, downlink, decoder, own, sources }
+    }
+
+    pub fn setup(&self) -> &Setup {
+        &self.channel.setup
+    }
+
+    /// Reads one server's report whenever there is none.
+    pub async fn keep_report(self: Arc<Self>, server: ServerId) {
+        for readings in 0_u32.. {
+            self.sources.wait_until(|sources| !sources.has_report(server)).await;
+            if let Some(earlier) = readings.checked_sub(1) {
+                sleep(self.channel.backoff(earlier)).await;
+            }
+            self.add_reports(vec![(server, self.reports.read(server).await)]);
+        }
+    }
+
+    pub fn add_reports(&self, reports: Vec<(ServerId, Members)>) {
+        let add =
+            |sources: &mut Sources| reports.into_iter().for_each(|(s, r)| sources.add_report(s, r));
+        self.sources.update(add);
+    }
+
+    /// Whether to go on waiting for a spare link, which has been lacking `since` then. The wait ends
+    /// before the round's timeout, whose error would not tell of the failed check.
+    pub fn may_get_a_link(&self, since: Instant) -> bool {
+        let is_down = |server| {
+            !self.sources.read(|sources| sources.has_report(server))
+                && self.channel.health(|h| h.has_ever_answered(server) && !h.is_out(server))
+        };
+        let may_restart = self.channel.links.servers().any(is_down);
+        since.elapsed() < if may_restart { timers::RESTART_WAIT } else { timers::SPARE_LINK_WAIT }
+            && self.deadline.is_none_or(|deadline| Instant::now() + LINK_GRACE < deadline)
     }
 
     pub async fn has_reported(&self, server: ServerId) -> bool {
@@ -109,7 +143,7 @@ impl Fetcher {
         let decode = move || {
             let own = own.map(|encoder| encoder.masked(part));
             let values = decoder.decode(part, &plan, &answers, own.as_deref());
-            Trial { plan, answers, values }
+            Trial { plan, answers, own, values }
         };
         Some(compute::run(bytes * self.contributors.len(), decode).await)
     }

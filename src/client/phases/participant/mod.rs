@@ -4,11 +4,14 @@
 //! `fetch` is finishing an earlier call's part.
 
 mod ballots;
+mod screen;
 mod upload;
 
 use std::future::pending;
 use std::sync::Arc;
 
+use tokio_util::task::AbortOnDropHandle;
+use veilsum_protocol::agreement::board::Board;
 use veilsum_protocol::agreement::name_reuse::stops_a_join;
 use veilsum_protocol::agreement::settle::{Question, Settled};
 use veilsum_protocol::coding::plan::Downlink;
@@ -23,7 +26,7 @@ use veilsum_protocol::secagg::peers::{JoinLookup, Peers};
 
 use super::reader::Reader;
 use super::sum::MaskedSum;
-use super::{gather, settle};
+use super::{joins, obstacles, settle};
 use crate::api::ProblemKind;
 use crate::client::channel::Health;
 use crate::client::error::Error;
@@ -31,6 +34,7 @@ use crate::client::journal::OpenJournal;
 use crate::client::options::Stage;
 use crate::client::session::Session;
 use crate::compute::{self, CURVE_COST};
+use upload::Receipts;
 
 /// A client whose join H − s servers hold.
 pub struct Candidate<'a> {
@@ -50,6 +54,9 @@ impl<'a> Candidate<'a> {
         let ticket = session.channel.post(post.collect());
         let (candidate, has_uploaded) =
             (Self { session, journal, joining }, journal.upload().is_some());
+        if has_uploaded {
+            session.findings.note_resumption();
+        }
         let claims = |health: &Health| claims_of_reuse(session, health, has_uploaded);
         tokio::select! {
             biased;
@@ -65,16 +72,16 @@ impl<'a> Candidate<'a> {
     pub async fn settle_peers(&self) -> Result<Peers, Error> {
         let session = self.session;
         self.unless_reused(async {
-            let members = decide(session, &Question::who_joined(&session.setup().terms)).await?;
-            let lookup = gather::await_lookup(session, &members).await;
-            gather::peers(session, self.joining.with_own_join(lookup)).await
+            let question = Question::who_joined(&session.setup().terms);
+            let members = decide(session, &question, None).await?;
+            self.peers(joins::await_lookup(session, &members).await).await
         })
         .await
     }
 
     /// Reads the joins of a set that is settled already.
     pub async fn read_joins(&self, lookup: JoinLookup) -> Result<Peers, Error> {
-        self.unless_reused(gather::peers(self.session, self.joining.with_own_join(lookup))).await
+        self.unless_reused(self.peers(lookup)).await
     }
 
     /// Masks `input` for `peers` and uploads it, if this client is one of them. Then it settles who
@@ -96,22 +103,35 @@ impl<'a> Candidate<'a> {
             }
         };
         let (encoder, uploading) = journal.complete(|| pending.write()).await?.into_encoder();
-        send_shards(session, &uploading, encoder.as_ref(), main.map(|main| &main.joining)).await?;
-        // The input is freed here, unless the paper's downlink needs it.
+        let receipts =
+            send_shards(session, &uploading, encoder.as_ref(), main.map(|main| &main.joining))
+                .await?;
+        let resending = encoder.clone().zip(receipts).map(|(encoder, receipts)| {
+            let (channel, reports) = (session.channel.clone(), session.reports.clone());
+            AbortOnDropHandle::new(tokio::spawn(upload::resend(
+                channel, reports, encoder, receipts,
+            )))
+        });
+        // The input is freed with that task, unless the paper's downlink needs it.
         let own = encoder.filter(|_| session.options.downlink == Downlink::Paper);
         let number = journal.journal.declaration(session.setup()).number;
         let contributors = tokio::select! {
             biased;
-            contributors = decide(session, uploading.question()) => contributors?,
+            contributors = decide(session, uploading.question(), main.map(|main| main.session)) => contributors?,
             never = session.absences.follow(session, number) => match never {},
         };
+        let resending = resending.filter(|_| contributors.contains(&session.setup().own));
         let (recovery, pending) = uploading.settle(contributors);
         if let Some(pending) = pending
             && let Some(permit) = journal.complete(|| pending.write()).await?
         {
-            reveal(session, permit).await;
+            reveal(session, permit).await?;
         }
-        Ok(MaskedSum { session, recovery: recovery.into(), own })
+        Ok(MaskedSum { session, recovery: recovery.into(), own, resending })
+    }
+
+    async fn peers(&self, lookup: JoinLookup) -> Result<Peers, Error> {
+        joins::peers(self.session, self.joining.with_own_join(lookup)).await
     }
 
     async fn unless_reused(
@@ -133,12 +153,13 @@ impl<'a> Candidate<'a> {
 }
 
 /// Sends the shards and the `uploaded` notice, unless the others go on without this client first.
+/// Returns who holds the shard, if this client has announced one.
 async fn send_shards(
     session: &Session,
     uploading: &Uploading,
     encoder: Option<&Arc<dyn Encoder>>,
     main: Option<&Joining>,
-) -> Result<(), Error> {
+) -> Result<Option<Receipts>, Error> {
     let (question, setup) = (uploading.question(), session.setup());
     let sent_before = async {
         let own_notice = |board: &_| question.filter().notice(board, setup.own).map(drop);
@@ -147,49 +168,73 @@ async fn send_shards(
             false => pending().await,
         }
     };
-    let is_whole = async {
-        let Some(encoder) = encoder else {
-            return uploading.is_repeat() && upload::is_held(session).await;
-        };
-        upload::upload(session, encoder).await;
-        true
+    // Reports will tell if an earlier run's shard is not everywhere.
+    let channel = &session.channel;
+    let earlier = || channel.links.servers().map(|server| Some(channel.epoch(server))).collect();
+    let sent = async {
+        match encoder {
+            Some(encoder) => Some(upload::upload(session, encoder).await),
+            None => (uploading.is_repeat() && upload::is_held(session).await).then(earlier),
+        }
     };
-    let is_whole = tokio::select! {
+    let receipts = tokio::select! {
         biased;
-        () = settle::left_out(session, question) => return Ok(()),
-        () = sent_before => true,
-        is_whole = is_whole => is_whole,
+        () = settle::left_out(session, question) => return Ok(None),
+        () = sent_before => Some(earlier()),
+        receipts = sent => receipts,
     };
-    match is_whole {
-        true => session.notices.announce(uploading.notice(session.signer(), main)),
-        false if setup.terms.allows_dropouts() => {}
-        false => return Err(Error::UnfinishedUpload),
+    match receipts {
+        Some(_) => _ = session.notices.announce(uploading.notice(session.signer(), main)),
+        None if setup.terms.allows_dropouts() => {}
+        None => return Err(Error::UnfinishedUpload),
     }
-    Ok(())
+    Ok(receipts)
 }
 
 /// Posts the confirmation, waits for t alike, and posts the shares.
-async fn reveal(session: &Session, permit: RevealPermit) {
+async fn reveal(session: &Session, permit: RevealPermit) -> Result<(), Error> {
     let (confirmation, check) = permit.confirm(session.signer());
     if let Some((confirmation, wanted)) = confirmation.zip(check.confirmations()) {
         session.notices.announce(confirmation);
-        session.await_notices(Stage::Unmasking, wanted, session.setup().terms.min_clients()).await;
+        tokio::select! {
+            biased;
+            () = session.await_notices(Stage::Unmasking, wanted, session.setup().terms.min_clients()) => {}
+            error = obstacles::to_notices(session, wanted) => return Err(error),
+        }
     }
     let mut waiting = Some(check);
     let conclude = |board: &_| waiting.take()?.conclude(board).map_err(|c| waiting = Some(*c)).ok();
     let quorum = session.notices.wait_for(conclude).await;
     session.channel.post(vec![(quorum.reveal(session.signer()), Servers::NONE)]);
+    Ok(())
 }
 
 /// Settles a set, by this client's own ballots if nobody is quicker.
-async fn decide(session: &Session, question: &Question) -> Result<Settled, Error> {
-    settle::settle(session, question, ballots::run(session, question)).await
+async fn decide(
+    session: &Session,
+    question: &Question,
+    main: Option<&Session>,
+) -> Result<Settled, Error> {
+    let settled = settle::settle(session, question, ballots::run(session, question, main)).await?;
+    let own = session.setup().own;
+    if question.filter().eligible.contains(&own) && !settled.contains(&own) {
+        let signer = |board: &Board| Some(question.leading(board)?.notice.sender.clone());
+        if let Some(signer) =
+            session.notices.read(signer).filter(|name| *name != session.channel.links.name)
+        {
+            session.options.warnings.warn(format!(
+                "{signer} announced a set without this client; if this one was on time, look at that \
+                 member's grace and release"
+            ));
+        }
+    }
+    Ok(settled)
 }
 
 /// The error for servers that have refused the join because the name was used, if they are enough.
 fn claims_of_reuse(session: &Session, health: &Health, has_uploaded: bool) -> Option<Error> {
     let claimants = |kind| {
-        let claimants: Servers = health.refusals_of(kind).map(|(server, _)| server).collect();
+        let claimants: Servers = health.exits_for(kind).map(|(server, _)| server).collect();
         let are_enough = stops_a_join(session.setup(), has_uploaded, claimants.count());
         are_enough.then(|| session.channel.links.server_names(claimants))
     };

@@ -10,15 +10,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::{self, Stream, StreamExt};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use veilsum_protocol::params::index::{PerGroup, PerServer, ServerId};
+use veilsum_protocol::params::sets::Servers;
 use veilsum_protocol::secagg::codec::Encoder;
 
 use crate::client::channel::{Channel, Epoch, Ticket};
 use crate::client::links::Call;
 use crate::client::options::Stage;
 use crate::client::phases::pace::{Window, paced};
+use crate::client::reports::Reports;
 use crate::client::session::Session;
 use crate::client::timers::{self, LINK_GRACE};
 use crate::compute;
@@ -30,14 +33,66 @@ const IN_FLIGHT: RangeInclusive<usize> = 2..=4;
 /// What those may come to over all servers. More only costs memory.
 const IN_FLIGHT_BYTES: usize = 8 << 20;
 
+/// The servers that have taken the whole shard, each with the epoch in which it did.
+pub type Receipts = PerServer<Option<Epoch>>;
+
 /// Returns once H − s servers hold the whole shard and the rest have had their grace.
-pub async fn upload(session: &Session, encoder: &Arc<dyn Encoder>) {
-    let (channel, scheme) = (&session.channel, session.setup().scheme);
-    let (parts, ticket) = (session.setup().geometry.parts(), channel.latest_post());
+pub async fn upload(session: &Session, encoder: &Arc<dyn Encoder>) -> Receipts {
+    let (channel, started) = (&session.channel, Instant::now());
+    let progress = |done| session.progress(Stage::Uploading, done, channel.setup.geometry.parts());
+    let nothing = channel.links.servers().map(|_| None).collect();
+    let receipts = send(channel, encoder, nothing, progress).await;
+    session.findings.note_upload(started.elapsed());
+    receipts
+}
+
+/// Uploads again whenever fewer than H − s servers are left with the shard, because some have lost
+/// the round or no longer report it. The bytes are the same.
+pub async fn resend(
+    channel: Arc<Channel>,
+    reports: Arc<Reports>,
+    encoder: Arc<dyn Encoder>,
+    mut receipts: Receipts,
+) {
+    for tries in 0.. {
+        let serial = |(server, receipt): (_, &Option<_>)| receipt.map(|_| reports.serial(server));
+        let mut since: PerServer<_> = receipts.iter().map(serial).collect();
+        let mut denials = Servers::NONE;
+        loop {
+            let epochs: PerServer<_> = receipts.ids().map(|server| channel.epoch(server)).collect();
+            for (server, &epoch) in epochs.iter() {
+                if denials.contains(server) || receipts[server] != Some(epoch) {
+                    (receipts[server], since[server]) = (None, None);
+                }
+            }
+            if receipts.values().flatten().count() < channel.setup.scheme.quorum() {
+                break;
+            }
+            denials = tokio::select! {
+                biased;
+                denials = reports.await_denials(channel.setup.own, &since) => denials,
+                () = channel.await_loss(&epochs) => Servers::NONE,
+            };
+        }
+        sleep(channel.backoff(tries)).await;
+        receipts = send(&channel, &encoder, receipts, drop).await;
+    }
+}
+
+/// Sends the shard to the servers that have no receipt.
+async fn send(
+    channel: &Arc<Channel>,
+    encoder: &Arc<dyn Encoder>,
+    receipts: Receipts,
+    progress: impl Fn(usize),
+) -> Receipts {
+    let (scheme, parts) = (channel.setup.scheme, channel.setup.geometry.parts());
+    let ticket = channel.latest_post();
     let start = |server| {
         let (queue, offered) = mpsc::channel(QUEUED);
         let uplink = Uplink { channel: channel.clone(), encoder: encoder.clone(), server, ticket };
-        (queue, Some(compute::spawn(uplink.run(offered))))
+        let uplink = receipts[server].is_none().then(|| compute::spawn(uplink.run(offered)));
+        (queue, uplink)
     };
     let (queues, uplinks): (Vec<_>, Vec<_>) = channel.links.servers().map(start).unzip();
     let (queues, mut uplinks) = (PerServer::from_iter(queues), PerServer::from_iter(uplinks));
@@ -51,21 +106,29 @@ pub async fn upload(session: &Session, encoder: &Arc<dyn Encoder>) {
         .map(|part| compute::spawn(encode(channel.clone(), encoder.clone(), part)))
         .buffered(compute::parallel_parts())
         .enumerate();
-    session.progress(Stage::Uploading, 0, parts);
+    progress(0);
     while let Some((part, shards)) = encoded.next().await {
         let offer = |server: ServerId| {
             let sent = queues[server].send((part, shards[scheme.group_of(server)].clone()));
-            async { sent.await.is_ok() }
+            let is_held = receipts[server].is_some();
+            async move { is_held || sent.await.is_ok() }
         };
         waited += channel.quorum_then_grace(grace(waited), offer).await;
-        session.progress(Stage::Uploading, part + 1, parts);
+        progress(part + 1);
     }
     drop(queues);
+    let receipts = Mutex::new(receipts);
     let finish = |server: ServerId| {
-        let uplink = uplinks[server].take().expect("each server is asked once");
-        async { uplink.await.is_some() }
+        let (uplink, receipts) = (uplinks[server].take(), &receipts);
+        async move {
+            let Some(uplink) = uplink else { return true };
+            let receipt = uplink.await;
+            receipts.lock()[server] = receipt;
+            receipt.is_some()
+        }
     };
     channel.quorum_then_grace(|| grace(waited)().max(LINK_GRACE), finish).await;
+    receipts.into_inner()
 }
 
 /// Whether H − s servers report the whole shard of an earlier run.
@@ -101,8 +164,8 @@ struct Uplink {
 }
 
 impl Uplink {
-    /// Sends the whole shard; `None` if the server is out of the round.
-    async fn run(self, mut offered: mpsc::Receiver<(usize, Bytes)>) -> Option<()> {
+    /// Sends the whole shard, and returns the server's epoch; `None` if it is out of the round.
+    async fn run(self, mut offered: mpsc::Receiver<(usize, Bytes)>) -> Option<Epoch> {
         // The server's epoch when each part was sent.
         let mut stored = vec![None; self.channel.setup.geometry.parts()];
         self.send(stream::poll_fn(|context| offered.poll_recv(context)), &mut stored).await?;
@@ -112,7 +175,7 @@ impl Uplink {
             let missing: Vec<_> =
                 (0..stored.len()).filter(|&part| stored[part] != Some(epoch)).collect();
             if missing.is_empty() {
-                return Some(());
+                return Some(epoch);
             }
             let again = stream::iter(missing).then(|part| {
                 let shards = encode(self.channel.clone(), self.encoder.clone(), part);

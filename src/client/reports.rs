@@ -1,0 +1,131 @@
+//! The servers' reports of the shards that they hold, which are read when a phase asks for them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use veilsum_protocol::params::index::{ClientId, PerServer, ServerId};
+use veilsum_protocol::params::sets::{Members, Servers};
+
+use super::channel::{Channel, Ticket};
+use super::links::Call;
+use super::timers::LINK_GRACE;
+use super::watched::Watched;
+
+pub struct Reports {
+    channel: Arc<Channel>,
+    readings: Watched<PerServer<Reading>>,
+}
+
+#[derive(Default)]
+pub struct Survey {
+    pub reports: Vec<(ServerId, Members)>,
+    pub wait_for_quorum: Duration,
+}
+
+/// Counts the times that a server's report has been asked for.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Serial(u32);
+
+#[derive(Default)]
+struct Reading {
+    asked: Serial,
+    /// The request that `received` answers. It was sent after that was asked for.
+    answered: Serial,
+    received: Members,
+}
+
+impl Reports {
+    pub fn new(channel: Arc<Channel>) -> Self {
+        let readings = channel.links.servers().map(|_| Reading::default()).collect();
+        Self { channel, readings: Watched::new(readings) }
+    }
+
+    /// Reads one server's report whenever it is asked for, until that is out of the round.
+    pub async fn serve(self: Arc<Self>, server: ServerId) {
+        let (setup, call) = (&self.channel.setup, Call::report(self.channel.setup.id));
+        let due = |all: &PerServer<Reading>| {
+            Some(all[server].asked).filter(|&asked| asked > all[server].answered)
+        };
+        loop {
+            let serial = self.readings.wait_for(due).await;
+            let Some(report) = self.channel.call(server, Ticket::SPEC, &call).await else { return };
+            let received = report.received.iter().filter_map(|name| setup.position(name)).collect();
+            self.readings
+                .update(|all| (all[server].answered, all[server].received) = (serial, received));
+        }
+    }
+
+    /// The last report that was read. It is empty if there has been none.
+    pub fn latest(&self, server: ServerId) -> Members {
+        self.readings.read(|all| all[server].received.clone())
+    }
+
+    /// A report that is requested after this call.
+    pub async fn read(&self, server: ServerId) -> Members {
+        self.await_answer(server, self.ask(server)).await;
+        self.latest(server)
+    }
+
+    /// Fresh reports of H − s servers. The others get a grace, unless the first have shown that
+    /// they hold the shards of all who are `expected`.
+    pub async fn survey(&self, expected: &Members) -> Survey {
+        let (channel, quorum) = (&self.channel, self.channel.setup.scheme.quorum());
+        let asked: PerServer<_> = channel.links.servers().map(|server| self.ask(server)).collect();
+        let fresh = |all: &PerServer<Reading>| -> Servers {
+            all.ids().filter(|&server| all[server].answered >= asked[server]).collect()
+        };
+        let all_are_held = |all: &PerServer<Reading>| {
+            let fresh = fresh(all);
+            let holders =
+                |client| fresh.iter().filter(|&s| all[s].received.contains(client)).count();
+            expected.iter().all(|client| holders(client) >= quorum)
+        };
+        let started = Instant::now();
+        self.readings.wait_until(|all| fresh(all).count() >= quorum).await;
+        let wait_for_quorum = started.elapsed();
+        let answer = |server| self.await_answer(server, asked[server]);
+        tokio::select! {
+            biased;
+            () = self.readings.wait_until(all_are_held) => {}
+            _ = channel.quorum_then_grace(|| LINK_GRACE, answer) => {}
+        }
+        let read = |all: &PerServer<Reading>| {
+            fresh(all).iter().map(|server| (server, all[server].received.clone())).collect()
+        };
+        Survey { reports: self.readings.read(read), wait_for_quorum }
+    }
+
+    /// Any report with a higher serial is requested after this call.
+    pub fn serial(&self, server: ServerId) -> Serial {
+        self.readings.read(|all| all[server].asked)
+    }
+
+    /// Waits for servers that lack the shard of `client` in a report past their serial in `since`.
+    pub async fn await_denials(
+        &self,
+        client: ClientId,
+        since: &PerServer<Option<Serial>>,
+    ) -> Servers {
+        let denials = |all: &PerServer<Reading>| {
+            let denies = |&server: &ServerId| {
+                since[server].is_some_and(|serial| all[server].answered > serial)
+                    && !all[server].received.contains(&client)
+            };
+            Some(all.ids().filter(denies).collect::<Servers>()).filter(|found| !found.is_empty())
+        };
+        self.readings.wait_for(denials).await
+    }
+
+    fn ask(&self, server: ServerId) -> Serial {
+        self.readings.update(|all| {
+            all[server].asked.0 += 1;
+            all[server].asked
+        })
+    }
+
+    async fn await_answer(&self, server: ServerId, asked: Serial) -> bool {
+        self.readings.wait_until(|all| all[server].answered >= asked).await;
+        true
+    }
+}
