@@ -632,6 +632,12 @@ paths:
           type: integer
           format: int32
           minimum: 0
+      - name: complaints
+        in: query
+        description: List `complaint` notices too. Clients of earlier releases cannot read those.
+        required: false
+        schema:
+          type: boolean
       responses:
         '200':
           description: What is new; nothing if the wait ran out.
@@ -668,8 +674,9 @@ paths:
       description: |-
         Records are write-once. Any cohort member may pass on another's notice; `declared`, `join` and
         `shares` come only from their sender. A `decided-` notice must have the body of the first of its
-        kind. Only rounds of protocol 2 have `confirmed` and `declared`, and the latter replaces its
-        sender's last under the round's name, unless that has a higher number.
+        kind. In protocol 2, its signer may post it only after the notices that it counts. Only rounds of
+        protocol 2 have `complaint`, `confirmed` and `declared`. The last replaces its sender's earlier one
+        under the round's name, unless that has a higher number.
       operationId: post_records
       parameters:
       - name: round
@@ -1094,6 +1101,7 @@ components:
       enum:
       - declared
       - join
+      - complaint
       - joined
       - decided-joined
       - uploaded

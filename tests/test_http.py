@@ -122,7 +122,7 @@ def test_every_v1_route_wants_a_token_for_this_server(cluster, http):
     guarded = [
         (method, path) for path, item in paths.items() for method in item if path.startswith("/v1")
     ]
-    assert len(guarded) == 15
+    assert len(guarded) == 17
     for method, path in guarded:
         assert_problem(anonymous.request(method, re.sub("{.*?}", "0", path)), 401, "veilsum token")
         assert_problem(

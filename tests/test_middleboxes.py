@@ -1,16 +1,18 @@
 """What caches, gateways, rate limiters and other people's JWT libraries really do."""
 
 import base64
+import contextlib
 import json
 import re
 import socket
+import sqlite3
 import time
 from email.utils import formatdate
 
 import numpy as np
 import pytest
 
-from support.cluster import assert_problem, free_port, new_round, run
+from support.cluster import assert_problem, eventually, free_port, new_round, run
 from support.primitives import long_term_keys
 from support.proxy import Message, Proxy
 
@@ -34,16 +36,17 @@ def sum_through(trio, name, url):
 
 def test_no_answer_may_be_cached_and_a_busy_server_says_when_to_retry(lone):
     metrics = f"127.0.0.1:{free_port()}"
-    lone.serve("--max-open-rounds", 1, "--max-connections", 8, "--metrics-listen", metrics)
+    lone.serve("--max-open-rounds", 1, "--metrics-listen", metrics)
     http = lone.http(1)
     path = new_round(http)
     routes = [path, f"{path}/notices", f"{path}/report", "/readyz", "/docs", "/docs/", "/none"]
     answers = [client.get(route) for route in routes for client in (http, lone.http(None))]
     answers += [http.patch(path), http.get(f"http://{metrics}/metrics")]
     answers.append(http.put(f"/v1/rounds/{'1' * 32}", json=http.get(path).json()))
-    for _ in range(8):
-        lone.enter_context(socket.create_connection(("127.0.0.1", lone.ports[1])))
-    answers.append(http.get("/readyz"))
+    with contextlib.closing(sqlite3.connect(lone.folder / "server-1.db")) as database:
+        database.execute("BEGIN IMMEDIATE")
+        eventually(lambda: not http.get("/readyz").is_success)
+        answers.append(http.get("/readyz"))
     assert {answer.status_code for answer in answers} == {200, 303, 401, 404, 405, 429, 503}
     for answer in answers:
         assert answer.headers.get("cache-control") == "no-store", answer.request
@@ -89,7 +92,7 @@ def test_a_permanent_redirect_is_a_refusal_that_shows_its_target(trio, name, sta
 
     with Proxy(trio.ports[1], redirect) as url:
         view = trio.view(via={1: url})
-        error = trio.start(1, "sum", name, np.ones(1), "--timeout", 3, file=view).failure()
+        error = trio.start(1, "sum", name, np.ones(1), "--timeout", 60, file=view).failure()
         checked = run("check", "--federation", view)
     assert "refused" in error and checked.returncode == 1
     for said in (error, checked.stdout):

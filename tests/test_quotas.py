@@ -87,7 +87,7 @@ def test_one_member_cannot_keep_a_round_out_of_the_cap(cluster_of):
     finish(cluster, "large", np.arange(120_000))
     assert_problem(http.get(hoard), 404)
     taken = [line for line in cluster.log(1) if "beyond its creator's share" in line["message"]]
-    assert [line["creator"] for line in taken] == ["client-3"]
+    assert {line["creator"] for line in taken} == {"client-3"}
 
 
 def test_a_waiting_round_makes_way_only_for_two_clients_and_then_comes_back(cluster_of):

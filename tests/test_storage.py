@@ -106,7 +106,8 @@ def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neig
         peer.put(path, json=peer.get(path).json()).raise_for_status()
         return path
 
-    paths = (with_peer(round_of(http, parts)) for _ in range(100))
+    # A round is refused once the disk is too full for it, so they are all made first.
+    paths = [with_peer(round_of(http, parts)) for _ in range(120 // parts)]
     answers = ((path, put(http, path, part)) for path in paths for part in range(parts))
     path, refusal = next(each for each in answers if not each[1].is_success)
     assert_problem(refusal, 507, "disk is full")
@@ -120,8 +121,8 @@ def test_a_full_disk_clears_when_its_rounds_expire(cluster_of, parts, has_a_neig
     eventually(lambda: http.get("/readyz").is_success and http.get(path).status_code == 410)
     eventually(lambda: sum(f.stat().st_size for f in disk.outside.glob("server.db*")) < 8 << 20)
     disk.serve(BINARY)
-    path = round_of(http, 40)
-    assert {put(http, path, part).status_code for part in range(40)} == {201}
+    paths = [with_peer(round_of(http, 24)) for _ in range(2)]
+    assert {put(http, path, part).status_code for path in paths for part in range(24)} == {201}
 
 
 def test_a_released_database_keeps_its_live_round_and_then_gives_its_room_back(
@@ -156,7 +157,7 @@ def test_a_released_database_that_cannot_shrink_yet_takes_rounds_in_its_free_pag
     cluster.kill(1)
     disk.ask("UPDATE rounds SET created_at = 0 WHERE parts = 26")
     # Too little room is left to rewrite the database, or for the next round's file.
-    disk.fill_up(leaving=4 << 20)
+    disk.fill_up(leaving=4352 << 10)
 
     disk.serve(released_2 if second_release_begins else BINARY)
     eventually(lambda: http.get(old).status_code == 410 and http.get("/readyz").is_success)

@@ -152,12 +152,18 @@ async fn insert(app: &App, round: &Proposed, creator: &str) -> Result<Option<Sto
             Admission::TooMuchSolo(bytes) => {
                 quota.solo_bytes = solo_room(bytes).await;
                 if let Some(disk) = quota.solo_bytes.filter(|&disk| bytes > disk) {
-                    return Err(ProblemKind::StorageFull.because(format!(
-                        "{creator}'s rounds that nobody else has come to would reserve {}, and \
-                         this server's disk has room for {}; {WITHDRAW}",
-                        show_bytes(bytes),
-                        show_bytes(disk)
-                    )));
+                    let room = format!("this server's disk has room for {}", show_bytes(disk));
+                    return Err(ProblemKind::StorageFull.because(match new.reserved_bytes > disk {
+                        true => format!(
+                            "{needs} and {room}; retry when other rounds have expired, or ask the \
+                             operator for more space"
+                        ),
+                        false => format!(
+                            "{creator}'s rounds that nobody else has come to would reserve {}, and \
+                             {room}; {WITHDRAW}",
+                            show_bytes(bytes)
+                        ),
+                    }));
                 }
             }
             Admission::Short(_) if retention::make_room(app, &new).await? => {}
