@@ -80,12 +80,16 @@ impl Findings {
         self.found.wait_until(|found| breaches(found, |finding| finding.is_firm) != *known).await;
     }
 
+    pub fn time_to_resend(&self) -> Duration {
+        timers::RESEND + 2 * *self.upload_time.lock()
+    }
+
     /// The time that an honest member needs to find out what servers lack, and to send it again.
     fn patience(&self) -> Duration {
         let may_be_unaware =
             self.is_resumed.load(Ordering::Relaxed) || !self.channel.forgetful().is_empty();
         let lost_poll = timers::LONG_POLL_WAIT + timers::LINK_GRACE;
-        timers::RESEND + 2 * *self.upload_time.lock() + lost_poll * u32::from(may_be_unaware)
+        self.time_to_resend() + lost_poll * u32::from(may_be_unaware)
     }
 }
 

@@ -191,7 +191,12 @@ impl Session {
         let named = |(server, reason)| (self.channel.links.server_name(server), reason);
         Timeout {
             after,
-            stage: if setup.is_range_round() { Stage::Joining } else { stage },
+            // To the caller, all of a range round comes before the main round's set is settled.
+            stage: match (setup.is_range_round(), is_waiting) {
+                (true, true) => Stage::Joining,
+                (true, false) => Stage::Connecting,
+                (false, _) => stage,
+            },
             missing: setup.names(&missing),
             silent: silent.into_iter().map(named).collect(),
             stragglers: setup.scheme.stragglers() as u32,

@@ -39,6 +39,10 @@ use process::Attempt;
 use scenario::Scenario;
 use verdict::Event;
 
+/// The command's allocator, with which a seed takes less time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const ROUND: &str = "simulated";
 
 /// All that a verdict goes by.

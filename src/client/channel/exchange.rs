@@ -67,7 +67,7 @@ impl Channel {
         Ok(value)
     }
 
-    /// Sends a second copy of a request that may have been lost, if the quorum needs its server.
+    /// Sends a second copy of a request that may have been lost, if the round needs its server.
     /// Returns the answer to that, and when it was sent.
     ///
     /// The first copy stays open, since the link may only be narrow. So as not to narrow it much
@@ -82,8 +82,7 @@ impl Channel {
         loop {
             patience = patience.max(timers::stall(self.health(slowest)));
             sleep(patience).await;
-            let others = self.health(|health| health.unreliable(Instant::now())).without(server);
-            if others.count() >= scheme.stragglers()
+            if self.health(|health| health.is_needed(server, scheme.stragglers(), Instant::now()))
                 && let Ok(_turn) = self.second_copies[server].try_lock()
             {
                 let started = Instant::now();

@@ -22,6 +22,8 @@ struct Link {
     refusal: Option<Refusal>,
     /// Whether the server has used up its grace once, and so is not waited for again.
     is_overdue: bool,
+    /// Whether a download has had no plan that does without it.
+    is_needed: bool,
     /// Whether there has been a warning about it.
     was_reported: bool,
     /// Whether the server may have sent something false.
@@ -107,6 +109,15 @@ impl Health {
 
     pub fn mark_overdue(&mut self, servers: Servers) {
         servers.iter().for_each(|server| self.0[server].is_overdue = true);
+    }
+
+    pub fn mark_needed(&mut self, servers: Servers) {
+        servers.iter().for_each(|server| self.0[server].is_needed = true);
+    }
+
+    /// Whether the round cannot go on without this server, for want of other links or their shards.
+    pub fn is_needed(&self, server: ServerId, stragglers: usize, now: Instant) -> bool {
+        self.0[server].is_needed || self.unreliable(now).without(server).count() >= stragglers
     }
 
     pub fn suspect(&mut self, servers: Servers) {

@@ -100,6 +100,10 @@ impl Channel {
         self.state.read(|state| state.outbox.epoch(server))
     }
 
+    pub fn mark_needed(&self, servers: Servers) {
+        self.state.note(|state| state.health.mark_needed(servers));
+    }
+
     /// Starts over with a server that turns out to have lost what it had in `epoch`.
     pub fn note_loss(&self, server: ServerId, epoch: Epoch) {
         self.state.update(|state| state.outbox.lost(server, epoch));

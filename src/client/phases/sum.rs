@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use tokio_util::task::AbortOnDropHandle;
 use veilsum_protocol::secagg::codec::Encoder;
 use veilsum_protocol::secagg::peers::JoinLookup;
 use veilsum_protocol::secagg::unmask::Recovery;
 
 use super::download::{Ending, Sink, download};
+use super::participant::Resending;
 use super::{joins, shares};
 use crate::client::error::Error;
 use crate::client::session::Session;
@@ -18,8 +18,7 @@ pub struct MaskedSum<'a> {
     pub recovery: Arc<Recovery>,
     /// This client's own input, kept only for the paper's downlink.
     pub(super) own: Option<Arc<dyn Encoder>>,
-    /// The task that sends this client's shard again if servers lose it.
-    pub(super) resending: Option<AbortOnDropHandle<()>>,
+    pub(super) resending: Option<Resending>,
 }
 
 impl MaskedSum<'_> {

@@ -70,11 +70,22 @@ fn names_the_missing(run: &Run, attempt: &Attempt, timeout: &Timeout, sound: Ser
     let knows_no_cohort = || {
         attempt.actor.input().is_none() && readable(run, attempt, main, Joined, sound).is_empty()
     };
+    // A fetch has no spec of its own, and so goes by the one that it has seen the most clients join.
+    let goes_by_the_other_spec = || {
+        let fates = &run.network.scenario.fates;
+        let others: Members = fates.ids().filter(|&client| fates[client].has_other_spec).collect();
+        let joined = &everyone - &missing;
+        attempt.actor.input().is_none()
+            && !joined.is_empty()
+            && joined.is_subset(&others)
+            && readable(run, attempt, main, Joined, sound).len() <= joined.len()
+    };
     let (round, kinds): (_, &[_]) = match (timeout.stage, &run.network.range) {
         (Stage::Joining, _) if has_other_spec(run, attempt) => {
             return (&everyone - &missing).iter().all(|&client| client == attempt.client);
         }
         (Stage::Joining, _) if missing.is_empty() && knows_no_cohort() => return true,
+        (Stage::Joining, _) if goes_by_the_other_spec() => return true,
         (Stage::Joining, Some(range)) => (range, &[Joined, Uploaded, Confirmed, Shares]),
         (Stage::Joining, None) => (main, &[Joined]),
         (Stage::Waiting, _) => (main, &[Uploaded]),

@@ -180,6 +180,9 @@ impl Fetcher {
             let stalled = async {
                 let common_wait = self.channel.health(|health| health.common_wait(scheme.quorum()));
                 sleep(patience + started.elapsed() + common_wait).await;
+                if self.plan(excluded.or(pending)).is_none() {
+                    self.channel.mark_needed(pending);
+                }
                 self.await_plan(excluded.or(pending)).await;
             };
             tokio::select! {

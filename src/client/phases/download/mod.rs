@@ -9,7 +9,6 @@ use std::sync::Arc;
 use futures_util::stream::{self, StreamExt};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tokio_util::task::AbortOnDropHandle;
 use veilsum_protocol::agreement::breaches::{Breaches, missing_shards};
 use veilsum_protocol::numbers::assemble::Assembler;
 use veilsum_protocol::numbers::ranges::RangeTotals;
@@ -17,6 +16,7 @@ use veilsum_protocol::params::sets::{Members, Servers};
 use veilsum_protocol::secagg::codec::{Decoder, Encoder, Values};
 
 use super::pace::{Window, paced};
+use super::participant::Resending;
 use crate::client::blame;
 use crate::client::error::Error;
 use crate::client::options::Stage;
@@ -51,13 +51,13 @@ pub enum Ending<S> {
 }
 
 /// Fills `sink` with the sum. Servers that may have spoilt a part of it become the channel's
-/// suspects. `resending` holds this client's input, and so ends once a part has passed.
+/// suspects. `resending` holds this client's input, and so stops watching once a part has passed.
 pub async fn download<S: Sink>(
     session: &Session,
     contributors: &Members,
     decoder: Arc<dyn Decoder>,
     own: Option<Arc<dyn Encoder>>,
-    mut resending: Option<AbortOnDropHandle<()>>,
+    resending: Option<Resending>,
     mut sink: S,
 ) -> Result<Ending<S>, Error> {
     let (setup, channel) = (session.setup(), &session.channel);
@@ -87,19 +87,23 @@ pub async fn download<S: Sink>(
                 Ok(sum) => sum,
                 Err(failure) => return Ok(Ending::Failed(sink, failure)),
             };
-            resending.take();
+            resending.iter().for_each(Resending::stop_watching);
             let cost = sum.bytes();
             sink =
                 compute::run(cost, move || sum.read(|run| sink.take(run)).map(|()| sink)).await?;
             session.progress(Stage::Downloading, part + 1, parts);
         }
-        Ok(Ending::Whole(sink))
+        Ok::<_, Error>(Ending::Whole(sink))
     };
-    tokio::select! {
+    let ending = tokio::select! {
         biased;
-        ending = take_all => ending,
-        error = lost_shards(session, &fetcher, contributors) => Err(error),
+        ending = take_all => ending?,
+        error = lost_shards(session, &fetcher, contributors) => return Err(error),
+    };
+    if let Some(resending) = resending {
+        resending.finish(session).await;
     }
+    Ok(ending)
 }
 
 /// The values of `part`, which have passed the check.

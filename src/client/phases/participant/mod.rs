@@ -4,13 +4,13 @@
 //! `fetch` is finishing an earlier call's part.
 
 mod ballots;
+mod resend;
 mod screen;
 mod upload;
 
 use std::future::pending;
 use std::sync::Arc;
 
-use tokio_util::task::AbortOnDropHandle;
 use veilsum_protocol::agreement::board::Board;
 use veilsum_protocol::agreement::name_reuse::stops_a_join;
 use veilsum_protocol::agreement::settle::{Question, Settled};
@@ -34,6 +34,7 @@ use crate::client::journal::OpenJournal;
 use crate::client::options::Stage;
 use crate::client::session::Session;
 use crate::compute::{self, CURVE_COST};
+pub use resend::Resending;
 use upload::Receipts;
 
 /// A client whose join H − s servers hold.
@@ -106,12 +107,8 @@ impl<'a> Candidate<'a> {
         let receipts =
             send_shards(session, &uploading, encoder.as_ref(), main.map(|main| &main.joining))
                 .await?;
-        let resending = encoder.clone().zip(receipts).map(|(encoder, receipts)| {
-            let (channel, reports) = (session.channel.clone(), session.reports.clone());
-            AbortOnDropHandle::new(tokio::spawn(upload::resend(
-                channel, reports, encoder, receipts,
-            )))
-        });
+        let start = |(encoder, receipts)| Resending::start(session, encoder, receipts);
+        let resending = encoder.clone().zip(receipts).map(start);
         // The input is freed with that task, unless the paper's downlink needs it.
         let own = encoder.filter(|_| session.options.downlink == Downlink::Paper);
         let number = journal.journal.declaration(session.setup()).number;

@@ -14,14 +14,12 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use veilsum_protocol::params::index::{PerGroup, PerServer, ServerId};
-use veilsum_protocol::params::sets::Servers;
 use veilsum_protocol::secagg::codec::Encoder;
 
 use crate::client::channel::{Channel, Epoch, Ticket};
 use crate::client::links::Call;
 use crate::client::options::Stage;
 use crate::client::phases::pace::{Window, paced};
-use crate::client::reports::Reports;
 use crate::client::session::Session;
 use crate::client::timers::{self, LINK_GRACE};
 use crate::compute;
@@ -46,41 +44,8 @@ pub async fn upload(session: &Session, encoder: &Arc<dyn Encoder>) -> Receipts {
     receipts
 }
 
-/// Uploads again whenever fewer than H − s servers are left with the shard, because some have lost
-/// the round or no longer report it. The bytes are the same.
-pub async fn resend(
-    channel: Arc<Channel>,
-    reports: Arc<Reports>,
-    encoder: Arc<dyn Encoder>,
-    mut receipts: Receipts,
-) {
-    for tries in 0.. {
-        let serial = |(server, receipt): (_, &Option<_>)| receipt.map(|_| reports.serial(server));
-        let mut since: PerServer<_> = receipts.iter().map(serial).collect();
-        let mut denials = Servers::NONE;
-        loop {
-            let epochs: PerServer<_> = receipts.ids().map(|server| channel.epoch(server)).collect();
-            for (server, &epoch) in epochs.iter() {
-                if denials.contains(server) || receipts[server] != Some(epoch) {
-                    (receipts[server], since[server]) = (None, None);
-                }
-            }
-            if receipts.values().flatten().count() < channel.setup.scheme.quorum() {
-                break;
-            }
-            denials = tokio::select! {
-                biased;
-                denials = reports.await_denials(channel.setup.own, &since) => denials,
-                () = channel.await_loss(&epochs) => Servers::NONE,
-            };
-        }
-        sleep(channel.backoff(tries)).await;
-        receipts = send(&channel, &encoder, receipts, drop).await;
-    }
-}
-
 /// Sends the shard to the servers that have no receipt.
-async fn send(
+pub(super) async fn send(
     channel: &Arc<Channel>,
     encoder: &Arc<dyn Encoder>,
     receipts: Receipts,
