@@ -200,6 +200,8 @@ def error_row(definition: ast.ClassDef, lines: Sequence[str]) -> list[str]:
     for node in ast.walk(definition):
         if isinstance(node, ast.Assign) and isinstance(target := node.targets[0], ast.Attribute):
             meaning.append(f"`{target.attr}`: {comment(node, lines)}")
+        elif isinstance(node, ast.AnnAssign):
+            meaning.append(f"`{ast.unparse(node.target)}`: {comment(node, lines)}")
     bases = ", ".join(f"`{ast.unparse(base)}`" for base in definition.bases)
     return [f"`{definition.name}`", bases, " ".join(meaning)]
 

@@ -316,7 +316,9 @@ class Client:
             )
         if result.suspects:
             suspicion = f"suspect {', '.join(result.suspects)} of sending wrong data"
-            doubts.append(f"{suspicion}, or of being sent it by a contributor; the result passed its check")
+            doubts.append(
+                f"{suspicion}, or of being sent it by a contributor; the result passed its check"
+            )
         for message in doubts:
             warnings.warn(message, RoundWarning, stacklevel=3)
         return result
