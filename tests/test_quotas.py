@@ -145,7 +145,8 @@ def test_a_creator_withdraws_the_rounds_that_nobody_came_to(cluster_of):
     listing = succeed(*withdraw)
     for name, state in [("a", "solo"), ("b", "solo"), ("shared", "others have come")]:
         assert re.search(rf"(?m)^{paths[name][-36:]} .* KiB .*  {state}$", listing)
-    assert "withdrew 1 round." in succeed(*withdraw, "--round", "a")
+    mistyped = run(*withdraw, "--round", "a", "--round", "typo")
+    assert mistyped.returncode == 1 and f"{paths['a'][-36:]} " in mistyped.stdout
     assert run(*withdraw, "--round", "shared").returncode == 1
     assert "withdrew 1 round." in succeed(*withdraw, "--all")
     assert [own.get(path).status_code for path in paths.values()] == [404, 404, 200]

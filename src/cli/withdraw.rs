@@ -50,10 +50,13 @@ pub async fn run(Arguments { credentials, round, id, all }: Arguments) -> Result
     let withdrawn = withdrawal::withdraw(&client.links, &rounds, &warnings).await?;
     let is_gone = |round: &OpenRound| withdrawn.contains(&round.id);
     show(&rounds, |round| if is_gone(round) { "withdrawn" } else { "kept: others have come" })?;
-    if withdrawn.is_empty() && !all {
+    let gone = || rounds.iter().map(|created| &created.round).filter(|round| is_gone(round));
+    if !id.iter().all(|id| withdrawn.contains(id))
+        || !names.iter().all(|&name| gone().any(|round| round.has_name(name)))
+    {
         return Err(Failure::Usage(
-            "this client has created no such round that is solo; leave out --round and --id to \
-             list its open rounds",
+            "a name or id that was given matches no solo round of this client; leave out --round \
+             and --id to list its open rounds",
         ));
     }
     Ok(writeln!(io::stdout(), "{} withdrew {}.", client.name(), count(withdrawn.len(), "round"))?)

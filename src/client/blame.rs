@@ -29,8 +29,8 @@ pub fn error(channel: &Channel, breaches: &Breaches) -> Error {
     let (mut cause, suspects) = explain(channel, breaches);
     cause += match breaches.values().all(|breach| matches!(breach, Breach::MissingShard(_))) {
         true => {
-            ". If the servers have lost it, have its sender make the same call again, and then \
-             make this call again. Otherwise use a new round name"
+            ". If the servers have lost it and its sender has no result yet, have the sender make \
+             the same call again, and then make this call again. Otherwise use a new round name"
         }
         false => ". Check that every client named runs a sound veilsum, then use a new round name",
     };

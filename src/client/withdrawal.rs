@@ -82,8 +82,8 @@ fn judge(
         return Err(links.refusal_error(failures));
     }
     for (server, failure) in failures {
-        warnings
-            .warn(format!("the rounds at {} are left out: {failure}", links.server_name(*server)));
+        let name = links.server_name(*server);
+        warnings.warn(format!("the rounds at {name} are left out ({failure}); repeat this later"));
     }
     Ok(())
 }

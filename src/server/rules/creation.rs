@@ -169,7 +169,8 @@ async fn insert(app: &App, round: &Proposed, creator: &str) -> Result<Option<Sto
             Admission::Short(_) if retention::make_room(app, &new).await? => {}
             Admission::Short(bytes) => {
                 return Err(ProblemKind::StorageFull.because(format!(
-                    "{needs}, which is {} more than --storage-cap leaves; retry when open rounds finish",
+                    "{needs}, which is {} more than --storage-cap leaves; retry when open rounds \
+                     finish, or ask the operator to remove some",
                     show_bytes(bytes)
                 )));
             }

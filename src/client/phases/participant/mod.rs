@@ -181,7 +181,7 @@ async fn send_shards(
         receipts = sent => receipts,
     };
     match receipts {
-        Some(_) => _ = session.notices.announce(uploading.notice(session.signer(), main)),
+        Some(_) => session.notices.announce(uploading.notice(session.signer(), main)),
         None if setup.terms.allows_dropouts() => {}
         None => return Err(Error::UnfinishedUpload),
     }
