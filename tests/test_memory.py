@@ -25,6 +25,13 @@ def test_a_server_stays_small_and_serves_others_whatever_specs_one_member_sends(
     cluster = cluster_of(servers=1).serve()
     member = Member(cluster.ports[1], cluster.token(3), ["client-1", "client-3"])
 
+    # A server that has run for a while has a full cache.
+    for number in range(5):
+        data = np.ones(4_000_000, np.int64)
+        for job in [cluster.start(n, "sum", f"fill-{number}", data, *PAIR) for n in (1, 2)]:
+            job.value()
+    assert memory(cluster.processes[1].pid, "VmRSS") > 128
+
     def sum_during(kind, requests):
         jobs, data, deadline = [], np.arange(100_000), time.monotonic() + 200
 

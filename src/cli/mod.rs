@@ -1,6 +1,7 @@
 //! The command line, one file a command. Public only for the binary and the Python wheel.
 
 mod alike;
+mod allocator;
 mod arguments;
 mod bench;
 mod check;
@@ -116,6 +117,9 @@ fn execute(arguments: Vec<OsString>) -> u8 {
 
 /// Runs a command until it returns or a signal ends the process.
 fn run_to_end(command: Command) -> Result<(), Failure> {
+    if matches!(command, Command::Serve(_)) {
+        allocator::release_promptly();
+    }
     serve::confine_trust(match &command {
         Command::Serve(arguments) => arguments.database.as_deref(),
         Command::Rounds(arguments) => arguments.database.url.as_deref(),
