@@ -8,13 +8,17 @@ use axum::extract::State;
 use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::{HeaderMap, HeaderName, StatusCode};
 use axum::response::{IntoResponse, Response};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use super::created_or_same;
 use super::extract::{
     InPath, JsonBody, Member, RoundPath, parse_json_within, read_part, read_spec,
 };
-use crate::api::{AggregateRequest, JSON, OCTET_STREAM, Problem, ProblemKind, Report, Symbol};
+use crate::api::{
+    AggregateRequest, JSON, OCTET_STREAM, Problem, ProblemKind, Report, RoundSpec, Symbol,
+};
+use crate::compute;
 use crate::server::App;
 use crate::server::allowance::AnswerRoom;
 use crate::server::auth::Caller;
@@ -74,7 +78,25 @@ pub async fn get_round(
 ) -> Result<Response, Problem> {
     room.reserve(round.spec_bytes).await;
     let spec = rounds::spec_for_member(&app, round.public_id, caller.name()).await?;
+    let spec =
+        compute::run(spec.len(), move || in_schema_order(&spec).unwrap_or(spec.into())).await;
     Ok(([(CONTENT_TYPE, JSON)], spec).into_response())
+}
+
+/// A canonical spec with its keys in the schema's order, in which every release has answered.
+fn in_schema_order(canonical: &str) -> serde_json::Result<Vec<u8>> {
+    #[derive(Default, Serialize, Deserialize)]
+    struct Unparsed<'a>(#[serde(borrow)] Option<&'a RawValue>);
+
+    impl PartialEq for Unparsed<'_> {
+        fn eq(&self, other: &Self) -> bool {
+            self.0.map(RawValue::get) == other.0.map(RawValue::get)
+        }
+    }
+
+    let spec: RoundSpec<Unparsed> = serde_json::from_str(canonical)?;
+    let mut text = Vec::with_capacity(canonical.len());
+    serde_json::to_writer(&mut text, &spec).map(|()| text)
 }
 
 /// Store one part of a shard
