@@ -163,7 +163,7 @@ pub struct Retrieval {
     #[arg(long, value_name = "PLANNER", default_value = "merged")]
     downlink: Downlink,
 
-    /// Describe the result as JSON. A failure is described on standard error, with the parties that it names
+    /// Describe the result as JSON. The parties that an error names go to standard error, also as JSON
     #[arg(long)]
     pub json: bool,
 }

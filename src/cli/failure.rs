@@ -91,17 +91,17 @@ macro_rules! from_library {
 from_library!(FederationError, FileError, InputError, KeyError, PrivacyError, SetupError);
 
 impl Failure {
-    /// The message, and the parties that it names.
-    pub fn to_json(&self) -> String {
+    /// The message and the parties that it names, if it names any.
+    pub fn to_json(&self) -> Option<String> {
         #[derive(serde::Serialize)]
         struct Summary {
             error: String,
             #[serde(flatten)]
             suspects: Suspects,
         }
-        let suspects =
-            if let Self::Round(error) = self { error.suspects() } else { Suspects::default() };
-        crate::api::to_json(&Summary { error: self.to_string(), suspects })
+        let Self::Round(error) = self else { return None };
+        let suspects = Some(error.suspects()).filter(|named| *named != Suspects::default())?;
+        Some(crate::api::to_json(&Summary { error: self.to_string(), suspects }))
     }
 
     pub fn unknown_server(federation: &crate::Federation, name: &str) -> Self {

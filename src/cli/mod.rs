@@ -106,8 +106,8 @@ fn execute(arguments: Vec<OsString>) -> u8 {
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => 1,
         Err(failure) => {
             // Programs take anything on standard output for a result.
-            if is_json {
-                let _ = writeln!(io::stderr(), "{}", failure.to_json());
+            if is_json && let Some(json) = failure.to_json() {
+                let _ = writeln!(io::stderr(), "{json}");
             }
             let _ = writeln!(io::stderr(), "error: {failure}");
             1
