@@ -91,9 +91,8 @@ class Round(contextlib.ExitStack):
 
 
 def assert_warned(jobs):
-    """A mere dropout gets no warning."""
-    for job in jobs:
-        assert f"client-{M}" in job.stderr, job.stderr
+    """A mere dropout gets no warning. Nor does a client that hears of the set before it checks."""
+    assert any(f"client-{M}" in job.stderr for job in jobs), [job.stderr for job in jobs]
 
 
 #: Breaches that every client can see, each with its step and the number of servers to try it on.

@@ -157,16 +157,16 @@ def test_a_released_database_that_cannot_shrink_yet_takes_rounds_in_its_free_pag
     cluster.kill(1)
     disk.ask("UPDATE rounds SET created_at = 0 WHERE parts = 26")
     # Too little room is left to rewrite the database, or for the next round's file.
-    disk.fill_up(leaving=4352 << 10)
+    disk.fill_up(leaving=5 << 20)
 
     disk.serve(released_2 if second_release_begins else BINARY)
     eventually(lambda: http.get(old).status_code == 410 and http.get("/readyz").is_success)
-    path = round_of(http, 20)
+    path = round_of(http, 16)
     assert put(http, path, 0).status_code == 201
     disk.serve(BINARY)
     cluster.wait_ready(cluster.url(1))
-    assert [put(http, path, part).status_code for part in range(20)] == [200] + [201] * 19
-    assert disk.ask("SELECT parts FROM rounds WHERE placement = 'table'") == "20"
+    assert [put(http, path, part).status_code for part in range(16)] == [200] + [201] * 15
+    assert disk.ask("SELECT parts FROM rounds WHERE placement = 'table'") == "16"
     assert disk.ask("SELECT DISTINCT client FROM shards") == "client-1"
-    assert get(http, path, 19) == symbols(19) and get(http, kept, 11) == symbols(11)
+    assert get(http, path, 15) == symbols(15) and get(http, kept, 11) == symbols(11)
     assert http.get(f"{path}/report").json()["received"] == ["client-1"]

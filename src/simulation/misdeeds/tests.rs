@@ -103,6 +103,15 @@ fn is_survived(scenario: &Scenario, misdeed: Misdeed) -> bool {
 
 fn judge(mut run: Run, is_plain: bool) -> Result<Vec<(Misdeed, Ending)>, String> {
     let (rogue, misdeed) = run.network.scenario.misdeed.unwrap();
+    // The rogue's own client takes its second notice for a reused name, and may stop.
+    let has_dropped_out = run.attempts.iter().any(|attempt| {
+        attempt.client == rogue && matches!(attempt.result, Err(Error::AlreadyJoined { .. }))
+    });
+    // The others go by a version that H − s servers list, and then miss the rogue like any dropout.
+    let scheme = run.network.scenario.scheme;
+    let is_missed = misdeed == TwoNotices(Kind::Joined)
+        && has_dropped_out
+        && scheme.active_servers().div_ceil(2) >= scheme.quorum();
     run.attempts.retain(|attempt| attempt.client != rogue);
     let (scenario, name) =
         (&run.network.scenario, &run.network.setup.spec.clients[rogue.position()]);
@@ -124,7 +133,7 @@ fn judge(mut run: Run, is_plain: bool) -> Result<Vec<(Misdeed, Ending)>, String>
         Err(_) if is_plain && is_survived(scenario, misdeed) => Err("the others did not finish"),
         // A client whose keys the rogue shares has to wait for it, as for any that is missing.
         Err(Error::Timeout(timeout))
-            if misdeed == TwoContributions && timeout.missing.contains(name) =>
+            if (misdeed == TwoContributions || is_missed) && timeout.missing.contains(name) =>
         {
             Ok(Ending::RogueNamed)
         }
