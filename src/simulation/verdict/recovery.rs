@@ -23,9 +23,16 @@ pub fn check(run: &Run, repeats: &[Attempt]) -> Result<Event, String> {
         };
         repeats.iter().filter(is_same_party).any(|again| again.result.is_ok())
     };
-    let mut timed_out = run.attempts.iter().filter(|attempt| attempt.has_timed_out());
-    match timed_out.find(|attempt| !has_recovered(attempt)) {
-        None => Ok(Event::ResultAfterATimeout),
+    // In format 1, one server's word stops a client that joins again, though the rest may finish.
+    let is_stopped = |first: &Attempt| {
+        let mut own = repeats.iter().filter(|again| again.client == first.client);
+        own.any(|again| again.result.as_ref().is_err_and(|error| run.is_one_servers_claim(error)))
+    };
+    let timed_out = run.attempts.iter().filter(|attempt| attempt.has_timed_out());
+    let unrecovered: Vec<_> = timed_out.filter(|attempt| !has_recovered(attempt)).collect();
+    match unrecovered.iter().find(|attempt| !is_stopped(attempt)) {
+        None if unrecovered.is_empty() => Ok(Event::ResultAfterATimeout),
+        None => Ok(Event::Excused),
         Some(_) if servers_have_lost_state(run) || clients_have_lost_state(run, repeats) => {
             Ok(Event::Excused)
         }
