@@ -1,6 +1,7 @@
 //! Who is calling. This runs before any body is read.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::{Request, State};
 use axum::http::header::AUTHORIZATION;
@@ -42,6 +43,10 @@ impl Roster {
             federation,
             verified: Mutex::new(ByteLru::new(TOKEN_CACHE_BYTES)),
         }
+    }
+
+    pub fn drop_idle(&self, limit: Duration) {
+        self.verified.lock().drop_idle(limit);
     }
 
     fn identify(&self, server: &str, token: &str) -> Result<Caller, TokenError> {

@@ -92,6 +92,10 @@ impl Default for Feeds {
 }
 
 impl Feeds {
+    pub fn drop_idle(&self, limit: Duration) {
+        self.0.lock().drop_idle(limit);
+    }
+
     /// What [`Store::feed`] gives, as of a query that began after this call did.
     pub async fn read(
         &self,

@@ -20,7 +20,7 @@ const FREED_SECONDS: u64 = 3600;
 /// A round to remove, and what it is to leave.
 type Removal = (RoundSummary, Tombstone);
 
-/// Expires old rounds and absence notices for as long as it is polled.
+/// Expires old rounds, absence notices and cached entries for as long as it is polled.
 pub async fn sweep(app: Arc<App>) {
     let interval =
         (app.limits.retention / 4).clamp(Duration::from_millis(250), Duration::from_secs(15));
@@ -28,6 +28,12 @@ pub async fn sweep(app: Arc<App>) {
         if let Err(error) = expire_old(&app, unix_time()).await {
             tracing::error!(%error, "cannot expire old rounds; trying again later");
         }
+        // Another replica may have removed a round, so cached entries go by their age.
+        let retention = app.limits.retention;
+        app.cache.drop_idle(retention);
+        app.feeds.drop_idle(retention);
+        app.rounds.drop_idle(retention);
+        app.roster().drop_idle(retention);
         tokio::time::sleep(interval).await;
     }
 }

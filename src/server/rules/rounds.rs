@@ -54,6 +54,10 @@ impl Default for RoundCache {
 }
 
 impl RoundCache {
+    pub fn drop_idle(&self, limit: Duration) {
+        self.0.lock().drop_idle(limit);
+    }
+
     pub(super) fn forget(&self, round: Uuid) {
         self.0.lock().remove(&round);
     }
