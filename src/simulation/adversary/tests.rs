@@ -91,7 +91,13 @@ fn judge(adversary: &Adversary) -> Result<Vec<Event>, String> {
         summed
             .retain(|client, _| outcome.contributors.contains(&adversary.setup.names([client])[0]));
         let is_honest = |client| !adversary.colluders.contains(client);
-        let is_fresh = summed.iter().all(|(client, &life)| life == process.1 || !is_honest(client));
+        // A client that had uploaded nothing carries on with its join, so the round is the same.
+        let join = |life| adversary.record((process.0, life), Kind::Join).map(|join| join.body);
+        let is_restart = process.1 == Life::First
+            && join(Life::Earlier) == join(Life::First)
+            && adversary.record((process.0, Life::Earlier), Kind::Uploaded).is_none();
+        let is_fresh = is_restart
+            || summed.iter().all(|(client, &life)| life == process.1 || !is_honest(client));
         if outcome.value["x"].to_f64() != adversary.plain_sum(&summed)
             || outcome.contributed && !is_fresh
         {

@@ -193,7 +193,10 @@ impl Run {
     pub(super) fn holding_another_spec(&self) -> Servers {
         let spec = self.network.setup.spec.canonical();
         let is_other = |round| matches!(round, Some(Stored::Live(held, _)) if held != spec);
-        self.network.holding(is_other)
+        let sent = self.network.sent.lock();
+        let reached: Servers = sent.iter().filter(|s| s.has_other_spec).map(|s| s.server).collect();
+        // Where the round has expired since, nothing is left to tell which spec came first.
+        self.network.holding(is_other).or(reached.and(self.history.expired()))
     }
 
     /// The servers that the rogue's notice reached before the real one. Where the round has expired

@@ -72,7 +72,12 @@ fn clients_have_lost_state(run: &Run, repeats: &[Attempt]) -> bool {
     let is_whole = |&client: &ClientId| {
         let mut own = run.attempts.iter().chain(repeats).filter(|attempt| attempt.client == client);
         let is_shut_out = |error: &Error| {
-            matches!(error, Error::AlreadyJoined { .. }) || run.is_one_servers_claim(error)
+            // Its earlier join and an expiry together are enough refusals, and either is reported.
+            let has_lost_its_journal =
+                !scenario.keeps_journals && scenario.fates[client].crash.is_some();
+            matches!(error, Error::AlreadyJoined { .. })
+                || has_lost_its_journal && matches!(error, Error::Expired { .. })
+                || run.is_one_servers_claim(error)
         };
         !own.any(|attempt| attempt.result.as_ref().is_err_and(is_shut_out))
     };
