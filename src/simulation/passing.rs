@@ -260,6 +260,14 @@ fn every_seed_gets_the_whole_sum_past_faults_that_pass() {
     assert!(counts.len() == 3 + 3 + 5 || (seeds.count() as u64) < USUAL_SEEDS, "{counts:?}");
 }
 
+/// A lone server loses its database three times, and one client's poll is lost with the second.
+#[test]
+fn a_lost_poll_hides_no_later_loss() {
+    let events = run(5606).unwrap();
+    let losses = events.iter().filter(|&e| *e == Event::WhileUploading(Episode::LostDatabase));
+    assert_eq!(losses.count(), 3);
+}
+
 /// The second part has given up long before its turn comes, and by then the server is sound again.
 #[test]
 fn a_part_that_failed_while_it_was_held_up_is_tried_again() {

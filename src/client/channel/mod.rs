@@ -120,6 +120,10 @@ impl Channel {
         self.state.wait_until(|state| has_lost(&state.outbox)).await;
     }
 
+    pub async fn await_loss_at(&self, server: ServerId, known: Epoch) {
+        self.state.wait_until(|state| state.outbox.epoch(server) != known).await;
+    }
+
     /// Waits until this server has acknowledged `ticket`. `None` if it is out of the round.
     pub async fn reach(&self, server: ServerId, ticket: Ticket) -> Option<Epoch> {
         let look = |State { health, outbox }: &State| match health.is_out(server) {

@@ -120,7 +120,13 @@ async fn follow(channel: Arc<Channel>, shared: Arc<SharedBoard>, server: ServerI
             (epoch, cursor) = (current, Cursor::default());
         }
         let started = Instant::now();
-        let news = match read(&channel, server, &cursor).await {
+        // A poll from before a loss may never return, and would hide the next loss meanwhile.
+        let reading = tokio::select! {
+            biased;
+            reading = read(&channel, server, &cursor) => reading,
+            () = channel.await_loss_at(server, epoch) => continue,
+        };
+        let news = match reading {
             Reading::Whole(feed) if cursor.is_part_of(&feed, position) => {
                 let news = cursor.advance(feed, position);
                 shared.enter(&channel, server, news).await;
