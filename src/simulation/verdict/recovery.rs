@@ -24,9 +24,16 @@ pub fn check(run: &Run, repeats: &[Attempt]) -> Result<Event, String> {
         repeats.iter().filter(is_same_party).any(|again| again.result.is_ok())
     };
     // In format 1, one server's word stops a client that joins again, though the rest may finish.
+    // And in any format, a reader may come before the participants have made the round.
+    let stragglers = run.network.scenario.scheme.stragglers();
     let is_stopped = |first: &Attempt| {
         let mut own = repeats.iter().filter(|again| again.client == first.client);
-        own.any(|again| again.result.as_ref().is_err_and(|error| run.is_one_servers_claim(error)))
+        own.any(|again| match &again.result {
+            Err(Error::NoSuchRound { .. }) => {
+                first.actor == Actor::Reader && again.unaware.count() > stragglers
+            }
+            result => result.as_ref().is_err_and(|error| run.is_one_servers_claim(error)),
+        })
     };
     let timed_out = run.attempts.iter().filter(|attempt| attempt.has_timed_out());
     let unrecovered: Vec<_> = timed_out.filter(|attempt| !has_recovered(attempt)).collect();
