@@ -63,7 +63,11 @@ impl Sessions {
             let (candidate, peers, steps) = match &self.range {
                 Some(range) => {
                     let measured = Box::pin(self.offer_ranges(range, input.as_ref(), journal));
-                    range.unless_refused(measured).await?
+                    tokio::select! {
+                        biased;
+                        measured = range.unless_refused(measured) => measured?,
+                        never = self.main.channel.share_losses(&range.channel) => match never {},
+                    }
                 }
                 None => {
                     let candidate = Candidate::join(&self.main, journal).await?;

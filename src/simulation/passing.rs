@@ -268,6 +268,12 @@ fn a_lost_poll_hides_no_later_loss() {
     assert_eq!(losses.count(), 3);
 }
 
+/// Two clients find the loss in the range round, while their polls of the main round are lost.
+#[test]
+fn a_loss_found_in_the_range_round_holds_for_the_main_round() {
+    assert!(run(6206).unwrap().contains(&Event::WhileUploading(Episode::LostDatabase)));
+}
+
 /// The second part has given up long before its turn comes, and by then the server is sound again.
 #[test]
 fn a_part_that_failed_while_it_was_held_up_is_tried_again() {

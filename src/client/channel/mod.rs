@@ -7,6 +7,7 @@ mod exchange;
 mod health;
 mod outbox;
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -118,6 +119,27 @@ impl Channel {
     pub async fn await_loss(&self, known: &PerServer<Epoch>) {
         let has_lost = |outbox: &Outbox| known.iter().any(|(id, &epoch)| outbox.epoch(id) != epoch);
         self.state.wait_until(|state| has_lost(&state.outbox)).await;
+    }
+
+    /// A server loses a round and its range round together, so what one channel finds holds for both.
+    pub async fn share_losses(&self, other: &Self) -> Infallible {
+        loop {
+            let epochs = |channel: &Self| -> PerServer<_> {
+                self.links.servers().map(|server| channel.epoch(server)).collect()
+            };
+            let (own, theirs) = (epochs(self), epochs(other));
+            tokio::select! {
+                biased;
+                () = self.await_loss(&own) => {}
+                () = other.await_loss(&theirs) => {}
+            }
+            for server in self.links.servers() {
+                if (self.epoch(server), other.epoch(server)) != (own[server], theirs[server]) {
+                    self.note_loss(server, own[server]);
+                    other.note_loss(server, theirs[server]);
+                }
+            }
+        }
     }
 
     pub async fn await_loss_at(&self, server: ServerId, known: Epoch) {
