@@ -101,6 +101,10 @@ impl Channel {
         self.state.read(|state| state.outbox.epoch(server))
     }
 
+    pub fn epochs(&self) -> PerServer<Epoch> {
+        self.links.servers().map(|server| self.epoch(server)).collect()
+    }
+
     pub fn mark_needed(&self, servers: Servers) {
         self.state.note(|state| state.health.mark_needed(servers));
     }
@@ -124,10 +128,7 @@ impl Channel {
     /// A server loses a round and its range round together, so what one channel finds holds for both.
     pub async fn share_losses(&self, other: &Self) -> Infallible {
         loop {
-            let epochs = |channel: &Self| -> PerServer<_> {
-                self.links.servers().map(|server| channel.epoch(server)).collect()
-            };
-            let (own, theirs) = (epochs(self), epochs(other));
+            let (own, theirs) = (self.epochs(), other.epochs());
             tokio::select! {
                 biased;
                 () = self.await_loss(&own) => {}

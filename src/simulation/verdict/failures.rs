@@ -98,11 +98,9 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
         | Error::Refused { .. }
         | Error::NoSuchRound { .. } => {
             let refusing = run.refusing(client, attempt.ended).or(strays);
-            if is_reader && refusing.count() <= stragglers {
-                (refusing.or(attempt.unaware).count() > stragglers)
-                    .then_some(Event::ReaderCameTooEarly)
-            } else {
-                (refusing.count() > stragglers).then_some(Event::TooFewLinks)
+            match refusing.count() > stragglers {
+                true => Some(Event::TooFewLinks),
+                false => run.came_too_early(attempt, refusing).then_some(Event::ReaderCameTooEarly),
             }
         }
         _ => None,
@@ -112,6 +110,17 @@ pub fn excuse(run: &Run, attempt: &Attempt, error: &Error) -> Option<Event> {
 impl Run {
     fn can_resume(&self, attempt: &Attempt) -> bool {
         attempt.actor == Actor::Resumed && self.network.scenario.keeps_journals
+    }
+
+    pub(super) fn has_lost_its_journal(&self, client: ClientId) -> bool {
+        let scenario = &self.network.scenario;
+        !scenario.keeps_journals && scenario.fates[client].crash.is_some()
+    }
+
+    /// Whether a reader found more than s servers `refusing`, or still without the round.
+    pub(super) fn came_too_early(&self, attempt: &Attempt, refusing: Servers) -> bool {
+        attempt.actor.input().is_none()
+            && refusing.or(attempt.unaware).count() > self.network.scenario.scheme.stragglers()
     }
 
     /// Whether H − s servers are sound and within this client's reach, once the storm is over.

@@ -1,6 +1,7 @@
 //! Once the links have healed, a call that timed out gives the result, unless state was lost.
 
 use veilsum_protocol::params::index::ClientId;
+use veilsum_protocol::params::sets::Servers;
 
 use super::{Event, Run, blame, secrecy};
 use crate::Error;
@@ -25,12 +26,11 @@ pub fn check(run: &Run, repeats: &[Attempt]) -> Result<Event, String> {
     };
     // In format 1, one server's word stops a client that joins again, though the rest may finish.
     // And in any format, a reader may come before the participants have made the round.
-    let stragglers = run.network.scenario.scheme.stragglers();
     let is_stopped = |first: &Attempt| {
         let mut own = repeats.iter().filter(|again| again.client == first.client);
         own.any(|again| match &again.result {
             Err(Error::NoSuchRound { .. }) => {
-                first.actor == Actor::Reader && again.unaware.count() > stragglers
+                first.actor == Actor::Reader && run.came_too_early(again, Servers::NONE)
             }
             result => result.as_ref().is_err_and(|error| run.is_one_servers_claim(error)),
         })
@@ -50,15 +50,13 @@ pub fn check(run: &Run, repeats: &[Attempt]) -> Result<Event, String> {
 fn is_wrongly_shut_out(run: &Run, attempt: &Attempt) -> bool {
     let Err(error @ Error::AlreadyJoined { .. }) = &attempt.result else { return false };
     let (scenario, client) = (&run.network.scenario, attempt.client);
-    let fate = &scenario.fates[client];
-    let has_lost_its_journal = !scenario.keeps_journals && fate.crash.is_some();
     let has_closed_it = |first: &Attempt| {
         first.client == client && matches!(first.result, Err(Error::Expired { .. }))
     };
-    let has_cause = has_lost_its_journal
+    let has_cause = run.has_lost_its_journal(client)
         || run.attempts.iter().any(has_closed_it)
         || attempt.actor == Actor::Contributor(Life::Restarted)
-        || fate.has_other_spec
+        || scenario.fates[client].has_other_spec
         || run.name_was_used()
         || run.is_one_servers_claim(error);
     !has_cause
@@ -80,10 +78,8 @@ fn clients_have_lost_state(run: &Run, repeats: &[Attempt]) -> bool {
         let mut own = run.attempts.iter().chain(repeats).filter(|attempt| attempt.client == client);
         let is_shut_out = |error: &Error| {
             // Its earlier join and an expiry together are enough refusals, and either is reported.
-            let has_lost_its_journal =
-                !scenario.keeps_journals && scenario.fates[client].crash.is_some();
             matches!(error, Error::AlreadyJoined { .. })
-                || has_lost_its_journal && matches!(error, Error::Expired { .. })
+                || run.has_lost_its_journal(client) && matches!(error, Error::Expired { .. })
                 || run.is_one_servers_claim(error)
         };
         !own.any(|attempt| attempt.result.as_ref().is_err_and(is_shut_out))

@@ -59,7 +59,7 @@ async fn resend(
         }
         let (mut denials, mut losers) = (Servers::NONE, Servers::NONE);
         loop {
-            let epochs: PerServer<_> = receipts.ids().map(|server| channel.epoch(server)).collect();
+            let epochs = channel.epochs();
             for (server, &epoch) in epochs.iter() {
                 if receipts[server].is_some_and(|held| held != epoch || denials.contains(server)) {
                     (receipts[server], since[server], losers) = (None, None, losers.with(server));
