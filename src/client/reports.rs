@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
+use veilsum_protocol::agreement::breaches::{Breaches, missing_shards};
 use veilsum_protocol::params::index::{ClientId, PerServer, ServerId};
 use veilsum_protocol::params::sets::{Members, Servers};
 
@@ -20,6 +21,8 @@ pub struct Reports {
 #[derive(Default)]
 pub struct Survey {
     pub reports: Vec<(ServerId, Members)>,
+    /// The expected clients whose shards too few of those servers have.
+    pub missing: Breaches,
     pub wait_for_quorum: Duration,
 }
 
@@ -93,7 +96,14 @@ impl Reports {
         let read = |all: &PerServer<Reading>| {
             fresh(all).iter().map(|server| (server, all[server].received.clone())).collect()
         };
-        Survey { reports: self.readings.read(read), wait_for_quorum }
+        let reports: Vec<_> = self.readings.read(read);
+        let missing = missing_shards(expected, &reports, &channel.setup.scheme);
+        if !missing.is_empty() {
+            // The other servers may have those shards, so a lost request must not keep them unheard.
+            let heard = self.readings.read(fresh);
+            channel.mark_needed(channel.links.servers().filter(|&s| !heard.contains(s)).collect());
+        }
+        Survey { reports, missing, wait_for_quorum }
     }
 
     /// Any report with a higher serial is requested after this call.

@@ -9,6 +9,7 @@ mod crowds;
 mod history;
 mod inputs;
 mod lies;
+mod losses;
 mod misdeeds;
 mod network;
 mod passing;

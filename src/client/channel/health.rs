@@ -22,7 +22,7 @@ struct Link {
     refusal: Option<Refusal>,
     /// Whether the server has used up its grace once, and so is not waited for again.
     is_overdue: bool,
-    /// Whether a download has had no plan that does without it.
+    /// Whether the other servers have been short of shards that it may have.
     is_needed: bool,
     /// Whether there has been a warning about it.
     was_reported: bool,

@@ -5,9 +5,9 @@
 
 mod exchange;
 mod health;
+mod losses;
 mod outbox;
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -97,54 +97,8 @@ impl Channel {
         self.state.wait_until(|state| !state.outbox.conflicts(ticket).is_empty()).await;
     }
 
-    pub fn epoch(&self, server: ServerId) -> Epoch {
-        self.state.read(|state| state.outbox.epoch(server))
-    }
-
-    pub fn epochs(&self) -> PerServer<Epoch> {
-        self.links.servers().map(|server| self.epoch(server)).collect()
-    }
-
     pub fn mark_needed(&self, servers: Servers) {
         self.state.note(|state| state.health.mark_needed(servers));
-    }
-
-    /// Starts over with a server that turns out to have lost what it had in `epoch`.
-    pub fn note_loss(&self, server: ServerId, epoch: Epoch) {
-        self.state.update(|state| state.outbox.lost(server, epoch));
-    }
-
-    /// The servers that have lost the round at some time.
-    pub fn forgetful(&self) -> Servers {
-        self.links.servers().filter(|&server| self.epoch(server) != Epoch::default()).collect()
-    }
-
-    /// Waits until some server has lost the round since it had its epoch in `known`.
-    pub async fn await_loss(&self, known: &PerServer<Epoch>) {
-        let has_lost = |outbox: &Outbox| known.iter().any(|(id, &epoch)| outbox.epoch(id) != epoch);
-        self.state.wait_until(|state| has_lost(&state.outbox)).await;
-    }
-
-    /// A server loses a round and its range round together, so what one channel finds holds for both.
-    pub async fn share_losses(&self, other: &Self) -> Infallible {
-        loop {
-            let (own, theirs) = (self.epochs(), other.epochs());
-            tokio::select! {
-                biased;
-                () = self.await_loss(&own) => {}
-                () = other.await_loss(&theirs) => {}
-            }
-            for server in self.links.servers() {
-                if (self.epoch(server), other.epoch(server)) != (own[server], theirs[server]) {
-                    self.note_loss(server, own[server]);
-                    other.note_loss(server, theirs[server]);
-                }
-            }
-        }
-    }
-
-    pub async fn await_loss_at(&self, server: ServerId, known: Epoch) {
-        self.state.wait_until(|state| state.outbox.epoch(server) != known).await;
     }
 
     /// Waits until this server has acknowledged `ticket`. `None` if it is out of the round.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use veilsum_protocol::messages::record::Record;
+use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
@@ -112,6 +112,11 @@ impl Outbox {
         self.servers[server].epoch
     }
 
+    pub fn has_acknowledged(&self, server: ServerId, kind: Kind) -> bool {
+        let posts = &self.after_spec[..self.servers[server].acknowledged.saturating_sub(1)];
+        posts.iter().flatten().any(|(record, _)| record.kind == kind)
+    }
+
     pub fn holders(&self, ticket: Ticket) -> Servers {
         self.servers.ids().filter(|&s| self.servers[s].acknowledged >= ticket.0).collect()
     }
@@ -120,7 +125,6 @@ impl Outbox {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use veilsum_protocol::messages::record::Kind;
     use veilsum_protocol::params::index::Index;
 
     fn notice(sender: &str) -> Record {

@@ -14,8 +14,6 @@ use crate::client::timers;
 pub struct Cursor {
     after: u32,
     seen: BTreeSet<(Kind, ClientId)>,
-    /// The same entries, in the order in which the server listed them.
-    order: Vec<(Kind, ClientId)>,
     /// Whether the server may have lost this feed, and begun another, since it last answered.
     is_in_doubt: bool,
     /// Calls in a row that ended early and brought nothing.
@@ -32,13 +30,7 @@ impl Cursor {
     }
 
     pub fn doubt(&mut self) {
-        self.is_in_doubt = self.after > 0;
-    }
-
-    /// Whether `whole` is the feed that has been read so far, or a longer one.
-    pub fn is_part_of(&self, whole: &Feed, position: impl Fn(&str) -> Option<ClientId>) -> bool {
-        let mut listed = whole.notices.iter().map(|notice| (notice.kind, position(&notice.sender)));
-        self.order.iter().all(|&(kind, sender)| listed.any(|entry| entry == (kind, Some(sender))))
+        self.is_in_doubt = true;
     }
 
     /// How many more entries it takes for a round with nobody missing to go on.
@@ -73,7 +65,6 @@ impl Cursor {
             self.seen.insert((record.kind, sender)).then_some((sender, record))
         };
         let news: Vec<_> = feed.notices.into_iter().map(Record::from).filter_map(unseen).collect();
-        self.order.extend(news.iter().map(|(sender, record)| (record.kind, *sender)));
         if !news.is_empty() {
             self.fruitless = 0;
         }
@@ -110,15 +101,6 @@ mod tests {
     fn advance(cursor: &mut Cursor, next: u32, senders: &[&str]) -> Vec<usize> {
         let news = cursor.advance(feed(next, senders), position);
         news.into_iter().map(|(sender, _)| sender.position()).collect()
-    }
-
-    #[test]
-    fn a_feed_that_lacks_an_entry_or_has_another_order_was_begun_again() {
-        let mut cursor = Cursor::default();
-        advance(&mut cursor, 2, &["2", "0"]);
-        let is_the_same = |senders: &[&str]| cursor.is_part_of(&feed(9, senders), position);
-        assert!(is_the_same(&["2", "0"]) && is_the_same(&["2", "stranger", "0", "1"]));
-        assert!(!is_the_same(&["2", "1", "3"]) && !is_the_same(&["0", "2"]));
     }
 
     #[test]

@@ -127,14 +127,9 @@ async fn follow(channel: Arc<Channel>, shared: Arc<SharedBoard>, server: ServerI
             () = channel.await_loss_at(server, epoch) => continue,
         };
         let news = match reading {
-            Reading::Whole(feed) if cursor.is_part_of(&feed, position) => {
+            Reading::Whole(feed) => {
                 let news = cursor.advance(feed, position);
                 shared.enter(&channel, server, news).await;
-                continue;
-            }
-            // Another client was quicker to make the round again, so this one has seen no 404.
-            Reading::Whole(_) => {
-                channel.note_loss(server, epoch);
                 continue;
             }
             Reading::Rest(feed) => cursor.advance(feed, position),
@@ -159,10 +154,14 @@ enum Reading {
     Broken,
 }
 
-/// Waits for the rest of the feed. After a poll that broke off or seems lost, it reads all of it.
+/// Waits for the rest of the feed. If a poll breaks off or seems lost, the server may have lost the
+/// round and numbered its feed afresh, so it reads all of it.
 async fn read(channel: &Channel, server: ServerId, cursor: &Cursor) -> Reading {
     let setup = &channel.setup;
-    let whole = async || channel.attempt(server, &Call::whole_feed(setup.id)).await;
+    let whole = async || {
+        let feed = channel.attempt(server, &Call::whole_feed(setup.id)).await?;
+        channel.check_for_loss(server).await.map(|()| feed)
+    };
     if cursor.is_in_doubt() {
         return whole().await.map_or(Reading::Broken, Reading::Whole);
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use futures_util::stream::{self, StreamExt};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use veilsum_protocol::agreement::breaches::{Breaches, missing_shards};
+use veilsum_protocol::agreement::breaches::Breaches;
 use veilsum_protocol::numbers::assemble::Assembler;
 use veilsum_protocol::numbers::ranges::RangeTotals;
 use veilsum_protocol::params::sets::{Members, Servers};
@@ -131,9 +131,9 @@ async fn lost_shards(session: &Session, fetcher: &Fetcher, contributors: &Member
         sleep(timers::look_pause(setup.terms.cohort())).await;
         let mut missing = Breaches::new();
         if fetcher.plan(Servers::NONE).is_none() {
-            let reports = session.reports.survey(contributors).await.reports;
-            missing = missing_shards(contributors, &reports, &setup.scheme);
-            fetcher.add_reports(reports);
+            let survey = session.reports.survey(contributors).await;
+            missing = survey.missing;
+            fetcher.add_reports(survey.reports);
         }
         findings.replace(missing);
         let firm = findings.firm();

@@ -82,8 +82,11 @@ async fn resend(
         served_twice = served_twice.or(losers);
         sleep(channel.backoff(tries)).await;
         // An upload does not wait for a server that has yet to get the round back.
-        let back = losers.iter().map(|server| channel.reach(server, channel.latest_post()));
-        let _ = timeout(LINK_GRACE, join_all(back)).await;
+        let back = async |server| {
+            channel.check_for_loss(server).await;
+            channel.reach(server, channel.latest_post()).await
+        };
+        let _ = timeout(LINK_GRACE, join_all(losers.iter().map(&back))).await;
         receipts = upload::send(&channel, &encoder, receipts, drop).await;
     }
 }

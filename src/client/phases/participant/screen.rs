@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join;
 use tokio::time::{Instant, timeout};
 use veilsum_protocol::agreement::board::Board;
-use veilsum_protocol::agreement::breaches::{self, Breaches, missing_shards};
+use veilsum_protocol::agreement::breaches::{self, Breaches};
 use veilsum_protocol::agreement::paxos::Decision;
 use veilsum_protocol::agreement::settle::Question;
 use veilsum_protocol::params::sets::Members;
@@ -149,7 +149,7 @@ impl<'a> Screen<'a> {
             (survey, started.elapsed())
         };
         let (of_joins, (survey, took)) = join(check_joins, read_reports).await;
-        let mut found = missing_shards(&uploaders, &survey.reports, &setup.scheme);
+        let mut found = survey.missing;
         found.extend(of_joins);
         session.findings.replace(found);
         self.judged = present;
