@@ -109,7 +109,7 @@ fn a_lost_request_does_not_hide_the_last_holder_of_a_shard() {
             let network = Network::new(Scenario::trusting_none(0, 3, 1, 2));
             cast::play(&network).await;
             for server in ServerId::first(2) {
-                network.servers[server].disk().shards().discard(network.setup.id).await.unwrap();
+                network.servers[server].disk().lose_shards();
             }
             network.glitches.lock().once = Some((Glitch::Swallowed, "/report", before));
             let reader = Process::new(&network, ClientId::at(0), Actor::Reader);

@@ -23,7 +23,6 @@ use super::process::{Attempt, Process};
 use super::scenario::up_to;
 use super::{ROUND, Run, Scenario, cast, count_events, in_virtual_time, seeds, verdict};
 use crate::api::ProblemKind;
-use crate::server::store::Store;
 
 const USUAL_SEEDS: u64 = 100;
 const SECOND: Duration = Duration::from_secs(1);
@@ -181,7 +180,7 @@ impl Script {
         for (turn, &(kind, servers, length)) in (1..).zip(&self.episodes) {
             sleep(self.pause).await;
             for server in servers.iter() {
-                strike(network, kind, server, length).await;
+                strike(network, kind, server, length);
             }
             if turn == self.episodes.len() {
                 let actor = if self.is_during_upload { Actor::Resumed } else { first };
@@ -194,7 +193,7 @@ impl Script {
     }
 }
 
-async fn strike(network: &Network, kind: Episode, id: ServerId, length: Duration) {
+fn strike(network: &Network, kind: Episode, id: ServerId, length: Duration) {
     let server = &network.servers[id];
     match kind {
         Episode::StaleRoster => network.glitches.lock().stale = Servers::only(id),
@@ -203,11 +202,7 @@ async fn strike(network: &Network, kind: Episode, id: ServerId, length: Duration
             server.lose_disk();
             server.crash(length);
         }
-        Episode::LostShards => {
-            for round in network.rounds() {
-                server.disk().shards().discard(round.id).await.unwrap();
-            }
-        }
+        Episode::LostShards => server.disk().lose_shards(),
     }
 }
 

@@ -22,6 +22,7 @@ pub struct MemoryStore {
 
 #[derive(Default)]
 struct Tables {
+    losses: u64,
     /// The rounds by key.
     rounds: BTreeMap<Uuid, Contents>,
     /// Each live name's declarations, by position.
@@ -60,6 +61,13 @@ struct Contents {
 }
 
 impl MemoryStore {
+    /// Loses every round's parts, as a store does whose shard files are deleted.
+    pub fn lose_shards(&self) {
+        let mut tables = self.tables.lock();
+        tables.rounds.values_mut().for_each(|contents| contents.parts.clear());
+        tables.losses += 1;
+    }
+
     fn with<T: Default>(&self, round: Uuid, look: impl FnOnce(&Contents) -> T) -> Result<T> {
         Ok(self.tables.lock().rounds.get(&round).map(look).unwrap_or_default())
     }
@@ -300,6 +308,10 @@ impl Shards for MemoryStore {
 
     async fn whole(&self, round: Uuid) -> Result<Vec<String>> {
         self.with(round, Contents::whole_shards)
+    }
+
+    fn losses(&self) -> u64 {
+        self.tables.lock().losses
     }
 
     /// There is nothing to do, since parts are dropped when their round expires.
