@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use veilsum_protocol::agreement::breaches::{Breach, Breaches};
 use veilsum_protocol::params::index::ClientId;
 
-use super::channel::Channel;
+use super::channel::{Channel, Health};
 use super::timers;
 use super::watched::Watched;
 
@@ -86,8 +86,9 @@ impl Findings {
 
     /// The time that an honest member needs to find out what servers lack, and to send it again.
     fn patience(&self) -> Duration {
-        let may_be_unaware =
-            self.is_resumed.load(Ordering::Relaxed) || !self.channel.forgetful().is_empty();
+        let may_be_unaware = self.is_resumed.load(Ordering::Relaxed)
+            || !self.channel.forgetful().is_empty()
+            || self.channel.health(Health::may_have_seen_a_restart);
         let lost_poll = timers::LONG_POLL_WAIT + timers::LINK_GRACE;
         self.time_to_resend() + lost_poll * u32::from(may_be_unaware)
     }

@@ -101,6 +101,26 @@ fn a_loss_found_in_the_range_round_holds_for_the_main_round() {
     });
 }
 
+/// The first client's poll is lost, so the others pass on its notice long before its join is back.
+#[test]
+fn a_client_that_comes_during_a_restart_waits_for_lost_joins() {
+    in_virtual_time(async {
+        let (network, first) = (Network::new(on_one_server()), Actor::Contributor(Life::First));
+        let call =
+            |client| tokio::spawn(Process::new(&network, ClientId::at(client), first).run(ROUND));
+        network.begin();
+        network.glitches.lock().swallows_polls = true;
+        call(0);
+        sleep(SECOND).await;
+        network.glitches.lock().swallows_polls = false;
+        (1..3).for_each(|client| drop(call(client)));
+        sleep(SECOND).await;
+        network.servers[ServerId::at(0)].lose_disk();
+        network.servers[ServerId::at(0)].crash(SECOND / 5);
+        call(3).await.unwrap().unwrap().result.unwrap();
+    });
+}
+
 /// Two of three servers have lost the shards, and one of the reader's requests for a report is lost.
 #[test]
 fn a_lost_request_does_not_hide_the_last_holder_of_a_shard() {

@@ -144,6 +144,13 @@ impl Health {
         self.0[server].last_answer.is_some()
     }
 
+    /// Whether a server that answers has also failed a call or kept one waiting, as one does that
+    /// restarts.
+    pub fn may_have_seen_a_restart(&self) -> bool {
+        let has_failed = |link: &Link| link.was_reported || link.ignored.is_some();
+        self.0.values().any(|link| link.last_answer.is_some() && has_failed(link))
+    }
+
     pub fn is_worth_waiting_for(&self, server: ServerId) -> bool {
         let link = &self.0[server];
         link.trouble.is_none() && link.exit.is_none() && !link.is_overdue
