@@ -1,16 +1,17 @@
 //! The servers' reports of the shards that they hold, which are read when a phase asks for them.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 use veilsum_protocol::agreement::breaches::{Breaches, missing_shards};
 use veilsum_protocol::params::index::{ClientId, PerServer, ServerId};
 use veilsum_protocol::params::sets::{Members, Servers};
 
 use super::channel::{Channel, Ticket};
 use super::links::Call;
-use super::timers::LINK_GRACE;
+use super::timers::{self, LINK_GRACE};
 use super::watched::Watched;
 
 pub struct Reports {
@@ -104,6 +105,21 @@ impl Reports {
             channel.mark_needed(channel.links.servers().filter(|&s| !heard.contains(s)).collect());
         }
         Survey { reports, missing, wait_for_quorum }
+    }
+
+    /// Keeps asking for reports while this client has too few links to go on. Others may have gone
+    /// on to the download, and no phase of this one would find a shard missing.
+    pub async fn read_while_held_up(&self) -> Infallible {
+        let (channel, setup) = (&self.channel, &self.channel.setup);
+        loop {
+            sleep(timers::look_pause(setup.terms.cohort())).await;
+            let unreliable = channel.health(|health| health.unreliable(Instant::now()));
+            if unreliable.count() > setup.scheme.stragglers() {
+                for server in channel.open_servers().minus(unreliable).iter() {
+                    self.ask(server);
+                }
+            }
+        }
     }
 
     /// Any report with a higher serial is requested after this call.

@@ -92,6 +92,18 @@ fn a_lost_poll_hides_no_later_loss() {
 }
 
 #[test]
+fn a_lost_poll_is_not_waited_for_again_after_a_refusal() {
+    in_virtual_time(async {
+        let network = waiting(on_one_server(), false).await;
+        lose_polls(&network).await;
+        lose_and_make_again(&network).await;
+        network.glitches.lock().once = Some((Glitch::StaleRoster, "/notices", 0));
+        sleep(RENEWAL).await;
+        assert_eq!(joins_soon_after(&network).await, 3);
+    });
+}
+
+#[test]
 fn a_loss_found_in_the_range_round_holds_for_the_main_round() {
     in_virtual_time(async {
         let network = waiting(on_one_server().measured(), true).await;
@@ -118,6 +130,19 @@ fn a_client_that_comes_during_a_restart_waits_for_lost_joins() {
         network.servers[ServerId::at(0)].lose_disk();
         network.servers[ServerId::at(0)].crash(SECOND / 5);
         call(3).await.unwrap().unwrap().result.unwrap();
+    });
+}
+
+#[test]
+fn a_client_that_is_held_up_sends_its_shard_again() {
+    in_virtual_time(async {
+        let network = waiting(Scenario::trusting_none(0, 4, 1, 4), true).await;
+        network.dead.lock()[ClientId::at(0)] = ServerId::first(2).collect();
+        sleep(SECOND).await;
+        let disk = network.servers[ServerId::at(3)].disk();
+        disk.lose_shards();
+        sleep(2 * SECOND).await;
+        assert_eq!(disk.shards().whole(network.setup.id).await.unwrap().len(), 3);
     });
 }
 

@@ -177,7 +177,7 @@ async fn read(channel: &Channel, server: ServerId, cursor: &Cursor) -> Reading {
     tokio::select! {
         biased;
         feed = channel.attempt(server, &poll) => feed.filter(is_complete).map_or(Reading::Broken, Reading::Rest),
-        Some(feed) = instead_of_a_lost_poll => Reading::Whole(feed),
+        feed = instead_of_a_lost_poll => feed.map_or(Reading::Broken, Reading::Whole),
     }
 }
 

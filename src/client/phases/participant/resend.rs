@@ -77,6 +77,7 @@ async fn resend(
                 denials = reports.await_denials(channel.setup.own, &since) => denials,
                 () = channel.await_loss(&epochs) => Servers::NONE,
                 () = stop.cancelled() => return,
+                never = reports.read_while_held_up() => match never {},
             };
         }
         served_twice = served_twice.or(losers);
