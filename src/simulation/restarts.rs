@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 use veilsum_protocol::numbers::scale::Operation;
-use veilsum_protocol::params::index::{ClientId, Index};
+use veilsum_protocol::params::index::{ClientId, Index, ServerId};
 use veilsum_protocol::params::version::Protocol;
 use veilsum_protocol::secagg::ledger::Ledger;
 
@@ -270,4 +270,17 @@ fn success_or_expiry_wipes_the_secrets_and_leaves_the_name_used() {
         let (refusal, _) = after_a_crash(variety(3), ("/shards/", 1), end);
         assert!(refusal.contains("which shows that the round has ended"), "{refusal}");
     }
+}
+
+/// One server's refusal and another's expiry end the round before the third server has answered.
+#[test]
+fn a_client_without_its_journal_is_told_of_its_earlier_join_beside_an_expiry() {
+    let lag = |server, _: &str| if server == 2 { SECOND / 10 } else { Duration::ZERO };
+    let scenario = Scenario { keeps_journals: false, lag, ..variety(3) };
+    let (again, _) = after_a_crash(scenario, ("/shards/", 0), async |network| {
+        assert!(network.servers[ServerId::at(0)].expire(network.setup.id).await);
+        Process::new(network, victim(), Actor::Resumed).run(ROUND).await.unwrap()
+    });
+    let error = again.result.unwrap_err();
+    assert!(matches!(&error, Error::AlreadyJoined { server } if server == "server-2"), "{error}");
 }

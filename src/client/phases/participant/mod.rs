@@ -230,12 +230,19 @@ async fn decide(
 
 /// The error for servers that have refused the join because the name was used, if they are enough.
 fn claims_of_reuse(session: &Session, health: &Health, has_uploaded: bool) -> Option<Error> {
-    let claimants = |kind| {
-        let claimants: Servers = health.exits_for(kind).map(|(server, _)| server).collect();
-        let are_enough = stops_a_join(session.setup(), has_uploaded, claimants.count());
-        are_enough.then(|| session.channel.links.server_names(claimants))
-    };
-    let joined = claimants(ProblemKind::AlreadyWritten)
-        .map(|mut servers| Error::AlreadyJoined { server: servers.swap_remove(0) });
-    joined.or_else(|| Some(Error::Expired { servers: claimants(ProblemKind::Expired)? }))
+    let claimants =
+        |kind| -> Servers { health.exits_for(kind).map(|(server, _)| server).collect() };
+    let (holders, expired) =
+        (claimants(ProblemKind::AlreadyWritten), claimants(ProblemKind::Expired));
+    let are_enough =
+        |servers: Servers| stops_a_join(session.setup(), has_uploaded, servers.count());
+    // The two kinds may be enough only together. The earlier join then explains more.
+    let together = !has_uploaded && !are_enough(expired) && are_enough(holders.or(expired));
+    let links = &session.channel.links;
+    match holders.iter().next().filter(|_| together || are_enough(holders)) {
+        Some(holder) => Some(Error::AlreadyJoined { server: links.server_name(holder) }),
+        None => {
+            are_enough(expired).then(|| Error::Expired { servers: links.server_names(expired) })
+        }
+    }
 }
