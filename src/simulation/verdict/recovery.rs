@@ -1,10 +1,13 @@
 //! Once the links have healed, a call that timed out gives the result, unless state was lost.
 
-use veilsum_protocol::params::index::ClientId;
-use veilsum_protocol::params::sets::Servers;
+use futures_util::FutureExt;
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::index::{ClientId, ServerId};
+use veilsum_protocol::params::sets::{Members, Servers};
 
 use super::{Event, Run, blame, secrecy};
 use crate::Error;
+use crate::server::store::Store;
 use crate::simulation::history::Cause;
 use crate::simulation::inputs::Life;
 use crate::simulation::network::Actor;
@@ -66,9 +69,22 @@ fn is_wrongly_shut_out(run: &Run, attempt: &Attempt) -> bool {
 fn servers_have_lost_state(run: &Run) -> bool {
     let lost =
         run.history.servers(|fault| fault.victim.is_none() && fault.cause != Cause::NoAnswer);
-    let lost = lost.or(run.holding_another_spec()).or(run.outvoted());
+    let lost = lost.or(run.holding_another_spec()).or(run.outvoted()).or(passed_over(run));
     lost.count() > run.network.scenario.scheme.stragglers()
         || !run.quorums_meet() && run.was_led_apart()
+}
+
+/// The servers that the clients who have a result all did without. Nobody is left to post to them,
+/// so they cannot stand in for a server that has lost its database.
+fn passed_over(run: &Run) -> Servers {
+    let (setup, servers) = (&run.network.setup, &run.network.servers);
+    let finished = run.attempts.iter().filter(|a| a.result.is_ok() && a.actor.input().is_some());
+    let names = setup.names(&finished.map(|attempt| attempt.client).collect::<Members>());
+    let has_no_join = |&server: &ServerId| {
+        let disk = servers[server].disk();
+        disk.records(setup.id, Kind::Join, &names).now_or_never().unwrap().unwrap().is_empty()
+    };
+    servers.ids().filter(|_| !names.is_empty()).filter(has_no_join).collect()
 }
 
 /// Whether fewer than t of the clients that were let in still have their secrets and their input.
