@@ -27,8 +27,11 @@ use crate::server::store::postgres::{Parameters, Target};
 use crate::{Federation, Identity, Scheme, tensor, units};
 
 pub use veilsum_protocol::messages::same::Label;
+pub use veilsum_protocol::numbers::lazy::{
+    LazyBytes, LazyTensor, LazyTensors, Storage, Unreadable,
+};
 
-pub use crate::tensor::{compared, excluded};
+pub use crate::tensor::{Spool, compared, excluded};
 
 static FEDERATION: LazyLock<Federation> = LazyLock::new(|| {
     let urls = (1..=6).map(|n| format!("https://server-{n}.example")).collect();
@@ -52,7 +55,8 @@ pub fn read_tensor_file(bytes: &[u8]) {
         let kinds = [(Protocol::One, false), (Protocol::Two, false), (Protocol::Two, true)];
         for (protocol, dequantise) in kinds {
             let (operation, clip) = (Operation::WeightedMean, protocol == Protocol::One);
-            let (field, bound, max_weight) = (None, None, None);
+            let is_paired = dequantise && bytes.len().is_multiple_of(2);
+            let (field, bound, max_weight) = (is_paired.then_some(crate::Field::M31), None, None);
             let numbers = Numbers {
                 protocol,
                 operation,
@@ -61,6 +65,7 @@ pub fn read_tensor_file(bytes: &[u8]) {
                 max_weight,
                 clip,
                 dequantise,
+                is_paired,
                 max_norm: None,
                 cohort: 3,
                 calibration: None,
@@ -69,7 +74,11 @@ pub fn read_tensor_file(bytes: &[u8]) {
             if let Ok(input) = Checked::new(tensors.clone(), encoding, 2.0) {
                 let rng = &mut crate::system_rng();
                 let steps = input.steps_alone(rng);
-                quantise(input.into(), steps, rng).fill(0, &mut [0; 64]);
+                let _ = quantise(input.into(), steps, rng).read(
+                    0,
+                    &mut [0; 64],
+                    &mut Default::default(),
+                );
             }
         }
     }

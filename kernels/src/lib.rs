@@ -24,6 +24,7 @@ pub mod fixed_point;
 pub mod gaussian;
 pub mod keystream;
 pub mod limbs;
+pub mod pairs;
 pub mod symbols;
 pub mod update;
 mod word;

@@ -16,7 +16,8 @@ use crate::crypto::shamir::{self, Share};
 use crate::messages::join::{JoinLayout, join_hash};
 use crate::messages::record::{Kind, Record};
 use crate::messages::setup::Setup;
-use crate::numbers::source::Source;
+use crate::numbers::error::InputError;
+use crate::numbers::source::{Cursors, Source};
 use crate::params::context::Context;
 use crate::params::index::{ClientId, Index};
 use crate::params::sets::{self, Members};
@@ -102,8 +103,9 @@ pub fn encoder(setup: &Setup, secrets: JoinSecrets, joined: &Joined) -> Option<A
     struct Zeros;
 
     impl Source for Zeros {
-        fn fill(&self, _: usize, symbols: &mut [i64]) {
+        fn read(&self, _: usize, symbols: &mut [i64], _: &mut Cursors) -> Result<(), InputError> {
             symbols.fill(0);
+            Ok(())
         }
     }
 

@@ -1,41 +1,37 @@
 //! `veilsum._native`: bytes in, bytes out. The typed package above it deals with arrays.
 
+mod arrays;
+mod errors;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::{Mutex, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
-use numpy::{PyArray1, PyReadonlyArray1};
+use numpy::PyArray1;
 use pyo3::prelude::*;
 use tokio::runtime::Runtime;
-use veilsum::internals::Label;
-use veilsum::{Budget, DType, Error, Options, Scheme, Tensor, Tensors};
+use tokio::sync::watch;
+use veilsum::internals::{Label, LazyTensor, Spool};
+use veilsum::{Budget, Error, Options, Progress, Scheme, Tensor};
 
-pyo3::import_exception!(veilsum._errors, VeilsumError);
-pyo3::import_exception!(veilsum._errors, SetupError);
-pyo3::import_exception!(veilsum._errors, InputError);
-pyo3::import_exception!(veilsum._errors, RoundError);
-pyo3::import_exception!(veilsum._errors, AlreadyJoinedError);
-pyo3::import_exception!(veilsum._errors, RoundTimeoutError);
-pyo3::import_exception!(veilsum._errors, CheckError);
-pyo3::import_exception!(veilsum._errors, DeclinedError);
+use arrays::{Data, Flat, Stored, borrow_all};
+use errors::{InputError, SetupError, VeilsumError, round_error, setup_error};
 
 /// How soon Ctrl-C is noticed. A result never waits for it.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a decline tries to reach the servers, as on the command line.
 const DECLINE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A tensor's name, dtype, shape and bytes.
-type Flat<Bytes> = (String, String, Vec<usize>, Bytes);
 /// A result's tensors, and the rest of it as JSON.
-type Finished<'py> = (Vec<Flat<Bound<'py, PyArray1<u8>>>>, String);
+type Finished<'py> = (Vec<Flat<Bound<'py, PyAny>>>, String);
 
 /// One leaf that `same` matches.
 #[derive(FromPyObject)]
 enum Leaf<'py> {
     Json(String),
-    Tensor(Flat<PyReadonlyArray1<'py, u8>>),
+    Tensor(Flat<Data<'py>>),
 }
 
 #[derive(FromPyObject)]
@@ -47,10 +43,11 @@ struct Settings<'py> {
     max_weight: Option<f64>,
     clip: bool,
     dequantise: bool,
+    bits: Option<u32>,
     dp_clip: Option<f64>,
     dp_noise: Option<f64>,
     max_norm: Option<f64>,
-    since: Option<Vec<Flat<PyReadonlyArray1<'py, u8>>>>,
+    since: Option<Vec<Flat<Data<'py>>>>,
     same: BTreeMap<String, BTreeMap<String, Leaf<'py>>>,
     same_files: Vec<PathBuf>,
     tells_refusal: bool,
@@ -59,6 +56,9 @@ struct Settings<'py> {
     grace: f64,
     timeout: Option<f64>,
     downlink: String,
+    inplace: bool,
+    /// The folder in which a large result waits to be written in place.
+    spool: Option<PathBuf>,
 }
 
 impl Settings<'_> {
@@ -78,7 +78,8 @@ impl Settings<'_> {
             options = options.labels(&pattern, leaves.collect::<PyResult<_>>()?);
         }
         Ok((self.same_files.into_iter().fold(options, Options::same_file))
-            .since(self.since.map(copy_all).transpose()?)
+            .lazy_since(self.since.map(borrow_all).transpose()?)
+            .bits(self.bits)
             .max_norm(self.max_norm)
             .tells_refusal(self.tells_refusal)
             .weight(self.weight)
@@ -125,41 +126,49 @@ impl Client {
         veilsum::internals::format(self.0.federation())
     }
 
-    /// `report` is called now and then with new warnings and whether the round has ended.
+    /// `report` is called now and then with new warnings, the progress, and whether the round has ended.
     /// It ends the round by raising.
     fn run<'py>(
         &self,
         operation: &str,
         round: &str,
-        tensors: Vec<Flat<PyReadonlyArray1<'py, u8>>>,
+        tensors: Vec<Flat<Data<'py>>>,
         settings: Settings<'py>,
         report: &Bound<'py, PyAny>,
     ) -> PyResult<Finished<'py>> {
         let py = report.py();
         let is_private = settings.dp_clip.or(settings.dp_noise).is_some();
         let tells_refusal = settings.tells_refusal && !is_private && operation != "fetch";
-        let copied = settings.into_options().and_then(|options| Ok((options, copy_all(tensors)?)));
-        let (options, input) = copied.inspect_err(|error| {
+        let (inplace, spool) =
+            (settings.inplace, settings.spool.clone().map(Spool::new).map(Arc::new));
+        let given = settings.into_options().and_then(|options| Ok((options, borrow_all(tensors)?)));
+        let (options, input) = given.inspect_err(|error| {
             if tells_refusal && error.is_instance_of::<InputError>(py) {
                 self.refuse(py, round);
             }
         })?;
-        let outcome = wait(options, report, async |options| match operation {
-            "sum" => self.0.sum(round, input, &options).await,
-            "mean" => self.0.mean(round, input, &options).await,
-            _ => self.0.fetch(round, &options).await,
-        })?;
+        let outcome =
+            wait(options.spool(spool.clone()), report, async |options| match operation {
+                "fetch" => self.0.fetch(round, &options).await,
+                _ => self.0.reduce(round, operation == "mean", input, &options).await,
+            })?;
         let summary = serde_json::to_string(&outcome)
             .map_err(|error| VeilsumError::new_err(error.to_string()))?;
-        let flat = |(name, tensor): (String, Tensor)| {
-            (
-                name,
-                tensor.dtype().to_string(),
-                tensor.shape().to_vec(),
-                PyArray1::from_vec(py, tensor.into_data()),
-            )
+        let in_memory = |(name, tensor): (String, Tensor)| {
+            let (dtype, shape) = (tensor.dtype().to_string(), tensor.shape().to_vec());
+            Ok((name, dtype, shape, PyArray1::from_vec(py, tensor.into_data()).into_any()))
         };
-        Ok((outcome.value.into_iter().map(flat).collect(), summary))
+        let waiting = |(name, tensor): (String, LazyTensor)| {
+            let (form, data) = (tensor.form(), Bound::new(py, Stored(tensor.data().clone()))?);
+            Ok((name, form.dtype.to_string(), form.shape.clone(), data.into_any()))
+        };
+        let value = outcome.value.into_iter();
+        let tensors: PyResult<_> = match spool {
+            Some(spool) => spool.tensors().into_iter().map(waiting).collect(),
+            None if inplace => value.map(|(name, tensor)| waiting((name, tensor.into()))).collect(),
+            None => value.map(in_memory).collect(),
+        };
+        Ok((tensors?, summary))
     }
 
     fn decline(&self, round: &str, reason: &str, report: &Bound<'_, PyAny>) -> PyResult<bool> {
@@ -179,7 +188,7 @@ impl Client {
     }
 }
 
-/// Runs a call with the GIL released, and passes its warnings to `report`.
+/// Runs a call with the GIL released, and passes its warnings and its progress to `report`.
 fn wait<T: Send, F: Future<Output = Result<T, Error>> + Send>(
     options: Options,
     report: &Bound<'_, PyAny>,
@@ -187,11 +196,22 @@ fn wait<T: Send, F: Future<Output = Result<T, Error>> + Send>(
 ) -> PyResult<T> {
     let (py, runtime, (sender, warnings)) = (report.py(), runtime()?, mpsc::channel());
     let listener = move |message: &str, is_alarm| _ = sender.send((message.to_owned(), is_alarm));
-    let mut call = Box::pin(call(options.on_warning(listener)));
+    let (progress, mut latest) = watch::channel(None);
+    // Only the first wakes this thread. It shows that the input has been read and checked.
+    let note = move |now: Progress| _ = progress.send_if_modified(|old| old.replace(now).is_none());
+    let mut call = Box::pin(call(options.on_warning(listener).on_progress(note)));
     loop {
-        let slice = async { tokio::time::timeout(SIGNAL_INTERVAL, &mut call).await };
-        let ending = py.detach(|| runtime.block_on(slice)).ok();
-        report.call1((Vec::from_iter(warnings.try_iter()), ending.is_some()))?;
+        let slice = async {
+            tokio::select! {
+                biased;
+                result = &mut call => Some(result),
+                Ok(()) = latest.changed() => None,
+                () = tokio::time::sleep(SIGNAL_INTERVAL) => None,
+            }
+        };
+        let ending = py.detach(|| runtime.block_on(slice));
+        let progress = latest.borrow().map(|now| (now.stage.to_string(), now.done, now.total));
+        report.call1((Vec::from_iter(warnings.try_iter()), progress, ending.is_some()))?;
         match ending {
             Some(result) => return result.map_err(round_error),
             None => py.check_signals()?,
@@ -263,7 +283,12 @@ fn budget(known: f64, is_noise: bool, rounds: u64, delta: f64) -> PyResult<Strin
 
 fn label(name: String, leaf: Leaf<'_>) -> PyResult<(String, Label)> {
     let label = match leaf {
-        Leaf::Tensor(flat) => Label::Tensor(copy_in(flat)?.1),
+        Leaf::Tensor(flat) => {
+            let (_, tensor) = borrow_all(vec![flat])?.pop_first().expect("one was given");
+            Label::Tensor(
+                tensor.load().map_err(|cause| round_error(cause.of(&name, false).into()))?,
+            )
+        }
         // The parser's own message could quote the label.
         Leaf::Json(text) => Label::Json(serde_json::from_str(&text).map_err(|_| {
             InputError::new_err(format!(
@@ -273,34 +298,6 @@ fn label(name: String, leaf: Leaf<'_>) -> PyResult<(String, Label)> {
         })?),
     };
     Ok((name, label))
-}
-
-fn copy_all(tensors: Vec<Flat<PyReadonlyArray1<'_, u8>>>) -> PyResult<Tensors> {
-    tensors.into_iter().map(copy_in).collect()
-}
-
-/// Copied, because other threads may change the caller's arrays once the GIL is released.
-/// The copy is freed after the upload, before the result takes its place.
-fn copy_in(
-    (name, dtype, shape, data): Flat<PyReadonlyArray1<'_, u8>>,
-) -> PyResult<(String, Tensor)> {
-    let refusal = || {
-        let remedy = match dtype.starts_with("float8") || dtype.starts_with("float4") {
-            true => {
-                "floats of 8 bits or fewer cannot hold a sum, so apply its scale and cast it to bfloat16"
-            }
-            false => "cast it to a float of 16 to 64 bits, an integer or bool",
-        };
-        InputError::new_err(format!(
-            "tensor {name:?} has dtype {dtype}; {remedy}, or name it in exclude"
-        ))
-    };
-    let tensor = Tensor::new(
-        DType::from_name(&dtype).ok_or_else(refusal)?,
-        shape,
-        data.as_slice()?.to_vec(),
-    );
-    Ok((name, tensor.map_err(|error| InputError::new_err(error.to_string()))?))
 }
 
 /// One runtime for each process: a forked child has none of its parent's threads.
@@ -313,53 +310,12 @@ fn runtime() -> PyResult<&'static Runtime> {
     }
 }
 
-fn setup_error(error: impl ToString) -> PyErr {
-    SetupError::new_err(error.to_string())
-}
-
-fn round_error(error: Error) -> PyErr {
-    let (suspects, raised) = (error.suspects(), exception(error));
-    let add_names = |py: Python<'_>| {
-        let value = raised.value(py);
-        if value.is_instance_of::<RoundError>() {
-            value.setattr("clients", suspects.clients)?;
-            value.setattr("servers", suspects.servers)?;
-            value.setattr("any_member", suspects.any_member)?;
-        }
-        Ok(())
-    };
-    Python::attach(add_names).err().unwrap_or(raised)
-}
-
-fn exception(error: Error) -> PyErr {
-    let message = error.to_string();
-    match error {
-        Error::Federation(_) | Error::Key(_) | Error::Setup(_) | Error::File(_) => {
-            SetupError::new_err(message)
-        }
-        Error::Input(_) | Error::ZeroWeight | Error::Overflow { .. } | Error::OtherStart => {
-            InputError::new_err(message)
-        }
-        Error::AlreadyJoined { .. } | Error::OtherSet { .. } | Error::DamagedJournal { .. } => {
-            AlreadyJoinedError::new_err(message)
-        }
-        Error::Declined { clients, .. } => {
-            DeclinedError::new_err((message, BTreeMap::from_iter(clients)))
-        }
-        Error::CheckFailed { .. } => CheckError::new_err(message),
-        Error::Timeout(timeout) => {
-            let silent: Vec<_> = timeout.silent.into_iter().map(|(server, _)| server).collect();
-            RoundTimeoutError::new_err((message, timeout.missing, silent))
-        }
-        _ => RoundError::new_err(message),
-    }
-}
-
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<Client>()?;
     module.add_class::<LocalFederation>()?;
+    module.add_class::<Stored>()?;
     module.add_function(wrap_pyfunction!(budget, module)?)?;
     module.add_function(wrap_pyfunction!(compared, module)?)?;
     module.add_function(wrap_pyfunction!(excluded, module)?)?;

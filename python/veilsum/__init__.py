@@ -22,20 +22,24 @@ from ._native import __version__
 # names and the modules behind them, NumPy and `typing` among them, so they load on first use.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from ._client import Client, Result
+    from ._client import Client
+    from ._handle import Handle
     from ._local import LocalFederation
     from ._privacy import Budget, privacy
+    from ._result import Result
 else:
 
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from ._client import Client, Result
+        from ._client import Client
+        from ._handle import Handle
         from ._local import LocalFederation
         from ._privacy import Budget, privacy
+        from ._result import Result
 
         globals().update(Client=Client, Result=Result, LocalFederation=LocalFederation)
-        globals().update(Budget=Budget, privacy=privacy)
+        globals().update(Budget=Budget, Handle=Handle, privacy=privacy)
         return globals()[name]
 
     def __dir__() -> list[str]:
@@ -48,6 +52,7 @@ __all__ = [
     "CheckError",
     "Client",
     "DeclinedError",
+    "Handle",
     "InputError",
     "LocalFederation",
     "Result",

@@ -3,14 +3,20 @@
 import contextlib
 import os
 import re
+import tempfile
 from collections.abc import Iterator
 from typing import Any
 
-from . import _doubts, _mismatch, _options, _since, _sparse, _structure
-from ._arrays import Flat
+from . import _doubts, _inplace, _mismatch, _options, _since, _sparse, _structure
+from ._blocks import Borrowed
 from ._errors import InputError, RoundError, SetupError, as_input_error
+from ._leaves import Leaf
 from ._libraries import is_a
 from ._structure import Structure
+from ._ties import Tolerance
+
+#: A larger result waits in a temporary file until it is written in place.
+_HELD_BYTES = 32 << 20
 
 
 class Call:
@@ -21,8 +27,10 @@ class Call:
     ) -> None:
         self._is_fetch = operation == "fetch"
         exclude, same = (_options.patterns(key, options[key]) for key in ("exclude", "same"))
-        self.settings = _options.settings(options)
-        self.tensors: list[Flat] = []
+        self.settings = _options.settings(options) | {"spool": None}
+        self.tensors: list[Borrowed] = []
+        #: The leaves that the result is written to, each with the dtype that it is sent in.
+        self._targets: dict[Leaf, str] = {}
         #: Warnings to give before the round.
         self.doubts: list[str] = []
         self._has_like = value is not None
@@ -55,16 +63,19 @@ class Call:
             error.args = (self._explained(str(error)), *error.args[1:])
             raise
 
-    def finish(self, tensors: list[Flat], summary: dict[str, Any]) -> tuple[Any, list[str]]:
+    def finish(self, tensors: list[Any], summary: dict[str, Any]) -> tuple[Any, list[str]]:
         """The result's value and its warnings. It brings `summary` up to date."""
-        structure = self._structure
+        structure, is_coarse = self._structure, summary.pop("bits", None) is not None
         if not self._has_like and (not self._has_value or structure.differing(tensors)):
             return _structure.as_arrays(tensors), []
         remedy = "get it as plain arrays, from fetch without `like`"
         with as_input_error("the result does not fit the value's types or shapes", remedy):
-            value, summary["max_error"], apart = structure.rebuild(
-                tensors, summary["max_error"], summary.get("noise_std") or 0.0
-            )
+            tolerance = Tolerance(summary["max_error"], summary.get("noise_std") or 0.0, is_coarse)
+            if self._targets:
+                finished = structure.write(tensors, self._targets, tolerance)
+            else:
+                finished = structure.rebuild(tensors, tolerance)
+        value, summary["max_error"], apart = finished
         summary["kept"] = structure.kept()
         return value, [
             f"{first!r} and {twin!r} are tied here, but their results differ, so another client "
@@ -91,6 +102,12 @@ class Call:
                 )
         self.tensors = structure.flatten()
         self.doubts += _doubts.about(structure) if structure.sent else []
+        if self.settings["inplace"] and structure.sent:
+            dtypes = {name: dtype for name, dtype, *_ in self.tensors}
+            targets = _inplace.targets(structure.sent.values())
+            self._targets = {leaf: dtypes[leaf.tensor_name()] for leaf in targets}
+            if sum(data.nbytes for *_, data in self.tensors) > _HELD_BYTES:
+                self.settings["spool"] = tempfile.gettempdir()
 
     def _prepare_start(self, since: Any) -> None:
         if isinstance(since, str | os.PathLike) or is_a(since, "torch.nn", "Module"):

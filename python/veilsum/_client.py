@@ -1,80 +1,33 @@
 """One member of a federation."""
 
 import json
-import logging
 import os
-import threading
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 from . import _native, _options
 from ._call import Call
-from ._errors import InputError, RoundError, RoundWarning
+from ._errors import InputError
+from ._handle import in_background
+from ._report import Reporter
+from ._result import Result
 
 T = TypeVar("T")
 Field = Literal["m61", "m31"]
 Downlink = Literal["merged", "paper"]
 
-#: Set by `LocalFederation.run` to end a worker thread's round, which Ctrl-C does not reach.
-abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
-
 #: Set by a caller that corrects a refused input and calls again, so that nobody is told of it.
 is_retried: ContextVar[bool] = ContextVar("is_retried", default=False)
-
-_log = logging.getLogger("veilsum")
-
-
-@dataclass(frozen=True, eq=False)
-class Result(Generic[T]):
-    """A round's checked result. Every client gets the same sums in `value`, bit for bit."""
-
-    #: The sum or mean, in the structure of the input.
-    value: T = field(repr=False)
-    #: The clients whose inputs are in it.
-    contributors: list[str]
-    #: The rest of the cohort.
-    dropped: list[str]
-    #: Whether this client is among the contributors.
-    contributed: bool
-    #: Servers of which at least one sent something false. The result is right all the same.
-    suspects: list[str]
-    #: The most that a value differs from the exact result; beside floats, `rounded` is not counted.
-    max_error: float
-    #: Integer tensors whose mean was rounded to the nearest integer.
-    rounded: list[str]
-    #: The contributors' total weight, in a weighted mean.
-    total_weight: float | None
-    #: How many of this client's values were clipped; all, if their norm was above `dp_clip`.
-    clipped: int
-    #: Shard bytes that servers acknowledged.
-    bytes_sent: int
-    #: Aggregate bytes received.
-    bytes_received: int
-    #: What was not sent and came back as it went in: what `exclude` or `same` names, None and text.
-    kept: list[str] = field(default_factory=list)
-    #: Servers that this client could not use at the end: dead, cut off, or refusing the round.
-    silent: list[str] = field(default_factory=list)
-    #: With differential privacy: what the round cost in zCDP. It adds up over rounds.
-    rho: float | None = None
-    #: With differential privacy: the standard deviation of each value's noise, beside `max_error`.
-    noise_std: float | None = None
-    #: With `since`: the L2 norm of this client's update.
-    update_norm: float | None = None
-    #: With `since`: the L2 norm of the mean of the updates.
-    mean_norm: float | None = None
-    #: This client's share of the total weight, from 0 to 1, in a weighted mean.
-    weight_share: float | None = None
 
 
 class Client:
     """The client of a federation file that holds a key file.
 
-    Calls block until the round ends, with the GIL released; Ctrl-C leaves the round. A client
-    can be shared between threads, pickled, and used after a fork.
+    Calls block until the round ends, with the GIL released; Ctrl-C leaves the round. They read the
+    caller's arrays where they are, and stop if those change meanwhile. A client can be shared
+    between threads, pickled, and used after a fork.
 
     It keeps a journal for each round in `state_dir`, so that after a crash or a timeout the same
     call again takes the round up. The default is `VEILSUM_STATE_DIR`, or else the platform's state
@@ -119,6 +72,8 @@ class Client:
         same_file: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
         since: Any = None,
         max_norm: float | None = None,
+        bits: Literal[16] | None = None,
+        inplace: bool = False,
     ) -> Result[T]:
         """Adds `value` to a round and returns the contributors' mean.
 
@@ -153,6 +108,10 @@ class Client:
                 them. The update from it is sent, and the result is that model plus the mean.
             max_norm: The largest L2 norm of a client's floats, less `since`. A client above it
                 declines the round and gets an error, or with `clip` is scaled down to it.
+            bits: With 16, long float tensors take two bytes a value and not four. That suits
+                bfloat16, and updates under `since`.
+            inplace: Write the result into the NumPy arrays and torch tensors of `value`, once it
+                has passed every check. No memory is then needed for a second model.
         """
         options = {
             "weight": weight,
@@ -172,6 +131,8 @@ class Client:
             "same": same,
             "same_file": same_file,
             "max_norm": max_norm,
+            "bits": bits,
+            "inplace": inplace,
         }
         return self._run("mean", round, value, since, options)
 
@@ -194,6 +155,8 @@ class Client:
         same: str | Sequence[str] | None = None,
         same_file: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
         max_norm: float | None = None,
+        bits: Literal[16] | None = None,
+        inplace: bool = False,
     ) -> Result[T]:
         """Adds `value` to a round and returns the contributors' sum. See `mean` for the options.
 
@@ -214,8 +177,13 @@ class Client:
             "same": same,
             "same_file": same_file,
             "max_norm": max_norm,
+            "bits": bits,
+            "inplace": inplace,
         }
         return self._run("sum", round, value, None, options)
+
+    start_mean = in_background(mean)
+    start_sum = in_background(sum)
 
     def fetch(
         self,
@@ -259,7 +227,7 @@ class Client:
         client has uploaded, it is too late, and a `RoundError` says so.
         """
         name, reason = _options.round_name(round), _options.text("reason", reason)
-        return self._native().decline(name, reason, self._reporter(round, stacklevel=3))
+        return self._native().decline(name, reason, Reporter(self.name, round, stacklevel=2))
 
     def withdraw(self, round: str | int | None = None) -> int:
         """Withdraws the rounds that this client has created and no other has come to.
@@ -268,7 +236,7 @@ class Client:
         count against the servers' limits, and their names can still be used.
         """
         name = None if round is None else _options.round_name(round)
-        return self._native().withdraw(name, self._reporter(round, stacklevel=3))
+        return self._native().withdraw(name, Reporter(self.name, round, stacklevel=2))
 
     def __repr__(self) -> str:
         return f"Client({self.name!r})"
@@ -295,48 +263,32 @@ class Client:
             if tells_refusal:
                 native.refuse(name)
             raise
-        for message in call.doubts:
-            warnings.warn(message, RoundWarning, stacklevel=3)
-
         settings = call.settings | {"tells_refusal": tells_refusal}
-        report = self._reporter(round, stacklevel=4)
+        reporter = Reporter(self.name, round, stacklevel=3)
+        reporter.warn(call.doubts)
         with call.explaining_errors():
-            tensors, text = native.run(operation, name, call.tensors, settings, report)
+            with reporter:
+                tensors, text = native.run(operation, name, call.tensors, settings, reporter)
             summary = json.loads(text)
-            for message in summary.pop("warnings", ()):
-                warnings.warn(message, RoundWarning, stacklevel=3)
+            # A filter may turn a warning into an error, and nothing is written in place after one.
+            reporter.warn(summary.pop("warnings", []) + self._doubts(operation, round, summary))
+            reporter.commit()
             value, doubts = call.finish(tensors, summary)
+        reporter.warn(doubts)
         traffic = summary.pop("traffic")
-        result = Result(
+        return Result(
             value, bytes_sent=traffic["sent"], bytes_received=traffic["received"], **summary
         )
-        if operation != "fetch" and not result.contributed:
+
+    def _doubts(self, operation: str, round: str | int, summary: dict[str, Any]) -> list[str]:
+        doubts = []
+        if operation != "fetch" and not summary["contributed"]:
             doubts.append(
                 f"{self.name} was left out of round {round!r}; the result is over the others"
             )
-        if result.suspects:
-            suspicion = f"suspect {', '.join(result.suspects)} of sending wrong data"
+        if summary["suspects"]:
+            suspicion = f"suspect {', '.join(summary['suspects'])} of sending wrong data"
             doubts.append(
                 f"{suspicion}, or of being sent it by a contributor; the result passed its check"
             )
-        for message in doubts:
-            warnings.warn(message, RoundWarning, stacklevel=3)
-        return result
-
-    def _reporter(
-        self, round: str | int | None, stacklevel: int
-    ) -> Callable[[list[tuple[str, bool]], bool], None]:
-        """What the native module calls while it waits, with its news and whether it has ended."""
-
-        def report(news: list[tuple[str, bool]], has_ended: bool) -> None:
-            for message, is_alarm in news:
-                if is_alarm:
-                    warnings.warn(message, RoundWarning, stacklevel=stacklevel)
-                else:
-                    _log.warning("%s, round %r: %s", self.name, round, message)
-            if not has_ended and (event := abandoned.get()) is not None and event.is_set():
-                raise RoundError(
-                    "the round was abandoned because another client of this run stopped"
-                )
-
-        return report
+        return doubts

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from . import _native, _options
-from ._client import Client, abandoned
+from ._client import Client
 from ._errors import SetupError
+from ._report import abandoned
 
 T = TypeVar("T")
 

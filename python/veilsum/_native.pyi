@@ -2,9 +2,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ._arrays import Flat
+import numpy as np
+from numpy.typing import NDArray
+
+from ._blocks import Borrowed
 
 __version__: str
+
+_Report = Callable[[list[tuple[str, bool]], tuple[str, int, int] | None, bool], None]
+
+class Stored:
+    @property
+    def nbytes(self) -> int: ...
+    def read(self, start: int, length: int) -> NDArray[np.uint8]: ...
 
 class Client:
     def __init__(self, federation: Path, key: Path, state_dir: Path | None) -> None: ...
@@ -13,20 +23,16 @@ class Client:
     @property
     def format(self) -> int: ...
     def refuse(self, round: str) -> None: ...
-    def decline(
-        self, round: str, reason: str, report: Callable[[list[tuple[str, bool]], bool], None]
-    ) -> bool: ...
-    def withdraw(
-        self, round: str | None, report: Callable[[list[tuple[str, bool]], bool], None]
-    ) -> int: ...
+    def decline(self, round: str, reason: str, report: _Report) -> bool: ...
+    def withdraw(self, round: str | None, report: _Report) -> int: ...
     def run(
         self,
         operation: str,
         round: str,
-        tensors: list[Flat],
+        tensors: list[Borrowed],
         settings: dict[str, Any],
-        report: Callable[[list[tuple[str, bool]], bool], None],
-    ) -> tuple[list[Flat], str]: ...
+        report: _Report,
+    ) -> tuple[list[Any], str]: ...
 
 class LocalFederation:
     def __init__(

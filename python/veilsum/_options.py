@@ -23,6 +23,10 @@ def settings(options: Mapping[str, Any]) -> dict[str, Any]:
         )
     if not isinstance(dequantise, bool):
         raise SetupError("dequantise takes True or False")
+    if not isinstance(inplace := options.get("inplace", False), bool | np.bool_):
+        raise SetupError("inplace takes True or False")
+    if (bits := options.get("bits")) is not None and whole_number(bits) != 16:
+        raise SetupError("bits can only be 16; leave it out for the usual precision")
     for key in ("dp_clip", "dp_noise"):
         value = options.get(key)
         if isinstance(value, bool) or not isinstance(value, SupportsFloat | None):
@@ -39,6 +43,8 @@ def settings(options: Mapping[str, Any]) -> dict[str, Any]:
     return limits | {
         "clip": bool(clip),
         "dequantise": dequantise,
+        "bits": None if bits is None else 16,
+        "inplace": bool(inplace),
         "field": None if field is None else text("field", field),
         "cohort": _cohort(options.get("cohort")),
         "min_clients": _min_clients(options.get("min_clients")),

@@ -4,7 +4,7 @@ import contextlib
 from typing import Any
 
 from . import _sparse, _structure, _ties
-from ._arrays import Flat
+from ._blocks import Borrowed
 from ._errors import InputError
 from ._leaves import Leaf
 from ._libraries import is_torch
@@ -32,7 +32,7 @@ class Start:
     def has_sparse(self) -> bool:
         return any(_sparse.is_sparse(start.value) for _, start in self._pairs)
 
-    def flatten_for(self, sent: list[Flat]) -> list[Flat]:
+    def flatten_for(self, sent: list[Borrowed]) -> list[Borrowed]:
         """The tensors that go with the floats of `sent`."""
         floats = {name for name, dtype, *_ in sent if "float" in dtype}
         pairs = [(leaf, start) for leaf, start in self._pairs if leaf.tensor_name() in floats]
@@ -42,7 +42,7 @@ class Start:
         except InputError as error:
             raise InputError(f"in since, {error}") from None
 
-    def flatten_all(self) -> list[Flat]:
+    def flatten_all(self) -> list[Borrowed]:
         """For a reader, which does not yet know which of them the round has as floats."""
         flats = []
         for _, start in self._pairs:
@@ -52,10 +52,11 @@ class Start:
 
     def doubts(self) -> list[str]:
         """Frozen tensors may be shared on purpose, but these can be trained."""
+        shared = set(self.shared)
         names = [
             leaf.name
             for leaf, start in self._pairs
-            if leaf in self.shared and (_is_trainable(leaf) or _is_trainable(start))
+            if leaf in shared and (_is_trainable(leaf) or _is_trainable(start))
         ]
         if not names:
             return []

@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from . import _arrays, _labels, _native, _sparse
+from . import _arrays, _blocks, _inplace, _labels, _native, _sparse
 from ._arrays import Flat, WholeNumbers
+from ._blocks import Borrowed
 from ._errors import InputError, as_input_error, refusal
+from ._inplace import Waiting
 from ._leaves import Branch, Leaf
 from ._tables import LABEL_CHECK, Column, LabelCheck
-from ._ties import Ties
+from ._ties import Ties, Tolerance
 from ._tree import Tree
 
 
@@ -82,9 +84,9 @@ class Structure:
                 f"`exclude={names}`"
             )
 
-    def flatten(self) -> list[Flat]:
+    def flatten(self) -> list[Borrowed]:
         check_sparse_size(self.sent.values())
-        checks = [check.flatten() for check in self.checks.values()]
+        checks: list[Borrowed] = [check.flatten() for check in self.checks.values()]
         return checks + [flatten(leaf) for leaf in self.sent.values()]
 
     def labels(self, with_unnamed: bool) -> dict[str, dict[str, Flat | str]]:
@@ -104,7 +106,7 @@ class Structure:
         return sorted({*self.sent, *self.checks} ^ {name for name, *_ in tensors})
 
     def rebuild(
-        self, tensors: list[Flat], max_error: float, noise_std: float
+        self, tensors: list[Flat], tolerance: Tolerance
     ) -> tuple[Any, float, list[tuple[str, str]]]:
         """The result, its error once ints and ties are restored, and the ties that were not."""
         if differing := self.differing(tensors):
@@ -112,15 +114,38 @@ class Structure:
                 f"`like` and the round differ in the tensors {differing[:5]}; "
                 "give the round's exclude and same, or leave `like` out"
             )
-        whole = WholeNumbers(min(max_error, 1e-3))
+        whole = WholeNumbers(min(tolerance.error, 1e-3))
         results, flats = {leaf: leaf.value for leaf in self.leaves}, {}
         for flat in tensors:
             if leaf := self.sent.get(flat[0]):
                 results[leaf], flats[leaf] = leaf.rebuild(flat, whole), flat
             else:
                 self.checks[flat[0]].verify(flat)
-        change, apart = self.ties.restore(results, flats, max_error, noise_std)
-        return self.tree.build(results), max_error + max(whole.largest_change, change), apart
+        change, apart = self.ties.restore(results, flats, tolerance)
+        return self.tree.build(results), tolerance.error + max(whole.largest_change, change), apart
+
+    def write(
+        self, tensors: list[Waiting], targets: dict[Leaf, str], tolerance: Tolerance
+    ) -> tuple[Any, float, list[tuple[str, str]]]:
+        """The same, with the result in the memory of `targets`, each of which has this dtype."""
+        whole = WholeNumbers(min(tolerance.error, 1e-3))
+        waiting = {self.sent[tensor[0]]: tensor for tensor in tensors}
+        results = {leaf: leaf.value for leaf in self.leaves}
+        for leaf, tensor in waiting.items():
+            if leaf in targets:
+                _inplace.check_fit(leaf, tensor, targets[leaf])
+            else:
+                results[leaf] = leaf.rebuild(_inplace.load(tensor), whole)
+        firsts = self.ties.firsts(targets)
+        _inplace.write({leaf: waiting[leaf] for leaf in targets if leaf not in firsts})
+        change, apart = whole.largest_change, []
+        for twin, first in firsts.items():
+            if (gap := _inplace.gaps(twin, waiting[twin]).explained(tolerance)) is None:
+                results[twin] = twin.rebuild(_inplace.load(waiting[twin]), whole)
+                apart.append((first.name, twin.name))
+            elif not tolerance.noise:
+                change = max(change, gap)
+        return self.tree.build(results), tolerance.error + change, apart
 
     def _compare(self, pattern: str) -> list[Leaf]:
         leaves = [leaf for leaf in self.leaves if not leaf.is_excluded]
@@ -131,8 +156,11 @@ class Structure:
         return matches
 
 
-def flatten(leaf: Leaf) -> Flat:
+def flatten(leaf: Leaf) -> Borrowed:
     with _reading(leaf.name):
+        if type(leaf) is Leaf and _blocks.is_scattered(leaf.value):
+            array = _blocks.Scattered(leaf.name, leaf.numbers())
+            return leaf.tensor_name(), array.dtype, array.shape, array
         return leaf.flatten()
 
 

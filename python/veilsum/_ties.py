@@ -3,10 +3,12 @@
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import _arrays
 from ._arrays import Flat
@@ -16,6 +18,18 @@ from ._libraries import is_torch, wraps_its_values
 
 #: The most that rounding sets twins apart in a narrow dtype, relative to their largest value.
 _TWINS_DIFFER_BY = {"bfloat16": 2.0**-5, "float16": 2.0**-8}
+
+
+@dataclass
+class Tolerance:
+    """What may set the results of tied tensors apart."""
+
+    #: The round's `max_error`.
+    error: float
+    #: The standard deviation of its noise, or zero.
+    noise: float
+    #: Whether it had sixteen bits a value, which rounds any dtype as bfloat16 does.
+    is_coarse: bool
 
 
 def address(value: Any) -> tuple[str, int] | None:
@@ -58,8 +72,13 @@ class Ties:
                     f"{option}, or else take {kept[0].name!r} out of {option}"
                 )
 
+    def firsts(self, leaves: Container[Leaf]) -> dict[Leaf, Leaf]:
+        """For each of `leaves` that is tied to an earlier one, the first of its group."""
+        groups = [[leaf for leaf in group if leaf in leaves] for group in self._groups]
+        return {twin: group[0] for group in groups for twin in group[1:]}
+
     def restore(
-        self, results: dict[Leaf, Any], flats: Mapping[Leaf, Flat], error: float, noise: float
+        self, results: dict[Leaf, Any], flats: Mapping[Leaf, Flat], tolerance: Tolerance
     ) -> tuple[float, list[tuple[str, str]]]:
         """Ties the results. Returns the most that this adds to the error, and the pairs left apart.
 
@@ -72,13 +91,44 @@ class Ties:
             sent = [leaf for leaf in sent if results[leaf].shape == leaf.value.shape]
             for twin in sent[1:]:
                 first = sent[0]
-                gap = _gap(first, flats[first], twin, flats[twin], error, noise)
+                gap = _gap(first, flats[first], twin, flats[twin], tolerance)
                 if gap is not None:
                     results[twin] = _arranged(results[first], first.value, twin.value)
-                    change = change if noise else max(change, gap)
+                    change = change if tolerance.noise else max(change, gap)
                 else:
                     apart.append((first.name, twin.name))
         return change, apart
+
+
+class Gaps:
+    """The differences between the results of two tied tensors, which may come in blocks."""
+
+    def __init__(self, dtype: str) -> None:
+        self._dtype, self._has_pairs, self._are_equal = dtype, False, True
+        self._count, self._squares, self._largest, self._magnitude = 0, 0.0, 0.0, 0.0
+
+    def add(self, a: NDArray[Any], b: NDArray[Any]) -> None:
+        self._are_equal &= np.array_equal(a, b)
+        if "float" not in self._dtype:
+            return
+        with np.errstate(over="ignore"):
+            gaps = np.abs(a - b).astype(np.float64)
+            self._squares += float(np.sum(gaps**2))
+        self._count, self._has_pairs = self._count + gaps.size, np.iscomplexobj(a)
+        self._largest = max(self._largest, float(gaps.max()))
+        self._magnitude = max(self._magnitude, float(np.abs(a).max()))
+
+    def explained(self, tolerance: Tolerance) -> float | None:
+        """The largest difference, if the results' rounding or noise explains it."""
+        if self._are_equal or "float" not in self._dtype:
+            return 0.0 if self._are_equal else None
+        share = _TWINS_DIFFER_BY.get("bfloat16" if tolerance.is_coarse else self._dtype, 1e-4)
+        # The round's error is that of its largest tensor, and may exceed all of this one.
+        rounding, noise = min(2 * tolerance.error, self._magnitude * share), tolerance.noise
+        # The root mean square of pure noise is above this less than once in a million times.
+        spread = noise * math.sqrt(4 if self._has_pairs else 2) * (1 + 5 / math.sqrt(self._count))
+        is_usual = math.sqrt(self._squares / self._count) <= rounding + spread
+        return self._largest if is_usual and self._largest <= rounding + 12 * noise else None
 
 
 def _view(value: Any) -> Hashable | None:
@@ -113,9 +163,7 @@ def _arranged(result: Any, first: Any, twin: Any) -> Any:
     return permuted(view, [axes.index(at) for at in range(len(axes))])
 
 
-def _gap(
-    first: Leaf, ours: Flat, twin: Leaf, theirs: Flat, error: float, noise: float
-) -> float | None:
+def _gap(first: Leaf, ours: Flat, twin: Leaf, theirs: Flat, tolerance: Tolerance) -> float | None:
     """The largest difference between two results, if their rounding or noise explains it."""
     if ours[1] != theirs[1]:
         return None
@@ -123,15 +171,6 @@ def _gap(
         return 0.0
     has_pairs = _arrays.is_complex(first.value)
     a = _arranged(_arrays.to_numpy(ours, None, has_pairs), first.value, twin.value)
-    b = _arrays.to_numpy(theirs, None, has_pairs)
-    if "float" not in ours[1]:
-        return 0.0 if np.array_equal(a, b) else None
-    with np.errstate(over="ignore"):
-        gaps = np.abs(a - b).astype(np.float64)
-    # The round's error is that of its largest tensor, and may exceed all of this one.
-    rounding = min(2 * error, float(np.abs(a).max()) * _TWINS_DIFFER_BY.get(ours[1], 1e-4))
-    # The root mean square of pure noise is above this less than once in a million times.
-    spread = noise * math.sqrt(4 if has_pairs else 2) * (1 + 5 / math.sqrt(gaps.size))
-    largest = float(gaps.max())
-    is_explained = largest <= rounding + 12 * noise
-    return largest if is_explained and np.sqrt(np.mean(gaps**2)) <= rounding + spread else None
+    gaps = Gaps(ours[1])
+    gaps.add(a, _arrays.to_numpy(theirs, None, has_pairs))
+    return gaps.explained(tolerance)

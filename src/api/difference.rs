@@ -41,10 +41,11 @@ pub fn differences(theirs: &str, yours: &str, places @ [place, own_place]: [&str
     }
     let mut found = Vec::new();
     compare("", theirs, yours, &mut found);
-    // Dequantising bears on the choice of the field.
+    // Dequantising and bits bear on the choice of the field.
     let differs = |path: &str| found.iter().any(|found| found.path == path);
-    let sets_the_field = differs("details.dequantise");
-    let sets_dequantise = differs("details.since") || differs("details.max_norm");
+    let sets_the_field = differs("details.dequantise") || differs("details.bits");
+    let sets_dequantise =
+        ["details.since", "details.max_norm", "details.bits"].into_iter().any(differs);
     let is_derived = |Difference { path, .. }: &Difference| {
         DERIVED.contains(&&**path)
             || sets_the_field && path == "field"
@@ -82,7 +83,8 @@ fn what_is_hashed(path: &str) -> Option<String> {
 }
 
 fn tensors(spec: &str) -> Option<Members<'_>> {
-    Members::of(Members::of(Members::of(spec)?.get("details")?)?.get("tensors")?)
+    let details = Members::of(Members::of(spec)?.get("details")?)?;
+    Members::of(details.get("templates").or(details.get("tensors"))?)
 }
 
 /// The cause, if the tensors' names would match but for a wrapper.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use futures_util::future::try_join_all;
+use veilsum_protocol::numbers::lazy::lazy;
 use veilsum_protocol::params::version::Defence;
 
 use super::arguments::{PrivacyFlags, SchemeFlags, Settings, cohort_size};
@@ -13,7 +14,7 @@ use super::show::{grid, outcome, progress, unchecked};
 use super::{Failure, alike, interrupt, sample};
 use crate::client::inspect;
 use crate::compute::spawn;
-use crate::tensor::write_json;
+use crate::tensor::{load, write_json};
 use crate::text::{count, list, printable};
 use crate::units::significant;
 use crate::{LocalFederation, Options, Tensors};
@@ -67,7 +68,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         }
         0 => (0..clients)
             .map(|client| Model {
-                input: sample::input(client, 100_000),
+                input: lazy(sample::input(client, 100_000)),
                 ..selection.without_input()
             })
             .collect(),
@@ -90,7 +91,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
             None => {}
         }
     }
-    let start = selection.start(out)?;
+    // The plain result needs every input in memory.
+    let start = selection.start(out)?.zip(selection.since.as_ref());
+    let start = start.map(|(start, path)| load(start, path)).transpose()?;
     // The clients are alike, so one's warnings stand for all.
     let warnings = files
         .iter()
@@ -111,7 +114,10 @@ async fn demonstrate(
     models: &[Model],
     start: Option<&Tensors>,
 ) -> Result<(), Failure> {
-    let inputs = &Vec::from_iter(models.iter().map(|model| model.input.clone()));
+    let input = |(client, model): (usize, &Model)| {
+        load(model.input.clone(), &arguments.files.get(client).cloned().unwrap_or_default())
+    };
+    let inputs = &models.iter().enumerate().map(input).collect::<Result<Vec<_>, _>>()?;
     let rest = &models[0].rest;
     let (mut out, is_mean) = (io::stdout(), arguments.mean);
     let what = if is_mean { "mean" } else { "sum" };
@@ -138,7 +144,7 @@ async fn demonstrate(
     for (index, input) in inputs.iter().cloned().enumerate() {
         let client = local.client_without(index, &sample::dead_links(&scheme, index))?;
         let options = arguments.privacy.apply(Options::default().max_norm(arguments.max_norm));
-        let options = models[index].apply(start.cloned(), options);
+        let options = models[index].apply(start.cloned().map(lazy), options);
         let options =
             if index == 0 { options.on_progress(progress::listener(&bar)) } else { options };
         rounds.push(spawn(async move {
@@ -206,10 +212,10 @@ async fn demonstrate(
         writeln!(out, "The updates have the norms {norms}, and their {what} has {mean}.")?;
     }
     if let Some(path) = &arguments.out {
-        interrupt::deferred(|| rest.with(&outcomes[0].value).write(path))?;
+        interrupt::deferred(|| rest.with(&lazy(outcomes[0].value.clone())).write(path))?;
         writeln!(out, "Wrote {}.", path.display())?;
     } else if values <= 100 {
-        write_json(&mut out, &rest.labels().with(&outcomes[0].value))?;
+        write_json(&mut out, &rest.labels().with(&lazy(outcomes[0].value.clone())))?;
     }
     Ok(())
 }

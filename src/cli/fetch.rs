@@ -51,17 +51,21 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     };
     let out = retrieval.out.as_deref();
     interrupt::deferred(|| model.rest.check_destination(out, &model.input))?;
-    let options = model.apply(selection.start(out)?, retrieval.options());
+    let options = model.apply(selection.start(out)?, retrieval.options().spool(model.spool(out)));
     let names: Vec<_> = model.input.into_keys().collect();
     let bar = progress::bar();
     let options = options.on_progress(progress::listener(&bar));
     let result = client.fetch(&retrieval.round, &options).await?;
     drop(bar);
-    if like.is_some() && !result.value.keys().eq(&names) {
+    let is_alike = match &options.spool {
+        Some(spool) => spool.tensors().keys().eq(&names),
+        None => result.value.keys().eq(&names),
+    };
+    if like.is_some() && !is_alike {
         return Err(Failure::Usage(
             "--like and the round differ in their tensors' names; give the round's own --exclude \
              and --same patterns, or fetch without --like to see its tensors",
         ));
     }
-    outcome::deliver(&client, &retrieval, result, &model.rest, Vec::new())
+    outcome::deliver(&client, &retrieval, (result, options.spool), &model.rest, Vec::new())
 }

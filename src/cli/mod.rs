@@ -120,6 +120,10 @@ fn run_to_end(command: Command) -> Result<(), Failure> {
     if matches!(command, Command::Serve(_)) {
         allocator::release_promptly();
     }
+    if matches!(command, Command::Sum(_) | Command::Mean(_) | Command::Fetch(_)) {
+        // The shards of a checkpoint, of its starting model and of the result are all open at once.
+        crate::server::raise_file_limit();
+    }
     serve::confine_trust(match &command {
         Command::Serve(arguments) => arguments.database.as_deref(),
         Command::Rounds(arguments) => arguments.database.url.as_deref(),

@@ -3,14 +3,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use veilsum_protocol::messages::same::Label;
+use veilsum_protocol::numbers::lazy::LazyTensors;
 use veilsum_protocol::params::version::Protocol;
 
 use super::Failure;
-use crate::tensor::{Checkpoint, compared, excluded};
+use crate::tensor::{Checkpoint, Spool, compared, excluded};
 use crate::text::printable;
-use crate::{InputError, Options, Tensors};
+use crate::{InputError, Options};
 
 #[derive(clap::Args)]
 pub struct Selection {
@@ -34,7 +36,7 @@ pub struct Selection {
 #[derive(Default)]
 pub struct Model {
     /// The tensors that are sent.
-    pub input: Tensors,
+    pub input: LazyTensors,
     pub rest: Checkpoint,
     /// The leaves that each pattern matches.
     pub labels: BTreeMap<String, BTreeMap<String, Label>>,
@@ -87,7 +89,9 @@ impl Selection {
         if sent.is_empty() && !labels.is_empty() {
             return Err(InputError::AllCompared.into());
         }
-        Ok(Model { input: rest.take(path, |name| sent.contains(name))?, rest, labels, same_files })
+        let input = rest.take(path, |name| sent.contains(name))?;
+        rest.guard(path)?;
+        Ok(Model { input, rest, labels, same_files })
     }
 
     /// For a `fetch` that has no file like the round's inputs.
@@ -96,7 +100,7 @@ impl Selection {
     }
 
     /// The tensors of `--since`. The result may not replace a folder that they come from.
-    pub fn start(&self, out: Option<&Path>) -> Result<Option<Tensors>, Failure> {
+    pub fn start(&self, out: Option<&Path>) -> Result<Option<LazyTensors>, Failure> {
         let Some(path) = &self.since else { return Ok(None) };
         let start = Checkpoint::read(path)?;
         out.into_iter().try_for_each(|out| start.check_spared(out))?;
@@ -105,9 +109,14 @@ impl Selection {
 }
 
 impl Model {
+    /// Where the result waits until it can be written to `out`.
+    pub fn spool(&self, out: Option<&Path>) -> Option<Arc<Spool>> {
+        out.map(|path| self.rest.spool(path, &self.input).into())
+    }
+
     /// `options` with all that clients compare.
-    pub fn apply(&self, start: Option<Tensors>, options: Options) -> Options {
-        let options = start.into_iter().fold(options, Options::since);
+    pub fn apply(&self, start: Option<LazyTensors>, options: Options) -> Options {
+        let options = options.lazy_since(start);
         let options = self.same_files.iter().fold(options, Options::same_file);
         let add = |options: Options, (pattern, leaves): (&String, &BTreeMap<_, _>)| {
             options.labels(pattern, leaves.clone())

@@ -48,6 +48,10 @@ pub struct Arguments {
     #[arg(long)]
     dequantise: bool,
 
+    /// With 16, long float tensors take two bytes a value and not four. That suits bfloat16, and updates under --since
+    #[arg(long, value_name = "16")]
+    bits: Option<u32>,
+
     #[command(flatten)]
     privacy: PrivacyFlags,
 
@@ -99,6 +103,8 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
         .max_norm(arguments.max_norm)
         .clip(arguments.clip)
         .dequantise(arguments.dequantise)
+        .bits(arguments.bits)
+        .spool(model.spool(out))
         .cohort(cohort)
         .min_clients(arguments.min_clients);
     let mut options = model.apply(start, arguments.privacy.apply(options));
@@ -107,7 +113,7 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
     let (result, journal) =
         client.take_part(&retrieval.round, operation, model.input, &options, system_rng()).await?;
     drop(bar);
-    outcome::deliver(&client, retrieval, result, &model.rest, warnings)?;
+    outcome::deliver(&client, retrieval, (result, options.spool), &model.rest, warnings)?;
     journal.finish().await;
     Ok(())
 }

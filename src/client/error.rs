@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use veilsum_protocol::messages::absence::MAX_REASON_BYTES;
 use veilsum_protocol::messages::spec_error::SpecError;
+use veilsum_protocol::messages::templates::MAX_TENSORS;
 use veilsum_protocol::numbers::error::{InputError, NoResult};
 use veilsum_protocol::numbers::privacy::error::PrivacyError;
 use veilsum_protocol::params::collusion;
@@ -258,6 +259,7 @@ impl From<SpecError> for Error {
             SpecError::DequantiseInFormat1 => SetupError::DequantiseInFormat1,
             SpecError::NeedsFormat2 { option } => SetupError::NeedsFormat2 { option },
             SpecError::TooLarge => SetupError::SpecTooLarge,
+            SpecError::TooManyTensors => SetupError::TooManyTensors,
             SpecError::Unusable => SetupError::ForeignRound,
         })
     }
@@ -270,6 +272,7 @@ impl From<NoResult> for Error {
             NoResult::Overflow { tensor } => Self::Overflow { tensor },
             NoResult::BeyondRange { tensor } => Self::BeyondRange { tensor },
             NoResult::BeyondNorm { has_bound } => Self::BeyondNorm { has_bound },
+            NoResult::Start(cause) => cause.into(),
             NoResult::OtherStart => Self::OtherStart,
         }
     }
@@ -316,6 +319,12 @@ pub enum SetupError {
     Privacy(#[from] PrivacyError),
     #[error("the tensors' names and shapes take more than 1 MiB; join small tensors into fewer")]
     SpecTooLarge,
+    #[error(
+        "the tensors' names and shapes take more than 1 MiB, even with names that differ only in \
+         their numbers counted once, or there are over {MAX_TENSORS} tensors; join small tensors \
+         into fewer, or send them over several rounds"
+    )]
+    TooManyTensors,
     #[error(
         "this round was run with another federation file, or not by a veilsum client; \
          fetch it with the file its cohort used"

@@ -24,6 +24,7 @@ mod warnings;
 mod watched;
 pub(crate) mod withdrawal;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
 
@@ -32,6 +33,7 @@ use uuid::Uuid;
 use veilsum_protocol::agreement::name_reuse::is_corroborated;
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::numbers::error::InputError;
+use veilsum_protocol::numbers::lazy::{LazyTensor, LazyTensors, lazy};
 use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::numbers::tensor::Tensors;
 use veilsum_protocol::numbers::warnings::of_weight;
@@ -99,7 +101,7 @@ impl Client {
         input: Tensors,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        self.contribute(round, options.spec.operation(false)?, input, options, system_rng()).await
+        self.reduce(round, false, lazy(input), options).await
     }
 
     /// Adds `input` to the round and returns the cohort's mean, weighted if `options` has a weight.
@@ -109,7 +111,7 @@ impl Client {
         input: Tensors,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        self.contribute(round, options.spec.operation(true)?, input, options, system_rng()).await
+        self.reduce(round, true, lazy(input), options).await
     }
 
     /// Gets the result of a round whose cohort this client is in, without adding to it.
@@ -143,6 +145,18 @@ impl Client {
         Ok(withdrawal::withdraw(&self.links, &rounds, &options.warnings).await?.len())
     }
 
+    /// For callers whose tensors are read piece by piece: a mean if it `is_mean`, or else a sum.
+    #[doc(hidden)]
+    pub async fn reduce(
+        &self,
+        round: &str,
+        is_mean: bool,
+        input: LazyTensors,
+        options: &Options,
+    ) -> Result<Outcome, Error> {
+        self.contribute(round, options.spec.operation(is_mean)?, input, options, system_rng()).await
+    }
+
     /// For callers that reject an input before it gets here: tells the others, if that is quick.
     #[doc(hidden)]
     pub async fn refuse(&self, round: &str) {
@@ -164,11 +178,12 @@ impl Client {
         &self,
         round: &str,
         operation: Operation,
-        input: Tensors,
+        input: BTreeMap<String, impl Into<LazyTensor>>,
         options: &Options,
         rng: StdRng,
     ) -> Result<Outcome, Error> {
-        let (outcome, journal) = self.take_part(round, operation, input, options, rng).await?;
+        let (outcome, journal) =
+            self.take_part(round, operation, lazy(input), options, rng).await?;
         journal.finish().await;
         Ok(outcome)
     }
@@ -179,7 +194,7 @@ impl Client {
         &self,
         round: &str,
         operation: Operation,
-        input: Tensors,
+        input: LazyTensors,
         options: &Options,
         mut rng: StdRng,
     ) -> Result<(Outcome, OpenJournal), Error> {

@@ -10,15 +10,17 @@ use serde::Serialize;
 use veilsum_protocol::coding::plan::Downlink;
 use veilsum_protocol::messages::options::SpecOptions;
 use veilsum_protocol::messages::same::Label;
+use veilsum_protocol::numbers::lazy::{LazyTensors, lazy};
 use veilsum_protocol::numbers::tensor::Tensors;
 use veilsum_protocol::params::field::Field;
 
 use super::timers::{DEFAULT_GRACE, DEFAULT_TIMEOUT};
 use super::warnings::Warnings;
+use crate::tensor::Spool;
 
 /// A round's settings. All clients must pass the same field, bound, max_weight, dp_clip, dp_noise,
-/// dequantise, same, same_file, since, max_norm, cohort and min_clients, and either all or none a
-/// weight. In format 2 with no bound and no max_norm, the same goes for clip.
+/// dequantise, bits, same, same_file, since, max_norm, cohort and min_clients, and either all or none
+/// a weight. In format 2 with no bound and no max_norm, the same goes for clip.
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
@@ -32,6 +34,8 @@ pub struct Options {
     pub(crate) downlink: Downlink,
     pub(crate) progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
     pub(crate) warnings: Warnings,
+    /// What takes the result in place of the outcome's `value`.
+    pub(crate) spool: Option<Arc<Spool>>,
 }
 
 impl Default for Options {
@@ -46,6 +50,7 @@ impl Default for Options {
             downlink: Downlink::default(),
             progress: None,
             warnings: Warnings::default(),
+            spool: None,
         }
     }
 }
@@ -88,6 +93,12 @@ impl Options {
         Self { spec: SpecOptions { dequantise, ..self.spec }, ..self }
     }
 
+    /// With 16, long float tensors take two bytes a value and not four. That suits bfloat16, and
+    /// updates under [`Self::since`]. A weighted mean is then dequantised. It needs format 2.
+    pub fn bits(self, bits: impl Into<Option<u32>>) -> Self {
+        Self { spec: SpecOptions { bits: bits.into(), ..self.spec }, ..self }
+    }
+
     /// For differential privacy, with [`Self::dp_noise`]: the input is scaled down to this L2 norm.
     /// What is protected is the whole input, so it should be an update and not a model.
     pub fn dp_clip(self, dp_clip: impl Into<Option<f64>>) -> Self {
@@ -117,7 +128,7 @@ impl Options {
     /// For a mean: the model that all clients began from, which must be equal at all of them. Each
     /// client sends its update to that model, and the result is the model plus the mean update.
     pub fn since(self, start: impl Into<Option<Tensors>>) -> Self {
-        Self { spec: SpecOptions { since: start.into(), ..self.spec }, ..self }
+        self.lazy_since(start.into().map(lazy))
     }
 
     /// The largest L2 norm of a client's floats, less [`Self::since`]. A client over it declines the
@@ -163,6 +174,18 @@ impl Options {
     pub fn labels(mut self, pattern: &str, leaves: BTreeMap<String, Label>) -> Self {
         self.spec.same.insert(pattern.to_owned(), Arc::new(Label::Leaves(leaves)));
         self
+    }
+
+    /// For callers whose starting model is read piece by piece.
+    #[doc(hidden)]
+    pub fn lazy_since(self, start: Option<LazyTensors>) -> Self {
+        Self { spec: SpecOptions { since: start.map(Arc::new), ..self.spec }, ..self }
+    }
+
+    /// For callers that take the result from `spool`, so that it is never in memory.
+    #[doc(hidden)]
+    pub fn spool(self, spool: Option<Arc<Spool>>) -> Self {
+        Self { spool, ..self }
     }
 
     /// For callers that correct a rejected input at once: whether the others are told of it.
@@ -249,6 +272,9 @@ pub struct Outcome {
     /// With differential privacy: the standard deviation of the noise in each value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub noise_std: Option<f64>,
+    /// 16 if the round had that many bits a value.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bits: Option<u32>,
     /// Integer tensors whose mean was rounded to the nearest integer.
     pub rounded: Vec<String>,
     /// The contributors' total weight, in a weighted mean.

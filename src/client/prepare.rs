@@ -1,12 +1,13 @@
 //! From a call's tensors and options to its round and its checked input. Nothing is sent yet.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use veilsum_protocol::messages::options::SpecOptions;
 use veilsum_protocol::messages::same::Label;
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::numbers::error::InputError;
+use veilsum_protocol::numbers::lazy::LazyTensors;
 use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::numbers::tensor::Tensors;
 use veilsum_protocol::secagg::input::CheckedInput;
@@ -33,7 +34,7 @@ pub async fn prepare(
     links: &Arc<Links>,
     round: &str,
     operation: Operation,
-    mut input: Tensors,
+    mut input: LazyTensors,
     options: &Options,
 ) -> Result<Prepared, Error> {
     let (links, round, patterns) = (links.clone(), round.to_owned(), options.same.clone());
@@ -64,28 +65,32 @@ pub async fn with_files(options: &Options) -> Result<SpecOptions, Error> {
 
 /// The rough size of the hashing that `spec` calls for.
 pub fn cost(spec: &SpecOptions) -> usize {
-    spec.since.as_ref().map_or(0, bytes) + LABEL_COST * (spec.same.len() + spec.same_files.len())
+    spec.since.as_deref().map_or(0, bytes) + LABEL_COST * (spec.same.len() + spec.same_files.len())
 }
 
-fn bytes(tensors: &Tensors) -> usize {
-    tensors.values().map(|tensor| tensor.data().len()).sum()
+fn bytes(tensors: &LazyTensors) -> usize {
+    tensors.values().map(|tensor| tensor.data().size()).sum()
 }
 
 /// Moves the tensors that `patterns` match out of `input`, and has `spec` compare them.
 fn take_labels(
-    input: &mut Tensors,
+    input: &mut LazyTensors,
     patterns: &[String],
     spec: &mut SpecOptions,
 ) -> Result<Tensors, InputError> {
-    let (names, mut taken) = (Vec::from_iter(input.keys().cloned()), BTreeSet::new());
+    let (names, mut taken) = (Vec::from_iter(input.keys().cloned()), Tensors::new());
     for pattern in patterns {
-        let matches = compared(&names, pattern)?;
-        let leaves = matches.iter().map(|name| (name.clone(), Label::Tensor(input[name].clone())));
-        spec.same.insert(pattern.clone(), Arc::new(Label::Leaves(leaves.collect())));
-        taken.extend(matches);
+        let mut leaves = BTreeMap::new();
+        for name in compared(&names, pattern)? {
+            let tensor = input[&name].load().map_err(|cause| cause.of(&name, false))?;
+            leaves.insert(name.clone(), Label::Tensor(tensor.clone()));
+            taken.insert(name, tensor);
+        }
+        spec.same.insert(pattern.clone(), Arc::new(Label::Leaves(leaves)));
     }
     if !taken.is_empty() && taken.len() == names.len() {
         return Err(InputError::AllCompared);
     }
-    Ok(input.extract_if(.., |name, _| taken.contains(name)).collect())
+    input.retain(|name, _| !taken.contains_key(name));
+    Ok(taken)
 }

@@ -28,7 +28,7 @@ use super::error::Error;
 use super::journal::OpenJournal;
 use super::links::Links;
 use super::options::{Options, Outcome, Traffic};
-use super::phases::{Candidate, MaskedSum, Reader};
+use super::phases::{Assembly, Candidate, MaskedSum, Reader};
 use super::session::Session;
 use super::timeout::Timeout;
 use super::timers::LINK_GRACE;
@@ -190,7 +190,8 @@ impl Sessions {
             let sum = first_phases.await?;
             let contributors = Members::clone(sum.recovery.contributors());
             let assembler = sum.recovery.assembler(self.main.setup());
-            Ok(self.outcome(sum.download(assembler).await?.finish(), &contributors))
+            let assembly = Assembly::new(assembler, self.main.options.spool.clone())?;
+            Ok(self.outcome(sum.download(assembly).await?.finish(), &contributors))
         };
         let result = tokio::select! {
             biased;
@@ -225,6 +226,7 @@ impl Sessions {
             max_error: sum.max_error,
             rho: setup.encoding.numbers.calibration.map(|calibration| calibration.rho()),
             noise_std: sum.noise_std,
+            bits: setup.encoding.numbers.is_paired.then_some(16),
             rounded: sum.rounded,
             total_weight: sum.total_weight,
             weight_share: None,

@@ -149,7 +149,7 @@ impl Session {
         }
     }
 
-    /// Runs `phases` until they end, or too many servers refuse the round.
+    /// Runs `phases` until they end, too many servers refuse the round, or the input has changed.
     pub async fn unless_refused<T>(
         &self,
         phases: impl Future<Output = Result<T, Error>>,
@@ -159,6 +159,7 @@ impl Session {
             biased;
             result = phases => result,
             error = self.channel.refused() => Err(error),
+            error = self.channel.unreadable() => Err(error),
         }
     }
 

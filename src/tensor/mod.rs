@@ -4,8 +4,8 @@ mod files;
 mod patterns;
 
 #[cfg(feature = "server")]
-pub(crate) use files::{Checkpoint, parse_as, write_json};
-pub use files::{FileError, read_same_file, read_tensors, write_tensors};
+pub(crate) use files::{Checkpoint, load, parse_as, write_json};
+pub use files::{FileError, Spool, read_same_file, read_tensors, write_tensors};
 pub use patterns::compared;
 #[cfg(feature = "server")]
 pub use patterns::excluded;

@@ -7,11 +7,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
+use super::canonical::CanonicalObject;
 use super::options::SpecOptions;
 use super::same::Label;
+use super::spec::RoundSpec;
+use super::spec_error::SpecError;
+use super::templates::{self, Templates};
 use crate::numbers::error::InputError;
 use crate::numbers::scale::Operation;
 use crate::numbers::tensor::Layout;
+use crate::params::geometry::MAX_PART_BYTES;
 use crate::text::printable;
 
 /// The `details` of a spec, which servers compare and do not interpret.
@@ -34,6 +39,8 @@ pub(super) struct Details {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub dequantise: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bits: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dp_clip: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dp_noise: Option<String>,
@@ -51,7 +58,33 @@ pub(super) struct Details {
     pub block_length: usize,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub range_block_length: Option<usize>,
+    /// It is empty if there are templates.
     pub tensors: Layout,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub templates: Option<Templates>,
+}
+
+impl Details {
+    /// Becomes the details of `spec`, with `layout` in its plain form if the spec has room for that.
+    pub fn complete(mut self, spec: &mut RoundSpec, layout: &Layout) -> Result<(), SpecError> {
+        let has_templates = spec.protocol.has_templates();
+        let mut fits = |details: &Self| {
+            spec.details = CanonicalObject::of(details);
+            spec.canonical().len() <= MAX_PART_BYTES
+        };
+        if layout.keys().map(String::len).sum::<usize>() <= MAX_PART_BYTES {
+            self.tensors = layout.clone();
+            if fits(&self) {
+                return Ok(());
+            }
+        }
+        if !has_templates {
+            return Err(SpecError::TooLarge);
+        }
+        let templates = templates::contract(layout).ok_or(SpecError::TooManyTensors)?;
+        (self.tensors, self.templates) = (Layout::new(), Some(templates));
+        fits(&self).then_some(()).ok_or(SpecError::TooManyTensors)
+    }
 }
 
 /// The hash of each pattern's labels, and of each compared file.

@@ -13,3 +13,4 @@ pub mod setup;
 pub mod signed;
 pub mod spec;
 pub mod spec_error;
+pub mod templates;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::same::Label;
 use crate::numbers::error::InputError;
+use crate::numbers::lazy::LazyTensors;
 use crate::numbers::privacy::calibration::Privacy;
 use crate::numbers::privacy::error::PrivacyError;
 use crate::numbers::scale::Operation;
-use crate::numbers::tensor::Tensors;
 use crate::params::field::Field;
 use crate::params::geometry::Sizes;
 use crate::params::version::Protocol;
@@ -24,10 +24,11 @@ pub struct SpecOptions {
     pub max_weight: Option<f64>,
     pub clip: bool,
     pub dequantise: bool,
+    pub bits: Option<u32>,
     pub dp_clip: Option<f64>,
     pub dp_noise: Option<f64>,
     pub max_norm: Option<f64>,
-    pub since: Option<Tensors>,
+    pub since: Option<Arc<LazyTensors>>,
     /// What each pattern of `same` matches.
     pub same: BTreeMap<String, Arc<Label>>,
     /// The content of each file that is compared, by its name.
@@ -50,10 +51,33 @@ impl SpecOptions {
         }
     }
 
-    /// The name of an option in use that checks what members send.
-    pub fn member_check(&self) -> Option<&'static str> {
+    /// Whether they ask for sixteen bits a value, and nothing else in them rules that out.
+    pub fn is_paired(&self) -> Result<bool, InputError> {
+        let reason = match self.bits {
+            None => return Ok(false),
+            Some(16) if self.bound.is_some() => {
+                "takes its steps from measured ranges, and bound declares them"
+            }
+            Some(16) if self.dp_clip.or(self.dp_noise).is_some() => {
+                "leaves no room for the noise of dp_clip and dp_noise"
+            }
+            Some(16) if self.clip && self.max_norm.is_none() => {
+                "takes its steps from measured ranges, and clip without max_norm declares them"
+            }
+            Some(16) if self.field == Some(Field::M61) => {
+                "puts two values into a symbol of m31, and field is m61"
+            }
+            Some(16) => return Ok(true),
+            Some(_) => return Err(InputError::OtherBits),
+        };
+        Err(InputError::BitsConflict { reason })
+    }
+
+    /// The name of an option in use that format 1 lacks.
+    pub fn beyond_format_1(&self) -> Option<&'static str> {
         let uses = [
             ("since", self.since.is_some()),
+            ("bits", self.bits.is_some()),
             ("max_norm", self.max_norm.is_some()),
             ("same", !self.same.is_empty()),
             ("comparing files", !self.same_files.is_empty()),

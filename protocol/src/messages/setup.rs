@@ -1,5 +1,6 @@
 //! Everything that follows from a round's spec, and the spec that follows from a client's input.
 
+use std::collections::BTreeMap;
 use std::ops::Deref;
 
 use serde_json::Value;
@@ -12,6 +13,7 @@ use super::federation::{SharedSettings, cohort_order};
 use super::options::SpecOptions;
 use super::spec::{RangeLengths, RoundSpec, range_id};
 use super::spec_error::SpecError;
+use super::templates;
 use crate::crypto::keys::PublicKeys;
 use crate::numbers::encoding::{Encoding, Numbers};
 use crate::numbers::error::InputError;
@@ -19,9 +21,9 @@ use crate::numbers::norm::NormLimit;
 use crate::numbers::privacy::calibration::Privacy;
 use crate::numbers::scale::Operation;
 use crate::numbers::start::Start;
-use crate::numbers::tensor::{self, Layout, Tensors};
+use crate::numbers::tensor::{self, Form, Layout};
 use crate::params::field::Field;
-use crate::params::geometry::{Geometry, MAX_PART_BYTES};
+use crate::params::geometry::Geometry;
 use crate::params::index::{ClientId, Index, PerClient};
 use crate::params::scheme::Scheme;
 use crate::params::terms::{MAX_COHORT, RoundKind, Terms};
@@ -86,11 +88,11 @@ impl Setup {
         client: &str,
         round: &str,
         operation: Operation,
-        input: &Tensors,
+        input: &BTreeMap<String, impl AsRef<Form>>,
         options: &SpecOptions,
     ) -> Result<Self, SpecError> {
         let name = federation.name_id(round).ok_or(SpecError::RoundName)?;
-        if let Some(option) = options.member_check()
+        if let Some(option) = options.beyond_format_1()
             && !federation.protocol.can_check_members()
         {
             return Err(SpecError::NeedsFormat2 { option });
@@ -131,6 +133,7 @@ impl Setup {
             max_weight: number(&details.max_weight)?,
             clip: details.clip,
             dequantise: details.dequantise,
+            bits: details.bits,
             dp_clip: number(&details.dp_clip)?,
             dp_noise: number(&details.dp_noise)?,
             max_norm: number(&details.max_norm)?,
@@ -146,7 +149,8 @@ impl Setup {
             };
             Geometry::from_lengths(field, federation.scheme.pieces(), values, block, part as usize)
         };
-        let content = (details.tensors, labels);
+        let layout = details.templates.as_ref().map_or(Some(details.tensors), templates::expand);
+        let content = (layout.ok_or(SpecError::Unusable)?, labels);
         let has_other_start = |own: &RoundSpec| {
             let own = Members::of(own.details.as_str()).and_then(|own| own.get("since"));
             own != details.since.as_deref().map(RawValue::get)
@@ -157,7 +161,9 @@ impl Setup {
             Err(SpecError::Input(
                 cause @ (InputError::StartLacks { .. }
                 | InputError::StartUnlike { .. }
-                | InputError::StartNotFinite { .. }),
+                | InputError::StartNotFinite { .. }
+                | InputError::Changed { .. }
+                | InputError::Unreadable { .. }),
             )) => Err(SpecError::Input(cause)),
             _ => Err(SpecError::Unusable),
         }
@@ -235,6 +241,8 @@ impl Setup {
             .ok_or(SpecError::Unusable)?;
         let (protocol, &SpecOptions { field, bound, max_weight, .. }) =
             (federation.protocol, options);
+        let is_paired = options.is_paired().map_err(SpecError::Input)?;
+        let field = if is_paired { Some(Field::M31) } else { field };
         // With a limit on the norm, clipping scales the whole update and does nothing else.
         let max_norm = options.max_norm.map(|most| NormLimit { most, clips: options.clip });
         let clip = options.clip && max_norm.is_none();
@@ -244,7 +252,7 @@ impl Setup {
         if options.dequantise && !protocol.can_dequantise() {
             return Err(SpecError::DequantiseInFormat1);
         }
-        let implies_it = options.since.is_some() || max_norm.is_some();
+        let implies_it = options.since.is_some() || max_norm.is_some() || is_paired;
         let dequantise = operation == Operation::WeightedMean
             && (options.dequantise || federation.dequantise || implies_it);
         let numbers = Numbers {
@@ -255,6 +263,7 @@ impl Setup {
             max_weight,
             clip,
             dequantise,
+            is_paired,
             max_norm,
             cohort,
             calibration,
@@ -276,6 +285,7 @@ impl Setup {
             max_weight: max_weight.map(|weight| weight.to_string()),
             clip: clip && bound.is_none() && protocol.has_limbs(),
             dequantise,
+            bits: options.bits,
             dp_clip: privacy.map(|privacy| privacy.clip.to_string()),
             dp_noise: privacy.map(|privacy| privacy.noise.to_string()),
             max_norm: max_norm.map(|limit| limit.most.to_string()),
@@ -285,9 +295,10 @@ impl Setup {
             step_exponent: encoding.step_exponent(),
             block_length: geometry.block_length,
             range_block_length: range.map(|range| range.block_length),
-            tensors: layout,
+            tensors: Layout::new(),
+            templates: None,
         };
-        let spec = RoundSpec {
+        let mut spec = RoundSpec {
             protocol,
             name: protocol.has_declarations().then_some(name),
             field: encoding.field,
@@ -299,16 +310,13 @@ impl Setup {
                 shard_length: range.shard_length() as u64,
                 part_length: range.part_length() as u32,
             }),
-            details: CanonicalObject::of(&details),
+            details: CanonicalObject::default(),
         };
-        if spec.canonical().len() > MAX_PART_BYTES {
-            return Err(SpecError::TooLarge);
-        }
+        details.complete(&mut spec, &layout)?;
         let id = spec.id().unwrap_or(name);
         let terms = Terms::new(spec.context(id), cohort, min_clients, colluders)
             .map_err(SpecError::Terms)?;
-        let (scheme, layout, other) =
-            (federation.scheme, details.tensors, OtherRound::Range(range));
+        let (scheme, other) = (federation.scheme, OtherRound::Range(range));
         let parameters = Parameters {
             id,
             name,

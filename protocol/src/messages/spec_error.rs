@@ -30,7 +30,10 @@ pub enum SpecError {
     NeedsFormat2 {
         option: &'static str,
     },
+    /// The plain form of the layout is too long, and format 1 has no other.
     TooLarge,
+    /// Templates cannot make it short enough either.
+    TooManyTensors,
     /// No client would propose these lengths.
     Unusable,
 }

@@ -5,6 +5,7 @@ use super::error::NoResult;
 use super::exact::Exact;
 use super::formats::interface::{CHUNK, Group, Sums, Unusable};
 use super::formats::output::{BOUND_SLACK, Divisor, Output, ROUNDING_STEPS};
+use super::guard::Cursor;
 use super::ranges::Steps;
 use super::scale::Operation;
 use super::source::complete_group;
@@ -17,9 +18,14 @@ use crate::text::printable;
 /// Covers the few float64 roundings between the exact integer sum and the quotient.
 const FLOAT_SLACK: f64 = 2.0 * f64::EPSILON;
 
+/// A result that is drained leaves in pieces of about this size, which fit the cache.
+const DRAINED_BYTES: usize = 256 << 10;
+/// With sixteen bits a value, rounding past this share of a tensor's size is worth a warning.
+const NOTABLE_ROUNDING: f64 = 0.01;
+
 /// A finished result.
 pub struct Assembled {
-    /// The sum or the mean.
+    /// The sum or the mean. It is empty if the result was drained.
     pub tensors: Tensors,
     /// The contributors' total weight, in a weighted mean.
     pub total_weight: Option<f64>,
@@ -51,6 +57,9 @@ pub struct Assembler {
     outputs: Vec<(String, Output)>,
     /// The number of tensors that are complete.
     finished: usize,
+    /// The number of tensors that have left whole, if the result is drained.
+    drained: Option<usize>,
+    start: Cursor,
 }
 
 impl Assembler {
@@ -63,10 +72,7 @@ impl Assembler {
     ) -> Self {
         let output = |((name, form), place): ((&String, &Form), &Place)| {
             let has_norm = encoding.has_norms() && is_float_input(name, form);
-            (
-                name.clone(),
-                Output::new(form.clone(), place.values, encoding.start_of(name), has_norm),
-            )
+            (name.clone(), Output::new(form.clone(), place.values, has_norm))
         };
         let outputs = layout.iter().zip(&encoding.places).map(output).collect();
         let operation = encoding.numbers.operation;
@@ -83,6 +89,8 @@ impl Assembler {
             begun: Vec::new(),
             outputs,
             finished: 0,
+            drained: None,
+            start: Cursor::default(),
         }
     }
 
@@ -116,6 +124,27 @@ impl Assembler {
         Ok(())
     }
 
+    /// Hands the elements so far to `take` in order, so that the result is never held whole. A
+    /// caller does this before the first push and after each.
+    ///
+    /// Every tensor comes at least once, with its name and its form. A sum that does not fit its
+    /// dtype has a wider one from some piece on.
+    pub fn drain<E>(
+        &mut self,
+        mut take: impl FnMut(&str, &Form, &[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let first = self.drained.replace(self.finished).unwrap_or(0);
+        let outputs = self.outputs.iter_mut().enumerate().take(self.finished + 1).skip(first);
+        for (index, (name, Output { buffer, .. })) in outputs {
+            let (form, data) = buffer.held();
+            if index < self.finished || data.len() >= DRAINED_BYTES {
+                take(name, form, data)?;
+                buffer.clear();
+            }
+        }
+        Ok(())
+    }
+
     /// The result, once the whole sum has been pushed.
     pub fn finish(self) -> Assembled {
         let outputs = || self.outputs.iter().map(|(_, output)| output);
@@ -135,6 +164,10 @@ impl Assembler {
         let calibration = self.encoding.numbers.calibration;
         let noise = calibration.map(|noise| noise.noise_in_sum(self.divisor.contributors));
         let mut warnings = warnings::of_result(&movable, &names(&|o| o.is_far_too_coarse));
+        let is_blurred = |o: &Output| {
+            o.squares_of_rounding > NOTABLE_ROUNDING * NOTABLE_ROUNDING * o.squares_of_sums
+        };
+        warnings.extend(warnings::of_sixteen_bits(&names(&is_blurred)));
         warnings.extend(calibration.as_ref().and_then(warnings::of_noise));
         Assembled {
             noise_std: noise.map(|noise| noise / self.divisor.nearest),
@@ -143,7 +176,9 @@ impl Assembler {
             max_error: outputs().map(error).fold(0.0, f64::max),
             rounded: names(&|o| !is_float(o) && o.buffer.rounding > self.error(o)),
             warnings,
-            tensors: self.outputs.into_iter().map(|(name, o)| (name, o.buffer.finish())).collect(),
+            tensors: (self.outputs.into_iter().filter(|_| self.drained.is_none()))
+                .map(|(name, output)| (name, output.buffer.finish()))
+                .collect(),
         }
     }
 
@@ -175,12 +210,22 @@ impl Assembler {
         let start = place.values - output.buffer.missing();
         let span = start..place.values.min(start + symbols.len() / width * values);
         let steps = self.steps.of(place.runs.clone());
-        output.buffer.reserve();
+        output.buffer.reserve(
+            self.drained.map_or(usize::MAX, |_| DRAINED_BYTES + 2 * size_of::<[u64; CHUNK]>()),
+        );
+        if let Some((dtype, start)) = self.encoding.start_of(name) {
+            let bytes = self.start.read(start, span.start * dtype.size()..span.end * dtype.size());
+            output
+                .start_with(*dtype, bytes.map_err(|cause| NoResult::Start(cause.of(name, true)))?);
+        }
         let sums = Sums { symbols, span, steps, divisor: &self.divisor };
         place.format.decode(&sums, output).map_err(|cause| match cause {
             Unusable::Overflow => NoResult::Overflow { tensor: printable(name, 200) },
             Unusable::BeyondRange => NoResult::BeyondRange { tensor: printable(name, 200) },
         })?;
+        if output.buffer.missing() == 0 {
+            output.start = Vec::new();
+        }
         self.squares += output.squares.as_mut().map_or(0.0, std::mem::take);
         self.check_norm()
     }

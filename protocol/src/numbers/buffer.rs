@@ -8,7 +8,7 @@ use super::tensor::{Form, Tensor};
 
 const CHUNK: usize = 2048;
 
-pub struct OutputBuffer {
+pub(super) struct OutputBuffer {
     form: Form,
     missing: usize,
     data: Vec<u8>,
@@ -17,7 +17,7 @@ pub struct OutputBuffer {
 }
 
 /// No integer dtype holds a value.
-pub struct TooLarge;
+pub(super) struct TooLarge;
 
 impl OutputBuffer {
     pub fn new(form: Form, values: usize) -> Self {
@@ -32,8 +32,23 @@ impl OutputBuffer {
         self.missing
     }
 
-    pub fn reserve(&mut self) {
-        self.data.reserve_exact(self.missing * self.form.dtype.size());
+    /// Makes room for the values that are missing, or for `most` bytes in all if that is less.
+    pub fn reserve(&mut self, most: usize) {
+        let missing = self.missing * self.form.dtype.size();
+        self.data.reserve_exact(missing.min(most.saturating_sub(self.data.len())));
+    }
+
+    /// The tensor's form so far, and the elements that have not been cleared.
+    pub fn held(&self) -> (&Form, &[u8]) {
+        (&self.form, &self.data)
+    }
+
+    /// Forgets the elements so far. The memory is kept only if more are to come.
+    pub fn clear(&mut self) {
+        self.data.clear();
+        if self.missing == 0 {
+            self.data = Vec::new();
+        }
     }
 
     pub fn finish(self) -> Tensor {
@@ -90,21 +105,25 @@ impl OutputBuffer {
     fn widen(&mut self) -> bool {
         let narrow = self.form.dtype;
         let Some(wide) = narrow.wider() else { return false };
-        let mut data =
-            Vec::with_capacity((self.data.len() / narrow.size() + self.missing) * wide.size());
-        for bytes in self.data.chunks(CHUNK * narrow.size()) {
-            let values = &mut [0_i64; CHUNK][..bytes.len() / narrow.size()];
-            if narrow.is_float() {
-                let (values, start) = (bytemuck::cast_slice_mut(values), data.len());
-                elements::to_floats(narrow.element(), bytes, values);
-                data.resize(start + values.len() * wide.size(), 0);
-                elements::from_floats(wide.element(), values, &mut data[start..]);
-            } else {
-                elements::to_integers(narrow.element(), bytes, values);
-                elements::push_integers(wide.element(), values, &mut data);
-            }
-        }
-        (self.form.dtype, self.data) = (wide, data);
+        (self.form.dtype, self.data) = (wide, widened(&self.data, narrow, wide));
         true
     }
+}
+
+/// The raw elements of `narrow` in `bytes`, as those of a dtype that it has been widened to.
+pub fn widened(bytes: &[u8], narrow: DType, wide: DType) -> Vec<u8> {
+    let mut data = Vec::with_capacity(bytes.len() / narrow.size() * wide.size());
+    for bytes in bytes.chunks(CHUNK * narrow.size()) {
+        let values = &mut [0_i64; CHUNK][..bytes.len() / narrow.size()];
+        if narrow.is_float() {
+            let (values, start) = (bytemuck::cast_slice_mut(values), data.len());
+            elements::to_floats(narrow.element(), bytes, values);
+            data.resize(start + values.len() * wide.size(), 0);
+            elements::from_floats(wide.element(), values, &mut data[start..]);
+        } else {
+            elements::to_integers(narrow.element(), bytes, values);
+            elements::push_integers(wide.element(), values, &mut data);
+        }
+    }
+    data
 }

@@ -1,14 +1,17 @@
 //! Checks a client's tensors before anything is sent, and measures them in the same pass.
 
+use std::collections::BTreeMap;
+
 use rand::CryptoRng;
 
 use super::encoding::Encoding;
 use super::error::InputError;
 use super::formats::interface::{Cause, Fault, Measures};
+use super::lazy::{LazyTensor, lazy};
 use super::norm::Clipping;
 use super::ranges::{BlockMaxima, Steps};
-use super::source::Source;
-use super::tensor::{Tensor, Tensors, is_float_input};
+use super::source::{Cursors, Source};
+use super::tensor::is_float_input;
 use super::update::Update;
 use super::warnings;
 use crate::crypto::generator::Generator;
@@ -35,41 +38,46 @@ pub struct Checked {
 impl Checked {
     /// Checks every value of `tensors`, which must have the layout that `encoding` was made for.
     /// `weight` counts only in a weighted mean.
-    pub fn new(tensors: Tensors, encoding: Encoding, weight: f64) -> Result<Self, InputError> {
+    pub fn new(
+        tensors: BTreeMap<String, impl Into<LazyTensor>>,
+        encoding: Encoding,
+        weight: f64,
+    ) -> Result<Self, InputError> {
         if tensors.is_empty() {
             return Err(InputError::NoTensors);
         }
         let weight = encoding.weight.map_or(Ok(1.0), |encoding| encoding.check(weight))?;
-        let update = |(name, tensor): (String, Tensor)| {
-            let update = match encoding.has_norms() && is_float_input(&name, &tensor.form) {
-                true => Update::measured(tensor, encoding.start_of(&name)),
-                false => Update::plain(tensor),
-            };
-            (name, update)
-        };
-        let mut updates: Vec<_> = tensors.into_iter().map(update).collect();
-        let squares = updates.iter().filter_map(|(_, update)| update.sum_of_squares);
+        let (tensors, mut updates) = (lazy(tensors), Vec::new());
+        for (name, tensor) in &tensors {
+            let has_norm = encoding.has_norms() && is_float_input(name, tensor.form());
+            let start = encoding.start_of(name).map(|(_, start)| start.clone());
+            updates.push(Update::read(name.clone(), tensor, start, has_norm)?);
+        }
+        let squares = updates.iter().filter_map(|update| update.sum_of_squares);
         let norm = encoding.has_norms().then(|| squares.fold(0.0, |all, sum| all + sum).sqrt());
         let mut scaled = 0;
         if let Some((limit, norm)) = encoding.numbers.max_norm.zip(norm) {
             let scale = limit.scale(norm)?;
-            let floats = updates.iter_mut().filter(|(_, update)| update.sum_of_squares.is_some());
-            for (_, update) in floats.filter(|_| scale < 1.0) {
-                (update.scale, scaled) = (scale, scaled + update.tensor.len() as u64);
+            let floats = updates.iter_mut().filter(|update| update.sum_of_squares.is_some());
+            for update in floats.filter(|_| scale < 1.0) {
+                (update.scale, scaled) = (scale, scaled + update.length() as u64);
             }
         }
         let can_clip = encoding.numbers.max_norm.is_none();
         let (mut checked, mut wiped_out) = (Vec::new(), Vec::new());
-        for ((name, update), place) in updates.into_iter().zip(&encoding.places) {
+        for ((update, place), (name, tensor)) in
+            updates.into_iter().zip(&encoding.places).zip(tensors)
+        {
             let measures = place.format.check(&update, weight);
             let measures =
-                measures.map_err(|fault| refusal(&name, &update.tensor, fault, can_clip))?;
+                measures.map_err(|fault| refusal(&name, &tensor.form().shape, fault, can_clip))?;
             wiped_out.extend(measures.is_wiped_out.then_some(name));
             checked.push((update, measures));
         }
         let largest = checked.iter().map(|(_, measures)| measures.largest).fold(0.0, f64::max);
         let updates = checked.iter().map(|(update, _)| update);
         let clipping = encoding.numbers.calibration.map(|c| Clipping::new(updates, largest, &c));
+        let clipping = clipping.transpose()?;
         let clipped = match clipping {
             Some(Clipping { is_needed: true, .. }) => encoding.symbols as u64,
             _ => scaled + checked.iter().map(|(_, measures)| measures.clipped).sum::<u64>(),
@@ -85,16 +93,31 @@ impl Checked {
             return self.encoding.declared_steps();
         };
         let (mut totals, mut sum) = (self.encoding.range_totals(None), vec![0; length]);
-        self.block_maxima(&mut Generator::new(&Seed::random(rng))).fill(0, &mut sum);
+        let maxima = self.block_maxima(&mut Generator::new(&Seed::random(rng)));
+        maxima.read(0, &mut sum, &mut Cursors::default()).expect("block maxima are in memory");
         totals.push(&sum).expect("no honest block maximum is negative");
         totals.finish()
     }
 
     /// Hashes all that its upload depends on and the spec does not fix.
     pub(crate) fn hash_into(&self, hasher: &mut blake3::Hasher) {
-        hasher.update(&self.weight.to_be_bytes());
-        self.tensors.iter().for_each(|(update, _)| _ = hasher.update(update.tensor.data()));
+        // No weight has these bytes, so the digest of one input is never the older one of another.
+        hasher.update(&f64::NEG_INFINITY.to_be_bytes()).update(&self.weight.to_be_bytes());
+        self.tensors.iter().for_each(|(update, _)| update.data.hash_into(hasher));
         self.encoding.start.iter().for_each(|start| _ = hasher.update(start.hash()));
+    }
+
+    /// The same as released clients have put it into their journals. It takes another pass.
+    pub(crate) fn hash_as_released(&self, hasher: &mut blake3::Hasher) -> Result<(), InputError> {
+        let mut cursors = Cursors::default();
+        hasher.update(&self.weight.to_be_bytes());
+        for (update, _) in &self.tensors {
+            for span in update.chunks() {
+                hasher.update(update.slice(span.clone(), &mut cursors)?.bytes(span));
+            }
+        }
+        self.encoding.start.iter().for_each(|start| _ = hasher.update(start.hash()));
+        Ok(())
     }
 
     /// Its input to the range round.
@@ -105,13 +128,12 @@ impl Checked {
     }
 }
 
-fn refusal(
-    name: &str,
-    values: &Tensor,
-    Fault { position, cause }: Fault,
-    can_clip: bool,
-) -> InputError {
-    let (tensor, mut index) = (printable(name, 200), values.shape().to_vec());
+fn refusal(name: &str, shape: &[usize], fault: Fault, can_clip: bool) -> InputError {
+    let (position, cause) = match fault {
+        Fault::Value { position, cause } => (position, cause),
+        Fault::Read(error) => return error,
+    };
+    let (tensor, mut index) = (printable(name, 200), shape.to_vec());
     index.iter_mut().rev().fold(position, |rest, length| {
         let outer = rest / *length;
         *length = rest % *length;

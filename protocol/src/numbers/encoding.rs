@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use veilsum_kernels::limbs::Window;
+use veilsum_kernels::pairs;
 
 use super::dtype::DType;
 use super::error::InputError;
@@ -14,14 +15,16 @@ use super::formats::limb_float::LimbFloat;
 use super::formats::limb_integer::LimbInteger;
 use super::formats::limits::FLOATS;
 use super::formats::norm_clipped::NormClipped;
+use super::formats::paired::Paired;
 use super::formats::ranged::{RUN, Ranged};
 use super::formats::whole_integer::WholeInteger;
+use super::guard::Guarded;
 use super::norm::NormLimit;
 use super::privacy::calibration::Calibration;
 use super::ranges::{BlockMaxima, RangeTotals, Steps};
 use super::scale::{self, Operation, Scale, step};
 use super::start::{HASH_SYMBOLS, Start};
-use super::tensor::{Form, Layout, Tensor, is_hash};
+use super::tensor::{Form, Layout, is_hash};
 use super::weight::WeightEncoding;
 use crate::params::field::Field;
 use crate::params::version::Protocol;
@@ -51,6 +54,8 @@ pub struct Numbers {
     pub clip: bool,
     /// Whether floats are dequantised, which they are only in a weighted mean of protocol 2.
     pub dequantise: bool,
+    /// Whether two ranged floats share a symbol, as `bits=16` asks. The field must be `m31`.
+    pub is_paired: bool,
     /// The declared limit on the norm of each client's floats.
     pub max_norm: Option<NormLimit>,
     /// The number of clients whose sum must not wrap.
@@ -188,7 +193,15 @@ impl Encoding {
 
     /// A reader of the range round's sum, which includes the maxima in `own` if those are given.
     pub(crate) fn range_totals(&self, own: Option<&BlockMaxima>) -> RangeTotals {
-        RangeTotals::new(self.runs, self.range_window(), (self.field, self.numbers.cohort), own)
+        let room =
+            if self.numbers.is_paired { 2 * pairs::LIMIT as u64 } else { self.field.modulus() };
+        // Each client's rounding may add half a step.
+        RangeTotals::new(self.runs, self.range_window(), room - self.numbers.cohort as u64, own)
+    }
+
+    /// The most values that any symbol holds.
+    pub(super) fn values_per_symbol(&self) -> usize {
+        1 + usize::from(self.numbers.is_paired)
     }
 
     /// The number of symbols ahead of the tensors.
@@ -202,8 +215,8 @@ impl Encoding {
     }
 
     /// The values that the tensor `name` is an update to, if it is one.
-    pub(super) fn start_of(&self, name: &str) -> Option<Tensor> {
-        self.start.as_ref()?.tensors.get(name).cloned()
+    pub(super) fn start_of(&self, name: &str) -> Option<&(DType, Guarded)> {
+        self.start.as_ref()?.tensors.get(name)
     }
 
     /// The window of weight × value for a float.
@@ -217,7 +230,7 @@ impl Encoding {
     }
 
     /// Puts a tensor at the end of the vector, and returns the number of symbols that it takes.
-    pub(super) fn append(&mut self, format: Arc<dyn NumberFormat>, values: usize) -> usize {
+    fn append(&mut self, format: Arc<dyn NumberFormat>, values: usize) -> usize {
         let symbols = self.symbols..self.symbols + format.group().symbols_for(values);
         let (runs, length) = (self.runs..self.runs + format.runs(), symbols.len());
         (self.symbols, self.runs) = (symbols.end, runs.end);
@@ -241,7 +254,8 @@ impl Encoding {
             Some((scale, None)) => Arc::new(WholeInteger { scale, clips }),
             None if dtype.is_float() && ranged => {
                 let (field, window) = (self.field, self.float_window());
-                Arc::new(Ranged { field, window, values: length(form), is_dequantised })
+                let ranged = Ranged { field, window, values: length(form), is_dequantised };
+                if self.numbers.is_paired { Arc::new(Paired(ranged)) } else { Arc::new(ranged) }
             }
             None if dtype.is_float() => Arc::new(LimbFloat { window: self.float_window() }),
             None => {

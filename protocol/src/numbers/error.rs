@@ -1,6 +1,7 @@
 //! Why an input is refused, and why a sum may give no result.
 
-/// An input or a setting that a round cannot take. Nothing has been sent.
+/// An input or a setting that a round cannot take. Nothing has been sent, unless the input has
+/// changed or become unreadable during the call.
 /// Messages name positions, limits and a norm, never values.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -110,6 +111,20 @@ pub enum InputError {
     NotTheRounds { what: String },
     #[error("two files to compare are both named {name:?}; rename one at every client")]
     SameFileTwice { name: String },
+    #[error(
+        "tensor {tensor:?} of {of} changed during the call, which has stopped before it used the \
+         new values. Put the old ones back and run the same call again, or use a new round name at \
+         every client. Pass a copy of whatever is still being trained or written"
+    )]
+    Changed { tensor: String, of: &'static str },
+    #[error(
+        "cannot read tensor {tensor:?} of {of}: {cause}. See to that, and run the same call again"
+    )]
+    Unreadable { tensor: String, of: &'static str, cause: String },
+    #[error("bits can only be 16; leave it out for the usual precision")]
+    OtherBits,
+    #[error("bits=16 {reason}; leave out one of them at every client")]
+    BitsConflict { reason: &'static str },
 }
 
 /// Why a sum that passed its MAC gives no tensors.
@@ -126,4 +141,6 @@ pub enum NoResult {
     BeyondNorm { has_bound: bool },
     /// The masked hashes of the starting models differ.
     OtherStart,
+    /// The starting model cannot be added back.
+    Start(InputError),
 }

@@ -5,7 +5,7 @@
 //! [`encoding`] alone picks the number format of each tensor.
 
 pub mod assemble;
-mod buffer;
+pub mod buffer;
 pub mod check;
 mod dequantise;
 pub mod dtype;
@@ -13,6 +13,8 @@ pub mod encoding;
 pub mod error;
 mod exact;
 mod formats;
+pub mod guard;
+pub mod lazy;
 pub mod norm;
 pub mod privacy;
 pub mod quantise;
@@ -21,7 +23,7 @@ pub mod scale;
 pub mod source;
 pub mod start;
 pub mod tensor;
-mod update;
+pub(crate) mod update;
 pub mod warnings;
 mod weight;
 

@@ -55,18 +55,18 @@ impl Clipping {
         updates: impl Iterator<Item = &'a Update>,
         largest: f64,
         calibration: &Calibration,
-    ) -> Self {
+    ) -> Result<Self, InputError> {
         // Brought near 1 first, so that squares neither overflow nor all vanish.
         let shift = step((1023 - (largest.to_bits() >> 52) as i32).clamp(-1000, 1000));
         let (mut squares, mut additions) = (0.0, CHUNK);
         for sum in updates.flat_map(|update| update.squares(shift)) {
-            (squares, additions) = (squares + sum, additions + 1);
+            (squares, additions) = (squares + sum?, additions + 1);
         }
         let (norm, whole) = (f64::sqrt(squares), step(-calibration.exponent));
         // No square has been through more roundings than that.
         let at_most = norm * (1.0 + additions as f64 * f64::EPSILON);
         let fitting = |norm: f64| calibration.privacy.clip * whole / norm * shift;
         let factor = fitting(at_most).next_down().clamp(0.0, whole);
-        Self { factor, largest, is_needed: fitting(norm) < whole }
+        Ok(Self { factor, largest, is_needed: fitting(norm) < whole })
     }
 }

@@ -6,10 +6,11 @@ use rand::CryptoRng;
 
 use super::check::Checked;
 use super::dequantise::Dequantiser;
+use super::error::InputError;
 use super::formats::interface::{Group, Operand};
 use super::privacy::noise::Noisy;
 use super::ranges::Steps;
-use super::source::{Source, fill_groups};
+use super::source::{Cursors, Source, fill_groups};
 use crate::crypto::seed::Seed;
 
 /// The vector that a client masks. `steps` must cover the input's block maxima, if it has any.
@@ -43,28 +44,42 @@ impl Quantiser {
     }
 
     /// Writes the symbols of one tensor from `offset` on.
-    fn fill_tensor(&self, index: usize, offset: usize, symbols: &mut [i64]) {
+    fn fill_tensor(
+        &self,
+        index: usize,
+        offset: usize,
+        symbols: &mut [i64],
+        cursors: &mut Cursors,
+    ) -> Result<(), InputError> {
         let (place, (update, measures)) =
             (&self.input.encoding.places[index], &self.input.tensors[index]);
+        let Group { values, symbols: width } = place.format.group();
+        let end = (offset + symbols.len()).div_ceil(width) * values;
+        let span = offset / width * values..place.values.min(end);
         let operand = Operand {
             update,
+            values: update.slice(span.clone(), cursors)?,
             weight: self.input.weight,
             measures,
             steps: self.steps.of(place.runs.clone()),
-            position: place.symbols.start,
+            position: place.symbols.start * self.input.encoding.values_per_symbol(),
             clipping: self.input.clipping,
             dequantiser: self.dequantiser.as_ref(),
         };
-        let Group { values, symbols: width } = place.format.group();
-        fill_groups(width, offset, symbols, |groups, symbols| {
-            let span = groups.start * values..place.values.min(groups.end * values);
-            place.format.encode(&operand, span, symbols);
+        fill_groups(width, offset, symbols, |_, symbols| {
+            place.format.encode(&operand, span, symbols)
         });
+        Ok(())
     }
 }
 
 impl Source for Quantiser {
-    fn fill(&self, mut start: usize, mut symbols: &mut [i64]) {
+    fn read(
+        &self,
+        mut start: usize,
+        mut symbols: &mut [i64],
+        cursors: &mut Cursors,
+    ) -> Result<(), InputError> {
         let encoding = &self.input.encoding;
         let mut piece;
         let header = encoding.header_length();
@@ -76,12 +91,13 @@ impl Source for Quantiser {
         let first = encoding.places.partition_point(|place| place.symbols.end <= start);
         for (index, place) in encoding.places.iter().enumerate().skip(first) {
             if symbols.is_empty() {
-                return;
+                break;
             }
             (piece, symbols) = symbols.split_at_mut(symbols.len().min(place.symbols.end - start));
-            self.fill_tensor(index, start - place.symbols.start, piece);
+            self.fill_tensor(index, start - place.symbols.start, piece, cursors)?;
             start += piece.len();
         }
         symbols.fill(0);
+        Ok(())
     }
 }

@@ -3,14 +3,15 @@
 //! Nothing here has a `Debug`, because maxima and steps say something of the inputs.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use veilsum_kernels::limbs::{Window, split_floats};
 
+use super::error::InputError;
 use super::exact::Exact;
 use super::scale::step;
-use super::source::{Source, complete_group, fill_groups};
+use super::source::{Cursors, Source, complete_group, fill_groups};
 use crate::crypto::generator::Generator;
-use crate::params::field::Field;
 
 /// The exponent that the view covers for a run whose total is zero.
 const NO_STEP: i32 = i32::MIN;
@@ -28,7 +29,7 @@ pub(crate) struct BlockMaxima {
 pub struct Steps {
     /// The exponent of the one step of a round with declared limits.
     declared: Option<i32>,
-    runs: Vec<RunStep>,
+    runs: Arc<Vec<RunStep>>,
 }
 
 /// What the range round has shown of one run of values.
@@ -49,7 +50,7 @@ pub struct RangeTotals {
     expected: usize,
     own: Vec<f64>,
     window: Window,
-    /// Twice the number of steps that a total may come to, so that total / step + E / 2 ≤ p / 2.
+    /// Twice the number of steps that a total may come to, so that no sum can wrap.
     half_steps: u64,
     /// The limbs so far of the next total.
     begun: Vec<i64>,
@@ -73,13 +74,14 @@ impl BlockMaxima {
 }
 
 impl Source for BlockMaxima {
-    fn fill(&self, start: usize, symbols: &mut [i64]) {
+    fn read(&self, start: usize, symbols: &mut [i64], _: &mut Cursors) -> Result<(), InputError> {
         let length = self.maxima.len() * self.window.limbs();
         let (limbs, rest) = symbols.split_at_mut(length.saturating_sub(start).min(symbols.len()));
         fill_groups(self.window.limbs(), start, limbs, |span, limbs| {
             split_floats(&self.maxima[span], 1.0, self.window, limbs);
         });
         rest.fill(0);
+        Ok(())
     }
 }
 
@@ -88,15 +90,15 @@ impl RangeTotals {
     pub(super) fn new(
         runs: usize,
         window: Window,
-        (field, cohort): (Field, usize),
+        half_steps: u64,
         own: Option<&BlockMaxima>,
     ) -> Self {
         Self {
-            runs: Vec::new(),
+            runs: Vec::with_capacity(runs.min(1 << 20)),
             expected: runs,
             own: own.map_or(Vec::new(), |own| own.maxima.clone()),
             window,
-            half_steps: field.modulus() - cohort as u64,
+            half_steps,
             begun: Vec::new(),
         }
     }
@@ -123,14 +125,14 @@ impl RangeTotals {
 
     /// The steps, once the whole sum has been pushed.
     pub fn finish(self) -> Steps {
-        Steps { declared: None, runs: self.runs }
+        Steps { declared: None, runs: self.runs.into() }
     }
 }
 
 impl Steps {
     /// The steps of a round that has no range round.
     pub(crate) fn declared(exponent: Option<i32>) -> Self {
-        Self { declared: exponent, runs: Vec::new() }
+        Self { declared: exponent, runs: Arc::default() }
     }
 
     /// The bytes that the view covers.
@@ -141,7 +143,7 @@ impl Steps {
 
     /// Forgets this client's block maxima, because its input is not in the sum.
     pub(crate) fn forget_own(&mut self) {
-        self.runs.iter_mut().for_each(|run| run.own = 0.0);
+        Arc::make_mut(&mut self.runs).iter_mut().for_each(|run| run.own = 0.0);
     }
 
     /// The steps of the runs of one tensor.

@@ -2,10 +2,25 @@
 
 use std::ops::Range;
 
+use super::error::InputError;
+pub use super::update::Cursors;
+
 /// A client's input as integers.
 pub trait Source: Send + Sync {
-    /// Writes the integers from `start` on, and zeros past the end.
-    fn fill(&self, start: usize, symbols: &mut [i64]);
+    /// Writes the integers from `start` on, and zeros past the end. It gives the same integers
+    /// every time, or else fails. `cursors` spare a caller that goes in order from reading twice.
+    fn read(
+        &self,
+        start: usize,
+        symbols: &mut [i64],
+        cursors: &mut Cursors,
+    ) -> Result<(), InputError>;
+
+    /// The same for an input that cannot change.
+    #[cfg(test)]
+    fn fill(&self, start: usize, symbols: &mut [i64]) {
+        self.read(start, symbols, &mut Cursors::default()).unwrap();
+    }
 }
 
 /// Writes the symbols from `offset` on, which may begin and end inside a group of `width` symbols.

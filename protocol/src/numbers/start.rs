@@ -1,5 +1,7 @@
 //! The model that all clients began from, which `since` names.
 
+use std::collections::BTreeMap;
+
 use uuid::Uuid;
 use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::{largest_magnitude, sum_of_squares};
@@ -7,11 +9,12 @@ use veilsum_kernels::update::half_last_places;
 
 use super::dtype::DType;
 use super::error::InputError;
-use super::tensor::{Form, Layout, Tensor, Tensors, count_values, is_float_input, layout_of};
+use super::guard::Guarded;
+use super::lazy::{LazyTensor, LazyTensors};
+use super::tensor::{Form, Layout, is_float_input};
 use crate::text::printable;
 
 const CHUNK: usize = 2048;
-const HASHED_AT_ONCE: usize = 1 << 18;
 /// A start of fewer values could be found by a search, so no server may see its hash.
 const SEARCHABLE: usize = 256;
 /// The number of symbols that a masked hash takes. Each holds 16 bits, which no cohort can wrap.
@@ -19,7 +22,7 @@ pub(super) const HASH_SYMBOLS: usize = 8;
 
 /// The float tensors of a starting model. It has no `Debug`, since it is an earlier round's result.
 pub struct Start {
-    pub(super) tensors: Tensors,
+    pub(super) tensors: BTreeMap<String, (DType, Guarded)>,
     hash: blake3::Hash,
     /// The L2 norm of half the last place of each value, which is how far dequantising can move it.
     pub(super) last_places: f64,
@@ -27,8 +30,8 @@ pub struct Start {
 
 impl Start {
     /// Takes from `since` the float tensors of `layout`, for the round name with the id `name`.
-    pub fn new(since: &Tensors, layout: &Layout, name: Uuid) -> Result<Self, InputError> {
-        let (mut tensors, mut squares) = (Tensors::new(), 0.0);
+    pub fn new(since: &LazyTensors, layout: &Layout, name: Uuid) -> Result<Self, InputError> {
+        let (mut tensors, mut squares) = (BTreeMap::new(), 0.0);
         let mut hasher = blake3::Hasher::new();
         hasher.update(b"veilsum/2 since").update(name.as_bytes());
         for (name, form) in layout.iter().filter(|(name, form)| is_float_input(name, form)) {
@@ -37,20 +40,22 @@ impl Start {
             for number in [form.shape.len()].iter().chain(&form.shape) {
                 hasher.update(&(*number as u64).to_be_bytes());
             }
-            // Each piece is measured while the hashing has left it in the cache.
-            for piece in tensor.data().chunks(HASHED_AT_ONCE) {
+            let measure = |piece: &[u8]| {
                 hasher.update(piece);
                 squares += squares_of_last_places(form.dtype, piece)
                     .ok_or_else(|| InputError::StartNotFinite { tensor: printable(name, 200) })?;
-            }
-            tensors.insert(name.clone(), tensor.clone());
+                Ok(())
+            };
+            let data = Guarded::new(tensor.data().clone(), |cause| cause.of(name, true), measure)?;
+            tensors.insert(name.clone(), (form.dtype, data));
         }
         Ok(Self { tensors, hash: hasher.finalize(), last_places: squares.sqrt() })
     }
 
     /// The hash in hex, unless it has to stay secret from the servers.
     pub fn public_hash(&self) -> Option<String> {
-        let values = count_values(&layout_of(&self.tensors))?;
+        let values: usize =
+            self.tensors.values().map(|(dtype, data)| data.size() / dtype.size()).sum();
         (values >= SEARCHABLE).then(|| self.hash.to_hex().to_string())
     }
 
@@ -65,14 +70,18 @@ impl Start {
     }
 }
 
-fn matching<'a>(since: &'a Tensors, name: &str, form: &Form) -> Result<&'a Tensor, InputError> {
+fn matching<'a>(
+    since: &'a LazyTensors,
+    name: &str,
+    form: &Form,
+) -> Result<&'a LazyTensor, InputError> {
     let tensor = printable(name, 200);
     let describe = |form: &Form| format!("{} of shape {:?}", form.dtype, form.shape);
     match since.get(name) {
-        Some(found) if found.form == *form => Ok(found),
+        Some(found) if found.form() == form => Ok(found),
         Some(found) => Err(InputError::StartUnlike {
             tensor,
-            start: describe(&found.form),
+            start: describe(found.form()),
             input: describe(form),
         }),
         None => Err(InputError::StartLacks { tensor }),

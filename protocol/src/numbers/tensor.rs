@@ -1,7 +1,6 @@
 //! Named tensors, and the layout that all clients of a round must share.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -45,12 +44,8 @@ impl Tensor {
         shape: Vec<usize>,
         data: impl Into<Bytes>,
     ) -> Result<Self, ShapeError> {
-        let (form, data) = (Form { dtype, shape }, data.into());
-        if form.bytes() == Some(data.len()) {
-            Ok(Self { form, data })
-        } else {
-            Err(ShapeError { dtype, shape: form.shape, bytes: data.len() })
-        }
+        let data = data.into();
+        Ok(Self { form: Form { dtype, shape }.holding(data.len())?, data })
     }
 
     /// A float32 tensor.
@@ -80,24 +75,16 @@ impl Tensor {
 
     /// The elements as float64.
     pub fn to_f64(&self) -> Vec<f64> {
-        self.floats(0..self.len())
-    }
-
-    /// The elements at the positions in `span`, as float64.
-    pub(super) fn floats(&self, span: Range<usize>) -> Vec<f64> {
-        let mut values = vec![0.0; span.len()];
-        veilsum_kernels::elements::to_floats(self.dtype().element(), self.bytes(span), &mut values);
+        let mut values = vec![0.0; self.data.len() / self.dtype().size()];
+        veilsum_kernels::elements::to_floats(self.dtype().element(), &self.data, &mut values);
         values
     }
+}
 
-    pub(super) fn len(&self) -> usize {
-        self.data.len() / self.dtype().size()
-    }
-
-    /// The raw elements at the positions in `span`.
-    pub(super) fn bytes(&self, span: Range<usize>) -> &[u8] {
-        let size = self.dtype().size();
-        &self.data[span.start * size..span.end * size]
+#[doc(hidden)]
+impl AsRef<Form> for Tensor {
+    fn as_ref(&self) -> &Form {
+        &self.form
     }
 }
 
@@ -130,14 +117,22 @@ impl Form {
             count.checked_mul(self.dtype.size())
         }
     }
+
+    /// Fails unless its data has this many `bytes`.
+    pub(super) fn holding(self, bytes: usize) -> Result<Self, ShapeError> {
+        match self.bytes() == Some(bytes) {
+            true => Ok(self),
+            false => Err(ShapeError { dtype: self.dtype, shape: self.shape, bytes }),
+        }
+    }
 }
 
 /// What every client of a round must agree on about its tensors.
 pub type Layout = BTreeMap<String, Form>;
 
 /// The names, dtypes and shapes of `tensors`.
-pub fn layout_of(tensors: &Tensors) -> Layout {
-    tensors.iter().map(|(name, tensor)| (name.clone(), tensor.form.clone())).collect()
+pub fn layout_of(tensors: &BTreeMap<String, impl AsRef<Form>>) -> Layout {
+    tensors.iter().map(|(name, tensor)| (name.clone(), tensor.as_ref().clone())).collect()
 }
 
 /// The number of values in `layout`; `None` if it overflows.

@@ -79,6 +79,16 @@ pub(super) fn of_result(movable: &[String], coarse: &[String]) -> Vec<String> {
     moved.into_iter().chain(blunt).collect()
 }
 
+/// `blurred` are the tensors whose rounding is over 1% of their root mean square.
+pub(super) fn of_sixteen_bits(blurred: &[String]) -> Option<String> {
+    about(blurred, |tensors| {
+        format!(
+            "with bits=16, the rounding of {tensors} is over 1% of what was added up there; if that \
+             matters, have every client leave bits out"
+        )
+    })
+}
+
 /// Near the field's limit the step is coarse, and the noise must cover the rounding to it too.
 pub(super) fn of_noise(calibration: &Calibration) -> Option<String> {
     let remedy = match calibration.would_m61_do {

@@ -7,6 +7,7 @@ pub mod geometry;
 pub mod index;
 pub mod kernels;
 pub mod labels;
+pub mod pool;
 pub mod scheme;
 pub mod sets;
 pub mod terms;

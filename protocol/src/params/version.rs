@@ -90,6 +90,11 @@ impl Protocol {
         self == Self::Two
     }
 
+    /// Whether a spec may give its tensors by templates.
+    pub fn has_templates(self) -> bool {
+        self == Self::Two
+    }
+
     /// Whether a client tells a feed how many notices it is waiting for.
     pub fn has_batched_feeds(self) -> bool {
         self == Self::Two

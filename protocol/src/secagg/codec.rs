@@ -13,19 +13,23 @@ use crate::coding::plan::Plan;
 use crate::crypto::mac::LinearMac;
 use crate::crypto::prg::{Mask, Prg, Scratch, Sign};
 use crate::crypto::seed::Seed;
-use crate::numbers::source::Source;
+use crate::numbers::error::InputError;
+use crate::numbers::source::{Cursors, Source};
 use crate::params::field::{Field, Word, with_word};
 use crate::params::geometry::Geometry;
 use crate::params::index::PerGroup;
 use crate::params::kernels;
+use crate::params::pool::Buffer;
 use crate::params::scheme::Scheme;
 
 /// Tags, masks and codes one client's input. The only way to get one is an `UploadPermit`.
+///
+/// It makes no part of an input that has changed since its checks.
 pub trait Encoder: Send + Sync {
     /// This part of each group's shard.
-    fn shards(&self, part: usize) -> PerGroup<Bytes>;
+    fn shards(&self, part: usize) -> Result<PerGroup<Bytes>, InputError>;
     /// This part of the masked vector, which the paper's downlink adds locally.
-    fn masked(&self, part: usize) -> Bytes;
+    fn masked(&self, part: usize) -> Result<Bytes, InputError>;
 }
 
 /// Decodes, unmasks and checks the sum.
@@ -141,46 +145,53 @@ struct WordEncoder<W> {
 
 impl<W: Word> WordEncoder<W> {
     /// Fills `rows` with the masked blocks of the stripes from `stripe` on.
-    fn mask_rows(&self, stripe: usize, rows: &mut [W], values: &mut [i64], scratch: &mut Scratch) {
+    fn mask_rows(
+        &self,
+        stripe: usize,
+        rows: &mut [W],
+        (values, cursors): &mut (Vec<i64>, Cursors),
+        scratch: &mut Scratch,
+    ) -> Result<(), InputError> {
         let geometry = &self.blocks.geometry;
         let numbers = stripe * geometry.pieces..;
         for (block, row) in numbers.zip(rows.chunks_exact_mut(geometry.block_length)) {
-            self.source.fill(block * geometry.block_values(), values);
+            self.source.read(block * geometry.block_values(), values, cursors)?;
             kernels::from_signed(row, values);
             self.blocks.mac.tag(block as u64, row);
             self.blocks.mask(block, row, scratch);
         }
+        Ok(())
     }
 }
 
 impl<W: Word> Encoder for WordEncoder<W> {
-    fn shards(&self, part: usize) -> PerGroup<Bytes> {
+    fn shards(&self, part: usize) -> Result<PerGroup<Bytes>, InputError> {
         let geometry = &self.blocks.geometry;
         let stripes = geometry.stripes_of(part);
-        let shard = |_| Vec::with_capacity(stripes.len() * geometry.block_length);
-        let mut shards: PerGroup<Vec<W>> = PerGroup::from_fn(self.scheme.groups(), shard);
+        let shard = |_| Buffer::with_capacity(geometry.part_bytes(part));
+        let mut shards: PerGroup<Buffer> = PerGroup::from_fn(self.scheme.groups(), shard);
         let mut rows = vec![W::default(); self.scheme.needed_groups() * geometry.block_length];
-        let mut values = vec![0; geometry.block_values()];
+        let mut values = (vec![0; geometry.block_values()], Cursors::default());
         let mut scratch = Scratch::default();
         for stripe in stripes {
             let (data, random_pieces) = rows.split_at_mut(geometry.pieces * geometry.block_length);
-            self.mask_rows(stripe, data, &mut values, &mut scratch);
+            self.mask_rows(stripe, data, &mut values, &mut scratch)?;
             random_pieces.fill(W::default());
             self.random_pieces.apply(stripe as u64, Sign::Plus, random_pieces, &mut scratch);
             lagrange::encode(&self.scheme, &mut rows, |group, run| {
-                shards[group].extend_from_slice(run)
+                shards[group].extend_from_slice(bytemuck::cast_slice(run))
             });
         }
-        shards.into_iter().map(kernels::into_bytes).collect()
+        Ok(shards.into_iter().map(Buffer::into_bytes).collect())
     }
 
-    fn masked(&self, part: usize) -> Bytes {
+    fn masked(&self, part: usize) -> Result<Bytes, InputError> {
         let geometry = &self.blocks.geometry;
         let stripes = geometry.stripes_of(part);
         let mut rows = vec![W::default(); stripes.len() * geometry.pieces * geometry.block_length];
-        let mut values = vec![0; geometry.block_values()];
-        self.mask_rows(stripes.start, &mut rows, &mut values, &mut Scratch::default());
-        kernels::into_bytes(rows)
+        let mut values = (vec![0; geometry.block_values()], Cursors::default());
+        self.mask_rows(stripes.start, &mut rows, &mut values, &mut Scratch::default())?;
+        Ok(kernels::into_bytes(rows))
     }
 }
 
@@ -207,7 +218,7 @@ impl<W: Word> Decoder for WordDecoder<W> {
         }
         let block_bytes = geometry.block_length * size_of::<W>();
         let blocks = stripes.len() * geometry.pieces;
-        let mut values = Vec::with_capacity(blocks * geometry.block_values());
+        let mut values = Buffer::with_capacity(blocks * block_bytes);
         let mut row = vec![W::default(); geometry.block_length];
         let (mut scratch, mut terms) = (Scratch::default(), Vec::new());
         for index in 0..blocks {
@@ -227,8 +238,8 @@ impl<W: Word> Decoder for WordDecoder<W> {
             if !self.blocks.mac.verify(block as u64, &row, self.contributors) {
                 return None;
             }
-            values.extend_from_slice(&row[..geometry.block_values()]);
+            values.extend_from_slice(bytemuck::cast_slice(&row[..geometry.block_values()]));
         }
-        Some(Values { field: geometry.field, symbols: kernels::into_bytes(values) })
+        Some(Values { field: geometry.field, symbols: values.into_bytes() })
     }
 }

@@ -1,5 +1,6 @@
 //! An input that is bound to a journal, which is the only kind that can be masked.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use uuid::Uuid;
@@ -9,10 +10,11 @@ use super::ledger::{Conflict, Digest, Job, Use};
 use crate::messages::setup::Setup;
 use crate::numbers::check::Checked;
 use crate::numbers::error::InputError;
+use crate::numbers::lazy::{LazyTensor, lazy};
 use crate::numbers::quantise::quantise;
 use crate::numbers::ranges::{BlockMaxima, Steps};
 use crate::numbers::source::Source;
-use crate::numbers::tensor::{Tensors, layout_of};
+use crate::numbers::tensor::layout_of;
 use crate::params::terms::RoundKind;
 
 /// Tensors that have passed the checks of one main round.
@@ -37,7 +39,12 @@ impl CheckedInput {
     ///
     /// The journal's digest covers only the values and the weight. The spec fixes the rest, so the
     /// layout and the encoding must be those of the spec.
-    pub fn new(setup: Arc<Setup>, tensors: Tensors, weight: f64) -> Result<Self, InputError> {
+    pub fn new(
+        setup: Arc<Setup>,
+        tensors: BTreeMap<String, impl Into<LazyTensor>>,
+        weight: f64,
+    ) -> Result<Self, InputError> {
+        let tensors = lazy(tensors);
         assert!(layout_of(&tensors) == setup.layout, "the round was proposed for these tensors");
         Ok(Self { checked: Checked::new(tensors, setup.encoding.clone(), weight)?, setup })
     }
@@ -52,8 +59,14 @@ impl CheckedInput {
         let Self { setup, checked } = self;
         let mut hasher = journal.input_hasher(setup.terms.context());
         checked.hash_into(&mut hasher);
-        let digest = hasher.finalize().into();
-        journal.check(Use::Input, digest)?;
+        let mut digest = hasher.finalize().into();
+        if let Err(conflict) = journal.check(Use::Input, digest) {
+            let mut hasher = journal.input_hasher(setup.terms.context());
+            // An input that has changed by now is not the journal's either.
+            checked.hash_as_released(&mut hasher).map_err(|_| conflict)?;
+            digest = hasher.finalize().into();
+            journal.check(Use::Input, digest)?;
+        }
         let maxima = setup.range_round().map(|range| {
             Arc::new(checked.block_maxima(&mut journal.secrets(range.terms.context(), Job::Blur)))
         });

@@ -8,6 +8,7 @@ use crate::crypto::generator::ENCODER_REVISION;
 use crate::numbers::check::Checked;
 use crate::numbers::dtype::DType;
 use crate::numbers::encoding::{Encoding, Numbers};
+use crate::numbers::lazy::lazy;
 use crate::numbers::norm::NormLimit;
 use crate::numbers::privacy::calibration::Privacy;
 use crate::numbers::quantise::quantise;
@@ -37,6 +38,7 @@ fn weighted(dequantise: bool, field: Option<Field>, bound: Option<f64>) -> Numbe
         max_weight: bound.map(|_| 1.0),
         clip: false,
         dequantise,
+        is_paired: false,
         max_norm: None,
         cohort: COHORT,
         calibration: None,
@@ -157,7 +159,7 @@ fn so_it_does_with_since_and_max_norm() {
             Numbers { operation: Operation::Mean, max_weight: None, dequantise: false, ..moved };
         for (numbers, most) in [moved, unweighted].into_iter().flat_map(|n| [(n, 1e3), (n, 1.0)]) {
             let numbers = Numbers { max_norm: Some(NormLimit { most, clips: true }), ..numbers };
-            let start = Start::new(&since, &layout_of(&input), Uuid::nil()).ok();
+            let start = Start::new(&lazy(since.clone()), &layout_of(&input), Uuid::nil()).ok();
             let encoding = Encoding::since(numbers, &layout_of(&input), start).unwrap();
             let (maxima, _, symbols) = encode_with(&input, encoding);
             hasher.update(bytemuck::cast_slice(&[maxima, symbols].concat()));

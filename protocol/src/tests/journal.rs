@@ -12,6 +12,7 @@ use crate::messages::options::SpecOptions;
 use crate::messages::setup::Setup;
 use crate::messages::signed::Signer;
 use crate::numbers::dtype::DType;
+use crate::numbers::lazy::lazy;
 use crate::numbers::scale::Operation;
 use crate::numbers::tensor::{Tensor, Tensors};
 use crate::params::terms::RoundKind;
@@ -91,7 +92,7 @@ fn masked(store: &Store, value: f32) -> Result<PendingUpload, Conflict> {
 }
 
 fn shards(pending: PendingUpload) -> Result<Vec<Bytes>, JournalError> {
-    Ok(pending.write()?.into_encoder().0.unwrap().shards(0).into_iter().collect())
+    Ok(pending.write()?.into_encoder().0.unwrap().shards(0).unwrap().into_iter().collect())
 }
 
 #[test]
@@ -218,7 +219,8 @@ fn a_journal_that_is_finished_damaged_or_shows_an_upload_gives_no_number_and_is_
 fn an_upload_with_one_small_start_rules_out_another_under_the_same_spec() {
     let (roster, store) = (roster(3), Store::default());
     let bound = |start: f32| {
-        let options = SpecOptions { since: Some(tensors(start)), ..Default::default() };
+        let options =
+            SpecOptions { since: Some(lazy(tensors(start)).into()), ..Default::default() };
         let federation = federation(Protocol::Two, scheme(6, 1, 0, 1), &roster);
         let setup =
             Setup::propose(&federation, "client-1", "r", Operation::Mean, &tensors(9.0), &options);

@@ -31,8 +31,9 @@ use crate::crypto::keys::SecretKeys;
 use crate::crypto::seed::Seed;
 use crate::messages::federation::{Roster, SharedSettings};
 use crate::messages::signed::Verified;
+use crate::numbers::error::InputError;
 use crate::numbers::ranges::Steps;
-use crate::numbers::source::Source;
+use crate::numbers::source::{Cursors, Source};
 use crate::params::context::Context;
 use crate::params::field::{Field, with_word};
 use crate::params::geometry::{Geometry, Sizes};
@@ -50,10 +51,11 @@ use crate::secagg::unmask::Recovery;
 const FIELDS: [Field; 2] = [Field::M31, Field::M61];
 
 impl Source for Vec<i64> {
-    fn fill(&self, start: usize, values: &mut [i64]) {
+    fn read(&self, start: usize, values: &mut [i64], _: &mut Cursors) -> Result<(), InputError> {
         for (offset, value) in values.iter_mut().enumerate() {
             *value = self.get(start + offset).copied().unwrap_or(0);
         }
+        Ok(())
     }
 }
 
@@ -203,7 +205,7 @@ impl Cohort {
     /// What honest servers answer to `plan`.
     fn answers(&self, plan: &Plan, part: usize) -> Vec<Bytes> {
         let shards: PerClient<_> =
-            self.encoders.iter().map(|encoder| encoder.shards(part)).collect();
+            self.encoders.iter().map(|encoder| encoder.shards(part).unwrap()).collect();
         let answer = |query: &Query| {
             with_word!(self.geometry.field, W => {
                 let mut sum = vec![0 as W; self.geometry.part_bytes(part) / size_of::<W>()];
@@ -222,7 +224,7 @@ impl Cohort {
     fn decode(&self, plan: &Plan, decoder: &dyn codec::Decoder) -> Option<Vec<i64>> {
         let mut sum = Vec::new();
         for part in 0..self.geometry.parts() {
-            let own = plan.omits_reader.then(|| self.encoders[0].masked(part));
+            let own = plan.omits_reader.then(|| self.encoders[0].masked(part).unwrap());
             sum.extend(
                 decoder.decode(part, plan, &self.answers(plan, part), own.as_deref())?.to_vec(),
             );

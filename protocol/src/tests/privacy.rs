@@ -52,8 +52,12 @@ fn the_random_pieces_columns_are_invertible_for_any_colluding_groups() {
 fn interpolate(cohort: &Cohort, client: usize, point: u64) -> Vec<u64> {
     let (field, needed) = (cohort.geometry.field, cohort.scheme.needed_groups() as u64);
     let weights = field.lagrange_weights(&(needed + 1..=2 * needed).collect::<Vec<_>>(), point);
-    let shards: Vec<_> =
-        cohort.encoders[client].shards(0).values().map(|shard| symbols(field, shard)).collect();
+    let shards: Vec<_> = cohort.encoders[client]
+        .shards(0)
+        .unwrap()
+        .values()
+        .map(|shard| symbols(field, shard))
+        .collect();
     let at = |i: usize| {
         weights
             .iter()
@@ -68,7 +72,7 @@ fn all_shards_of_a_client_give_its_masked_vector_and_not_its_input() {
     for field in FIELDS {
         let cohort = Cohort::new(scheme(6, 1, 2, 1), field, 3, 3, 12, 1);
         let pieces = [interpolate(&cohort, 1, 1), interpolate(&cohort, 1, 2)].concat();
-        assert_eq!(pieces, symbols(field, &cohort.encoders[1].masked(0)));
+        assert_eq!(pieces, symbols(field, &cohort.encoders[1].masked(0).unwrap()));
         let input: Vec<_> =
             cohort.inputs[1].iter().map(|x| x.rem_euclid(field.modulus() as i64) as u64).collect();
         assert!(pieces.iter().all(|symbol| !input.contains(symbol)));

@@ -114,8 +114,8 @@ fn round(
         "clients": (0..clients).map(client).collect::<Vec<_>>(),
         "client-2": {
             "input": {"steps": steps, "weights": weights}, "noise_seed": coding_seed,
-            "joined_signature": hex(&notice.signature), "masked": hex(&encoder.masked(0)),
-            "shards": encoder.shards(0).values().map(|shard| hex(shard)).collect::<Vec<_>>(),
+            "joined_signature": hex(&notice.signature), "masked": hex(&encoder.masked(0).unwrap()),
+            "shards": encoder.shards(0).unwrap().values().map(|shard| hex(shard)).collect::<Vec<_>>(),
             "shares_if_client-3_drops": hex(&shares),
         },
     });

@@ -1,13 +1,15 @@
 //! A round's result: its file, and what to know about it.
 
 use std::io::{self, BufWriter, Write};
+use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 use serde_json::Value;
+use veilsum_protocol::numbers::lazy::lazy;
 
 use crate::cli::arguments::Retrieval;
 use crate::cli::{Failure, interrupt};
-use crate::tensor::{Checkpoint, write_json};
+use crate::tensor::{Checkpoint, Spool, write_json};
 use crate::text::{list, printable};
 use crate::units::{show_bytes, significant};
 use crate::{Client, Outcome};
@@ -44,11 +46,12 @@ impl Serialize for Ordered<'_> {
 pub fn deliver(
     client: &Client,
     retrieval: &Retrieval,
-    mut outcome: Outcome,
+    (mut outcome, spool): (Outcome, Option<Arc<Spool>>),
     rest: &Checkpoint,
     shown: Vec<String>,
 ) -> Result<(), Failure> {
-    let whole = rest.with(&outcome.value);
+    let value = lazy(std::mem::take(&mut outcome.value));
+    let whole = spool.map_or_else(|| rest.with(&value), |spool| rest.with_spooled(spool));
     let (compared, kept): &(Vec<_>, Vec<_>) =
         &rest.names().partition(|name| rest.is_compared(name));
     if let Some(path) = &retrieval.out {

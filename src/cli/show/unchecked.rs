@@ -4,9 +4,9 @@
 
 use std::path::{Path, PathBuf};
 
+use veilsum_protocol::numbers::lazy::LazyTensor;
 use veilsum_protocol::params::version::Protocol;
 
-use crate::Tensor;
 use crate::cli::model::Model;
 use crate::text::{list, printable};
 
@@ -45,13 +45,15 @@ fn labels(model: &Model, protocol: Protocol) -> Option<String> {
         .then(|| format!("what looks like labels is added as numbers: {}. {remedy}", list(&names)))
 }
 
-fn looks_like_labels(name: &str, tensor: &Tensor) -> bool {
+fn looks_like_labels(name: &str, tensor: &LazyTensor) -> bool {
     let name = name.to_lowercase();
     let mut parts = name.rsplit(['.', '/']).flat_map(|part| part.rsplit("__"));
-    if tensor.dtype().is_float() {
+    if tensor.form().dtype.is_float() {
         // JSON has no integers, and scikit-learn keeps the dtype of the classes that it is given.
         parts.find(|part| !part.is_empty()).is_some_and(is_name_of_labels)
-            && tensor.to_f64().iter().all(|value| value.fract() == 0.0)
+            && tensor
+                .load()
+                .is_ok_and(|held| held.to_f64().iter().all(|value| value.fract() == 0.0))
     } else {
         parts.any(is_name_of_labels)
     }
@@ -115,18 +117,18 @@ fn shown(path: &Path) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::DType;
+    use crate::{DType, Tensor};
 
     #[test]
     fn labels_are_told_from_counters_and_weights() {
-        let integers = Tensor::new(DType::I8, vec![2], vec![0, 1]).unwrap();
+        let integers = Tensor::new(DType::I8, vec![2], vec![0, 1]).unwrap().into();
         for name in ["classes_", "svc__classes_", "class_to_idx.cat", "Label2ID", "idx_to_word"] {
             assert!(looks_like_labels(name, &integers), "{name}");
         }
         for name in ["bn2.num_batches_tracked", "class_count_", "n_classes_", "position_ids"] {
             assert!(!looks_like_labels(name, &integers), "{name}");
         }
-        let floats = |value| Tensor::from_f32(vec![1], &[value]).unwrap();
+        let floats = |value| Tensor::from_f32(vec![1], &[value]).unwrap().into();
         assert!(looks_like_labels("classes_", &floats(3.0)));
         assert!(!looks_like_labels("classes_", &floats(0.5)));
         assert!(!looks_like_labels("vocab.bias", &floats(0.0)));

@@ -19,6 +19,7 @@ use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
 use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::messages::setup::Setup;
+use veilsum_protocol::numbers::error::InputError;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
@@ -43,6 +44,8 @@ pub struct Channel {
     state: Watched<State>,
     /// Held while a second copy of a stalled request is on its way to that server.
     second_copies: PerServer<tokio::sync::Mutex<()>>,
+    /// Why this client's input cannot be read again, if some task has found that.
+    unreadable: Watched<Option<InputError>>,
     warnings: Warnings,
     rng: Mutex<StdRng>,
 }
@@ -65,6 +68,7 @@ impl Channel {
             received,
             state: Watched::new(state),
             second_copies: PerServer::from_fn(servers, |_| Default::default()),
+            unreadable: Watched::default(),
             warnings,
             rng: Mutex::new(rng),
         }
@@ -247,6 +251,22 @@ impl Channel {
             Some(refusals().map(|(server, why)| (server, why.clone())).collect::<Vec<_>>())
         };
         self.links.refusal_error(&self.await_health(too_many).await)
+    }
+
+    /// What a task has made of the input. If that has changed or cannot be read, this never returns,
+    /// and [`Self::unreadable`] ends the round.
+    pub async fn unless_unreadable<T>(&self, made: Result<T, InputError>) -> T {
+        match made {
+            Ok(value) => return value,
+            Err(error) => self.unreadable.update(|first| _ = first.get_or_insert(error)),
+        }
+        std::future::pending().await
+    }
+
+    /// Waits until some task has failed to read the input.
+    pub async fn unreadable(&self) -> Error {
+        self.unreadable.wait_until(Option::is_some).await;
+        self.unreadable.note(Option::take).expect("one caller waits for it").into()
     }
 
     /// The servers that a finished round did without. It warns of any that no call has failed on.

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use reqwest::redirect;
 use url::Url;
 use veilsum_protocol::params::index::{PerServer, ServerId};
+use veilsum_protocol::params::pool::Buffer;
 
 use super::proxy::Proxy;
 use super::trust;
@@ -117,14 +118,14 @@ impl Transport for HttpTransport {
         let request = client.request(head.method, url).headers(head.headers).body(body);
         let mut answer = request.send().await.map_err(|error| link.explain(&error))?;
         let mut body =
-            Vec::with_capacity(answer.content_length().unwrap_or(0).min(limit as u64) as usize);
+            Buffer::with_capacity(answer.content_length().unwrap_or(0).min(limit as u64) as usize);
         while let Some(chunk) = answer.chunk().await.map_err(|error| link.explain(&error))? {
-            if body.len() + chunk.len() > limit {
+            if body.as_ref().len() + chunk.len() > limit {
                 return Err(NoAnswer::Other("its answer is too long".to_owned()));
             }
             body.extend_from_slice(&chunk);
         }
-        let mut response = http::Response::new(body.into());
+        let mut response = http::Response::new(body.into_bytes());
         *response.status_mut() = answer.status();
         *response.headers_mut() = std::mem::take(answer.headers_mut());
         Ok(response)

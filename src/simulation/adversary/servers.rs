@@ -171,7 +171,7 @@ impl Adversary {
                 let shard = self.shards.lock().get(&(owner, group)).cloned().or_else(|| {
                     let joined = self.open(*self.colluders.get(&client)?, &joins)?;
                     let encoder = hooks::encoder(setup, self.collude(owner).0, &joined)?;
-                    encoder.shards(0).into_iter().nth(group.position())
+                    encoder.shards(0).unwrap().into_iter().nth(group.position())
                 });
                 kernels::accumulate(&mut sum, &shard.unwrap_or_default(), term.weight.0);
             }

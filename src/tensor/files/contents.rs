@@ -1,25 +1,30 @@
 //! All that a tensor file holds, so that a result can be put back among the rest.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use safetensors::Dtype;
 use serde_json::Value;
+use veilsum_protocol::numbers::lazy::{LazyBytes, LazyTensors, lazy};
 
 use super::folder::Folder;
 use super::index::Index;
+use super::spool::Spool;
 use super::{Metadata, Problem, json, npy};
 use crate::Tensors;
 
 #[derive(Clone, Default)]
 pub struct Checkpoint {
-    pub(super) tensors: Tensors,
+    pub(super) tensors: LazyTensors,
     pub(super) foreign: BTreeMap<String, Foreign>,
     /// The names that are labels. The others that are not sent are excluded.
     pub(super) compared: BTreeSet<String>,
     pub(super) metadata: Option<Metadata>,
     pub(super) index: Option<Index>,
     pub(super) folder: Option<Folder>,
+    /// Where the result among `tensors` is.
+    pub(super) spool: Option<Arc<Spool>>,
 }
 
 /// An entry that cannot be summed. It can be copied to a file of its own type, and text to JSON.
@@ -35,12 +40,12 @@ pub(super) enum Foreign {
 pub struct Stored {
     pub dtype: Dtype,
     pub shape: Vec<usize>,
-    pub data: Bytes,
+    pub data: LazyBytes,
 }
 
 impl From<Tensors> for Checkpoint {
     fn from(tensors: Tensors) -> Self {
-        Self { tensors, ..Self::default() }
+        Self { tensors: lazy(tensors), ..Self::default() }
     }
 }
 
@@ -51,7 +56,7 @@ impl Checkpoint {
 
     /// The tensors that could be summed.
     #[cfg(feature = "server")]
-    pub fn into_tensors(self) -> Tensors {
+    pub fn into_tensors(self) -> LazyTensors {
         self.tensors
     }
 
@@ -76,7 +81,7 @@ impl Foreign {
         match self {
             Self::Safetensors(held) => Problem::of_shape(name, &held.shape)
                 .or_else(|| Some(Problem::other_dtype(name, held.dtype))),
-            Self::Npy(file) => npy::parse(name, file.clone()).err(),
+            Self::Npy(file) => npy::parse(name, LazyBytes::Held(file.clone())).err(),
             Self::Json(value) => json::flatten(name, value).err().map(Problem::from),
         }
     }

@@ -104,6 +104,12 @@ impl Checkpoint {
         self.folder.as_ref().filter(|_| path.is_dir() || !is_file)
     }
 
+    /// The file of tensors, or their index, in the output at `path`.
+    #[cfg(feature = "server")]
+    pub(super) fn weights_at(&self, path: &Path) -> PathBuf {
+        self.folder_for(path).map_or(path.to_owned(), |folder| path.join(folder.weights))
+    }
+
     pub(super) fn check_folder(&self, folder: &Folder, path: &Path) -> Result<(), Problem> {
         if !path.exists() {
             return draft::folder(path).map(drop);

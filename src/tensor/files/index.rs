@@ -74,14 +74,22 @@ impl Index {
         self.weight_map.values().collect()
     }
 
-    pub fn puts(&self, tensor: &str, file: &str) -> bool {
-        self.weight_map.get(tensor).is_some_and(|named| named == file)
+    /// The tensors of each file.
+    pub fn by_file(&self) -> BTreeMap<&String, BTreeSet<&String>> {
+        let mut files = BTreeMap::<_, BTreeSet<_>>::new();
+        self.weight_map
+            .iter()
+            .for_each(|(tensor, file)| _ = files.entry(file).or_default().insert(tensor));
+        files
     }
 
-    /// Fails unless `file` holds just what the index puts there.
-    pub fn check(&self, file: &str, held: BTreeSet<&String>) -> Result<(), IndexProblem> {
-        let listed = self.weight_map.keys().filter(|tensor| self.puts(tensor, file)).collect();
-        held.symmetric_difference(&listed).next().map_or(Ok(()), |tensor| {
+    /// Fails unless `file` has `held` just what the index has `listed` for it.
+    pub fn check(
+        file: &str,
+        held: &BTreeSet<&String>,
+        listed: &BTreeSet<&String>,
+    ) -> Result<(), IndexProblem> {
+        held.symmetric_difference(listed).next().map_or(Ok(()), |tensor| {
             Err(IndexProblem::Mismatch {
                 file: printable(file, 200),
                 tensor: printable(tensor, 200),

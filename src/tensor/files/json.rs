@@ -43,7 +43,7 @@ pub fn parse(bytes: &[u8]) -> Result<Checkpoint, Problem> {
             return Err(JsonProblem::Duplicate(printable(&name, 200)).into());
         }
         match flatten(&name, &value) {
-            Ok(tensor) => _ = found.tensors.insert(name, tensor),
+            Ok(tensor) => _ = found.tensors.insert(name, tensor.into()),
             // It may yet be excluded or compared.
             Err(_) => _ = found.foreign.insert(name, Foreign::Json(value)),
         }
@@ -67,6 +67,7 @@ pub fn write(writer: &mut impl Write, checkpoint: &Checkpoint) -> io::Result<()>
 
 fn write_entry(out: &mut impl Write, checkpoint: &Checkpoint, name: &str) -> io::Result<()> {
     if let Some(tensor) = checkpoint.tensors.get(name) {
+        let tensor = tensor.load().map_err(|cause| io::Error::other(cause.of(name, false)))?;
         return write_nested(out, tensor.dtype(), tensor.shape(), tensor.data());
     }
     let value = checkpoint.foreign.get(name).and_then(|entry| entry.to_json(name).ok()?);

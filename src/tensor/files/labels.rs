@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 use veilsum_protocol::messages::same::Label;
+use veilsum_protocol::numbers::lazy::LazyBytes;
 
 use super::contents::{Checkpoint, Foreign};
 use super::{FileError, Problem, npy};
@@ -24,9 +25,12 @@ impl Checkpoint {
     ) -> Result<BTreeMap<String, Label>, FileError> {
         let mut leaves = BTreeMap::new();
         for name in &names {
-            if let Some(tensor) = self.tensors.get(name) {
-                add_leaves(&mut leaves, name.clone(), Label::Tensor(tensor.clone()));
-            } else if let Some(entry) = self.foreign.get(name) {
+            // A label stays in memory, so that the result has the very one that was compared.
+            if let Some(tensor) = self.tensors.get_mut(name) {
+                let held = tensor.load().map_err(|cause| Problem::from(cause).at("read", path))?;
+                *tensor = held.clone().into();
+                add_leaves(&mut leaves, name.clone(), Label::Tensor(held));
+            } else if let Some(entry) = self.foreign.get_mut(name) {
                 let label = entry.label(name).map_err(|problem| problem.at("read", path))?;
                 add_leaves(&mut leaves, name.clone(), label);
             }
@@ -64,13 +68,18 @@ fn add_leaves(leaves: &mut BTreeMap<String, Label>, mut name: String, label: Lab
 }
 
 impl Foreign {
-    fn label(&self, name: &str) -> Result<Label, Problem> {
+    fn label(&mut self, name: &str) -> Result<Label, Problem> {
         Ok(match self {
-            Self::Npy(file) => self.to_json(name)?.map_or(Label::Bytes(file.clone()), Label::Json),
+            Self::Npy(file) => {
+                let bytes = Label::Bytes(file.clone());
+                self.to_json(name)?.map_or(bytes, Label::Json)
+            }
             Self::Json(value) => Label::Json(value.clone()),
             Self::Safetensors(held) => {
                 let form = Label::Json(json!([held.dtype.to_string(), held.shape]));
-                let data = Label::Bytes(held.data.clone());
+                let bytes = held.data.load()?;
+                held.data = LazyBytes::Held(bytes.clone());
+                let data = Label::Bytes(bytes);
                 Label::Leaves([("form".to_owned(), form), ("data".to_owned(), data)].into())
             }
         })

@@ -6,14 +6,18 @@ mod conversion;
 mod draft;
 mod folder;
 mod hugging_face;
+mod image;
 mod index;
 mod json;
 #[cfg(feature = "server")]
 mod labels;
 mod npy;
 mod npz;
+mod output;
 mod safetensors;
 mod same_file;
+mod spool;
+mod stored;
 #[cfg(all(test, feature = "server"))]
 mod tests;
 
@@ -21,16 +25,17 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use bytes::Bytes;
+use veilsum_protocol::numbers::lazy::{LazyBytes, LazyTensors, Unreadable};
 use veilsum_protocol::numbers::tensor::{Form, MAX_DIMENSIONS};
 
 pub use contents::Checkpoint;
 #[cfg(feature = "server")]
 pub use json::write as write_json;
 pub use same_file::read_same_file;
+pub use spool::Spool;
 
 use crate::text::printable;
-use crate::{DType, Tensors};
+use crate::{DType, InputError, Tensors};
 
 /// The most a file or a sharded checkpoint may hold, unpacked.
 const MAX_FILE_BYTES: u64 = 64 << 30;
@@ -50,7 +55,16 @@ pub struct FileError {
 #[derive(Debug, thiserror::Error)]
 enum Problem {
     #[error("{0}; check the path and its permissions")]
-    Io(#[from] io::Error),
+    Io(io::Error),
+    #[error("{0}; let whatever writes it finish, or see to the disk, and try again")]
+    Unreadable(#[from] Unreadable),
+    #[error(transparent)]
+    Input(InputError),
+    #[error(
+        "{0}; the result needs room there and the right to make files. See to that, and run the same \
+         call again"
+    )]
+    Spool(io::Error),
     #[error("veilsum handles .safetensors, .npy, .npz and .json files. {0}")]
     OtherType(String),
     #[error("it holds more than {0}; send it over several rounds, or in a binary format")]
@@ -98,6 +112,13 @@ fn remedy_for(dtype: &str) -> &'static str {
         }
         [b'U' | b'S', ..] => "text cannot be summed, so save numbers with .astype(float)",
         _ => "cast it to a float of 16 to 64 bits, an integer or bool",
+    }
+}
+
+impl From<io::Error> for Problem {
+    /// A writer passes on the error of a tensor that it could not read.
+    fn from(error: io::Error) -> Self {
+        error.downcast().map_or_else(Self::Io, Self::Input)
     }
 }
 
@@ -151,15 +172,16 @@ impl FileType {
         Self::of(path).ok_or_else(|| Problem::OtherType(conversion::advice(path)))
     }
 
-    fn parse(self, bytes: Bytes) -> Result<Checkpoint, Problem> {
+    fn parse(self, file: LazyBytes) -> Result<Checkpoint, Problem> {
         Ok(match self {
-            Self::Safetensors => safetensors::parse(&bytes)?,
+            Self::Safetensors => safetensors::parse(&file)?,
             Self::Npy => {
-                Tensors::from([(super::UNNAMED.to_owned(), npy::parse(super::UNNAMED, bytes)?)])
-                    .into()
+                let tensors =
+                    [(super::UNNAMED.to_owned(), npy::parse(super::UNNAMED, file)?)].into();
+                Checkpoint { tensors, ..Checkpoint::default() }
             }
-            Self::Npz => npz::parse(&bytes)?,
-            Self::Json => json::parse(&bytes)?,
+            Self::Npz => npz::parse(&file.load()?)?,
+            Self::Json => json::parse(&file.load()?)?,
         })
     }
 }
@@ -171,17 +193,24 @@ fn extension(path: &Path) -> String {
 /// Reads a `.safetensors`, `.npy`, `.npz` or `.json` file, a sharded checkpoint by its index, or
 /// the weights in a Hugging Face folder. A lone array is named [`super::UNNAMED`].
 pub fn read_tensors(path: impl AsRef<Path>) -> Result<Tensors, FileError> {
-    Checkpoint::read(path.as_ref())?.take(path.as_ref(), |_| true)
+    let path = path.as_ref();
+    load(Checkpoint::read(path)?.take(path, |_| true)?, path)
+}
+
+/// Reads all of `tensors`, which come from `path`.
+pub fn load(tensors: LazyTensors, path: &Path) -> Result<Tensors, FileError> {
+    let loaded = tensors.into_iter().map(|(name, tensor)| Ok((name, tensor.load()?)));
+    loaded.collect::<Result<_, Problem>>().map_err(|problem| problem.at("read", path))
 }
 
 /// Parses `bytes` as if they were the file `path`.
 #[cfg(feature = "server")]
-pub fn parse_as(path: &Path, bytes: Bytes) -> Result<Tensors, FileError> {
+pub fn parse_as(path: &Path, bytes: bytes::Bytes) -> Result<Tensors, FileError> {
     let parse = || match FileType::of_input(path)? {
         FileType::Json if index::Index::parse(&bytes)?.is_some() => Ok(Checkpoint::default()),
-        file_type => file_type.parse(bytes),
+        file_type => file_type.parse(LazyBytes::Held(bytes)),
     };
-    parse().map_err(|problem| problem.at("read", path))?.take(path, |_| true)
+    load(parse().map_err(|problem| problem.at("read", path))?.take(path, |_| true)?, path)
 }
 
 /// Writes the whole file or none of it, as the file type that its extension names.

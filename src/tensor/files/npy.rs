@@ -1,38 +1,47 @@
 //! NumPy's `.npy`.
 
-use std::io::{self, Write};
+use std::io;
 
-use bytes::Bytes;
 use npyz::{Endianness, NpyFile, NpyHeader, Order, TypeChar, TypeStr, WriteOptions, WriterBuilder};
 use serde_json::Value;
+use veilsum_protocol::numbers::lazy::{LazyBytes, LazyTensor};
 
 use super::Problem;
+use super::image::Image;
 use crate::text::printable;
 use crate::{DType, Tensor};
 
 const FILE_TYPE: &str = ".npy";
+/// More than the longest header that is let through.
+const HEAD_BYTES: usize = 16 << 10;
 /// The most strings in one array. An empty one takes no room in the file, but does in memory.
 const MAX_STRINGS: u64 = 1 << 22;
 
-pub fn parse(name: &str, bytes: Bytes) -> Result<Tensor, Problem> {
-    let (header, descr, start) = read_header(name, &bytes)?;
+/// An array that is big-endian or in Fortran order is read whole, and any other piece by piece.
+pub fn parse(name: &str, file: LazyBytes) -> Result<LazyTensor, Problem> {
+    let (header, descr, start) =
+        read_header(name, &file.slice(0, file.size().min(HEAD_BYTES)).load()?)?;
     let code = format!("{}{}", descr.type_char().to_str(), descr.size_field());
     let dtype = (DType::ALL.into_iter().find(|dtype| type_code(*dtype).as_ref() == Some(&code)))
         .ok_or_else(|| Problem::other_dtype(name, &descr))?;
     let shape: Vec<usize> = header.shape().iter().map(|&length| length as usize).collect();
     Problem::of_shape(name, &shape).map_or(Ok(()), Err)?;
-    let with_data = |data: Bytes| {
-        Tensor::new(dtype, shape.clone(), data).map_err(|error| Problem::damaged(FILE_TYPE, error))
+    let with_data = |data| {
+        LazyTensor::new(dtype, shape.clone(), data)
+            .map_err(|error| Problem::damaged(FILE_TYPE, error))
     };
-    let mut tensor = with_data(bytes.slice(start..))?;
-    drop(bytes);
+    let mut tensor = with_data(file.slice(start, file.size() - start))?;
+    drop(file);
     if descr.endianness() == Endianness::Big {
-        let mut data = tensor.into_data();
+        let data = tensor.data().load()?;
+        drop(tensor);
+        let mut data = Vec::from(data);
         data.chunks_exact_mut(dtype.size()).for_each(<[u8]>::reverse);
-        tensor = with_data(data.into())?;
+        tensor = with_data(LazyBytes::Held(data.into()))?;
     }
     if header.order() == Order::Fortran {
-        tensor = with_data(to_row_major(&tensor, header.strides()).into())?;
+        tensor =
+            with_data(LazyBytes::Held(to_row_major(&tensor.load()?, header.strides()).into()))?;
     }
     Ok(tensor)
 }
@@ -69,17 +78,18 @@ fn nest(strings: &[String], shape: &[u64], strides: &[u64], offset: u64) -> Valu
     (0..*length).map(|at| nest(strings, shape, strides, offset + at * stride)).collect()
 }
 
-pub fn write(writer: &mut impl Write, tensor: &Tensor) -> io::Result<()> {
-    let order = if tensor.dtype().size() == 1 { '|' } else { '<' };
-    let code = type_code(tensor.dtype()).ok_or(io::ErrorKind::Unsupported)?;
+pub fn image<'a>(name: &'a str, tensor: &'a LazyTensor) -> io::Result<Image<'a>> {
+    let (form, mut header) = (tensor.form(), Vec::new());
+    let order = if form.dtype.size() == 1 { '|' } else { '<' };
+    let code = type_code(form.dtype).ok_or(io::ErrorKind::Unsupported)?;
     let descr = format!("{order}{code}").parse().map_err(io::Error::other)?;
-    let shape: Vec<u64> = tensor.shape().iter().map(|&length| length as u64).collect();
+    let shape: Vec<u64> = form.shape.iter().map(|&length| length as u64).collect();
     WriteOptions::new_header_only()
         .dtype(npyz::DType::Plain(descr))
         .shape(&shape)
-        .writer(writer)
-        .write_header_only()?
-        .write_all(tensor.data())
+        .writer(&mut header)
+        .write_header_only()?;
+    Ok(Image { header, tensors: vec![(name, tensor.data())] })
 }
 
 fn type_code(dtype: DType) -> Option<String> {

@@ -3,6 +3,7 @@
 use std::io::{self, Cursor, Read, Seek, Write};
 
 use bytes::Bytes;
+use veilsum_protocol::numbers::lazy::LazyBytes;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, DateTime, ZipArchive, ZipWriter};
 
@@ -31,7 +32,7 @@ pub fn parse(bytes: &[u8]) -> Result<Checkpoint, Problem> {
             return Err(damaged(format_args!("it holds {name:?} twice")));
         }
         let file = Bytes::from(content);
-        match npy::parse(name, file.clone()) {
+        match npy::parse(name, LazyBytes::Held(file.clone())) {
             Err(Problem::OtherDType { .. } | Problem::OtherShape { .. }) => {
                 found.foreign.insert(name.to_owned(), Foreign::Npy(file));
             }
@@ -51,7 +52,7 @@ pub fn write(writer: impl Write + Seek, checkpoint: &Checkpoint) -> io::Result<(
     for name in checkpoint.names_in_order() {
         archive.start_file(format!("{name}.npy"), options)?;
         match (checkpoint.tensors.get(name), checkpoint.foreign.get(name)) {
-            (Some(tensor), _) => npy::write(&mut archive, tensor)?,
+            (Some(tensor), _) => npy::image(name, tensor)?.write_to(&mut archive)?,
             (_, Some(Foreign::Npy(file))) => archive.write_all(file)?,
             _ => return Err(io::ErrorKind::Unsupported.into()),
         }

@@ -1,85 +1,99 @@
-//! `.safetensors`. Tensors read from one share its buffer.
+//! `.safetensors`. Only the header is read at first.
 
-use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::path::Path;
+use std::io;
 
-use bytes::Bytes;
-use safetensors::tensor::TensorView;
-use safetensors::{Dtype, SafeTensorError, SafeTensors};
+use safetensors::tensor::{Metadata as Header, TensorInfo};
+use safetensors::{Dtype, SafeTensorError};
+use veilsum_protocol::numbers::lazy::{LazyBytes, LazyTensor};
 
 use super::contents::{Checkpoint, Foreign, Stored};
+use super::image::Image;
 use super::{Metadata, Problem};
-use crate::{DType, Tensor};
+use crate::DType;
 
 const FILE_TYPE: &str = ".safetensors";
+/// The header's length comes first, and the data is aligned to as many bytes.
+const LENGTH_BYTES: usize = size_of::<u64>();
+/// The format's own limit.
+const MAX_HEADER_BYTES: usize = 100_000_000;
 
-pub fn parse(bytes: &Bytes) -> Result<Checkpoint, Problem> {
-    let damaged = |error| Problem::damaged(FILE_TYPE, error);
-    let mut found = Checkpoint::default();
-    found.metadata.clone_from(SafeTensors::read_metadata(bytes).map_err(damaged)?.1.metadata());
-    for (name, view) in SafeTensors::deserialize(bytes).map_err(damaged)?.iter() {
-        let (shape, data) = (view.shape().to_vec(), bytes.slice_ref(view.data()));
-        let dtype = DType::ALL.into_iter().find(|&d| stored_as(d) == view.dtype());
-        if let Some(dtype) = dtype.filter(|_| Problem::of_shape(name, &shape).is_none()) {
-            let tensor = Tensor::new(dtype, shape, data);
-            found
-                .tensors
-                .insert(name.to_owned(), tensor.map_err(|e| Problem::damaged(FILE_TYPE, e))?);
+pub fn parse(file: &LazyBytes) -> Result<Checkpoint, Problem> {
+    let (header, start) = read_header(file)?;
+    let mut found = Checkpoint { metadata: header.metadata().clone(), ..Checkpoint::default() };
+    for (name, TensorInfo { dtype: stored, shape, data_offsets: (from, to) }) in header.tensors() {
+        let (shape, data) = (shape.clone(), file.slice(start + from, to - from));
+        let dtype = DType::ALL.into_iter().find(|&d| stored_as(d) == *stored);
+        if let Some(dtype) = dtype.filter(|_| Problem::of_shape(&name, &shape).is_none()) {
+            let tensor = LazyTensor::new(dtype, shape, data);
+            found.tensors.insert(name, tensor.map_err(|e| Problem::damaged(FILE_TYPE, e))?);
         } else {
-            let stored = Stored { dtype: view.dtype(), shape, data };
-            found.foreign.insert(name.to_owned(), Foreign::Safetensors(stored));
+            found
+                .foreign
+                .insert(name, Foreign::Safetensors(Stored { dtype: *stored, shape, data }));
         }
     }
     Ok(found)
 }
 
-/// Writes the tensors that belong in this file, and returns how many bytes they have.
-pub fn write(
-    path: &Path,
-    checkpoint: &Checkpoint,
+/// The file of the tensors that belong in it, in the order that the library gives them.
+pub fn image<'a>(
+    checkpoint: &'a Checkpoint,
     metadata: &Option<Metadata>,
-    belongs: impl Fn(&str) -> bool,
-) -> io::Result<usize> {
-    let own = (checkpoint.tensors.iter())
-        .map(|(name, tensor)| (name, stored_as(tensor.dtype()), tensor.shape(), tensor.data()));
-    let foreign = checkpoint.foreign.iter().filter_map(|(name, foreign)| match foreign {
-        Foreign::Safetensors(held) => Some((name, held.dtype, &held.shape[..], &held.data[..])),
-        Foreign::Npy(_) | Foreign::Json(_) => None,
+    names: impl IntoIterator<Item = &'a String>,
+) -> io::Result<Image<'a>> {
+    let entry =
+        |name: &'a String| match (checkpoint.tensors.get(name), checkpoint.foreign.get(name)) {
+            (Some(own), _) => {
+                Some((name, stored_as(own.form().dtype), &own.form().shape, own.data()))
+            }
+            (_, Some(Foreign::Safetensors(held))) => {
+                Some((name, held.dtype, &held.shape, &held.data))
+            }
+            _ => None,
+        };
+    let mut entries: Vec<_> = names.into_iter().filter_map(entry).collect();
+    entries.sort_by_key(|&(name, dtype, ..)| (std::cmp::Reverse(dtype), name));
+    let described = entries.iter().scan(0, |end, &(name, dtype, shape, data)| {
+        let data_offsets = (std::mem::replace(end, *end + data.size()), *end);
+        Some((name.clone(), TensorInfo { dtype, shape: shape.clone(), data_offsets }))
     });
-    let entries: Vec<_> = own.chain(foreign).filter(|(name, ..)| belongs(name)).collect();
-    let views = entries.iter().map(|&(name, dtype, shape, data)| {
-        TensorView::new(dtype, shape.to_vec(), data).map(|view| (name, view))
-    });
-    // The library replaces the file with an owner-only one.
-    let permissions = fs::metadata(path)?.permissions();
-    (views.collect::<Result<Vec<_>, _>>())
-        .and_then(|views| safetensors::serialize_to_file(views, metadata.clone(), path))
-        .map_err(|error| match error {
-            SafeTensorError::IoError(error) => error,
-            error => io::Error::other(error),
-        })?;
-    if metadata.as_ref().is_some_and(|metadata| metadata.len() > 1) {
-        sort_header(path)?;
+    let header = Header::new(metadata.clone(), described.collect()).map_err(io::Error::other)?;
+    let mut text = if metadata.as_ref().is_some_and(|metadata| metadata.len() > 1) {
+        // The library writes metadata in a random order, and clients compare their files by hash.
+        let mut fields = serde_json::to_value(&header)?;
+        fields.sort_all_objects();
+        serde_json::to_vec(&fields)?
+    } else {
+        serde_json::to_vec(&header)?
+    };
+    text.resize(text.len().next_multiple_of(LENGTH_BYTES), b' ');
+    if text.len() > MAX_HEADER_BYTES {
+        return Err(io::Error::other(SafeTensorError::HeaderTooLarge));
     }
-    fs::set_permissions(path, permissions)?;
-    Ok(entries.iter().map(|(.., data)| data.len()).sum())
+    Ok(Image {
+        header: [&(text.len() as u64).to_le_bytes()[..], &text].concat(),
+        tensors: entries.into_iter().map(|(name, .., data)| (&**name, data)).collect(),
+    })
 }
 
-/// The library writes metadata in a random order, and clients compare their files by hash.
-fn sort_header(path: &Path) -> io::Result<()> {
-    let (mut file, mut length) = (File::options().read(true).write(true).open(path)?, [0; 8]);
-    file.read_exact(&mut length)?;
-    let mut header = vec![0; u64::from_le_bytes(length) as usize];
-    file.read_exact(&mut header)?;
-    let mut fields: serde_json::Value = serde_json::from_slice(&header)?;
-    fields.sort_all_objects();
-    let sorted = fields.to_string();
-    if sorted.len() == header.trim_ascii_end().len() {
-        file.seek(SeekFrom::Start(8))?;
-        file.write_all(sorted.as_bytes())?;
+/// The header, and where the data starts. The library checks that its offsets fit together.
+fn read_header(file: &LazyBytes) -> Result<(Header, usize), Problem> {
+    use SafeTensorError::*;
+    let damaged = |error| Problem::damaged(FILE_TYPE, error);
+    let rest = file.size().checked_sub(LENGTH_BYTES).ok_or_else(|| damaged(HeaderTooSmall))?;
+    let mut length = [0; LENGTH_BYTES];
+    file.read(0, &mut length)?;
+    let length = match usize::try_from(u64::from_le_bytes(length)).unwrap_or(usize::MAX) {
+        length if length > MAX_HEADER_BYTES => return Err(damaged(HeaderTooLarge)),
+        length if length > rest => return Err(damaged(InvalidHeaderLength)),
+        length => length,
+    };
+    let header: Header = serde_json::from_slice(&file.slice(LENGTH_BYTES, length).load()?)
+        .map_err(|error| damaged(InvalidHeaderDeserialization(error)))?;
+    match header.data_len() == rest - length {
+        true => Ok((header, LENGTH_BYTES + length)),
+        false => Err(damaged(MetadataIncompleteBuffer)),
     }
-    Ok(())
 }
 
 /// Each dtype with its name in a file. Its length makes the compiler notice a new dtype.

@@ -25,7 +25,7 @@ impl NumberFormat for FixedPoint {
 
     fn check(&self, update: &Update, weight: f64) -> Result<Measures, Fault> {
         let limit = Limit {
-            most: self.scale.value_limit(update.tensor.dtype(), self.grid, weight),
+            most: self.scale.value_limit(update.dtype, self.grid, weight),
             clips: self.clips,
             cause: &|| out_of_range(&self.scale, Some(self.grid)),
         };

@@ -8,9 +8,10 @@ use veilsum_kernels::fixed_point::round_in_place;
 
 use super::output::{Divisor, Output};
 use crate::numbers::dequantise::{Dequantiser, round_unmoved};
+use crate::numbers::error::InputError;
 use crate::numbers::norm::Clipping;
 use crate::numbers::ranges::RunStep;
-use crate::numbers::update::Update;
+use crate::numbers::update::{Slice, Update};
 
 /// The most values that are checked or decoded at once, so that they fit the cache.
 pub const CHUNK: usize = 2048;
@@ -69,10 +70,12 @@ pub struct Measures {
     pub is_wiped_out: bool,
 }
 
-/// The first value that a number format cannot take.
-pub struct Fault {
-    pub position: usize,
-    pub cause: Cause,
+/// Why a number format cannot take a tensor.
+pub enum Fault {
+    /// This is the first value that it refuses.
+    Value { position: usize, cause: Cause },
+    /// A closer look at some values has failed.
+    Read(InputError),
 }
 
 /// Why a value is refused. It names public limits only.
@@ -86,11 +89,13 @@ pub enum Cause {
 /// One checked tensor, with all that its encoding may depend on.
 pub struct Operand<'a> {
     pub update: &'a Update,
+    /// The elements that are to be encoded.
+    pub values: Slice<'a>,
     pub weight: f64,
     pub measures: &'a Measures,
     /// The step of each of its runs.
     pub steps: &'a [RunStep],
-    /// The position of its first symbol in the vector.
+    /// Where its random moves begin. No two values of a vector share a position.
     pub position: usize,
     /// The scaling of the whole input, in a round with differential privacy.
     pub clipping: Option<Clipping>,
@@ -108,17 +113,13 @@ impl Operand<'_> {
         is_dequantised: bool,
         integers: &mut [i64],
     ) {
-        let (update @ Update { tensor, scale, .. }, position) =
+        let (update @ Update { dtype, scale, .. }, position) =
             (self.update, self.position + span.start);
         if update.is_frozen {
             return integers.fill(0);
         }
-        let (element, spacing) = (tensor.dtype().element(), tensor.dtype().spacing());
-        elements::to_floats(
-            element,
-            tensor.bytes(span.clone()),
-            bytemuck::cast_slice_mut(integers),
-        );
+        let (bytes, spacing) = (self.values.bytes(span.clone()), dtype.spacing());
+        elements::to_floats(dtype.element(), bytes, bytemuck::cast_slice_mut(integers));
         let moves = self.dequantiser.filter(|_| is_dequantised || update.is_scaled());
         if update.is_plain() {
             return match moves {
@@ -131,7 +132,7 @@ impl Operand<'_> {
             true => ((limit / scale).min(f64::MAX) * (1.0 - 2.0 * f64::EPSILON), factor * scale),
             false => (limit, factor),
         };
-        let start = update.starts(span);
+        let start = self.values.starts(span);
         match moves {
             Some(moves) => moves.round_update(position, integers, (&start, spacing), scaling),
             None => round_unmoved(integers, &start, scaling),

@@ -31,13 +31,13 @@ impl NumberFormat for LimbFloat {
 
     fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
         let (update, weight) = (input.update, input.weight);
-        let mut values = update.tensor.floats(span.clone());
+        let mut values = input.values.floats(span.clone());
         if update.is_plain() {
             return split_floats(&values, weight, self.window, symbols);
         }
-        let start = update.starts(span.clone());
+        let start = input.values.starts(span.clone());
         if let Some(moves) = input.dequantiser.filter(|_| update.is_scaled() && !update.is_frozen) {
-            let dtype = update.tensor.dtype();
+            let dtype = update.dtype;
             moves.move_limbs((input.position, span.start), &mut values, (&start, dtype.spacing()));
             // Limbs are summed one by one, so digits below the others' last places would show this
             // client's signs. It sends an ordinary value of the dtype instead.

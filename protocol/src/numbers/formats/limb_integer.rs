@@ -36,9 +36,9 @@ impl NumberFormat for LimbInteger {
     }
 
     fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
-        let (element, mut values) = (input.update.tensor.dtype().element(), vec![0; span.len()]);
+        let (element, mut values) = (input.update.dtype.element(), vec![0; span.len()]);
         let limit = input.measures.limit as i128;
-        elements::to_i128(element, input.update.tensor.bytes(span), limit, &mut values);
+        elements::to_i128(element, input.values.bytes(span), limit, &mut values);
         split_integers(&values, input.weight, self.window, symbols);
     }
 

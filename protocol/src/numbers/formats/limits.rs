@@ -8,7 +8,7 @@ use veilsum_kernels::limbs::Window;
 
 use super::interface::{CHUNK, Cause, Fault, Measures};
 use crate::numbers::scale::{Grid, Operation, Scale, step};
-use crate::numbers::update::Update;
+use crate::numbers::update::{Cursors, Slice, Update};
 
 /// The exponents of the window of a float or a weight, which holds every float32.
 pub const FLOATS: Range<i32> = -160..128;
@@ -37,13 +37,15 @@ impl Limit<'_> {
         update: &Update,
         spans: impl Iterator<Item = Range<usize>>,
     ) -> Result<Measures, Fault> {
-        let (dtype, mut measures) = (update.tensor.dtype(), self.measures());
+        let (dtype, mut measures) = (update.dtype, self.measures());
+        let mut cursors = Cursors::default();
         for span in spans {
             let largest = if dtype.is_float() { update.largest(span.clone()) } else { 0.0 };
             // A NaN fails this comparison, and so is looked for.
             let is_within = dtype.is_float() && largest <= self.most;
             if !is_within {
-                measures.clipped += self.check_each(update, span)?;
+                let values = update.slice(span.clone(), &mut cursors).map_err(Fault::Read)?;
+                measures.clipped += self.check_each(&values, update.scale, span)?;
             }
             measures.largest = measures.largest.max(largest);
             measures.run_maxima.push(largest);
@@ -58,9 +60,10 @@ impl Limit<'_> {
 
     /// Checks integers exactly against `most`, which a float may not be able to hold.
     pub fn check_integers(&self, update: &Update, most: i128) -> Result<Measures, Fault> {
-        let tensor = &update.tensor;
-        let (element, mut measures) = (tensor.dtype().element(), self.measures());
+        let (element, mut measures) = (update.dtype.element(), self.measures());
+        let mut cursors = Cursors::default();
         for span in update.chunks() {
+            let tensor = update.slice(span.clone(), &mut cursors).map_err(Fault::Read)?;
             // This quicker look is enough wherever the limit is below what an i64 saturates at.
             if let Some(most) = i64::try_from(most).ok().filter(|&most| most < i64::MAX) {
                 let values = &mut [0; CHUNK][..span.len()];
@@ -83,22 +86,22 @@ impl Limit<'_> {
     }
 
     /// The number of values in `span` to clip, or else the first that is not allowed.
-    fn check_each(&self, update: &Update, span: Range<usize>) -> Result<u64, Fault> {
-        let mut values = update.differences(span.clone());
-        values.iter_mut().for_each(|value| *value *= update.scale);
+    fn check_each(&self, tensor: &Slice, scale: f64, span: Range<usize>) -> Result<u64, Fault> {
+        let mut values = tensor.differences(span.clone());
+        values.iter_mut().for_each(|value| *value *= scale);
         if largest_magnitude(&values) <= self.most {
             return Ok(0);
         }
         let outliers = span.zip(values).filter(|(_, x)| !(-self.most..=self.most).contains(x));
         let clip = |(position, value): (usize, f64)| match value.is_finite() {
             true => self.clip(position),
-            false => Err(Fault { position, cause: Cause::NotFinite }),
+            false => Err(Fault::Value { position, cause: Cause::NotFinite }),
         };
         outliers.map(clip).sum()
     }
 
     fn clip(&self, position: usize) -> Result<u64, Fault> {
-        if self.clips { Ok(1) } else { Err(Fault { position, cause: (self.cause)() }) }
+        if self.clips { Ok(1) } else { Err(Fault::Value { position, cause: (self.cause)() }) }
     }
 }
 

@@ -11,6 +11,7 @@ pub mod fixed_point;
 pub mod limb_float;
 pub mod limb_integer;
 pub mod norm_clipped;
+pub mod paired;
 pub mod ranged;
 pub mod whole_integer;
 

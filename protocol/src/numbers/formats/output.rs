@@ -1,12 +1,14 @@
 //! One tensor of the result while it is decoded, with what bounds its error.
 
+use veilsum_kernels::elements;
 use veilsum_kernels::fixed_point::{largest_magnitude, sum_of_squares};
 use veilsum_kernels::update::add_start;
 
 use crate::numbers::buffer::OutputBuffer;
+use crate::numbers::dtype::DType;
 use crate::numbers::exact::Exact;
 use crate::numbers::scale::Operation;
-use crate::numbers::tensor::{Form, Tensor};
+use crate::numbers::tensor::Form;
 
 /// One client's rounding error in steps: half a step, and the rounding of its own multiplication.
 pub const ROUNDING_STEPS: f64 = 0.5 + 1e-6;
@@ -26,8 +28,9 @@ pub struct Divisor {
 /// The values of one tensor so far.
 pub struct Output {
     pub buffer: OutputBuffer,
-    /// The values that the decoded ones are updates to.
-    pub start: Option<Tensor>,
+    /// The values that the next decoded ones are updates to. It is empty if
+    /// there is no starting model.
+    pub start: Vec<f64>,
     /// The largest magnitude so far in that start.
     pub start_magnitude: f64,
     /// The sum of the squares of the decoded values, if the tensor counts in a norm.
@@ -42,13 +45,19 @@ pub struct Output {
     pub run_magnitude: f64,
     /// Whether some run's step was far coarser than its result needed.
     pub is_far_too_coarse: bool,
+    /// With sixteen bits a value: the sum of the squares of the decoded sums.
+    pub squares_of_sums: f64,
+    /// The sum of the squares that their rounding errors are expected to have.
+    pub squares_of_rounding: f64,
+    /// How many values of `start` have been added.
+    added: usize,
 }
 
 impl Output {
-    pub fn new(form: Form, values: usize, start: Option<Tensor>, has_norm: bool) -> Self {
+    pub fn new(form: Form, values: usize, has_norm: bool) -> Self {
         Self {
             buffer: OutputBuffer::new(form, values),
-            start,
+            start: Vec::new(),
             start_magnitude: 0.0,
             squares: has_norm.then_some(0.0),
             magnitude: 0.0,
@@ -56,7 +65,17 @@ impl Output {
             moved_magnitude: None,
             run_magnitude: 0.0,
             is_far_too_coarse: false,
+            squares_of_sums: 0.0,
+            squares_of_rounding: 0.0,
+            added: 0,
         }
+    }
+
+    /// Takes the raw elements of `dtype` that the next decoded values are updates to.
+    pub fn start_with(&mut self, dtype: DType, bytes: &[u8]) {
+        self.start.resize(bytes.len() / dtype.size(), 0.0);
+        elements::to_floats(dtype.element(), bytes, &mut self.start);
+        self.added = 0;
     }
 
     /// Notes values of up to the `largest` magnitude, whose inputs were rounded to `step`.
@@ -93,11 +112,13 @@ impl Output {
         if let Some(squares) = &mut self.squares {
             *squares += sum_of_squares(values, 1.0);
         }
-        let Some(start) = &self.start else { return largest };
-        let first = start.len() - self.buffer.missing();
-        let start = start.floats(first..first + values.len());
-        add_start(values, &start);
-        let size = largest_magnitude(&start);
+        if self.start.is_empty() {
+            return largest;
+        }
+        let start = &self.start[self.added..][..values.len()];
+        add_start(values, start);
+        self.added += values.len();
+        let size = largest_magnitude(start);
         self.start_magnitude = self.start_magnitude.max(size);
         // An addition rounds, but a copy of the start does not.
         if largest > 0.0 {

@@ -45,7 +45,7 @@ impl NumberFormat for Ranged {
         let runs = || (0..self.runs()).map(|run| self.span_of(run));
         let limit = Limit::of_window(self.window, weight);
         let mut measures = limit.check_spans(update, runs())?;
-        let spacing = update.tensor.dtype().spacing();
+        let spacing = update.dtype.spacing();
         if update.is_plain() && self.is_dequantised {
             for largest in measures.run_maxima.iter_mut().filter(|largest| **largest > 0.0) {
                 *largest = (*largest + spacing.largest_move(*largest)).next_up();
@@ -56,7 +56,7 @@ impl NumberFormat for Ranged {
                 // A move goes by the size of the value itself, which then has to fit the window too.
                 let size = if is_moved { update.largest_value(run.clone()) } else { 0.0 };
                 if size > limit.most {
-                    limit.check_spans(&Update::plain(update.tensor.clone()), [run].into_iter())?;
+                    limit.check_spans(&update.plain(), [run].into_iter())?;
                 }
                 *largest = (*largest + update.scale * spacing.largest_move(size)) * UPDATE_SLACK;
             }
@@ -115,7 +115,10 @@ impl Ranged {
     }
 
     /// Each run that `span` meets, with the positions that they share. `span` is never empty.
-    fn split_by_run(&self, span: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+    pub(super) fn split_by_run(
+        &self,
+        span: Range<usize>,
+    ) -> impl Iterator<Item = (usize, Range<usize>)> {
         let run_at = |position: usize| (position / RUN).min(self.runs() - 1);
         (run_at(span.start)..=run_at(span.end - 1)).map(move |run| {
             let whole = self.span_of(run);

@@ -1,20 +1,14 @@
 //! The properties that every number format must have, checked through the real quantiser and
 //! assembler.
 
-use std::collections::BTreeSet;
-use std::ops::Range;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use proptest::prelude::*;
 use proptest::sample::select;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use veilsum_kernels::elements;
-use veilsum_kernels::fixed_point::nearest_quotients;
 
-use super::interface::{Cause, Fault, Group, Measures, NumberFormat, Operand, Sums, Unusable};
-use super::limits::Limit;
-use super::output::Output;
 use crate::numbers::assemble::{Assembled, Assembler};
 use crate::numbers::check::Checked;
 use crate::numbers::dequantise::Dequantiser;
@@ -28,52 +22,12 @@ use crate::numbers::scale::Operation::{Mean, Sum, WeightedMean};
 use crate::numbers::source::Source;
 use crate::numbers::tensor::{Form, Layout, Tensor, Tensors};
 use crate::numbers::tests::{add_up, defaults, generator};
-use crate::numbers::update::Update;
 use crate::params::field::Field;
 use crate::params::version::Protocol;
 
 const COHORT: usize = 3;
 /// The largest magnitude of any input here.
 const LIMIT: f64 = 100.0;
-
-/// Two small integers in one symbol. No round uses it: it shows that the interface can pack values.
-#[derive(Debug)]
-struct Pairs;
-
-impl Pairs {
-    const BASE: i64 = 1001;
-}
-
-impl NumberFormat for Pairs {
-    fn group(&self) -> Group {
-        Group { values: 2, symbols: 1 }
-    }
-
-    fn check(&self, update: &Update, _: f64) -> Result<Measures, Fault> {
-        Limit { most: LIMIT, clips: false, cause: &|| Cause::BeyondWindow }
-            .check_integers(update, LIMIT as i128)
-    }
-
-    fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
-        let tensor = &input.update.tensor;
-        let mut values = vec![0; 2 * symbols.len()];
-        elements::to_integers(tensor.dtype().element(), tensor.bytes(span), &mut values);
-        for (symbol, pair) in symbols.iter_mut().zip(values.chunks(2)) {
-            *symbol = pair[0] + Self::BASE * pair[1];
-        }
-    }
-
-    fn decode(&self, sums: &Sums, output: &mut Output) -> Result<(), Unusable> {
-        let unpack = |sum: &i64| {
-            let high = (sum + Self::BASE / 2).div_euclid(Self::BASE);
-            [sum - high * Self::BASE, high]
-        };
-        let totals: Vec<_> = sums.symbols.iter().flat_map(unpack).take(sums.span.len()).collect();
-        let (values, rounding) = nearest_quotients(&totals, sums.divisor.nearest as i64);
-        output.buffer.push_integers(&values, rounding);
-        Ok(())
-    }
-}
 
 /// Settings under which tensors of one dtype take one number format.
 #[derive(Clone, Copy, Debug)]
@@ -94,6 +48,7 @@ fn rows() -> Vec<Row> {
     let first = |operation| Numbers { protocol: Protocol::One, ..bounded(operation) };
     let moved = |numbers| Numbers { dequantise: true, ..numbers };
     let in_m31 = |numbers| Numbers { field: Some(Field::M31), ..numbers };
+    let paired = |numbers| Numbers { is_paired: true, ..in_m31(numbers) };
     // The norm of no input here reaches this clip.
     let privacy = Privacy { clip: 1e4, noise: 1.0 };
     let calibration = privacy.calibrate(None, 10_000, (COHORT, COHORT), None).ok();
@@ -111,8 +66,9 @@ fn rows() -> Vec<Row> {
         ("Ranged", free(Sum), DType::F32, 8193),
         ("Ranged", moved(free(WeightedMean)), DType::F16, 0),
         ("Ranged", moved(free(WeightedMean)), DType::F64, 0),
-        ("Pairs", free(Sum), DType::I16, 0),
-        ("Pairs", free(Mean), DType::I32, 0),
+        ("Paired", paired(free(Sum)), DType::F32, 8193),
+        ("Paired", paired(moved(free(WeightedMean))), DType::BF16, 0),
+        ("Paired", paired(moved(free(WeightedMean))), DType::F64, 1024),
     ];
     rows.map(|(format, numbers, dtype, least)| Row { format, numbers, dtype, least }).into()
 }
@@ -130,11 +86,7 @@ impl Case {
         let form = |length| Form { dtype: row.dtype, shape: vec![row.least + length] };
         let layout: Layout =
             ["a", "b"].map(String::from).into_iter().zip(lengths.map(form)).collect();
-        let mut encoding = Encoding::new(row.numbers, &layout).unwrap();
-        if row.format == "Pairs" {
-            encoding = Encoding::new(row.numbers, &Layout::new()).unwrap();
-            lengths.into_iter().for_each(|length| _ = encoding.append(Arc::new(Pairs), length));
-        }
+        let encoding = Encoding::new(row.numbers, &layout).unwrap();
         let rng = &mut StdRng::seed_from_u64(seed);
         let input = |_| {
             let mut fill = |(name, form): (&String, &Form)| {
@@ -176,6 +128,22 @@ impl Case {
         sums.chunks(piece).try_for_each(|sums| assembler.push(sums)).ok()?;
         Some(assembler.finish())
     }
+
+    /// The result, put together from the pieces in which it leaves.
+    fn drain(&self, steps: &Steps, sums: &[i64], piece: usize) -> Tensors {
+        let mut assembler =
+            Assembler::new(&self.layout, self.encoding.clone(), steps.clone(), COHORT);
+        let mut found = BTreeMap::<String, (Form, Vec<u8>)>::new();
+        for sums in [&[][..]].into_iter().chain(sums.chunks(piece)) {
+            assembler.push(sums).unwrap();
+            let Ok(()) = assembler.drain(|name, form, data| {
+                found.entry(name.to_owned()).or_insert((form.clone(), Vec::new())).1.extend(data);
+                Ok::<_, std::convert::Infallible>(())
+            });
+        }
+        let tensor = |(form, data): (Form, _)| Tensor::new(form.dtype, form.shape, data).unwrap();
+        found.into_iter().map(|(name, held)| (name, tensor(held))).collect()
+    }
 }
 
 fn of_values(dtype: DType, values: &[f64]) -> Tensor {
@@ -212,7 +180,7 @@ fn every_file_has_a_row_and_every_row_takes_its_format() {
 fn a_value_that_cannot_be_encoded_is_refused_by_its_position() {
     for row in rows() {
         let case = Case::new(row, [5, 2051], 0);
-        let is_limited = row.numbers.bound.is_some() || row.format == "Pairs";
+        let is_limited = row.numbers.bound.is_some();
         let bad = [row.dtype.is_float().then_some(f64::NAN), is_limited.then_some(-LIMIT - 8.0)];
         for bad in bad.into_iter().flatten() {
             let (mut input, weight) = case.inputs[0].clone();
@@ -258,6 +226,7 @@ proptest! {
             let [result, in_pieces] = [sums.len(), piece].map(|n| case.assemble(&steps, &sums, n).unwrap());
             prop_assert!(result.tensors == in_pieces.tensors, "{:?}", row);
             prop_assert_eq!(result.max_error, in_pieces.max_error);
+            prop_assert!(result.tensors == case.drain(&steps, &sums, 97 * piece), "{:?}", row);
             prop_assert!(result.max_error < 0.6 || row.dtype == DType::BF16, "{:?}", row);
             let weights = case.inputs.iter().map(|(_, weight)| weight);
             let divisor = if row.numbers.operation == Sum { 1.0 } else { weights.sum() };

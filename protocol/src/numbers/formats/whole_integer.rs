@@ -33,8 +33,7 @@ impl NumberFormat for WholeInteger {
     }
 
     fn encode(&self, input: &Operand, span: Range<usize>, symbols: &mut [i64]) {
-        let tensor = &input.update.tensor;
-        elements::to_integers(tensor.dtype().element(), tensor.bytes(span), symbols);
+        elements::to_integers(input.update.dtype.element(), input.values.bytes(span), symbols);
         clip_in_place(symbols, self.scale.integer_limit());
     }
 

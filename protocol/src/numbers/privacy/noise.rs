@@ -9,7 +9,8 @@ use veilsum_kernels::keystream::Keystream;
 
 use super::calibration::Calibration;
 use crate::crypto::seed::Seed;
-use crate::numbers::source::Source;
+use crate::numbers::error::InputError;
+use crate::numbers::source::{Cursors, Source};
 
 /// Bits after the point while the table is worked out: twice those that it keeps.
 const PRECISION: usize = 256;
@@ -51,11 +52,17 @@ impl<S> Noisy<S> {
 }
 
 impl<S: Source> Source for Noisy<S> {
-    fn fill(&self, start: usize, symbols: &mut [i64]) {
-        self.source.fill(start, symbols);
+    fn read(
+        &self,
+        start: usize,
+        symbols: &mut [i64],
+        cursors: &mut Cursors,
+    ) -> Result<(), InputError> {
+        self.source.read(start, symbols, cursors)?;
         let length = self.symbols.saturating_sub(start).min(symbols.len());
         self.noise.add_to(start, &mut symbols[..length]);
         clip_in_place(symbols, self.limit);
+        Ok(())
     }
 }
 

@@ -2,7 +2,9 @@ mod clipping;
 mod dequantised;
 mod measured;
 mod numbers;
+mod paired;
 mod rational;
+mod streaming;
 mod updates;
 
 use std::ops::Deref;
@@ -48,6 +50,7 @@ pub fn defaults(operation: Operation, cohort: usize) -> Numbers {
         max_weight,
         clip: false,
         dequantise: false,
+        is_paired: false,
         max_norm: None,
         cohort,
         calibration: None,

@@ -10,6 +10,7 @@ use super::Operation::{Mean, Sum, WeightedMean};
 use super::rational::{exact, floats, limits};
 use super::*;
 use crate::hooks::without;
+use crate::numbers::lazy::lazy;
 use crate::numbers::norm::NormLimit;
 use crate::numbers::privacy::calibration::Privacy;
 use crate::numbers::start::Start;
@@ -27,7 +28,7 @@ fn limited(operation: Operation, cohort: usize, most: Option<f64>, clips: bool) 
 
 fn encoding_since(numbers: Numbers, input: &Tensors, since: Option<&Tensors>) -> Encoding {
     let layout = layout_of(input);
-    let start = since.map(|since| Start::new(since, &layout, Uuid::nil()).unwrap());
+    let start = since.map(|since| Start::new(&lazy(since.clone()), &layout, Uuid::nil()).unwrap());
     Encoding::since(numbers, &layout, start).unwrap()
 }
 
@@ -158,7 +159,7 @@ fn a_value_moves_within_its_own_last_place_and_not_within_that_of_its_update() {
 fn a_small_start_is_compared_in_the_masked_vector_and_a_large_one_in_the_spec() {
     let model = |length, value| single(Tensor::rounded(DType::F32, &vec![value; length]));
     let hash =
-        |length, name| Start::new(&model(length, 1.0), &layout_of(&model(length, 0.0)), name);
+        |length, name| Start::new(&lazy(model(length, 1.0)), &layout_of(&model(length, 0.0)), name);
     assert!(hash(255, Uuid::nil()).unwrap().public_hash().is_none());
     let [one, other] =
         [Uuid::nil(), Uuid::max()].map(|n| hash(256, n).unwrap().public_hash().unwrap());

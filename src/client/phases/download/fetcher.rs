@@ -141,11 +141,12 @@ impl Fetcher {
         let own = self.own.clone().filter(|_| plan.omits_reader);
         let bytes = geometry.part_bytes(part);
         let decode = move || {
-            let own = own.map(|encoder| encoder.masked(part));
+            let own = own.map(|encoder| encoder.masked(part)).transpose()?;
             let values = decoder.decode(part, &plan, &answers, own.as_deref());
-            Trial { plan, answers, own, values }
+            Ok(Trial { plan, answers, own, values })
         };
-        Some(compute::run(bytes * self.contributors.len(), decode).await)
+        let trial = compute::run(bytes * self.contributors.len(), decode).await;
+        Some(self.channel.unless_unreadable(trial).await)
     }
 
     fn plan_from(&self, sources: &Sources, excluded: Servers) -> Option<Plan> {

@@ -10,7 +10,6 @@ use futures_util::stream::{self, StreamExt};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use veilsum_protocol::agreement::breaches::Breaches;
-use veilsum_protocol::numbers::assemble::Assembler;
 use veilsum_protocol::numbers::ranges::RangeTotals;
 use veilsum_protocol::params::sets::{Members, Servers};
 use veilsum_protocol::secagg::codec::{Decoder, Encoder, Values};
@@ -29,12 +28,6 @@ use isolation::{Failure, isolate};
 /// Takes a sum's values in order, once they have passed their check.
 pub trait Sink: Send + 'static {
     fn take(&mut self, values: &[i64]) -> Result<(), Error>;
-}
-
-impl Sink for Assembler {
-    fn take(&mut self, values: &[i64]) -> Result<(), Error> {
-        Ok(self.push(values)?)
-    }
 }
 
 impl Sink for RangeTotals {

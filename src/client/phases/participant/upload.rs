@@ -117,7 +117,7 @@ pub async fn is_held(session: &Session) -> bool {
 
 async fn encode(channel: Arc<Channel>, encoder: Arc<dyn Encoder>, part: usize) -> PerGroup<Bytes> {
     let cost = channel.setup.geometry.part_bytes(part) * channel.setup.terms.cohort();
-    compute::run(cost, move || encoder.shards(part)).await
+    channel.unless_unreadable(compute::run(cost, move || encoder.shards(part)).await).await
 }
 
 struct Uplink {

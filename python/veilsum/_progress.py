@@ -1,0 +1,43 @@
+"""A progress bar for long calls, on a terminal or in a notebook."""
+
+import sys
+import time
+import warnings
+from typing import Any
+
+#: Seconds for which a call shows nothing, so that quick rounds leave no trace.
+_DELAY = 2.0
+_FORMAT = "{desc} |{bar:20}| {n_fmt}/{total_fmt} {elapsed}"
+
+
+class Bar:
+    """It is erased when it is closed."""
+
+    def __init__(self, title: str) -> None:
+        self._title, self._started = title, time.monotonic()
+        self._bar: Any = None
+
+    def show(self, stage: str, done: int, total: int) -> None:
+        if self._bar is None and time.monotonic() - self._started >= _DELAY and _has_viewer():
+            with warnings.catch_warnings():
+                # In a notebook with no widgets, tqdm says so and draws the bar as text.
+                warnings.filterwarnings("ignore", "IProgress not found")
+                from tqdm.auto import tqdm
+            self._bar = tqdm(total=total, leave=False, miniters=0, bar_format=_FORMAT)
+        if self._bar is not None and not self._bar.disable:
+            if self._bar.desc != (text := f"{self._title}: {stage}"):
+                self._bar.set_description_str(text, refresh=False)
+                self._bar.reset(total)
+            self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _has_viewer() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    try:
+        return hasattr(shell, "kernel") or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # There is no standard error, or it is closed.
+        return False
