@@ -27,10 +27,10 @@ def report_of(*command: str) -> Figures:
     return figures
 
 
-def in_processes(binary: str, servers: int) -> Figures:
+def in_processes(binary: str, servers: int, *flags: str) -> Figures:
     with federation(binary, 10, servers) as parties:
         parties.save_inputs(LENGTH)
-        seconds = parties.time_round()
+        seconds = parties.time_round(flags=flags)
         written = [*parties.folder.glob("*.db*"), *parties.folder.glob("out-*")]
         disk = time_disk(sum(file.stat().st_size for file in written))
         return {"round": seconds, "error": parties.error(), "disk": disk}
@@ -57,6 +57,7 @@ def cases(binary: str) -> dict[str, Contenders]:
             "Flower": partial(flower, *large),
             "veilsum, 6 servers": partial(in_processes, binary, 6),
             "veilsum, 1 server": partial(in_processes, binary, 1),
+            "veilsum, 1 server, 16 bits": partial(in_processes, binary, 1, "--bits=16"),
             "one veilsum client": partial(bench, *large, "--measure=encode"),
         },
         "50 x 1M, 5 dropped": {

@@ -1,6 +1,7 @@
 """Real veilsum processes on loopback, run as users run them. Linux only."""
 
 import contextlib
+import os
 import subprocess
 import sys
 import tempfile
@@ -9,6 +10,7 @@ import urllib.request
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +18,9 @@ MIB = 2**20
 BASE_PORT = 14101
 PYTHON_CLIENT = """
 import sys, numpy, veilsum
-_, file, key, name, source, out, weight = sys.argv
-result = veilsum.Client(file, key).mean(numpy.load(source), round=name, weight=float(weight))
+_, file, key, name, source, out, weight, *flags = sys.argv
+model, inplace = numpy.load(source), "--inplace" in flags
+result = veilsum.Client(file, key).mean(model, round=name, weight=float(weight), inplace=inplace)
 numpy.save(out, result.value)
 """
 
@@ -52,11 +55,13 @@ class Federation:
         source, out = f"input-{client}.npy", f"out-{client}.npy"
         if in_python:
             command = [sys.executable, "-c", PYTHON_CLIENT, file, key, name, source, out, weight]
+            command += flags
         else:
             command = [self.binary, "mean", source, f"--federation={file}", f"--key={key}"]
             command += [f"--round={name}", f"--out={out}", *flags]
             command += [f"--weight={weight}"] if self.is_weighted else []
         state = {"VEILSUM_STATE_DIR": str(self.folder / "state")}
+        state["PYTHONPATH"] = os.environ.get("PYTHONPATH", "")
         errors = subprocess.DEVNULL if is_quiet else None
         return subprocess.Popen(
             command, cwd=self.folder, env=state, stdout=subprocess.DEVNULL, stderr=errors
@@ -130,3 +135,13 @@ def memory(process: int, measure: str) -> float:
         status = Path(f"/proc/{process}/status").read_text()
         return round(int(status.split(f"{measure}:")[1].split()[0]) / 1024, 1)
     return 0.0
+
+
+def peak_memory(processes: Sequence["subprocess.Popen[Any]"]) -> float:
+    """Waits for them, and gives the most MiB that any has had."""
+    # A child's own accounting would start from this process's size, so it is watched instead.
+    peak = 0.0
+    while any(process.poll() is None for process in processes):
+        peak = max(peak, *(memory(process.pid, "VmHWM") for process in processes))
+        time.sleep(0.01)
+    return peak

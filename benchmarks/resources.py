@@ -12,20 +12,18 @@ import time
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
 import tomllib
+from safetensors.numpy import load_file, save_file
 
 from heavy_specs import Member, shapes
-from parties import BASE_PORT, MIB, Federation, federation, memory
+from parties import BASE_PORT, MIB, Federation, federation, memory, peak_memory
 
 
-def peak_of_clients(parties: Federation, in_python: bool) -> float:
+def peak_of_clients(parties: Federation, in_python: bool, flags: list[str]) -> float:
     parties.begin_round()
-    clients = [parties.start(client, in_python=in_python) for client in parties.clients]
-    # A child's own accounting would start from this process's size, so it is watched instead.
-    peak = 0.0
-    while any(client.poll() is None for client in clients):
-        peak = max(peak, *(memory(client.pid, "VmHWM") for client in clients))
-        time.sleep(0.01)
+    clients = [parties.start(n, in_python=in_python, flags=flags) for n in parties.clients]
+    peak = peak_memory(clients)
     assert not any(client.returncode for client in clients) and parties.error() < 1e-6
     return peak
 
@@ -35,14 +33,42 @@ def disk(parties: Federation) -> float:
 
 
 def peaks(binary: str, clients: int, servers: int, in_python: bool) -> None:
-    with federation(binary, clients, servers) as parties:
-        parties.save_inputs(100_000_000)
-        figures = {
-            "input_mib": round(4e8 / MIB),
-            "client_peak_mib": peak_of_clients(parties, in_python),
-            "server_peak_mib": max(memory(server.pid, "VmHWM") for server in parties.servers),
-            "server_disk_mib": disk(parties),
-        }
+    length = 200_000_000
+    for flags in [[], ["--inplace" if in_python else "--since=start.npy"]]:
+        with federation(binary, clients, servers) as parties:
+            parties.save_inputs(length, with_start="--since=start.npy" in flags)
+            figures = {
+                "flags": flags,
+                "input_mib": round(4 * length / MIB),
+                "client_peak_mib": peak_of_clients(parties, in_python, flags),
+                "server_peak_mib": max(memory(server.pid, "VmHWM") for server in parties.servers),
+                "server_disk_mib": disk(parties),
+            }
+            print(json.dumps(figures), flush=True)
+
+
+def experts(binary: str, servers: int) -> None:
+    """Two clients with a sharded checkpoint of 200,000 tensors, each of 1,024 values."""
+    with federation(binary, 2, servers) as parties:
+        names = [
+            f"model.layers.{n // 3072}.mlp.experts.{n // 3 % 1024}.w{n % 3}" for n in range(200_000)
+        ]
+        files = {name: f"part-{at // 2000}.safetensors" for at, name in enumerate(names)}
+        jobs, index = [], "model.safetensors.index.json"
+        (folder := parties.folder / "model").mkdir()
+        (folder / index).write_text(json.dumps({"weight_map": files}))
+        for at in range(0, len(names), 2000):
+            rows = np.random.default_rng(at).standard_normal((2000, 32, 32), np.float32)
+            save_file(dict(zip(names[at:], rows, strict=False)), folder / files[names[at]])
+        started = time.perf_counter()
+        for n in parties.clients:
+            command = [binary, "mean", "model", "--federation=federation.toml", "--round=experts"]
+            command += [f"--key=keys/client-{n}.key", f"--out=mean-{n}", "--state-dir=state"]
+            jobs.append(subprocess.Popen(command, cwd=parties.folder, stdout=subprocess.DEVNULL))
+        figures = {"client_peak_mib": peak_memory(jobs), "seconds": time.perf_counter() - started}
+        figures["server_peak_mib"] = max(memory(server.pid, "VmHWM") for server in parties.servers)
+        last = load_file(parties.folder / "mean-1" / files[names[-1]])[names[-1]]
+        assert not any(job.returncode for job in jobs) and np.abs(last - rows[-1]).max() < 1e-6
         print(json.dumps(figures))
 
 
@@ -126,12 +152,15 @@ def postgres(binary: str, cap_mib: int) -> None:
         print(json.dumps({"cap_mib": cap_mib, "tables_mib": peaks[0], "log_mib": peaks[1]}))
 
 
-def lengths(binary: str, servers: int) -> None:
-    for length, repeat in [(1_100_000, 3), (11_000_000, 3), (110_000_000, 1)]:
-        with federation(binary, 10, servers) as parties:
+def lengths(binary: str, clients: int, servers: int) -> None:
+    """The two lengths take turns, so that noise falls on both alike."""
+    runs: dict[int, list[float]] = {20_000_000: [], 200_000_000: []}
+    for length in list(runs) * 3:
+        with federation(binary, clients, servers) as parties:
             parties.save_inputs(length)
-            seconds = [round(parties.time_round(), 2) for _ in range(repeat)]
-            print(json.dumps({"length": length, "seconds": seconds}), flush=True)
+            runs[length].append(round(parties.time_round(), 2))
+    short, long = map(statistics.median, runs.values())
+    print(json.dumps({"seconds": runs, "ratio": round(long / short, 1)}))
 
 
 def small_rounds(binaries: list[str]) -> None:
@@ -166,9 +195,9 @@ def cost_of(flags: list[str], binary: str, servers: int, is_weighted: bool, repe
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     cases = ["memory", "python-memory", "soak", "postgres", "lengths", "small", "specs"]
-    parser.add_argument("case", choices=[*cases, "noise", "dequantise", "since"])
+    parser.add_argument("case", choices=[*cases, "noise", "dequantise", "since", "experts"])
     parser.add_argument("--binary", default="target/release/veilsum", type=os.path.abspath)
-    parser.add_argument("--clients", type=int, default=10, help="for memory")
+    parser.add_argument("--clients", type=int, default=2, help="for memory and lengths")
     parser.add_argument("--servers", type=int, default=6, help="for memory, lengths and costs")
     parser.add_argument("--beside", nargs="*", default=[], type=os.path.abspath, help="for small")
     parser.add_argument("--rounds", type=int, default=1000, help="for soak")
@@ -191,7 +220,9 @@ def main() -> None:
         flags = ["--since=start.npy", "--max-norm=1000"]
         cost_of(flags, arguments.binary, arguments.servers, True, 8)
     elif arguments.case == "lengths":
-        lengths(arguments.binary, arguments.servers)
+        lengths(arguments.binary, arguments.clients, arguments.servers)
+    elif arguments.case == "experts":
+        experts(arguments.binary, arguments.servers)
     elif arguments.case == "small":
         small_rounds([arguments.binary, *arguments.beside])
     else:

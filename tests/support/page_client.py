@@ -80,7 +80,7 @@ class PageClient:
             totals, named = ranges.add(own.figures.split(blurred), tail=hash_of(main.own_join))
             if min(totals) < 0 or leaves_early:
                 return None
-            exponents = [step_exponent(total, spec) for total in own.figures.join(totals)]
+            exponents = [step_exponent(total, spec, own.bits) for total in own.figures.join(totals)]
         main.admit(main.fetch_joins(named), exponents)
         sums, _ = main.add(own.vector(exponents))
         for party in parties:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from .page_checks import label_hashes, start_hash
-from .page_numbers import NO_STEP, RUN, Window, runs_of
+from .page_numbers import NO_STEP, RUN, Window, pack, runs_of, unpack
 from .primitives import FIELDS, keystream, words
 
 #: The bits of precision of each dtype, and the exponent of its least normal value.
@@ -51,10 +51,12 @@ class WeightedMean:
     same_files: dict = field(default_factory=dict)
     #: The id of the round's name, which those hashes are bound to.
     name: uuid.UUID | None = None
+    bits: int | None = None
 
     def __post_init__(self):
         self.tensors = dict(sorted(self.tensors.items()))
-        self.dequantise = bool(self.dequantise or self.since or self.max_norm)
+        self.dequantise = bool(self.dequantise or self.since or self.max_norm or self.bits)
+        self.chosen_field = "m31" if self.bits else self.chosen_field
         count = sum(len(values) for _, values in self.tensors.values())
         is_many, self.masked_hash = count > 16_384, []
         if self.since:
@@ -79,7 +81,10 @@ class WeightedMean:
         self.starts, self.length = {}, self.weights.digits + len(self.masked_hash)
         for name, (_, values) in self.tensors.items():
             self.starts[name] = self.length
-            self.length += len(values) * (self.products.digits if self.is_wide(name) else 1)
+            width = Fraction(1, 2) if self.bits else 1
+            self.length += math.ceil(
+                len(values) * (self.products.digits if self.is_wide(name) else width)
+            )
         self.values = {name: self.sent_values(name) for name in self.tensors}
         self.runs = [
             run
@@ -96,7 +101,7 @@ class WeightedMean:
         base = [Fraction(x) for x in self.since[name]] if self.since else [0] * len(values)
         if not self.dequantise or self.is_wide(name) or base == values:
             return [Fraction(value) - x for value, x in zip(values, base, strict=True)]
-        size, start = FIELDS[self.field][1], self.starts[name]
+        size, start = FIELDS[self.field][1], self.starts[name] * (2 if self.bits else 1)
         draws = words(keystream(self.seed, (start + len(values)) * size), size)[start:]
         fractions = (Fraction(2 * draw + 1, 2 ** (8 * size + 1)) for draw in draws)
         points = [moved(x, dtype, u) for x, u in zip(values, fractions, strict=True)]
@@ -108,6 +113,7 @@ class WeightedMean:
         forms = {n: {"dtype": d, "shape": [len(values)]} for n, (d, values) in self.tensors.items()}
         details = {"operation": "weighted-mean", "tensors": forms}
         details |= {"dequantise": True} if self.dequantise else {}
+        details |= {"bits": self.bits} if self.bits else {}
         details |= {"max_norm": f"{self.max_norm:g}"} if self.max_norm else {}
         if self.since:
             details["since"] = bool(self.masked_hash) or self.start_hash.hex()
@@ -142,7 +148,8 @@ class WeightedMean:
             if self.is_wide(name):
                 symbols += self.products.split(products)
             else:
-                symbols += [s and round(x / s) for x, s in zip(products, steps, strict=True)]
+                rounded = [s and round(x / s) for x, s in zip(products, steps, strict=True)]
+                symbols += pack(rounded) if self.bits else rounded
         return symbols
 
     def totals(self, sums, exponents):
@@ -153,5 +160,6 @@ class WeightedMean:
             if self.is_wide(name):
                 totals[name] = self.products.join(own[: len(steps) * self.products.digits])
             else:
+                own = unpack(own) if self.bits else own
                 totals[name] = [symbol * step for symbol, step in zip(own, steps, strict=False)]
         return self.weights.join(sums[: self.weights.digits])[0], totals

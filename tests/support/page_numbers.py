@@ -7,6 +7,7 @@ from .primitives import FIELDS
 
 NO_STEP = -(2**31)
 RUN = 1024
+BASE = 46339
 
 
 class Window:
@@ -32,10 +33,20 @@ def runs_of(values):
     return [values[start:] if start == starts[-1] else values[start:][:RUN] for start in starts]
 
 
-def step_exponent(total, spec):
+def pack(halves):
+    return [low + BASE * high for low, high in zip(halves[::2], [*halves[1::2], 0], strict=False)]
+
+
+def unpack(symbols):
+    pairs = (divmod(symbol + BASE // 2, BASE) for symbol in symbols)
+    return [half for high, low in pairs for half in (low - BASE // 2, high)]
+
+
+def step_exponent(total, spec, bits=None):
     if total == 0:
         return NO_STEP
-    room = Fraction(FIELDS[spec["field"]][0] - len(spec["clients"]), 2)
+    width = BASE - 1 if bits else FIELDS[spec["field"]][0]
+    room = Fraction(width - len(spec["clients"]), 2)
     near = math.floor(math.log2(total / room))
     return next(e for e in range(near - 1, near + 3) if total <= room * Fraction(2) ** e)
 
