@@ -8,50 +8,15 @@ import subprocess
 
 import pytest
 
-from support.cluster import BINARY, Cluster, assert_problem, eventually, new_round
+from support.cluster import BINARY, Cluster, assert_problem, eventually
+from support.shard_files import CLIENTS, MARK, Round, is_sqlite, members, symbols
 from support.small_disk import SmallDisk
 
-PART, PARTS = 1 << 18, 2
-CLIENTS = ["client-1", "client-2"]
 
-
-class Round:
-    """A round of bare shards that is large enough for a file of its own."""
-
-    def __init__(self, cluster, http):
-        self.http = http
-        self.path = new_round(http[1], shard_length=PARTS * PART, part_length=PART)
-        self.id = self.path.rsplit("/", 1)[1]
-        self.file = cluster.folder / f"server-1.db-shards-{self.id}"
-
-    def put(self, client, part, value=None):
-        route = f"{self.path}/shards/client-{client}/{part}"
-        headers = {"Content-Type": "application/octet-stream"}
-        return self.http[client].put(route, content=symbols(value or client), headers=headers)
-
-    def upload(self, client, value=None):
-        return [self.put(client, part, value).status_code for part in range(PARTS)]
-
-    def report(self):
-        return self.http[1].get(f"{self.path}/report").json()["received"]
-
-    def add(self, *clients):
-        terms = [{"clients": [f"client-{client}" for client in clients], "weight": 1}]
-        return self.http[1].post(f"{self.path}/aggregates", json={"part": 1, "terms": terms})
-
-
-def symbols(value):
-    return value.to_bytes(4, "little") * PART
-
-
-def members(cluster):
-    return {client: cluster.http(client) for client in (1, 2)}
-
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
+@pytest.fixture(scope="module", params=["log", "sqlite"])
+def server(tmp_path_factory, request):
     with Cluster(tmp_path_factory.mktemp("damaged"), servers=1, clients=2) as cluster:
-        yield cluster.serve(), members(cluster)
+        yield cluster.serve(), members(cluster), request.param
 
 
 def filled(server):
@@ -66,14 +31,26 @@ def overwrite(file, offset, data):
         opened.write(data)
 
 
+def cut_a_byte(file):
+    """A log ends in a mark, which it can lose without harm."""
+    os.truncate(file, file.stat().st_size - (1 if is_sqlite(file) else 1 + MARK))
+
+
+def destroy_the_index(file):
+    if is_sqlite(file):
+        overwrite(file, 2 << 16, b"\xff" * (1 << 16))
+    else:
+        overwrite(file, MARK, b"\xff" * 16)
+
+
 #: Damage that a report notices.
 DAMAGE = {
     "deleted": lambda file: file.unlink(),
     "emptied": lambda file: os.truncate(file, 0),
     "halved": lambda file: os.truncate(file, file.stat().st_size // 2),
-    "a byte short": lambda file: os.truncate(file, file.stat().st_size - 1),
+    "a byte short": cut_a_byte,
     "no header": lambda file: overwrite(file, 0, bytes(100)),
-    "no index": lambda file: overwrite(file, 2 << 16, b"\xff" * (1 << 16)),
+    "no index": destroy_the_index,
 }
 
 
@@ -94,18 +71,51 @@ def test_a_report_notices_damage_and_the_parts_are_taken_again(server, damage):
     damaged = filled(server)
     assert damaged.add(1, 2).content == symbols(3)
     DAMAGE[damage](damaged.file)
+    if (damage, server[2]) == ("no index", "log"):
+        # An open log's index is in memory, and its parts are still sound.
+        assert damaged.report() == CLIENTS and damaged.add(2).content == symbols(2)
+        server[0].kill(1)
+        server[0].serve()
     assert_recovers(server[0], damaged)
 
 
 def test_so_does_the_first_report_after_a_restart(server):
-    cluster, sound, rounds = server[0], filled(server), [filled(server) for _ in DAMAGE]
+    # A log that was cut short meanwhile keeps its whole parts, which the next test shows.
+    spared = {"halved", "a byte short"} if server[2] == "log" else set()
+    damages = [damage for name, damage in DAMAGE.items() if name not in spared]
+    cluster, sound, rounds = server[0], filled(server), [filled(server) for _ in damages]
     cluster.kill(1)
-    for damage, damaged in zip(DAMAGE.values(), rounds, strict=True):
+    for damage, damaged in zip(damages, rounds, strict=True):
         damage(damaged.file)
     cluster.serve()
     for damaged in rounds:
         assert_recovers(cluster, damaged)
     assert sound.report() == CLIENTS and sound.add(1, 2).content == symbols(3)
+
+
+@pytest.mark.parametrize(
+    ("damage", "statuses"), [("halved", [201, 201]), ("a byte short", [200, 201])]
+)
+def test_a_log_that_is_cut_short_while_the_server_is_down_keeps_its_whole_parts(
+    lone, damage, statuses
+):
+    cut = filled((lone.serve(), members(lone)))
+    lone.kill(1)
+    DAMAGE[damage](cut.file)
+    lone.serve()
+    assert cut.report() == ["client-1"] and cut.add(1).content == symbols(1)
+    assert_problem(cut.add(1, 2), 409, "does not hold part 1 from")
+    lost = [line["clients"] for line in lone.log(1) if "shards are lost" in line["message"]]
+    assert lost == ["client-2"]
+    assert cut.upload(2) == statuses and cut.add(1, 2).content == symbols(3)
+
+
+@pytest.mark.parametrize("replace", [shutil.copy, shutil.move])
+def test_another_rounds_log_in_its_place_is_damage(server, replace):
+    damaged, other = filled(server), Round(*server[:2])
+    assert other.upload(1, 5) == other.upload(2, 5) == [201, 201]
+    replace(other.file, damaged.file)
+    assert_recovers(server[0], damaged)
 
 
 @pytest.mark.parametrize("damage", ["deleted", "halved", "one bit"])
@@ -144,11 +154,31 @@ def test_a_released_servers_file_is_written_and_checked_too(lone, released_2):
     lone.binary = BINARY
     lone.serve()
     assert begun.upload(2) == [201, 201] and begun.add(1, 2).content == symbols(3)
+    assert is_sqlite(begun.file)
     DAMAGE["halved"](begun.file)
     assert_recovers(lone, begun)
 
 
-def test_a_large_round_needs_no_temporary_folder(lone):
+def test_a_released_server_makes_no_sum_of_a_log(lone, released_2):
+    """It refuses a migrated database, so it meets a log only beside a restored one."""
+    lone.binary = released_2
+    begun = Round(lone.serve(), members(lone))
+    lone.kill(1)
+    backup = {file: file.read_bytes() for file in lone.folder.glob("server-1.db*")}
+    lone.binary = BINARY
+    lone.serve()
+    assert begun.upload(1) == [201, 201] and not is_sqlite(begun.file)
+    lone.kill(1)
+    for file, content in backup.items():
+        file.write_bytes(content)
+    lone.binary = released_2
+    lone.serve()
+    assert begun.report() == []
+    assert [begun.add(1).status_code, *begun.upload(2)] == [503] * 3
+
+
+@pytest.mark.parametrize("kind", ["log", "sqlite"])
+def test_a_large_round_needs_no_temporary_folder(lone, kind):
     # Everything that SQLite would try is read-only, the working folder included.
     script = f"mount --bind {lone.folder} {lone.folder} && for f in /tmp /var/tmp; do "
     script += 'mount --rbind $f $f && mount -o remount,bind,ro $f || exit; done; cd /tmp; exec "$@"'
@@ -157,7 +187,7 @@ def test_a_large_round_needs_no_temporary_folder(lone):
         1, prefix=[*unset, "unshare", "--map-root-user", "--mount", "sh", "-c", script, "-"]
     )
     lone.wait_ready(lone.url(1))
-    assert filled((lone, members(lone))).add(1, 2).content == symbols(3)
+    assert filled((lone, members(lone), kind)).add(1, 2).content == symbols(3)
 
 
 def assert_unready_during(cluster, fault):

@@ -1,24 +1,30 @@
 //! SQLite's shards: a file for each large round, beside the database that has the small ones.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use sqlx::{Sqlite, query, query_scalar};
 use uuid::Uuid;
 
-use super::file::{JOURNAL, ShardFile};
-use super::{Part, PartSum, RoundSize, ShardTable, Shards};
+use super::file::ShardFile;
+use super::handles::Handles;
+use super::sqlite::JOURNAL;
+use super::{Contents, Part, PartSum, RoundSize, ShardTable, Shards};
 use crate::server::store::volume::Volume;
 use crate::server::store::{Result, StoreError, Written};
 use crate::text::list;
 
 /// Below this, a file's extra syncs cost more than writing the shards twice.
 const LARGE_ROUND_BYTES: u64 = 2 << 20;
+/// A shard of more than [`FEW_PARTS`] gets a file only if its parts have this size. The file's index
+/// is in memory, and must stay small beside the data.
+const LARGE_PART_BYTES: usize = 256 << 10;
+const FEW_PARTS: u32 = 256;
 /// A request that finds its file gone or damaged starts again, up to this many times in all.
 const TRIES: usize = 3;
 
@@ -27,7 +33,7 @@ pub struct ShardFiles {
     volume: Arc<Volume>,
     /// A shard file's name is this prefix followed by its round's id.
     prefix: OsString,
-    in_use: Mutex<HashMap<Uuid, Weak<ShardFile>>>,
+    handles: Handles,
     /// Held while a round's placement is chosen, so that two requests cannot choose differently.
     placing: tokio::sync::Mutex<()>,
     discarded: Mutex<HashSet<Uuid>>,
@@ -43,8 +49,8 @@ impl ShardFiles {
     pub fn new(database: &Path, table: ShardTable<Sqlite>, volume: Arc<Volume>) -> Self {
         let mut prefix = database.file_name().unwrap_or_default().to_owned();
         prefix.push("-shards-");
-        let (in_use, placing, discarded, losses) = Default::default();
-        Self { table, volume, prefix, in_use, placing, discarded, losses }
+        let (handles, placing, discarded, losses) = Default::default();
+        Self { table, volume, prefix, handles, placing, discarded, losses }
     }
 
     /// Removes the files of rounds that are gone, which a crash or an older veilsum may have left.
@@ -63,18 +69,11 @@ impl ShardFiles {
         Ok(())
     }
 
-    /// The handle of a round's file. Concurrent requests get the same handle, and so share its
-    /// lock.
     fn file(&self, round: Uuid) -> Arc<ShardFile> {
-        let mut in_use = self.in_use.lock();
-        in_use.get(&round).and_then(Weak::upgrade).unwrap_or_else(|| {
+        self.handles.get(round, || {
             let mut name = self.prefix.clone();
             name.push(round.to_string());
-            let path = self.volume.folder().join(name);
-            let file = Arc::new(ShardFile::new(path, self.losses.clone()));
-            in_use.retain(|_, file| file.strong_count() > 0);
-            in_use.insert(round, Arc::downgrade(&file));
-            file
+            ShardFile::new(self.volume.folder().join(name), round, self.losses.clone())
         })
     }
 
@@ -91,9 +90,16 @@ impl ShardFiles {
 
     /// Where a round's parts go, which is chosen when the first arrives. `None` if the round is
     /// gone.
-    async fn place(&self, round: RoundSize, file: &Arc<ShardFile>) -> Result<Option<Placement>> {
+    async fn place(
+        &self,
+        round: RoundSize,
+        part: &Part,
+        file: &Arc<ShardFile>,
+    ) -> Result<Option<Placement>> {
         if round.bytes < LARGE_ROUND_BYTES {
             return Ok(Some(Placement::Table));
+        } else if file.is_open() {
+            return Ok(Some(Placement::File));
         }
         let _guard = self.placing.lock().await;
         if file.exists()? {
@@ -105,7 +111,8 @@ impl ShardFiles {
         }
         // The round may have had a file before.
         self.verify(round.id).await?;
-        if self.volume.prefers_table(round.bytes) {
+        let has_small_parts = round.parts > FEW_PARTS && part.data.len() < LARGE_PART_BYTES;
+        if has_small_parts || self.volume.prefers_table(round.bytes) {
             let sql = "UPDATE rounds SET placement = 'table' WHERE round = $1";
             query(sql).bind(round.id.to_string()).execute(&self.table.writers).await?;
             return Ok(Some(Placement::Table));
@@ -143,17 +150,18 @@ impl ShardFiles {
         let Some(parts) = parts.filter(|_| !self.discarded.lock().contains(&round)) else {
             return Ok(Vec::new());
         };
-        for _ in 0..TRIES {
-            let read = file.clone().read(HashSet::new(), move |table, held| {
-                table.whole(parts).map(|clients| held.extend(clients))
-            });
-            // The guard keeps a shard from being completed again just before its record is deleted.
-            let (held, Some(_guard)) = read.await? else { continue };
-            let (kept, lost): (Vec<_>, Vec<_>) = listed.into_iter().partition(|c| held.contains(c));
-            self.forget(round, &lost).await?;
-            return Ok(kept);
+        let whole = move |contents: &dyn Contents, held: &mut HashSet<String>| {
+            contents.whole(parts).map(|clients| held.extend(clients))
+        };
+        let held = file.clone().read(HashSet::new(), whole).await?;
+        if listed.iter().all(|client| held.contains(client)) {
+            return Ok(listed);
         }
-        Err(damaged_again())
+        // The guard keeps a shard from being completed again just before its record is deleted.
+        let (held, _guard) = file.read_locked(HashSet::new(), whole).await?;
+        let (kept, lost): (Vec<_>, Vec<_>) = listed.into_iter().partition(|c| held.contains(c));
+        self.forget(round, &lost).await?;
+        Ok(kept)
     }
 
     async fn forget(&self, round: Uuid, clients: &[String]) -> Result<()> {
@@ -176,16 +184,12 @@ impl ShardFiles {
     }
 }
 
-fn damaged_again() -> StoreError {
-    StoreError::DamagedShards("it is lost again each time that it is replaced".into())
-}
-
 #[async_trait]
 impl Shards for ShardFiles {
     async fn put(&self, round: RoundSize, part: Part) -> Result<Written> {
         let (file, bytes) = (self.file(round.id), part.data.len() as u64);
         for _ in 0..TRIES {
-            let _room = match self.place(round, &file).await? {
+            let _room = match self.place(round, &part, &file).await? {
                 None => return Ok(Written::NoRound),
                 Some(Placement::File) => self.volume.claim(bytes)?,
                 Some(Placement::Table) => {
@@ -201,13 +205,13 @@ impl Shards for ShardFiles {
             }
             return Ok(written);
         }
-        Err(damaged_again())
+        Err(StoreError::DamagedShards("it is lost again each time that it is replaced".into()))
     }
 
     async fn add_up(&self, round: Uuid, part: u32, sum: PartSum) -> Result<PartSum> {
         let file = self.file(round);
-        let sum = match file.exists()? {
-            true => file.read(sum, move |table, sum| table.add_up(part, sum)).await?.0,
+        let sum = match file.is_open() || file.exists()? {
+            true => file.read(sum, move |contents, sum| contents.add_up(part, sum)).await?,
             false => self.table.add_up(round, part, sum).await?,
         };
         if !sum.missing().is_empty() {
@@ -236,6 +240,16 @@ impl Shards for ShardFiles {
             self.discarded.lock().insert(round);
         }
         file.remove().await
+    }
+
+    fn close_idle(&self) {
+        self.handles.close_idle();
+    }
+
+    async fn close(&self) {
+        for file in self.handles.all() {
+            file.close_when_free().await;
+        }
     }
 
     fn has_room(&self) -> bool {

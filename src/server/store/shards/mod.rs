@@ -1,18 +1,21 @@
 //! Where shards are kept: in a table beside the rest, or with SQLite in a file for each large
 //! round.
 
+mod checksum;
 mod file;
 mod files;
-mod parts;
+mod handles;
+mod log;
+mod sqlite;
+mod sum;
 mod table;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use uuid::Uuid;
-use veilsum_protocol::params::field::{Field, with_word};
-use veilsum_protocol::params::kernels;
 
 pub(super) use files::ShardFiles;
+pub use sum::PartSum;
 pub(super) use table::ShardTable;
 
 use super::{Result, Written};
@@ -43,6 +46,12 @@ pub trait Shards: Send + Sync {
         Ok(())
     }
 
+    /// Closes the files that have not been used for a while.
+    fn close_idle(&self) {}
+
+    /// Closes every file, so that another store can open it.
+    async fn close(&self) {}
+
     /// False while it is known that a part could be refused for lack of space.
     fn has_room(&self) -> bool {
         true
@@ -66,39 +75,14 @@ pub struct Part {
     pub data: Bytes,
 }
 
-/// A running sum of one part over some clients.
-pub struct PartSum {
-    field: Field,
-    bytes: usize,
-    /// The sum is kept in 64-bit words, so that it is aligned for either field.
-    total: Vec<u64>,
-    /// The clients whose part has not been added yet, sorted.
-    missing: Vec<String>,
-}
+/// How a write to a shard file went, and how many parts its client has there afterwards.
+type Receipt = (Written, u32);
 
-impl PartSum {
-    /// Starts a sum over `clients` of a part that has `length` symbols.
-    pub fn new(field: Field, length: usize, clients: &[String]) -> Self {
-        let (bytes, mut missing) = (length * field.symbol_bytes(), clients.to_vec());
-        missing.sort_unstable();
-        Self { field, bytes, total: vec![0; bytes.div_ceil(size_of::<u64>())], missing }
-    }
+/// The parts in a shard file of either format.
+trait Contents {
+    /// The clients that have `parts` parts here. This reads only the index.
+    fn whole(&self, parts: u32) -> Result<Vec<String>>;
 
-    pub fn missing(&self) -> &[String] {
-        &self.missing
-    }
-
-    /// Adds a client's part. Returns false if it was not asked for or has the wrong length.
-    pub fn add(&mut self, client: &str, data: &[u8]) -> bool {
-        let found = self.missing.binary_search_by(|name| name.as_str().cmp(client));
-        let Some(index) = found.ok().filter(|_| data.len() == self.bytes) else { return false };
-        self.missing.remove(index);
-        let total = &mut self.total;
-        with_word!(self.field, W => kernels::add::<W>(bytemuck::cast_slice_mut(total), data));
-        true
-    }
-
-    pub fn into_bytes(self) -> Bytes {
-        kernels::into_bytes(self.total).slice(..self.bytes)
-    }
+    /// Adds this part of each client that `sum` lacks. Damaged data never stays in the sum.
+    fn add_up(&self, part: u32, sum: &mut PartSum) -> Result<()>;
 }

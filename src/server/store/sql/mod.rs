@@ -235,6 +235,7 @@ impl<DB: Dialect> Store for SqlStore<DB> {
     }
 
     async fn purge(&self) -> Result<()> {
+        self.shards.close_idle();
         self.purge_rounds().await?;
         if let Some(volume) = &self.volume
             && let Err(error) = volume.reclaim().await
@@ -261,6 +262,7 @@ impl<DB: Dialect> Store for SqlStore<DB> {
     }
 
     async fn close(&self) {
+        self.shards.close().await;
         self.readers.close().await;
         self.writers.close().await;
     }

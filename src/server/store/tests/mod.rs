@@ -2,6 +2,8 @@
 
 mod absences;
 mod rounds;
+#[cfg(target_os = "linux")]
+mod shard_files;
 
 use std::time::Duration;
 

@@ -1,7 +1,5 @@
-//! The SQL inside a shard file, and telling a damaged file from a disk that fails.
-//!
-//! The file only grows, and a rollback journal saves just the pages that were there before. So each
-//! part is written once, where a write-ahead log would write it twice.
+//! Shard files that earlier releases made, which are SQLite databases. No new one is made, but a
+//! round that began in one is finished in it.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,8 +8,14 @@ use rusqlite::blob::ZeroBlob;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, TransactionBehavior};
 use veilsum_protocol::params::geometry::MAX_PART_BYTES;
 
-use super::{Part, PartSum};
+use super::checksum::{checksum, damaged_part};
+use super::{Contents, Part, PartSum, Receipt};
 use crate::server::store::{Result, StoreError, Written};
+
+/// The bytes with which every SQLite database begins.
+pub const MAGIC: &[u8] = b"SQLite format 3\0";
+/// What SQLite adds to the file's name for its journal.
+pub const JOURNAL: &str = "-journal";
 
 /// Large pages take the fewest system calls. The cache holds one whole part, so that its pages are
 /// written in order. A statement's journal stays in memory, since there may be no temporary folder.
@@ -26,9 +30,6 @@ const SCHEMA: &str = "CREATE TABLE parts ( \
                       ) STRICT; \
                       PRAGMA user_version = 2";
 
-/// How a write went, and how many parts its client has in the file afterwards.
-pub type Receipt = (Written, u32);
-
 /// The table of parts, within a transaction.
 pub struct Parts<'a> {
     db: &'a Connection,
@@ -42,6 +43,7 @@ pub fn commit(path: &Path, parts: &[Part]) -> Result<Vec<Receipt>> {
     let db = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
     let table = match Parts::of(&db, path)? {
         Some(table) => table,
+        // Rolling back a first transaction that a crash interrupted leaves the file empty.
         None => db.execute_batch(SCHEMA).map(|()| Parts { db: &db, has_checksums: true })?,
     };
     let receipts = parts.iter().map(|part| table.insert(part)).collect::<Result<_>>()?;
@@ -76,22 +78,6 @@ impl<'a> Parts<'a> {
             return Err(StoreError::DamagedShards("it has been cut short".into()));
         }
         Ok(Some(Self { db, has_checksums: version > 1 }))
-    }
-
-    /// The clients that have `parts` parts here. This reads only the index.
-    pub fn whole(&self, parts: u32) -> Result<Vec<String>> {
-        let sql = "SELECT client FROM parts GROUP BY client HAVING COUNT(*) = $1";
-        Ok(self.db.prepare(sql)?.query_map([parts], |row| row.get(0))?.collect::<Result<_, _>>()?)
-    }
-
-    pub fn add_up(&self, part: u32, sum: &mut PartSum) -> Result<()> {
-        let mut data = Vec::new();
-        for client in sum.missing().to_vec() {
-            if self.read(&client, part, &mut data)? && !sum.add(&client, &data) {
-                return Err(damaged_part(&client, part));
-            }
-        }
-        Ok(())
     }
 
     fn insert(&self, Part { client, number, data }: &Part) -> Result<Receipt> {
@@ -135,15 +121,21 @@ impl<'a> Parts<'a> {
     }
 }
 
-/// It covers the key too, since a damaged index could lead to another part's row.
-fn checksum(client: &str, part: u32, data: &[u8]) -> u32 {
-    let mut crc = crc32fast::Hasher::new();
-    [client.as_bytes(), &part.to_le_bytes(), data].into_iter().for_each(|bytes| crc.update(bytes));
-    crc.finalize()
-}
+impl Contents for Parts<'_> {
+    fn whole(&self, parts: u32) -> Result<Vec<String>> {
+        let sql = "SELECT client FROM parts GROUP BY client HAVING COUNT(*) = $1";
+        Ok(self.db.prepare(sql)?.query_map([parts], |row| row.get(0))?.collect::<Result<_, _>>()?)
+    }
 
-fn damaged_part(client: &str, part: u32) -> StoreError {
-    StoreError::DamagedShards(format!("part {part} from {client} has changed"))
+    fn add_up(&self, part: u32, sum: &mut PartSum) -> Result<()> {
+        let mut data = Vec::new();
+        for client in sum.missing().to_vec() {
+            if self.read(&client, part, &mut data)? && !sum.add(&client, &data) {
+                return Err(damaged_part(&client, part));
+            }
+        }
+        Ok(())
+    }
 }
 
 impl From<rusqlite::Error> for StoreError {
