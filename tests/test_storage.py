@@ -161,6 +161,8 @@ def test_a_released_database_that_cannot_shrink_yet_takes_rounds_in_its_free_pag
 
     disk.serve(released_2 if second_release_begins else BINARY)
     eventually(lambda: http.get(old).status_code == 410 and http.get("/readyz").is_success)
+    # The round answers 410 before its pages are free.
+    eventually(lambda: disk.ask("SELECT count(*) FROM parts") == "12")
     path = round_of(http, 16)
     assert put(http, path, 0).status_code == 201
     disk.serve(BINARY)
