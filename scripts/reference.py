@@ -23,6 +23,8 @@ MARKER = "<!-- scripts/reference.py generates the rest of this page. -->"
 ENVIRONMENT = {"COLUMNS": "10000"}
 
 Definition = ast.ClassDef | ast.FunctionDef
+#: Classes that users are given, and never make.
+RETURNED_ONLY = ("Handle",)
 
 
 def main() -> None:
@@ -171,7 +173,7 @@ def exported_from(folder: Path) -> Iterator[tuple[Path, Definition]]:
 def class_section(prefix: str, definition: ast.ClassDef, lines: Sequence[str]) -> Iterator[str]:
     methods = {node.name: node for node in definition.body if isinstance(node, ast.FunctionDef)}
     yield f"## {prefix}{definition.name}"
-    if "__init__" in methods:
+    if "__init__" in methods and definition.name not in RETURNED_ONLY:
         yield signature(f"veilsum.{prefix}{definition.name}", methods["__init__"])
     yield from docstring(definition)
 
@@ -193,6 +195,11 @@ def class_section(prefix: str, definition: ast.ClassDef, lines: Sequence[str]) -
             yield f"### {definition.name}.{method.name}"
             yield signature(method.name, method)
             yield from docstring(method)
+    # A method that is made from another has a comment in place of a docstring.
+    for node in definition.body:
+        if isinstance(node, ast.Assign) and isinstance(node.value, ast.Call):
+            yield f"### {definition.name}.{ast.unparse(node.targets[0])}"
+            yield comment(node, lines)
 
 
 def error_row(definition: ast.ClassDef, lines: Sequence[str]) -> list[str]:

@@ -182,7 +182,9 @@ class Client:
         }
         return self._run("sum", round, value, None, options)
 
+    #: Starts `mean` in the background with the same arguments, and returns its `Handle`.
     start_mean = in_background(mean)
+    #: The same for `sum`.
     start_sum = in_background(sum)
 
     def fetch(

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout, timeout_at};
 use uuid::Uuid;
+use veilsum_protocol::params::pool::Buffer;
 
 use crate::api::{Problem, ProblemKind, RoundSpec};
 use crate::server::App;
@@ -136,17 +137,17 @@ async fn read_body(app: &App, body: Body) -> Result<Bytes, Problem> {
     }
     let deadline = Instant::now() + 4 * app.limits.stall_timeout;
     let next_deadline = || deadline.min(Instant::now() + app.limits.stall_timeout);
-    let (mut bytes, mut chunks) = (Vec::with_capacity(declared as usize), body.into_data_stream());
+    let (mut bytes, mut chunks) = (Buffer::with_capacity(declared as usize), body.into_data_stream());
     while let Some(chunk) = timeout_at(next_deadline(), chunks.next()).await.map_err(too_slow)? {
         // Clients of every release repeat a request after this kind of problem.
         let chunk = chunk
             .map_err(|_| ProblemKind::SlowBody.because("the body broke off; send it again"))?;
-        if bytes.len() + chunk.len() > MAX_BODY_BYTES {
+        if bytes.as_ref().len() + chunk.len() > MAX_BODY_BYTES {
             return Err(too_large());
         }
         bytes.extend_from_slice(&chunk);
     }
-    Ok(bytes.into())
+    Ok(bytes.into_bytes())
 }
 
 pub fn parse_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
