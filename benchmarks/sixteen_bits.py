@@ -34,7 +34,7 @@ def batches(model: str) -> list[torch.Tensor]:
     text = "\n".join(page.read_text() for page in sorted(DOCS.glob("guides/*.md")))
     tokens = torch.tensor(transformers.AutoTokenizer.from_pretrained(model).encode(text))
     rows = tokens[: len(tokens) // TOKENS * TOKENS].view(-1, TOKENS)
-    return list(rows[torch.randperm(len(rows))].split(ROWS))
+    return list(torch.split(rows[torch.randperm(len(rows))], ROWS))
 
 
 def train(start: Path, data: Sequence[torch.Tensor]) -> tuple[Any, Tensors]:

@@ -9,11 +9,14 @@ import pty
 import subprocess
 import sys
 import termios
+import time
 
 import numpy as np
 import pytest
+import torch
 
 import veilsum
+from support.cluster import eventually
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -54,8 +57,8 @@ def test_a_cancelled_round_writes_nothing_and_can_be_taken_up(pair, name):
     assert pair.sum(own, own, round=name).tolist() == [2, 2, 2]
 
 
-def test_a_change_after_the_start_is_never_sent(pair, name):
-    own = np.ones(3)
+@pytest.mark.parametrize("own", [np.ones(3), np.ones(6)[::2], torch.ones(3).double()])
+def test_a_change_after_the_start_is_never_sent(pair, name, own):
     handle = pair.clients[0].start_sum(own, round=name)
     own += 1
     other = pair.clients[1].start_sum(np.ones(3), round=name)
@@ -81,6 +84,22 @@ def test_bad_arguments_are_refused_at_once_and_later_trouble_comes_with_the_resu
     assert caught[0].filename == __file__
 
 
+def test_a_cancel_that_comes_too_late_leaves_the_result(pair, name):
+    for pause in range(10):
+        handles = pair.run(
+            lambda client, n: client.start_sum(1.0, round=n), [f"{name}/{pause}"] * 2
+        )
+        time.sleep(pause / 100)
+        if handles[0].cancel():
+            handles[0] = pair.clients[0].start_sum(1.0, round=f"{name}/{pause}")
+        assert [handle.result().value for handle in handles] == [2, 2]
+
+
+def test_an_error_that_nobody_asks_for_is_logged(pair, name, caplog):
+    pair.clients[0].start_sum(1.0, round=name, timeout=0.1)
+    assert eventually(lambda: "nobody asked for its result" in caplog.text)
+
+
 def python(trio, name, code, **options):
     opening = f"import veilsum; client = veilsum.Client('{trio.file}', '{trio.key(1)}')"
     return trio.spawn(sys.executable, "-c", f"{opening}; name = '{name}'\n{code}", **options)
@@ -89,6 +108,22 @@ def python(trio, name, code, **options):
 def test_a_program_that_ends_leaves_its_round_quietly(trio, name):
     program = python(trio, name, "client.start_sum(1.0, round=name)", stderr=subprocess.PIPE)
     assert program.communicate(timeout=60) == (None, "") and program.returncode == 0
+
+
+def test_a_forked_child_cannot_wait_and_ctrl_c_cancels(trio, name):
+    code = """
+import os, signal
+handle = client.start_sum(1.0, round=name)
+if not os.fork():
+    try: handle.result()
+    except veilsum.SetupError: os._exit(7)
+status = os.waitstatus_to_exitcode(os.wait()[1])
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+signal.setitimer(signal.ITIMER_REAL, 0.3)
+try: handle.result()
+except KeyboardInterrupt: print(status, handle.done())
+"""
+    assert python(trio, name, code, stdout=subprocess.PIPE).communicate(timeout=60)[0] == "7 True\n"
 
 
 def test_a_long_call_shows_progress_on_a_terminal_and_in_a_notebook_and_nowhere_else(trio, name):
@@ -103,7 +138,12 @@ def test_a_long_call_shows_progress_on_a_terminal_and_in_a_notebook_and_nowhere_
     python(trio, name, call, stderr=screens[0][1])
     python(trio, f"{name}-off", call, stderr=screens[1][1], env=os.environ | {"TQDM_DISABLE": "1"})
     piped = python(trio, f"{name}-piped", call, stderr=subprocess.PIPE)
-    notebook = python(trio, f"{name}-notebook", kernel + call, stderr=subprocess.PIPE)
+    notebook = python(
+        trio,
+        f"{name}-notebook",
+        kernel + call.replace("sum", "start_sum").replace("=3)", "=3).result()"),
+        stderr=subprocess.PIPE,
+    )
     shown = [b"", b""]
     for number, (screen, terminal) in enumerate(screens):
         os.close(terminal)

@@ -113,3 +113,13 @@ def test_three_sites_average_the_updates_of_a_sharded_model_in_bfloat16(trio, na
             assert tensor.dtype == torch.bfloat16 and (tensor - plain).abs().max() <= error
             assert (tensor - plain).norm() < 3e-3 * plain.norm()
         assert torch.equal(found["lm_head.weight"], base.lm_head.weight)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("option", ["bits", "since"])
+def test_an_optimisers_second_moments_get_a_warning(pair, option):
+    def state():
+        return {"state": {0: {"exp_avg": np.ones(2), "exp_avg_sq": np.ones(2)}}}
+
+    message = pair.warning(state(), "mean", **{option: 16 if option == "bits" else state()})
+    assert message.startswith("['state.0.exp_avg_sq'] look like an optimiser's second moments")

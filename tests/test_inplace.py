@@ -133,7 +133,7 @@ def test_nothing_is_written_unless_every_check_has_passed(pair, name):
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: {"x": jnp.ones(2)}, "'x', which is a"),
+        (lambda: {"x": jnp.ones(2)}, "'x', which is a JAX array"),
         (lambda: np.broadcast_to(1.0, 3), "read-only"),
         (lambda: torch.ones(1).expand(3), "several places"),
         (lambda: pd.DataFrame({"x": [1.0]}), "table"),
@@ -142,3 +142,13 @@ def test_nothing_is_written_unless_every_check_has_passed(pair, name):
 )
 def test_what_cannot_be_written_to_is_refused_before_the_round(pair, make, words):
     assert words in pair.refusal(make(), inplace=True)
+
+
+@pytest.mark.parametrize("whole", [np.ones((4, 6)), torch.ones(4, 6)])
+def test_arrays_that_overlap_are_refused_and_those_that_interleave_are_not(pair, name, whole):
+    for exclude in (None, "part"):
+        value = {"all": whole, "part": whole[1:3, 2:], "other": np.ones(2)}
+        assert "share some of their memory" in pair.refusal(value, inplace=True, exclude=exclude)
+    other = pair.clients[1].start_sum([whole[:, :3] * 1, whole[:, 3:] * 2], round=name)
+    pair.clients[0].sum([whole[:, :3], whole[:, 3:]], round=name, inplace=True)
+    assert whole.tolist() == [[2, 2, 2, 3, 3, 3]] * 4 and other.result()

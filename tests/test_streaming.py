@@ -56,7 +56,7 @@ def test_a_file_that_changes_stops_the_call_before_a_second_content_is_sent(lone
     call = (1, "mean", "r", paths["the input"], "--since", paths["since"])
     message = lone.start(*call, file=file).failure()
     assert f'tensor "arr_0" of {changed} changed during the call' in message
-    assert lone.start(*call, file=file).failure().startswith("error: ")
+    assert "this client has already joined" in lone.start(*call, file=file).failure()
 
     mapped[:9] *= -1
     for job in (lone.start(*call, file=file), other):
@@ -75,6 +75,14 @@ def test_an_array_that_changes_stops_the_call_before_a_second_content_is_sent(lo
     for result in (lone.client(1, file).sum(make(data), round="r"), other.result()):
         assert np.abs(np.asarray(result.value - make(data + 1))).max() < 1e-6
     assert len(seen) >= 8 and {len(contents) for contents in seen.values()} == {1}
+
+
+def test_a_tensor_whose_memory_is_moved_during_the_call_is_read_where_it_is_then(pair, name):
+    own = torch.from_numpy(values(0, 10 * LENGTH)).clone()
+    handle = pair.clients[0].start_sum(own, round=name, bits=16)
+    own.share_memory_()
+    pair.clients[1].sum(own, round=name, bits=16)
+    assert (handle.result().value - 2 * own).abs().max() < 0.01
 
 
 @pytest.mark.parametrize("what", ["since", "excluded", "cut short", "replaced"])
@@ -157,13 +165,11 @@ def test_a_client_that_is_killed_in_its_download_leaves_nothing_behind(lone, tmp
 
 def test_a_command_needs_less_memory_than_any_of_its_files(lone):
     np.save(path := lone.folder / "x.npy", values(0, 16 * LENGTH).astype("f8"))
-    flags = ("--since", path, "--bits", 16)
-    jobs = [lone.serve(only=[1]).start(1, "mean", "r", path, *flags)]
-    jobs += [lone.start(2, "mean", "r", path, *flags)]
+    np.save(start := lone.folder / "start.npy", np.load(path) + 1)
+    lone.serve()
+    jobs = [lone.start(c, "mean", "r", path, "--since", start, "--bits", 16) for c in (1, 2)]
     assert 0 < peak_memory([job.process for job in jobs]) < 100 < path.stat().st_size / 2**20
-    assert all(
-        job.summary() and job.out.read_bytes()[128:] == path.read_bytes()[128:] for job in jobs
-    )
+    assert all(np.abs(job.value() - np.load(path)).max() < 1e-3 for job in jobs)
 
 
 def experts(value, count):
@@ -195,4 +201,6 @@ def test_tensors_whose_names_pass_a_mebibyte_go_through_a_released_server(cluste
 def test_too_many_names_that_follow_no_pattern_are_refused(pair):
     letters = str.maketrans("0123456789", "ghijklmnop")
     tensors = {f"{n:040}".translate(letters): 1.0 for n in range(30_000)}
-    assert "join small tensors" in pair.refusal(tensors, error=veilsum.SetupError)
+    assert "there are 30000 tensors, and their names" in pair.refusal(
+        tensors, error=veilsum.SetupError
+    )

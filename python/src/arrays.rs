@@ -1,7 +1,7 @@
 //! The caller's arrays as tensors that are read piece by piece, and a result on its way into them.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use numpy::{PyArray1, PyArrayMethods, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyOSError, PyValueError};
@@ -13,6 +13,8 @@ use crate::errors::InputError;
 
 /// The copied blocks that are kept: two for each part that is being encoded.
 const KEPT_BLOCKS: usize = 8;
+/// How much of a torch tensor is copied for one wait for the GIL.
+const MOVABLE_BLOCK_BYTES: u64 = 1 << 20;
 
 /// A tensor's name, dtype, shape and bytes.
 pub type Flat<Bytes> = (String, String, Vec<usize>, Bytes);
@@ -20,7 +22,8 @@ pub type Flat<Bytes> = (String, String, Vec<usize>, Bytes);
 #[derive(FromPyObject)]
 pub enum Data<'py> {
     Contiguous(Bound<'py, PyArray1<u8>>),
-    /// A `Scattered` of `_blocks.py`.
+    /// These two are the classes of `_blocks.py`.
+    Movable(Bound<'py, PyAny>, usize),
     Scattered(Bound<'py, PyAny>),
 }
 
@@ -74,22 +77,25 @@ fn borrow(
         ))
     };
     let dtype = DType::from_name(&dtype).ok_or_else(refusal)?;
+    let in_blocks = |array| Arc::new(Blocks { array, number, kept: kept.clone() });
     let (length, storage): (usize, Arc<dyn Storage>) = match data {
         Data::Contiguous(array) if array.is_contiguous() => {
             let (address, length) = (array.data().expose_provenance(), array.len());
             (length, Arc::new(Contiguous { address, length, _array: array.unbind() }))
         }
         Data::Contiguous(_) => return Err(PyValueError::new_err("the bytes must be contiguous")),
+        Data::Movable(tensor, length) => {
+            (length, in_blocks(Array::Movable(tensor.unbind(), length)))
+        }
         Data::Scattered(array) => {
-            let length = array.getattr("nbytes")?.extract()?;
-            (length, Arc::new(Scattered { array: array.unbind(), number, kept: kept.clone() }))
+            (array.getattr("nbytes")?.extract()?, in_blocks(Array::Scattered(array.unbind())))
         }
     };
     let tensor = LazyTensor::new(dtype, shape, LazyBytes::Stored { storage, offset: 0, length });
     Ok((name, tensor.map_err(|error| InputError::new_err(error.to_string()))?))
 }
 
-/// An array's own memory, which is read without the GIL.
+/// A NumPy array's own memory, which is read without the GIL.
 struct Contiguous {
     address: usize,
     length: usize,
@@ -100,25 +106,57 @@ impl Storage for Contiguous {
     fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<(), Unreadable> {
         assert!(offset as usize + bytes.len() <= self.length, "a read lies within its array");
         let source = std::ptr::with_exposed_provenance::<u8>(self.address + offset as usize);
-        // SAFETY: the view in `_array` keeps this memory alive, and NumPy and torch refuse to resize
-        // memory that has a view. Another thread may write to it, so no reference to it is made,
+        // SAFETY: the view in `_array` keeps this memory alive, and NumPy refuses to resize an
+        // array that has a view. Another thread may write to it, so no reference to it is made,
         // and only the copy is ever looked at.
         unsafe { std::ptr::copy_nonoverlapping(source, bytes.as_mut_ptr(), bytes.len()) };
         Ok(())
     }
 }
 
-/// The latest blocks of a call's scattered arrays, each with its array's number and its offset.
-type KeptBlocks = Mutex<VecDeque<(usize, u64, Arc<Vec<u8>>)>>;
+/// A copy of some bytes, with its array's number and its offset.
+type Block = (usize, u64, Arc<Vec<u8>>);
+/// The blocks that a call has begun to read.
+type KeptBlocks = Mutex<VecDeque<Block>>;
 
-/// An array on another device or in another order, of which Python copies a block at a time.
-struct Scattered {
-    array: Py<PyAny>,
+/// An array that is copied a block at a time, with the GIL held.
+struct Blocks {
+    array: Array,
     number: usize,
     kept: Arc<KeptBlocks>,
 }
 
-impl Storage for Scattered {
+enum Array {
+    /// A contiguous torch tensor in this process's memory, and the number of its bytes.
+    Movable(Py<PyAny>, usize),
+    /// An array on another device or in another order, which Python copies.
+    Scattered(Py<PyAny>),
+}
+
+impl Array {
+    /// The block that has the byte at `offset`, and where it starts.
+    fn copy(&self, py: Python<'_>, offset: u64) -> PyResult<(u64, Vec<u8>)> {
+        match self {
+            Self::Scattered(array) => {
+                let answer = array.bind(py).call_method1("block_at", (offset,))?;
+                let (start, block): (u64, Bound<'_, PyArray1<u8>>) = answer.extract()?;
+                Ok((start, block.to_vec()?))
+            }
+            Self::Movable(tensor, length) => {
+                let start = offset - offset % MOVABLE_BLOCK_BYTES;
+                let mut block = vec![0; (*length as u64 - start).min(MOVABLE_BLOCK_BYTES) as usize];
+                let address: usize = tensor.bind(py).call_method0("data_ptr")?.extract()?;
+                let source = std::ptr::with_exposed_provenance::<u8>(address + start as usize);
+                // SAFETY: torch moves a tensor's memory only with the GIL, which is held since the
+                // address was read. It refuses to resize memory that has had a NumPy view.
+                unsafe { std::ptr::copy_nonoverlapping(source, block.as_mut_ptr(), block.len()) };
+                Ok((start, block))
+            }
+        }
+    }
+}
+
+impl Storage for Blocks {
     fn read(&self, mut offset: u64, mut bytes: &mut [u8]) -> Result<(), Unreadable> {
         while !bytes.is_empty() {
             let (start, block) = self.block_at(offset)?;
@@ -127,36 +165,44 @@ impl Storage for Scattered {
             (piece, bytes) = bytes.split_at_mut(held.len().min(bytes.len()));
             piece.copy_from_slice(&held[..piece.len()]);
             offset += piece.len() as u64;
+            if piece.len() == held.len() {
+                // The next pass must see the array itself, or it would miss a change.
+                self.kept().retain(|(of, at, _)| (*of, *at) != (self.number, start));
+            }
         }
         Ok(())
     }
 }
 
-impl Scattered {
+impl Blocks {
+    fn kept(&self) -> MutexGuard<'_, VecDeque<Block>> {
+        self.kept.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// The block that has the byte at `offset`, and where it starts.
     fn block_at(&self, offset: u64) -> Result<(u64, Arc<Vec<u8>>), Unreadable> {
-        let kept = || self.kept.lock().unwrap_or_else(PoisonError::into_inner);
         let has_it =
             |start: u64, block: &[u8]| (start..start + block.len() as u64).contains(&offset);
-        let found =
-            kept().iter().find(|(of, at, block)| *of == self.number && has_it(*at, block)).cloned();
+        let found = self
+            .kept()
+            .iter()
+            .find(|(of, at, block)| *of == self.number && has_it(*at, block))
+            .cloned();
         if let Some((_, start, block)) = found {
             return Ok((start, block));
         }
-        let copy = |py: Python<'_>| -> PyResult<(u64, Vec<u8>)> {
-            let answer = self.array.bind(py).call_method1("block_at", (offset,))?;
-            let (start, block): (u64, Bound<'_, PyArray1<u8>>) = answer.extract()?;
-            Ok((start, block.to_vec()?))
-        };
         // An exception's own message could quote the values.
         let kind = |py: Python<'_>, error: PyErr| error.get_type(py).to_string();
-        let (start, block) = Python::try_attach(|py| copy(py).map_err(|error| kind(py, error)))
-            .ok_or_else(|| Unreadable::Failed("Python is shutting down".to_owned()))?
-            .map_err(|kind| Unreadable::Failed(format!("copying a slice of it raised {kind}")))?;
+        let (start, block) =
+            Python::try_attach(|py| self.array.copy(py, offset).map_err(|error| kind(py, error)))
+                .ok_or_else(|| Unreadable::Failed("Python is shutting down".to_owned()))?
+                .map_err(|kind| {
+                    Unreadable::Failed(format!("copying a slice of it raised {kind}"))
+                })?;
         if !has_it(start, &block) {
             return Err(Unreadable::Changed);
         }
-        let (block, mut kept) = (Arc::new(block), kept());
+        let (block, mut kept) = (Arc::new(block), self.kept());
         kept.truncate(KEPT_BLOCKS - 1);
         kept.push_front((self.number, start, block.clone()));
         Ok((start, block))

@@ -1,6 +1,7 @@
 """One array, tensor or number, to flat bytes and back into its own type."""
 
 import sys
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -142,6 +143,10 @@ def _as_array(name: str, leaf: Any) -> NDArray[Any]:
         raise refusal(name, "is a LazyFrame, which has no values yet", "pass `table.collect()`")
     if is_a(leaf, "torch.nn", "Module"):
         raise refusal(name, "is a torch module", "pass `model.state_dict()`")
+    if isinstance(leaf, Generator):
+        raise refusal(
+            name, "is a generator", "pass a list or a dict, as in `dict(model.named_parameters())`"
+        )
     kind = type(leaf).__name__ + (f" of {leaf.dtype}" if hasattr(leaf, "dtype") else "")
     unusable = refusal(
         name,

@@ -4,7 +4,7 @@ import itertools
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +14,10 @@ from ._libraries import is_torch
 
 #: The most values in a block.
 BLOCK_VALUES = 1 << 19
-#: An array of no more values is copied at once, which costs less than asking for it twice.
-_FEW_VALUES = 1 << 12
 
 Index = tuple[int | slice, ...]
-#: A tensor's name, dtype, shape and bytes, which may have to be asked for block by block.
-Borrowed = tuple[str, str, list[int], "NDArray[np.uint8] | Scattered"]
+#: A tensor's name, dtype, shape and bytes, which are read where they are.
+Borrowed = tuple[str, str, list[int], "NDArray[np.uint8] | Movable | Scattered"]
 
 
 class Blocks:
@@ -52,6 +50,14 @@ class Blocks:
         return first, (*outer, slice(row, row + self._rows))
 
 
+class Movable(NamedTuple):
+    """A contiguous torch tensor. `share_memory_` may move its bytes, and free the old ones."""
+
+    #: It is asked for their address each time.
+    tensor: Any
+    nbytes: int
+
+
 class Scattered:
     """An array whose bytes are on another device or in another order than the round's."""
 
@@ -69,9 +75,16 @@ class Scattered:
         return first * self._value_bytes, _arrays.flatten(self._name, self._array[index])[3]
 
 
+def borrow(flat: _arrays.Flat, value: Any) -> Borrowed:
+    """`flat` as the native module may read it, given the `value` that it was made from."""
+    if is_torch(value) and (address := _ties.address(value)) and address == _ties.address(flat[3]):
+        return *flat[:3], Movable(view(value), flat[3].nbytes)
+    return flat
+
+
 def is_scattered(value: Any) -> bool:
-    """Whether flattening `value` would copy many values."""
-    if _ties.address(value) is None or math.prod(value.shape) <= _FEW_VALUES:
+    """Whether flattening `value` would copy its values."""
+    if _ties.address(value) is None or not value.shape:
         return False
     if not is_torch(value):
         return not value.flags.c_contiguous or value.dtype != value.dtype.newbyteorder("<")

@@ -53,6 +53,8 @@ class Call:
         if since is not None:
             with as_input_error("since cannot be taken apart", remedy):
                 self._prepare_start(since)
+        if not self._is_fetch and (since is not None or self.settings["bits"]):
+            self.doubts += _doubts.of_second_moments(self._structure)
 
     @contextlib.contextmanager
     def explaining_errors(self) -> Iterator[None]:
@@ -104,7 +106,7 @@ class Call:
         self.doubts += _doubts.about(structure) if structure.sent else []
         if self.settings["inplace"] and structure.sent:
             dtypes = {name: dtype for name, dtype, *_ in self.tensors}
-            targets = _inplace.targets(structure.sent.values())
+            targets = _inplace.targets(structure.leaves, structure.ties)
             self._targets = {leaf: dtypes[leaf.tensor_name()] for leaf in targets}
             if sum(data.nbytes for *_, data in self.tensors) > _HELD_BYTES:
                 self.settings["spool"] = tempfile.gettempdir()

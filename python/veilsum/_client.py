@@ -274,7 +274,6 @@ class Client:
             summary = json.loads(text)
             # A filter may turn a warning into an error, and nothing is written in place after one.
             reporter.warn(summary.pop("warnings", []) + self._doubts(operation, round, summary))
-            reporter.commit()
             value, doubts = call.finish(tensors, summary)
         reporter.warn(doubts)
         traffic = summary.pop("traffic")

@@ -178,3 +178,19 @@ def _options(groups: Sequence[Branch | Leaf], format: int) -> str:
     if format == 1:
         return f"Have every client pass {keep}; comparing with `same={same}` needs format 2"
     return f"Have every client pass `same={same}` to compare, or {keep}"
+
+
+def of_second_moments(structure: Structure) -> list[str]:
+    """Rounding to the steps of `since` or `bits` can take the smallest of them to zero or below."""
+    names = [
+        leaf.name
+        for leaf in structure.sent.values()
+        if leaf.name.endswith(("exp_avg_sq", "square_avg")) or ".nu." in leaf.name
+    ]
+    if not names:
+        return []
+    return [
+        f"{names[:3]} look like an optimiser's second moments. With since or bits, small ones can "
+        "come back as zero or negative, and training then diverges. Have every client exclude "
+        "them, or average them in a call that has neither option"
+    ]

@@ -2,25 +2,27 @@
 
 import math
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from . import _arrays, _blocks, _native, _ties
+from . import _arrays, _blocks, _native, _overlaps, _ties
 from ._arrays import Flat
 from ._blocks import Blocks, Index
 from ._errors import InputError
 from ._leaves import Leaf
-from ._libraries import is_torch
+from ._libraries import is_jax, is_torch
 
 #: One tensor of a result that has passed its checks, and whose bytes have yet to be read.
 Waiting = tuple[str, str, list[int], _native.Stored]
 
 
-def targets(leaves: Iterable[Leaf]) -> list[Leaf]:
+def targets(leaves: list[Leaf], ties: _ties.Ties) -> list[Leaf]:
     """The leaves to write to. Plain numbers cannot change, and come back in the result alone."""
-    found = [leaf for leaf in leaves if _arrays.shape_of_numbers(leaf.value) is None]
+    found = [
+        leaf for leaf in leaves if leaf.is_sent() and _arrays.shape_of_numbers(leaf.value) is None
+    ]
     for leaf in found:
         if fault := _fault(leaf):
             raise InputError(
@@ -29,6 +31,13 @@ def targets(leaves: Iterable[Leaf]) -> list[Leaf]:
             )
     if not found:
         raise InputError("inplace needs an array or a tensor to write to; leave it out")
+    firsts = ties.firsts(set(found))
+    for a, b in _overlaps.overlapping(leaves):
+        if (a.is_sent() or b.is_sent()) and firsts.get(a, a) is not firsts.get(b, b):
+            raise InputError(
+                f"{a.name!r} and {b.name!r} share some of their memory, so inplace would write "
+                "the one over the other; pass a copy of one, or leave inplace out"
+            )
     return found
 
 
@@ -67,7 +76,7 @@ def _fault(leaf: Leaf) -> str | None:
     if type(leaf) is not Leaf:
         return "is part of a table or has labelled axes"
     if not (is_torch(value) or isinstance(value, np.ndarray)):
-        return f"is a {type(value).__name__}"
+        return "is a JAX array" if is_jax(value) else f"has the type {type(value).__name__}"
     if not is_torch(value) and not value.flags.writeable:
         return "is read-only"
     if is_torch(value) and value.layout != sys.modules["torch"].strided:

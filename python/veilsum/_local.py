@@ -89,8 +89,9 @@ class LocalFederation:
                 futures = [pool.submit(work, *call) for call in calls]
                 for future in as_completed(futures):
                     future.result()
-            finally:
+            except BaseException:
                 stop.set()
+                raise
         return [future.result() for future in futures]
 
     def close(self) -> None:

@@ -161,7 +161,7 @@ def flatten(leaf: Leaf) -> Borrowed:
         if type(leaf) is Leaf and _blocks.is_scattered(leaf.value):
             array = _blocks.Scattered(leaf.name, leaf.numbers())
             return leaf.tensor_name(), array.dtype, array.shape, array
-        return leaf.flatten()
+        return _blocks.borrow(leaf.flatten(), leaf.value)
 
 
 def check_sparse_size(leaves: Iterable[Leaf]) -> None:

@@ -47,6 +47,11 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
                  --since will do",
             ));
         }
+        None if retrieval.out.as_ref().is_some_and(|out| out.to_string_lossy().ends_with('/')) => {
+            return Err(Failure::Usage(
+                "a folder as --out needs --like, the folder to take the config from",
+            ));
+        }
         None => selection.without_input(),
     };
     let out = retrieval.out.as_deref();

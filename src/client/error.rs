@@ -259,7 +259,7 @@ impl From<SpecError> for Error {
             SpecError::DequantiseInFormat1 => SetupError::DequantiseInFormat1,
             SpecError::NeedsFormat2 { option } => SetupError::NeedsFormat2 { option },
             SpecError::TooLarge => SetupError::SpecTooLarge,
-            SpecError::TooManyTensors => SetupError::TooManyTensors,
+            SpecError::TooManyTensors { count } => SetupError::TooManyTensors { count },
             SpecError::Unusable => SetupError::ForeignRound,
         })
     }
@@ -320,11 +320,15 @@ pub enum SetupError {
     #[error("the tensors' names and shapes take more than 1 MiB; join small tensors into fewer")]
     SpecTooLarge,
     #[error(
-        "the tensors' names and shapes take more than 1 MiB, even with names that differ only in \
-         their numbers counted once, or there are over {MAX_TENSORS} tensors; join small tensors \
-         into fewer, or send them over several rounds"
+        "there are {count} tensors, and {}; join small tensors into fewer, or send them over \
+         several rounds",
+        match *count > MAX_TENSORS {
+            true => format!("the limit is {MAX_TENSORS}"),
+            false => "their names and shapes take more than 1 MiB, even with names that differ only \
+                      in their numbers counted once".to_owned(),
+        }
     )]
-    TooManyTensors,
+    TooManyTensors { count: usize },
     #[error(
         "this round was run with another federation file, or not by a veilsum client; \
          fetch it with the file its cohort used"

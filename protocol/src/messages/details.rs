@@ -81,9 +81,10 @@ impl Details {
         if !has_templates {
             return Err(SpecError::TooLarge);
         }
-        let templates = templates::contract(layout).ok_or(SpecError::TooManyTensors)?;
+        let refusal = || SpecError::TooManyTensors { count: layout.len() };
+        let templates = templates::contract(layout).ok_or_else(refusal)?;
         (self.tensors, self.templates) = (Layout::new(), Some(templates));
-        fits(&self).then_some(()).ok_or(SpecError::TooManyTensors)
+        fits(&self).then_some(()).ok_or_else(refusal)
     }
 }
 

@@ -33,7 +33,9 @@ pub enum SpecError {
     /// The plain form of the layout is too long, and format 1 has no other.
     TooLarge,
     /// Templates cannot make it short enough either.
-    TooManyTensors,
+    TooManyTensors {
+        count: usize,
+    },
     /// No client would propose these lengths.
     Unusable,
 }

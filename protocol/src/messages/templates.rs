@@ -15,6 +15,8 @@ pub const MAX_TENSORS: usize = 1 << 18;
 const MAX_BYTES: usize = 32 << 20;
 /// Longer strings of digits stay in the template.
 const MAX_DIGITS: usize = 9;
+/// So do all numbers of a name past this many. Joining takes time in the square of their count.
+const MAX_NUMBERS: usize = 8;
 
 /// For each name with its numbers taken out, the tensors that have it.
 pub type Templates = BTreeMap<String, Vec<Family>>;
@@ -57,6 +59,7 @@ pub fn expand(templates: &Templates) -> Option<Layout> {
         for Family { dtype, shape, numbers } in families {
             let form = Form { dtype: *dtype, shape: shape.clone() };
             for ranges in numbers {
+                (ranges.len() <= MAX_NUMBERS).then_some(())?;
                 let mut numbers = Vec::from_iter(ranges.iter().map(|[first, _]| *first));
                 loop {
                     let name = fill_in(template, &numbers)?;
@@ -87,7 +90,11 @@ fn take_apart(name: &str) -> (String, Ranges) {
         let digits = rest.bytes().take_while(u8::is_ascii_digit).count();
         let piece;
         (piece, rest) = rest.split_at(digits.max(character.len_utf8()));
-        match piece.parse().ok().filter(|_| (1..=MAX_DIGITS).contains(&digits)) {
+        match piece
+            .parse()
+            .ok()
+            .filter(|_| (1..=MAX_DIGITS).contains(&digits) && numbers.len() < MAX_NUMBERS)
+        {
             Some(number) if character == '0' && digits > 1 => {
                 template.push_str(&format!("{{{digits}}}"));
                 numbers.push([number; 2]);
@@ -170,6 +177,7 @@ mod tests {
             ("x", "[[[0,0]]]"),
             ("{é", "[[[0,0]]]"),
             ("{", "[[]]"),
+            (&"{}.".repeat(9), &format!("[{:?}]", [[0, 0]; 9])),
         ] {
             let text =
                 format!(r#"{{"{template}":[{{"dtype":"int8","shape":[],"numbers":{numbers}}}]}}"#);
@@ -182,7 +190,7 @@ mod tests {
 
         #[test]
         fn every_layout_comes_back(
-            lengths in btree_map("([0-3]|[01][0-9]|[0-9]{9,11}|[.{}+é]){0,4}", 0..2_usize, 0..200),
+            lengths in btree_map("([0-3]|[01][0-9]|[0-9]{9,11}|[.{}+é]){0,4}|([01]\\.){7,10}", 0..2_usize, 0..200),
         ) {
             let layout: Layout = lengths.into_iter().map(|(name, n)| (name, form(n))).collect();
             prop_assert_eq!(expand(&contract(&layout).unwrap()), Some(layout));

@@ -25,6 +25,26 @@ impl Exact {
         Self { mantissa: used.fold(BigInt::ZERO, push), exponent }
     }
 
+    /// The nearest float64 to the number that `totals` stand for, and its
+    /// [least exponent](Self::least_exponent) unless it is zero. No total may be negative.
+    pub fn measure(totals: &[i64], window: Window, count: u64) -> (f64, Option<i32>) {
+        let Some(first) = totals.iter().position(|&total| total != 0) else { return (0.0, None) };
+        let push = |high: u128, &total: &i64| {
+            high.checked_mul(1 << window.bits)?.checked_add(total as u128)
+        };
+        // Nearly every total fits 128 bits, and a model has one for every 1,024 values.
+        let Some(mantissa) = totals[first..].iter().rev().try_fold(0, push) else {
+            let total = Self::join(totals, window);
+            return (total.to_f64(), Some(total.least_exponent(count)));
+        };
+        let (exponent, count) =
+            (window.low + (first as u32 * window.bits) as i32, u128::from(count));
+        let (zeros, count_zeros) = (mantissa.leading_zeros(), count.leading_zeros());
+        let is_above = mantissa << zeros > count << count_zeros;
+        let least = exponent + count_zeros as i32 - zeros as i32 + i32::from(is_above);
+        (mantissa as f64 * step(exponent), Some(least))
+    }
+
     /// A finite float.
     pub fn of(value: f64) -> Self {
         let (magnitude, exponent) = decompose(value);
@@ -91,7 +111,7 @@ impl Exact {
     }
 
     /// The least e at which this positive number is at most `count` × 2^e.
-    pub fn least_exponent(&self, count: u64) -> i32 {
+    fn least_exponent(&self, count: u64) -> i32 {
         let count = BigInt::from(count);
         let shift = self.mantissa.bits() as i32 - count.bits() as i32;
         let (limit, own) = aligned(&count, &self.mantissa, shift);
@@ -111,4 +131,27 @@ fn nearest_quotient(above: BigUint, below: &BigUint) -> (BigUint, BigUint) {
 /// Integers in the ratio |a| × 2^shift to |b|.
 fn aligned(a: &BigInt, b: &BigInt, shift: i32) -> (BigUint, BigUint) {
     (a.magnitude() << shift.max(0), b.magnitude() << (-shift).max(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::tests::seeded(2000))]
+
+        #[test]
+        fn a_total_is_measured_alike_whether_or_not_it_fits_128_bits(
+            used in prop::collection::vec(prop_oneof![Just(0), Just(46_328), 0..1_i64 << 30], 1..7),
+            (first, bits) in (0..8_usize, 20..30_u32),
+            count in prop::sample::select(vec![46_328, (1 << 31) - 11, (1 << 61) - 11]),
+        ) {
+            let (totals, window) = ([vec![0; first], used].concat(), Window { low: -208, top: 178, bits });
+            let total = Exact::join(&totals, window);
+            let expected = (total.to_f64(), total.is_positive().then(|| total.least_exponent(count)));
+            prop_assert_eq!(Exact::measure(&totals, window, count), expected);
+        }
+    }
 }

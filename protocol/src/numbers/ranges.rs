@@ -105,20 +105,16 @@ impl RangeTotals {
 
     /// Takes the next piece of the sum. The zero fill past the last total is ignored.
     pub fn push(&mut self, mut sums: &[i64]) -> Result<(), FalseTotal> {
-        while self.runs.len() < self.expected
-            && let Some(limbs) = complete_group(&mut self.begun, &mut sums, self.window.limbs())
-        {
-            let total = Exact::join(&limbs, self.window);
-            let (nearest, own) = (total.to_f64(), *self.own.get(self.runs.len()).unwrap_or(&0.0));
-            // An honest block maximum has no limb below zero.
-            if nearest < own || limbs.iter().any(|&limb| limb < 0) {
-                return Err(FalseTotal);
+        let width = self.window.limbs();
+        while self.runs.len() < self.expected {
+            if self.begun.is_empty() && sums.len() >= width {
+                self.add_total(&sums[..width])?;
+                sums = &sums[width..];
+            } else if let Some(limbs) = complete_group(&mut self.begun, &mut sums, width) {
+                self.add_total(&limbs)?;
+            } else {
+                break;
             }
-            self.runs.push(RunStep {
-                exponent: total.is_positive().then(|| total.least_exponent(self.half_steps) + 1),
-                total: if nearest > 0.0 { nearest.next_up() } else { 0.0 },
-                own,
-            });
         }
         Ok(())
     }
@@ -126,6 +122,18 @@ impl RangeTotals {
     /// The steps, once the whole sum has been pushed.
     pub fn finish(self) -> Steps {
         Steps { declared: None, runs: self.runs.into() }
+    }
+
+    fn add_total(&mut self, limbs: &[i64]) -> Result<(), FalseTotal> {
+        // An honest block maximum has no limb below zero.
+        if limbs.iter().any(|&limb| limb < 0) {
+            return Err(FalseTotal);
+        }
+        let (nearest, exponent) = Exact::measure(limbs, self.window, self.half_steps);
+        let own = *self.own.get(self.runs.len()).unwrap_or(&0.0);
+        let total = if nearest > 0.0 { nearest.next_up() } else { 0.0 };
+        self.runs.push(RunStep { exponent: exponent.map(|least| least + 1), total, own });
+        (nearest >= own).then_some(()).ok_or(FalseTotal)
     }
 }
 

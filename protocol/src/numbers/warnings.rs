@@ -48,8 +48,9 @@ pub(super) fn of_input(encoding: &Encoding, wiped_out: &[String]) -> Vec<String>
     let traffic = encoding.is_mostly_short.then(|| {
         format!(
             "most floats are in tensors of fewer than 1024 values, which take {} symbols a value \
-             and not one; join them into longer tensors, or declare a bound",
-            encoding.float_window().limbs()
+             and not one; join them into longer tensors{}",
+            encoding.float_window().limbs(),
+            if encoding.numbers.is_paired { "" } else { ", or declare a bound" }
         )
     });
     let integers = encoding.is_mostly_weighted_integers.then(|| {

@@ -9,9 +9,10 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
 from numpy.typing import NDArray
 
-from .._client import Client, Result, is_retried
+from .._client import Client, is_retried
 from .._errors import InputError, RoundError, VeilsumError
 from .._native import compared
+from .._result import Result
 from ._received import Received
 
 _log = logging.getLogger("veilsum.flower")

@@ -137,7 +137,8 @@ async fn read_body(app: &App, body: Body) -> Result<Bytes, Problem> {
     }
     let deadline = Instant::now() + 4 * app.limits.stall_timeout;
     let next_deadline = || deadline.min(Instant::now() + app.limits.stall_timeout);
-    let (mut bytes, mut chunks) = (Buffer::with_capacity(declared as usize), body.into_data_stream());
+    let (mut bytes, mut chunks) =
+        (Buffer::with_capacity(declared as usize), body.into_data_stream());
     while let Some(chunk) = timeout_at(next_deadline(), chunks.next()).await.map_err(too_slow)? {
         // Clients of every release repeat a request after this kind of problem.
         let chunk = chunk

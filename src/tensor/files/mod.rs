@@ -54,16 +54,13 @@ pub struct FileError {
 
 #[derive(Debug, thiserror::Error)]
 enum Problem {
-    #[error("{0}; check the path and its permissions")]
+    #[error("{0}; {remedy}", remedy = remedy_of(.0, "check the path and its permissions"))]
     Io(io::Error),
     #[error("{0}; let whatever writes it finish, or see to the disk, and try again")]
     Unreadable(#[from] Unreadable),
     #[error(transparent)]
     Input(InputError),
-    #[error(
-        "{0}; the result needs room there and the right to make files. See to that, and run the same \
-         call again"
-    )]
+    #[error("{0}; {remedy}, and run the same call again", remedy = remedy_of(.0, "make room for the result there, or allow files to be made"))]
     Spool(io::Error),
     #[error("veilsum handles .safetensors, .npy, .npz and .json files. {0}")]
     OtherType(String),
@@ -99,6 +96,15 @@ enum Problem {
     CannotKeep { role: &'static str, tensor: String },
     #[error("safetensors reserves the name of tensor \"__metadata__\"; rename it, or use .npz")]
     ReservedName,
+}
+
+/// What to do about `error`, which is the `usual` thing unless too many files are open.
+fn remedy_of(error: &io::Error, usual: &'static str) -> &'static str {
+    const TOO_MANY_OPEN_FILES: i32 = 24;
+    match cfg!(unix) && error.raw_os_error() == Some(TOO_MANY_OPEN_FILES) {
+        true => "raise `ulimit -n` to over three times the number of shards, plus 100",
+        false => usual,
+    }
 }
 
 fn remedy_for(dtype: &str) -> &'static str {

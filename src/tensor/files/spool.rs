@@ -40,6 +40,8 @@ struct State {
     /// The room that has been given out in the file of tensors that have no plan.
     unplanned_bytes: u64,
     tensors: BTreeMap<String, Entry>,
+    /// The number of tensors that have been given a place in each file.
+    counts: BTreeMap<Option<usize>, usize>,
 }
 
 struct Entry {
@@ -107,16 +109,13 @@ impl Spool {
     /// The file that has all the result's tensors of `image` where they belong, and no others.
     pub(super) fn file_for(&self, image: &Image) -> Option<Arc<OpenFile>> {
         let state = self.state.lock();
-        let is_as_planned = |(name, entry): (&String, &Entry)| {
-            self.planned.get(name).is_some_and(|(place, _)| *place == entry.place)
-        };
         let held = |(name, offset, _)| Some((state.tensors.get::<str>(name)?.place, offset));
         let held: Vec<_> = image.placed().filter_map(held).collect();
         let file = held.first()?.0.file;
         let is_in_place = held.iter().all(|&(place, offset)| place == Place { file, offset })
-            && state.tensors.values().filter(|entry| entry.place.file == file).count()
-                == held.len()
-            && state.tensors.iter().all(is_as_planned);
+            && state.counts[&file] == held.len()
+            // A tensor that has left its place, or never took it, may have left a gap.
+            && !state.counts.contains_key(&None);
         is_in_place.then(|| state.files[&file].clone())
     }
 
@@ -134,6 +133,7 @@ impl Spool {
         if !state.files.contains_key(&place.file) {
             state.files.insert(place.file, OpenFile::new(tempfile::tempfile_in(&self.folder)?));
         }
+        *state.counts.entry(place.file).or_default() += 1;
         let mut written = 0;
         if let Some(narrow) = narrow {
             for start in (0..narrow.written).step_by(COPIED_BYTES) {
