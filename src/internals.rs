@@ -19,7 +19,7 @@ use veilsum_protocol::secagg::ledger::Ledger;
 
 use crate::api::{
     AbsenceList, AcceptorState, AggregateRequest, Feed, Lookup, Problem, Records, RoundSpec,
-    ShareSum, ShareSumRequest, SignedAbsence, SignedProposal, Symbol, differences,
+    ShareSum, ShareSumRequest, SignedAbsence, SignedProposal, Symbol, batch, differences,
 };
 use crate::federation::{Trial, token};
 use crate::server::parse_json;
@@ -122,6 +122,8 @@ pub fn read_message(bytes: &[u8]) {
     let _ = (parse_json::<SignedAbsence>(bytes), parse_json::<AbsenceList>(bytes));
     let _ = (parse_json::<AcceptorState>(bytes), parse_json::<Problem>(bytes));
     let _ = token::verify(federation, "server-1", &String::from_utf8_lossy(bytes), 0);
+    let _ =
+        (batch::read_requests(bytes.to_vec().into()), batch::read_answers(bytes.to_vec().into()));
     let _ = Declaration::from_bytes(bytes);
     let _ = sets::from_bitmap(bytes, 11);
 }

@@ -1,5 +1,6 @@
 //! What travels over HTTP, shared by client and server. Doc comments here become `openapi.yaml`.
 
+pub mod batch;
 mod difference;
 mod problem;
 #[cfg(test)]

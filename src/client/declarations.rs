@@ -103,14 +103,14 @@ impl SpecWatcher {
     /// Warns of clients with another spec, and returns only if waiting for them is no use.
     pub async fn watch(&self, session: &Session, own: Declaration, follows_decline: bool) -> Error {
         let (setup, links) = (session.setup(), &*session.channel.links);
-        // A healthy round has gone on before the first of these is sent.
+        session.channel.let_a_healthy_round_go_on().await;
         let poll = async |server: ServerId, after: u32, pause: Duration| {
             sleep(pause).await;
             (server, links.send(server, &Call::declarations_after(setup.name, after)).await)
         };
         let pause = timers::look_pause(setup.terms.cohort());
         let mut polls: FuturesUnordered<_> =
-            links.servers().map(|server| poll(server, 0, pause)).collect();
+            links.servers().map(|server| poll(server, 0, Duration::ZERO)).collect();
         let (mut votes, mut described, mut told) =
             (SpecVotes::default(), BTreeMap::new(), BTreeSet::new());
         loop {

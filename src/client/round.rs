@@ -22,7 +22,7 @@ use veilsum_protocol::secagg::peers::Peers;
 
 use super::absences::Absences;
 use super::blame::Suspects;
-use super::channel::Health;
+use super::channel::{Health, Role};
 use super::declarations::SpecWatcher;
 use super::error::Error;
 use super::journal::OpenJournal;
@@ -98,6 +98,7 @@ impl Sessions {
 
     /// Only reads the result.
     pub async fn fetch(self) -> Result<Outcome, Error> {
+        self.both().for_each(|session| session.channel.start(Role::Reader));
         let phases = async {
             let (peers, steps) = match &self.range {
                 Some(range) => range.unless_refused(Box::pin(self.read_ranges(range))).await?,

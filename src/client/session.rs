@@ -51,7 +51,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// Starts sending the spec and following the feeds. Dropping the session stops both.
+    /// Sends the spec and follows the feeds once its channel is started. Dropping it stops both.
     pub fn open(
         links: Arc<Links>,
         setup: Arc<Setup>,
@@ -67,7 +67,7 @@ impl Session {
             tasks.spawn(reports.clone().serve(server));
         }
         let session = Self {
-            notices: Notices::follow(channel.clone()),
+            notices: Notices::follow(channel.clone(), options.downlink),
             findings: Findings::new(channel.clone()),
             deadline: Instant::now().checked_add(options.timeout),
             channel,

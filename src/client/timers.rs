@@ -9,9 +9,17 @@ pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// A connection that takes longer is a dead link.
 pub const CONNECT: Duration = Duration::from_secs(10);
-/// A connection is not used again after this. A firewall may have dropped it without a word, and
-/// finding that out takes a whole [`CALL`], where a new one takes a handshake.
+/// A connection that has been idle for this long is in doubt, since a firewall may have dropped it
+/// without a word. Only the few that are kept between calls are used again after it.
 pub const IDLE_CONNECTION: Duration = Duration::from_secs(2);
+/// Those are closed after this, which is below the minute that many balancers allow. Beside a
+/// longer pause between calls, a handshake is nothing.
+pub const KEPT_CONNECTION: Duration = Duration::from_secs(50);
+/// A request over a connection in doubt gets a second copy after this. It is below [`LINK_GRACE`],
+/// so that a dropped connection does not make its server a straggler.
+pub const SILENT_CONNECTION: Duration = Duration::from_secs(1);
+/// A server that has refused a batch gets no other for this long. It may be upgraded meanwhile.
+pub const WITHOUT_BATCHES: Duration = Duration::from_secs(600);
 /// The pause between TCP probes on a quiet connection, which keep a long poll in a firewall's
 /// table.
 pub const KEEPALIVE: Duration = Duration::from_secs(2);
@@ -106,6 +114,18 @@ pub fn look_pause(cohort: usize) -> Duration {
 /// again.
 pub fn feed_lag(cohort: usize) -> Duration {
     Duration::from_millis(5 * cohort as u64)
+}
+
+/// The wait for a feed that is behind the others, where answers take `usual`. Asking for what it is
+/// about to bring would take as long.
+pub fn feed_patience(usual: Duration) -> Duration {
+    usual.min(Duration::from_millis(250))
+}
+
+/// The time that a healthy round takes to settle a set, where answers take `usual`. It has a cap
+/// because `usual` may be that of a large part.
+pub fn settling(usual: Duration) -> Duration {
+    (3 * usual).min(Duration::from_secs(1))
 }
 
 /// The time for a plan that can only clear a server's name, when one that passed `took` this long.

@@ -76,7 +76,7 @@ pub fn is_small(body: &impl HttpBody) -> bool {
     body.size_hint().upper().is_some_and(|bytes| bytes <= SMALL_BODY_BYTES)
 }
 
-fn is_long_poll(request: &Request) -> bool {
+pub fn is_long_poll<B>(request: &Request<B>) -> bool {
     request.uri().query().is_some_and(|query| query.split('&').any(|p| p.starts_with("wait=")))
 }
 

@@ -18,6 +18,9 @@ pub const MAX_PARTS: u64 = 1 << 20;
 /// The most absence notices that are kept for one client. A new one takes the place of the oldest.
 pub const MAX_ABSENCES: u32 = 1000;
 pub const MAX_WAIT_SECONDS: u32 = 30;
+/// A batch ends once its answers have passed this. Only the last counts against its caller's
+/// allowance, so the others may take no more than a connection's buffer does.
+pub const MAX_BATCH_ANSWER_BYTES: usize = 64 << 10;
 
 /// The caches that `--cache-size` does not cover. In the largest cohort, a round takes about 50 KiB,
 /// its feed 2 MiB, and a token for each client 1 MiB.

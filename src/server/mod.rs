@@ -21,6 +21,8 @@ use tokio_util::sync::CancellationToken;
 
 pub use limits::Limits;
 pub use listener::{bind, raise_file_limit, serve, serve_metrics};
+#[cfg(test)]
+pub use routes::ends_a_batch;
 pub use routes::{parse_json, router};
 pub use tls::{Certificate, TlsError};
 

@@ -158,9 +158,13 @@ impl Slot {
         *self.answer_room.lock() = Some(room);
     }
 
+    pub fn free_answer_room(&self) {
+        *self.answer_room.lock() = None;
+    }
+
     /// Notes that the last byte of an answer has gone to the socket.
     pub fn sent(&self) {
-        *self.answer_room.lock() = None;
+        self.free_answer_room();
         let mut table = self.slots.table.lock();
         if let Some(entry) = table.remove(self.id) {
             let rank = (Activity::Idle, table.tick());

@@ -90,6 +90,11 @@ impl Protocol {
         self == Self::Two
     }
 
+    /// Whether a client sends several requests as one, to servers that take those.
+    pub fn has_batches(self) -> bool {
+        self == Self::Two
+    }
+
     /// Whether a client tells a feed how many notices it is waiting for.
     pub fn has_batched_feeds(self) -> bool {
         self == Self::Two

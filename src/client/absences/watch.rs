@@ -47,7 +47,7 @@ impl Absences {
             let follower = &Follower { absences: self, session, votes, answered, pause };
             // In its later waits, a healthy round goes on before any request is sent.
             if self.has_looked.read(|&has_looked| has_looked) {
-                sleep(pause).await;
+                session.channel.let_a_healthy_round_go_on().await;
             }
             let follow = |server| join(follower.notices(server), follower.declarations(server));
             join_all(links.servers().map(follow)).await;
@@ -129,8 +129,11 @@ impl Follower<'_> {
             });
             match answer {
                 Ok(list) => {
+                    match call.is_long_poll {
+                        true => sleep(self.pause).await,
+                        false => self.session.channel.let_a_healthy_round_go_on().await,
+                    }
                     call = Call::absences_after(setup.name, list.next);
-                    sleep(self.pause).await;
                 }
                 // Notices only save time, so a server from before them is no fault.
                 Err(failure) if failure.kind() == Some(ProblemKind::UnknownRoute) => return,

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
+use http::Response;
 use tokio::time::{Instant, sleep, timeout};
 use veilsum_protocol::params::index::ServerId;
 
-use super::{Channel, Health, State};
+use super::{Channel, Epoch, Health, State};
 use crate::client::links::{Answer, Call, Failure};
 use crate::client::timers;
 
@@ -23,17 +25,54 @@ impl Channel {
         server: ServerId,
         call: &Call<A>,
     ) -> Result<A::Value, Failure> {
+        if let Some(answer) = self.prefetched_answer(server, &call.step()).await {
+            // An answer from before says nothing of how the link is now, unless it is malformed.
+            let epoch = self.epoch(server);
+            return call.read(&answer).or_else(|_| self.judge(server, epoch, call, &answer));
+        }
         let epoch = self.epoch(server);
-        let result = match call.is_long_poll {
+        let result = self.send(server, call).await;
+        self.note_outcome(server, epoch, call.route(), result.as_ref().err());
+        result
+    }
+
+    /// Reads the `answer` that a batch has brought to `call`, as if that had gone by itself.
+    pub fn judge<A: Answer>(
+        &self,
+        server: ServerId,
+        epoch: Epoch,
+        call: &Call<A>,
+        answer: &Response<Bytes>,
+    ) -> Result<A::Value, Failure> {
+        let result = call.read(answer);
+        self.note_outcome(server, epoch, call.route(), result.as_ref().err());
+        result
+    }
+
+    pub(super) async fn send<A: Answer>(
+        &self,
+        server: ServerId,
+        call: &Call<A>,
+    ) -> Result<A::Value, Failure> {
+        match call.is_long_poll {
             true => self.links.send(server, call).await,
             false => self.send_promptly(server, call).await,
-        };
-        let failure = result.as_ref().err();
-        let record = |State { health, outbox }: &mut State| {
+        }
+    }
+
+    /// Notes how a call to `route` has ended that was sent in `epoch`.
+    pub(super) fn note_outcome(
+        &self,
+        server: ServerId,
+        epoch: Epoch,
+        route: &str,
+        failure: Option<&Failure>,
+    ) {
+        let record = |State { health, outbox, .. }: &mut State| {
             if failure == Some(&Failure::UnknownRound) {
                 outbox.lost(server, epoch);
             }
-            health.ended(server, call.route(), failure, Instant::now())
+            health.ended(server, route, failure, Instant::now())
         };
         match failure {
             None => _ = self.state.note(record),
@@ -48,7 +87,6 @@ impl Channel {
             }
             Some(_) => {}
         }
-        result
     }
 
     async fn send_promptly<A: Answer>(

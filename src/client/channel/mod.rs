@@ -3,10 +3,13 @@
 //! A phase goes on once H − s servers have a post. One that is slow, or has missed the start, is
 //! brought up to date in the background.
 
+mod batches;
+mod delivery;
 mod exchange;
 mod health;
 mod losses;
 mod outbox;
+mod prefetch;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -17,11 +20,11 @@ use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
-use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::messages::setup::Setup;
-use veilsum_protocol::params::index::{PerServer, ServerId};
+use veilsum_protocol::params::index::{Index, PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
+pub use batches::Unanswered;
 pub use health::Health;
 pub use outbox::{Epoch, Post, Ticket};
 
@@ -30,8 +33,8 @@ use super::links::{Answer, Call, Failure, Links};
 use super::timers;
 use super::warnings::Warnings;
 use super::watched::Watched;
-use crate::api::ProblemKind;
-use outbox::{Content, Outbox};
+use outbox::Outbox;
+use prefetch::Prefetched;
 
 pub struct Channel {
     pub links: Arc<Links>,
@@ -40,6 +43,7 @@ pub struct Channel {
     pub sent: AtomicU64,
     /// Bytes of aggregates.
     pub received: AtomicU64,
+    pub prefetched: Prefetched,
     state: Watched<State>,
     /// Held while a second copy of a stalled request is on its way to that server.
     second_copies: PerServer<tokio::sync::Mutex<()>>,
@@ -51,23 +55,55 @@ pub struct Channel {
 struct State {
     health: Health,
     outbox: Outbox,
+    /// `None` until traffic may start.
+    role: Option<Role>,
+    /// The servers at which a batch has failed.
+    unbatched: Servers,
+}
+
+#[derive(Clone, Copy)]
+pub enum Role {
+    Participant,
+    Reader,
 }
 
 impl Channel {
     pub fn new(links: Arc<Links>, setup: Arc<Setup>, warnings: Warnings, rng: StdRng) -> Self {
         let servers = setup.scheme.active_servers();
-        let state = State { health: Health::new(servers), outbox: Outbox::new(servers) };
+        let (health, outbox) = (Health::new(servers), Outbox::new(servers));
+        let state = State { health, outbox, role: None, unbatched: Servers::NONE };
         let (sent, received) = Default::default();
         Self {
             links,
             setup,
             sent,
             received,
+            prefetched: Prefetched::new(servers),
             state: Watched::new(state),
             second_copies: PerServer::from_fn(servers, |_| Default::default()),
             warnings,
             rng: Mutex::new(rng),
         }
+    }
+
+    /// Lets traffic start. Until then the spec waits, so that the first posts can go with it.
+    pub fn start(&self, role: Role) {
+        self.state.update(|state| state.role = Some(role));
+    }
+
+    pub async fn started(&self) -> Role {
+        self.state.wait_for(|state| state.role).await
+    }
+
+    /// Whether one acknowledgement is a quorum. A notice may then be queued right behind what it
+    /// announces, since the server gets no post unless it has stored those before.
+    pub fn has_one_server(&self) -> bool {
+        self.setup.scheme.active_servers() == 1
+    }
+
+    /// The place of `server` in this client's own order. Clients differ, to spread the load.
+    pub fn turn_of(&self, server: ServerId) -> usize {
+        (server.position() + self.setup.own.position()) % self.setup.scheme.active_servers()
     }
 
     /// Queues records for every server.
@@ -103,7 +139,7 @@ impl Channel {
 
     /// Waits until this server has acknowledged `ticket`. `None` if it is out of the round.
     pub async fn reach(&self, server: ServerId, ticket: Ticket) -> Option<Epoch> {
-        let look = |State { health, outbox }: &State| match health.is_out(server) {
+        let look = |State { health, outbox, .. }: &State| match health.is_out(server) {
             true => Some(None),
             false => outbox.holders(ticket).contains(server).then(|| Some(outbox.epoch(server))),
         };
@@ -112,52 +148,19 @@ impl Channel {
 
     /// The servers that have the round and are still in it.
     pub fn open_servers(&self) -> Servers {
-        self.state.read(|State { health, outbox }| {
+        self.state.read(|State { health, outbox, .. }| {
             outbox.holders(Ticket::SPEC).iter().filter(|&server| !health.is_out(server)).collect()
         })
     }
 
-    /// Keeps one server up to date until it is out of the round.
-    pub async fn deliver(self: Arc<Self>, server: ServerId) {
-        let mut failures = 0;
-        loop {
-            let due = |state: &State| match state.health.is_out(server) {
-                true => Some(None),
-                false => state.outbox.due(server).map(Some),
-            };
-            let Some(delivery) = self.state.wait_for(due).await else { return };
-            let result = match &delivery.content {
-                Content::Spec => {
-                    // A server that forgets the round again and again must not be chased.
-                    if let Some(earlier) = delivery.epoch.losses().checked_sub(1) {
-                        sleep(self.backoff(earlier)).await;
-                    }
-                    self.exchange(server, &Call::create(&self.setup)).await
-                }
-                Content::Records(records) if records.is_empty() => Ok(()),
-                Content::Records(records) => self.post_to(server, records).await,
-            };
-            let is_others = matches!(&delivery.content, Content::Records(r) if self.are_others(r));
-            match result {
-                Ok(()) => self.state.update(|state| state.outbox.acknowledge(server, &delivery)),
-                // The server holds a rival, which its feed shows. The fault is the signer's.
-                Err(Failure::Refused(ProblemKind::AlreadyWritten, _)) if is_others => {
-                    self.state.update(|s| s.outbox.acknowledge_but_for_rivals(server, &delivery));
-                }
-                Err(refusal) if refusal.is_final() => self.give_up_on(server, refusal),
-                Err(_) => {
-                    sleep(self.backoff(failures)).await;
-                    failures += 1;
-                    continue;
-                }
-            }
-            failures = 0;
-        }
-    }
-
     /// One try. A refusal that is final takes the server out of the round.
     pub async fn attempt<A: Answer>(&self, server: ServerId, call: &Call<A>) -> Option<A::Value> {
-        match self.exchange(server, call).await {
+        self.accept(server, self.exchange(server, call).await)
+    }
+
+    /// The value in `result`. A refusal that is final takes the server out of the round.
+    pub fn accept<T>(&self, server: ServerId, result: Result<T, Failure>) -> Option<T> {
+        match result {
             Ok(value) => return Some(value),
             Err(refusal) if refusal.is_final() => self.give_up_on(server, refusal),
             Err(_) => {}
@@ -269,7 +272,19 @@ impl Channel {
 
     /// How long a server gets for a read before another is asked. It grows if they all are busy.
     pub fn patience(&self) -> Duration {
-        timers::LINK_GRACE + self.health(|health| health.common_wait(self.setup.scheme.quorum()))
+        timers::LINK_GRACE + self.common_wait()
+    }
+
+    /// How long a feed that is behind the others gets, before its server is asked in another way.
+    pub fn feed_patience(&self) -> Duration {
+        timers::feed_patience(self.common_wait())
+    }
+
+    /// Waits before a request that only a round which is held up needs.
+    pub async fn let_a_healthy_round_go_on(&self) {
+        sleep(timers::look_pause(self.setup.terms.cohort())).await;
+        // The first answers have shown by now how far away the servers are.
+        sleep(timers::settling(self.common_wait())).await;
     }
 
     /// The pause after `failures` failures in a row.
@@ -277,22 +292,8 @@ impl Channel {
         self.jitter(timers::backoff(failures))
     }
 
-    async fn post_to(&self, server: ServerId, records: &[Record]) -> Result<(), Failure> {
-        let call = Call::post(self.setup.id, records.to_vec());
-        if records.iter().any(|record| record.kind != Kind::Complaint) {
-            return self.exchange(server, &call).await;
-        }
-        // A complaint only informs, so a server of a release that refuses them is no fault.
-        match self.links.send(server, &call).await {
-            Err(Failure::Refused(..)) => Ok(()),
-            result => result,
-        }
-    }
-
-    /// Whether a rival of one of `records` could be another member's doing. A rival of this
-    /// client's own record shows that the name was used before.
-    fn are_others(&self, records: &[Record]) -> bool {
-        records.iter().any(|record| record.kind.is_decision() || record.sender != self.links.name)
+    fn common_wait(&self) -> Duration {
+        self.health(|health| health.common_wait(self.setup.scheme.quorum()))
     }
 
     fn give_up_on(&self, server: ServerId, refusal: Failure) {

@@ -29,7 +29,7 @@ impl Epoch {
 /// Records, each with the servers that are known to hold it already.
 pub type Post = Vec<(Record, Servers)>;
 
-/// The next post that one server lacks.
+/// A post that one server lacks.
 #[derive(Debug, PartialEq)]
 pub struct Delivery {
     pub content: Content,
@@ -41,6 +41,17 @@ pub struct Delivery {
 pub enum Content {
     Spec,
     Records(Vec<Record>),
+}
+
+impl Content {
+    /// Whether the server is known to hold all of it.
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self::Records(records) if records.is_empty())
+    }
+
+    pub fn has(&self, kind: Kind) -> bool {
+        matches!(self, Self::Records(records) if records.iter().any(|record| record.kind == kind))
+    }
 }
 
 pub struct Outbox {
@@ -71,18 +82,25 @@ impl Outbox {
         Ticket(1 + self.after_spec.len())
     }
 
-    pub fn due(&self, server: ServerId) -> Option<Delivery> {
-        let Position { acknowledged, epoch } = self.servers[server];
+    /// Up to `most` of the posts that `server` lacks, in order.
+    pub fn due(&self, server: ServerId, most: usize) -> Vec<Delivery> {
+        let posts = self.servers[server].acknowledged..;
+        posts.take(most).map_while(|before| self.delivery(server, before)).collect()
+    }
+
+    /// The post that has this many `before` it.
+    fn delivery(&self, server: ServerId, before: usize) -> Option<Delivery> {
+        let epoch = self.epoch(server);
         // What a server held before it lost the round counts for nothing.
         let is_held = |holders: &Servers| epoch.losses() == 0 && holders.contains(server);
-        let content = match acknowledged.checked_sub(1) {
+        let content = match before.checked_sub(1) {
             None => Content::Spec,
             Some(index) => {
                 let lacking = self.after_spec.get(index)?.iter().filter(|(_, h)| !is_held(h));
                 Content::Records(lacking.map(|(record, _)| record.clone()).collect())
             }
         };
-        Some(Delivery { content, epoch, ticket: Ticket(acknowledged + 1) })
+        Some(Delivery { content, epoch, ticket: Ticket(before + 1) })
     }
 
     pub fn acknowledge(&mut self, server: ServerId, delivery: &Delivery) {
@@ -134,7 +152,7 @@ mod tests {
 
     fn drain(outbox: &mut Outbox, server: ServerId) -> Vec<Content> {
         let next = || {
-            let delivery = outbox.due(server)?;
+            let delivery = outbox.due(server, 1).pop()?;
             outbox.acknowledge(server, &delivery);
             Some(delivery.content)
         };
@@ -159,11 +177,11 @@ mod tests {
     #[test]
     fn answers_from_before_a_loss_change_nothing() {
         let (mut outbox, server) = (Outbox::new(1), ServerId::at(0));
-        let early = outbox.due(server).unwrap();
+        let early = outbox.due(server, 1).remove(0);
         outbox.lost(server, early.epoch);
         outbox.acknowledge(server, &early);
         assert_eq!(drain(&mut outbox, server), [Content::Spec]);
         outbox.lost(server, early.epoch);
-        assert_eq!(outbox.due(server), None);
+        assert_eq!(outbox.due(server, 1), []);
     }
 }

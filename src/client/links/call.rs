@@ -19,13 +19,18 @@ use veilsum_protocol::params::sets::Members;
 #[cfg(feature = "server")]
 use super::answer::Rejection;
 use super::answer::{Answer, Failure, Json, Stored, Symbols};
+use super::batch::Answers;
 use crate::api::{
     self, AbsenceList, AggregateRequest, Feed, Lookup, OpenRounds, Prepare, Records, Report,
     RoundSpec, ServerInfo, ShareSum, ShareSumRequest, ShareTerm, SignedAbsence, SignedProposal,
-    Symbol, Term, Vote,
+    Symbol, Term, Vote, batch,
 };
 use crate::client::timers;
 
+/// A call without the answer that it expects, as a batch holds it.
+pub type Step = Call<()>;
+
+#[derive(Clone, PartialEq)]
 pub struct Call<A> {
     method: Method,
     path: String,
@@ -58,6 +63,25 @@ impl Call<Stored> {
     pub fn part(round: Uuid, client: &str, part: usize, body: Bytes) -> Self {
         let call = Self::new(path(round, &format!("/shards/{client}/{part}")), Stored);
         Self { method: Method::PUT, media_type: api::OCTET_STREAM, body, ..call }.bulky()
+    }
+}
+
+impl Call<Answers> {
+    pub fn batch(steps: &[Step]) -> Self {
+        let mut body = Vec::with_capacity(steps.iter().map(|step| step.bytes() + 256).sum());
+        for Step { method, path, media_type, body: content, .. } in steps {
+            batch::write_request(&mut body, method, path, media_type, content);
+        }
+        let poll = steps.iter().find(|step| step.is_long_poll);
+        let slowest = poll.or(steps.iter().max_by_key(|step| step.timeout));
+        Self {
+            method: Method::POST,
+            media_type: api::OCTET_STREAM,
+            body: body.into(),
+            timeout: slowest.map_or(timers::CALL, |step| step.timeout),
+            is_long_poll: poll.is_some(),
+            ..Self::new(batch::PATH.to_owned(), Answers { calls: steps.len() })
+        }
     }
 }
 
@@ -97,6 +121,12 @@ impl Call<Json<Feed>> {
     pub fn notices_after(round: Uuid, after: u32, want: usize) -> Self {
         let want = if want > 1 { format!("&want={want}") } else { String::new() };
         Self::notices_so_far(round).long_poll(after, &format!("{want}&complaints=true"))
+    }
+
+    /// Waits for `count` notices of one kind.
+    pub fn notices_until(round: Uuid, after: u32, kind: Kind, count: usize) -> Self {
+        let more = format!("&want={count}&kind={}&complaints=true", kind.name());
+        Self::notices_so_far(round).long_poll(after, &more)
     }
 
     pub fn declarations_so_far(name: Uuid) -> Self {
@@ -202,7 +232,7 @@ impl<A: Answer> Call<A> {
             .expect("paths are made of checked names and numbers")
     }
 
-    pub(super) fn read(&self, response: &Response<Bytes>) -> Result<A::Value, Failure> {
+    pub fn read(&self, response: &Response<Bytes>) -> Result<A::Value, Failure> {
         self.answer.read(response).ok_or_else(|| Failure::of(response, self.body.len()))
     }
 }
@@ -217,6 +247,17 @@ impl<A> Call<A> {
     /// The path without its query, which a repeat of this request shares.
     pub fn route(&self) -> &str {
         self.path.split('?').next().unwrap_or_default()
+    }
+
+    /// The length of its body.
+    pub fn bytes(&self) -> usize {
+        self.body.len()
+    }
+
+    pub fn step(&self) -> Step {
+        let Self { media_type, timeout, is_long_poll, .. } = *self;
+        let (method, path, body) = (self.method.clone(), self.path.clone(), self.body.clone());
+        Step { method, path, media_type, body, answer: (), timeout, is_long_poll }
     }
 
     fn new(path: String, answer: A) -> Self {

@@ -1,8 +1,10 @@
 //! Single authenticated calls to the servers.
 
 mod answer;
+mod batch;
 mod call;
 mod pause;
+mod pool;
 pub mod proxy;
 pub mod transport;
 mod trust;
@@ -17,15 +19,16 @@ use uuid::Uuid;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
-pub use answer::{Answer, Failure};
+pub use answer::{Answer, Failure, Stored};
 #[cfg(feature = "server")]
 pub use answer::{TOO_OLD, describe, permanent_redirect};
-pub use call::Call;
+pub use call::{Call, Step};
 
 use super::error::{Error, SetupError};
 use super::timers::TOKEN_LIFETIME;
 use crate::api::{ProblemKind, REQUEST_ID};
 use crate::federation::{Federation, Identity, token};
+use batch::BatchSupport;
 use pause::Pause;
 use transport::{NoAnswer, Transport};
 
@@ -37,6 +40,7 @@ pub struct Links {
     pub federation: Arc<Federation>,
     pub identity: Identity,
     pub name: String,
+    pub batches: PerServer<BatchSupport>,
     transport: Arc<dyn Transport>,
     /// Each server's token, and when it was minted.
     tokens: PerServer<Mutex<Option<(u64, HeaderValue)>>>,
@@ -52,7 +56,8 @@ impl Links {
         let name = name_on_roster(&federation, &identity)?.to_owned();
         let tokens = federation.scheme.server_ids().map(|_| Mutex::default()).collect();
         let pauses = federation.scheme.server_ids().map(|_| Pause::default()).collect();
-        Ok(Self { federation, identity, name, transport, tokens, pauses })
+        let batches = federation.scheme.server_ids().map(|_| BatchSupport::default()).collect();
+        Ok(Self { federation, identity, name, batches, transport, tokens, pauses })
     }
 
     /// The id of the round name `round` in this federation.

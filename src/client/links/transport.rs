@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -10,6 +11,7 @@ use reqwest::redirect;
 use url::Url;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 
+use super::pool::{Builder, Pool};
 use super::proxy::Proxy;
 use super::trust;
 use crate::client::error::SetupError;
@@ -61,7 +63,7 @@ pub struct HttpTransport(PerServer<Link>);
 
 struct Link {
     base: Url,
-    client: reqwest::Client,
+    pool: Arc<Pool>,
     proxy: Option<Proxy>,
 }
 
@@ -72,9 +74,10 @@ impl HttpTransport {
             if server.is_exposed() && !federation.allow_plain_http {
                 return Err(SetupError::PlainHttp { server: name });
             }
-            let client = build(server, proxy.as_ref().map(Proxy::for_reqwest).transpose()?)
+            let pool = builder(server, proxy.as_ref().map(Proxy::for_reqwest).transpose()?)
+                .and_then(Pool::new)
                 .map_err(|reason| SetupError::Tls { server: name, reason })?;
-            Ok(Link { base: server.url.clone(), client, proxy })
+            Ok(Link { base: server.url.clone(), pool, proxy })
         };
         federation.active_servers().into_iter().map(link).collect::<Result<_, _>>().map(Self)
     }
@@ -109,25 +112,16 @@ impl Transport for HttpTransport {
         request: http::Request<Bytes>,
         limit: usize,
     ) -> Result<http::Response<Bytes>, NoAnswer> {
-        let link @ Link { base, client, .. } = &self.0[server];
+        let link @ Link { base, pool, .. } = &self.0[server];
         let (head, body) = request.into_parts();
         let mut url = base.clone();
         url.set_path(&format!("{}{}", base.path().trim_end_matches('/'), head.uri.path()));
         url.set_query(head.uri.query());
-        let request = client.request(head.method, url).headers(head.headers).body(body);
-        let mut answer = request.send().await.map_err(|error| link.explain(&error))?;
-        let mut body =
-            Vec::with_capacity(answer.content_length().unwrap_or(0).min(limit as u64) as usize);
-        while let Some(chunk) = answer.chunk().await.map_err(|error| link.explain(&error))? {
-            if body.len() + chunk.len() > limit {
-                return Err(NoAnswer::Other("its answer is too long".to_owned()));
-            }
-            body.extend_from_slice(&chunk);
-        }
-        let mut response = http::Response::new(body.into());
-        *response.status_mut() = answer.status();
-        *response.headers_mut() = std::mem::take(answer.headers_mut());
-        Ok(response)
+        let mut request = reqwest::Request::new(head.method, url);
+        (*request.headers_mut(), *request.body_mut()) = (head.headers, Some(body.into()));
+        let answer = pool.exchange(request, move |answer| read(answer, limit)).await;
+        let answer = answer.map_err(|error| link.explain(&error))?;
+        answer.ok_or_else(|| NoAnswer::Other("its answer is too long".to_owned()))
     }
 
     fn proxy(&self, server: ServerId) -> Option<&Proxy> {
@@ -135,26 +129,52 @@ impl Transport for HttpTransport {
     }
 }
 
-fn build(server: &ServerEntry, proxy: Option<reqwest::Proxy>) -> Result<reqwest::Client, String> {
-    let mut builder = reqwest::Client::builder()
-        // A redirect could hand one server another's shard.
-        .redirect(redirect::Policy::none())
-        .connect_timeout(timers::CONNECT)
-        .pool_idle_timeout(timers::IDLE_CONNECTION)
-        .tcp_keepalive(timers::KEEPALIVE)
-        .tcp_keepalive_interval(timers::KEEPALIVE)
-        .user_agent(concat!("veilsum/", env!("CARGO_PKG_VERSION")));
-    builder = match proxy {
-        Some(proxy) => builder.proxy(proxy),
-        None => builder.no_proxy(),
+/// `None` if the answer is longer than `limit`.
+async fn read(
+    mut answer: reqwest::Response,
+    limit: usize,
+) -> reqwest::Result<Option<http::Response<Bytes>>> {
+    let mut body =
+        Vec::with_capacity(answer.content_length().unwrap_or(0).min(limit as u64) as usize);
+    while let Some(chunk) = answer.chunk().await? {
+        if body.len() + chunk.len() > limit {
+            return Ok(None);
+        }
+        body.extend_from_slice(&chunk);
+    }
+    let mut response = http::Response::new(body.into());
+    *response.status_mut() = answer.status();
+    *response.headers_mut() = std::mem::take(answer.headers_mut());
+    Ok(Some(response))
+}
+
+fn builder(server: &ServerEntry, proxy: Option<reqwest::Proxy>) -> Result<Builder, String> {
+    // All connections share these settings, so the roots are loaded once and sessions resume.
+    let tls = match &server.ca {
+        _ if server.url.scheme() == "http" => None,
+        Some(authority) => Some(trust::config(authority)?),
+        None => Some(trust::system_config()?),
     };
-    builder = match &server.ca {
-        // Saves loading the system's roots for nothing.
-        _ if server.url.scheme() == "http" => builder.tls_certs_only([]),
-        Some(authority) => builder.tls_backend_preconfigured(trust::config(authority)?),
-        None => builder,
-    };
-    builder.build().map_err(|e| printable(&causes(&e).last().unwrap_or(&e).to_string(), 200))
+    Ok(Box::new(move |idle_time| {
+        let mut builder = reqwest::Client::builder()
+            // A redirect could hand one server another's shard.
+            .redirect(redirect::Policy::none())
+            .connect_timeout(timers::CONNECT)
+            .pool_idle_timeout(idle_time)
+            .tcp_keepalive(timers::KEEPALIVE)
+            .tcp_keepalive_interval(timers::KEEPALIVE)
+            .user_agent(concat!("veilsum/", env!("CARGO_PKG_VERSION")));
+        builder = match proxy.clone() {
+            Some(proxy) => builder.proxy(proxy),
+            None => builder.no_proxy(),
+        };
+        builder = match tls.clone() {
+            Some(tls) => builder.tls_backend_preconfigured(tls),
+            // Saves loading the system's roots for nothing.
+            None => builder.tls_certs_only([]),
+        };
+        builder.build().map_err(|e| printable(&causes(&e).last().unwrap_or(&e).to_string(), 200))
+    }))
 }
 
 fn by_way_of(proxy: Option<&Proxy>) -> String {

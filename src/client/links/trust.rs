@@ -1,4 +1,5 @@
-//! Trust in a server by its `ca`: an authority, or the server's very certificate.
+//! Trust in a server by its `ca`: an authority, or the server's very certificate. Without one, the
+//! system's authorities count.
 
 use std::sync::Arc;
 
@@ -21,13 +22,23 @@ pub fn config(authority: &Authority) -> Result<ClientConfig, String> {
     for certificate in &listed {
         roots.add(certificate.clone()).map_err(|_| "its ca holds a damaged certificate")?;
     }
-    let chains = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider.clone());
+    let chains = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider);
     let chains = chains.build().map_err(|error| error.to_string())?;
-    let builder =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let builder = builder.map_err(|error| error.to_string())?.dangerous();
-    let verifier = Arc::new(Verifier { chains, listed });
-    Ok(builder.with_custom_certificate_verifier(verifier).with_no_client_auth())
+    with_verifier(Arc::new(Verifier { chains, listed }))
+}
+
+/// Trusts the system's authorities.
+pub fn system_config() -> Result<ClientConfig, String> {
+    let verifier = rustls_platform_verifier::Verifier::new(Arc::new(default_provider()));
+    let mut config = with_verifier(Arc::new(verifier.map_err(|error| error.to_string())?))?;
+    config.alpn_protocols = vec![b"http/1.1".to_vec()];
+    Ok(config)
+}
+
+fn with_verifier(verifier: Arc<dyn ServerCertVerifier>) -> Result<ClientConfig, String> {
+    let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()));
+    let builder = builder.with_safe_default_protocol_versions().map_err(|e| e.to_string())?;
+    Ok(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
 }
 
 /// Whether a server showed a certificate that is marked as an authority's. `openssl req -x509`

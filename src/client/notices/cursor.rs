@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use veilsum_protocol::messages::record::{Kind, Record};
+use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::params::index::ClientId;
 use veilsum_protocol::params::terms::Terms;
 
@@ -35,7 +36,7 @@ impl Cursor {
 
     /// How many more entries it takes for a round with nobody missing to go on.
     pub fn wanted(&self, terms: &Terms) -> usize {
-        let count = |kind: Kind| self.seen.iter().filter(|(seen, _)| *seen == kind).count();
+        let count = |kind| self.count(kind);
         let lacking = |kind| terms.cohort() - count(kind);
         let short_of_t =
             |kind| Some(terms.min_clients().saturating_sub(count(kind))).filter(|&n| n > 0);
@@ -50,6 +51,30 @@ impl Cursor {
             }
             _ => 1,
         }
+    }
+
+    /// The kind of notice that a round with nobody missing waits for next, and how many of them.
+    /// `None` if the feed has shown all that such a round needs.
+    pub fn awaited(&self, setup: &Setup) -> Option<(Kind, usize)> {
+        let (cohort, has_ballots) = (setup.terms.cohort(), setup.terms.allows_dropouts());
+        let threshold = if has_ballots { setup.terms.min_clients() } else { 0 };
+        let phases = [
+            (Kind::Joined, cohort),
+            // A main round takes its joined set from its range round.
+            (Kind::DecidedJoined, usize::from(has_ballots && setup.spec.range.is_none())),
+            (Kind::Uploaded, cohort),
+            (Kind::DecidedUploaded, usize::from(has_ballots)),
+            (Kind::Confirmed, threshold),
+            (Kind::Shares, threshold),
+        ];
+        let furthest = self.seen.last().map_or(Kind::Joined, |&(kind, _)| kind);
+        let to_come = phases.into_iter().filter(|&(kind, _)| kind >= furthest);
+        let mut lacking = to_come.map(|(kind, all)| (kind, all.saturating_sub(self.count(kind))));
+        lacking.find(|&(_, count)| count > 0)
+    }
+
+    fn count(&self, kind: Kind) -> usize {
+        self.seen.iter().filter(|(seen, _)| *seen == kind).count()
     }
 
     /// The entries of `feed` that this server has not shown before, with their senders. It has

@@ -7,7 +7,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 use veilsum_protocol::agreement::board::Board;
 use veilsum_protocol::messages::record::{Kind, Record};
-use veilsum_protocol::params::index::{ClientId, Index, PerServer, ServerId};
+use veilsum_protocol::params::index::{ClientId, PerServer, ServerId};
 use veilsum_protocol::params::sets::{Members, Servers};
 use veilsum_protocol::secagg::peers::Rejection;
 
@@ -97,12 +97,11 @@ pub async fn gather<T: Send + 'static>(
     so_far
 }
 
-/// The servers to ask, healthy ones first. Clients start at different ones, to spread the load.
+/// The servers to ask, healthy ones first.
 pub fn by_preference(channel: &Channel, busy: Servers) -> Vec<ServerId> {
-    let (own, count) = (channel.setup.own.position(), channel.setup.scheme.active_servers());
     let mut servers: Vec<_> = channel.open_servers().minus(busy).iter().collect();
     channel.health(|health| {
-        servers.sort_by_key(|&s| (!health.is_worth_waiting_for(s), (s.position() + own) % count));
+        servers.sort_by_key(|&s| (!health.is_worth_waiting_for(s), channel.turn_of(s)));
     });
     servers
 }

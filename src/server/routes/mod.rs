@@ -2,6 +2,7 @@
 
 mod absences;
 mod ballots;
+mod batches;
 mod docs;
 mod extract;
 mod health;
@@ -14,13 +15,15 @@ mod withdrawal;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, Request, StatusCode};
 use axum::middleware::{from_fn_with_state, map_response};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post, put};
+use axum::{Extension, Router};
 
+#[cfg(test)]
+pub use batches::ends_a_batch;
 pub use extract::parse_json;
 
 use super::{App, allowance, auth};
@@ -28,7 +31,7 @@ use crate::api::{self, Problem, ProblemKind};
 
 const PROBLEM_JSON: &str = "application/problem+json";
 
-/// Routes that need a token. Each handler's description goes into `openapi.yaml`.
+/// Routes that need a token, other than that of batches. Each handler's description goes into `openapi.yaml`.
 fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
     vec![
         ("/v1/rounds", get(withdrawal::get_open_rounds)),
@@ -52,13 +55,27 @@ fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
 }
 
 pub fn router(app: Arc<App>) -> Router {
-    (guarded().into_iter())
-        .fold(Router::new(), |router, (path, handlers)| router.route(path, handlers))
+    let guarded = (guarded().into_iter())
+        .fold(Router::new(), |router, (path, handlers)| router.route(path, handlers));
+    // A batch has been authenticated and charged as a whole, and cannot hold another.
+    let steps = with_fallbacks(guarded.clone())
+        .layer(from_fn_with_state(app.clone(), observe::observe))
+        .with_state(app.clone());
+    let all = guarded
+        .route(api::batch::PATH, post(batches::post_batch).layer(Extension(batches::Steps(steps))))
         .route_layer(from_fn_with_state(app.clone(), allowance::charge))
         .route_layer(from_fn_with_state(app.clone(), auth::require_token))
         .route("/healthz", get(health::healthz))
         .route("/readyz", get(health::readyz))
-        .merge(docs::routes())
+        .merge(docs::routes());
+    with_fallbacks(all)
+        .layer(from_fn_with_state(app.clone(), observe::observe))
+        .layer(map_response(async |response| forbid_caching(response)))
+        .with_state(app)
+}
+
+fn with_fallbacks(router: Router<Arc<App>>) -> Router<Arc<App>> {
+    router
         .fallback(async || {
             ProblemKind::UnknownRoute.because(
                 "the routes are listed at /docs. If the server's url has a path, its own \
@@ -68,9 +85,6 @@ pub fn router(app: Arc<App>) -> Router {
         .method_not_allowed_fallback(async || {
             ProblemKind::WrongMethod.because("see the Allow header")
         })
-        .layer(from_fn_with_state(app.clone(), observe::observe))
-        .layer(map_response(async |response| forbid_caching(response)))
-        .with_state(app)
 }
 
 /// Routes are served under the path of the server's URL too, so a balancer may strip it or not.

@@ -8,9 +8,10 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
 
-use super::{absences, ballots, health, records, rounds, withdrawal};
+use super::{absences, ballots, batches, health, records, rounds, withdrawal};
 use crate::api::Problem;
 use crate::api::ProblemKind::{self, *};
+use crate::api::batch::{self, AnswerHead, RequestHead};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -32,10 +33,10 @@ use crate::api::ProblemKind::{self, *};
         rounds::post_aggregate, records::post_records, records::look_up_records,
         records::sum_shares, records::get_notices, records::get_declarations,
         absences::post_absence, absences::get_absences, ballots::prepare, ballots::accept,
-        withdrawal::get_open_rounds, withdrawal::delete_round,
+        batches::post_batch, withdrawal::get_open_rounds, withdrawal::delete_round,
         health::get_server, health::healthz, health::readyz,
     ),
-    components(schemas(Problem))
+    components(schemas(Problem, RequestHead, AnswerHead))
 )]
 struct Base;
 
@@ -47,7 +48,8 @@ fn openapi_yaml_matches_the_code() {
 #[test]
 fn the_routes_that_need_a_token_are_those_described() {
     let described = Base::openapi().paths.paths.into_keys().filter(|path| path.starts_with("/v1/"));
-    let routed = super::guarded().into_iter().map(|(path, _)| path.to_owned());
+    let routed = super::guarded().into_iter().map(|(path, _)| path).chain([batch::PATH]);
+    let routed = routed.map(str::to_owned);
     assert_eq!(described.collect::<BTreeSet<_>>(), routed.collect());
 }
 
@@ -70,7 +72,7 @@ fn document() -> String {
                 operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
                 kinds.push(Unauthorized);
             }
-            if path.ends_with("/absences") {
+            if path.ends_with("/absences") || path == batch::PATH {
                 kinds.push(Invalid);
             } else if path.starts_with("/v1/rounds/") || path.starts_with("/v1/names/") {
                 kinds.extend([Invalid, Forbidden, UnknownRound, Expired]);

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
+use axum::{Extension, Json};
 use serde::Deserialize;
 use uuid::Uuid;
 use veilsum_protocol::messages::record::Kind;
 
+use super::batches::FellShort;
 use super::created_or_same;
 #[cfg(test)]
 use super::extract::RoundPath;
@@ -17,6 +18,7 @@ use super::extract::{InPath, JsonBody, Member};
 use crate::api::{Feed, Lookup, Problem, ProblemKind, Records, ShareSum, ShareSumRequest};
 use crate::server::App;
 use crate::server::auth::Caller;
+use crate::server::rules::feeds::Want;
 use crate::server::rules::{declarations, lookups, records, solo};
 
 #[derive(Deserialize)]
@@ -39,6 +41,9 @@ pub struct KindsQuery {
     /// List `complaint` notices too. Clients of earlier releases cannot read those.
     #[serde(default)]
     complaints: bool,
+    /// Count only notices of this kind towards `want`. One of a later phase also ends the wait.
+    #[cfg_attr(test, param(inline, value_type = Option<crate::api::schemas::Kind>))]
+    kind: Option<Kind>,
 }
 
 #[derive(Deserialize)]
@@ -113,12 +118,14 @@ pub async fn get_notices(
     member: Member,
     query: Result<Query<FeedQuery>, QueryRejection>,
     kinds: Result<Query<KindsQuery>, QueryRejection>,
-) -> Result<Json<Feed>, Problem> {
+) -> Result<(Option<Extension<FellShort>>, Json<Feed>), Problem> {
     let Query(query) = query.map_err(|error| ProblemKind::Invalid.because(error))?;
     let Query(kinds) = kinds.map_err(|error| ProblemKind::Invalid.because(error))?;
-    let mut feed = solo::notices(&app, &member.round, query.after, query.wait, query.want).await?;
+    let want = Want { count: query.want, kind: kinds.kind };
+    let mut feed = solo::notices(&app, &member.round, query.after, query.wait, want).await?;
+    let is_short = want.lacking(feed.notices.iter().map(|notice| notice.kind)) > 0;
     feed.notices.retain(|notice| kinds.complaints || notice.kind != Kind::Complaint);
-    Ok(Json(feed))
+    Ok((is_short.then_some(Extension(FellShort)), Json(feed)))
 }
 
 /// Wait for declarations

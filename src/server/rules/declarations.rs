@@ -61,6 +61,7 @@ pub async fn feed(
         Some(Stored::Register) => drop(turn),
         _ => return Err(ProblemKind::UnknownRound.because("no round here has this name")),
     }
+    let want = feeds::Want { count: want, kind: None };
     let Feed { next, notices } = feeds::poll(app, FeedId::Name(name), after, wait, want).await?;
     let _turn = allowance.spec_reads.acquire().await;
     let (mut admissions, mut shown) = (BTreeMap::new(), Vec::new());

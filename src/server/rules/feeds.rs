@@ -20,24 +20,48 @@ const ENTRY_BYTES: usize = 192;
 /// A record and its position.
 type Entry = (u32, Arc<Record>);
 
-/// Answers once `want` entries are past `after`, or a [`linger`] after the first, or with what
+/// The entries that a poll waits for.
+#[derive(Clone, Copy)]
+pub struct Want {
+    pub count: u32,
+    /// The only kind that counts, if not all do.
+    pub kind: Option<Kind>,
+}
+
+impl Want {
+    /// How many more it takes than those `found`.
+    pub fn lacking(self, found: impl Iterator<Item = Kind>) -> u64 {
+        let counted = found.filter(|&kind| self.kind.is_none_or(|wanted| kind == wanted)).count();
+        u64::from(self.count).saturating_sub(counted as u64)
+    }
+
+    /// Whether an entry of this kind shows that the round has gone on without the wanted ones.
+    fn is_overtaken_by(self, kind: Kind) -> bool {
+        self.kind.is_some_and(|wanted| kind > wanted)
+    }
+}
+
+/// Answers once the entries in `want` are past `after`, or a [`linger`] after the first, or with what
 /// there is after `wait` seconds.
 pub async fn poll(
     app: &App,
     id: FeedId,
     after: u32,
     wait: u32,
-    want: u32,
+    want: Want,
 ) -> Result<Feed, Problem> {
     let deadline = Instant::now() + Duration::from_secs(wait.min(MAX_WAIT_SECONDS).into());
-    let (counter, want) = (app.store.notifier().counter(id.key()), u64::from(want.max(1)));
-    let (mut enough, mut held_until) = (if wait == 0 { 0 } else { want }, None);
+    let (counter, want) =
+        (app.store.notifier().counter(id.key()), Want { count: want.count.max(1), ..want });
+    // The number of entries, wanted or not, with which it answers all the same.
+    let (mut enough, mut held_until) = (if wait == 0 { 0 } else { u64::MAX }, None);
     loop {
         // The counter is read before the feed, so an entry that arrives in between wakes this poll.
         let counted = counter.count();
         let entries = app.feeds.read(&*app.store, id, after).await?;
-        let found = entries.len() as u64;
-        if found >= enough {
+        let mut kinds = entries.iter().map(|(_, record)| record.kind);
+        let (found, lacking) = (entries.len() as u64, want.lacking(kinds.clone()));
+        if found >= enough || lacking == 0 || kinds.any(|kind| want.is_overtaken_by(kind)) {
             let next = entries.last().map_or(after, |&(position, _)| position);
             return Ok(Feed {
                 next,
@@ -48,15 +72,15 @@ pub async fn poll(
         held_until = held_until.filter(|_| found > 0);
         let the_rest = async {
             counter.wait_for(counted + u64::from(found == 0)).await;
-            let until = *held_until.get_or_insert(Instant::now() + linger(want));
-            timeout_at(until, counter.wait_for(counted + want - found)).await.is_ok()
+            let until = *held_until.get_or_insert(Instant::now() + linger(want.count.into()));
+            timeout_at(until, counter.wait_for(counted + lacking)).await.is_ok()
                 && Instant::now() < until
         };
         enough = tokio::select! {
             biased;
             () = app.closing.cancelled() => 0,
             () = sleep_until(deadline) => 0,
-            has_come = the_rest => if has_come { want } else { 1 },
+            has_come = the_rest => if has_come { u64::MAX } else { 1 },
         };
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
+use super::feeds::Want;
 use super::rounds::{self, Round};
 use super::{feeds, retention};
 use crate::api::{Feed, OpenRound, OpenRounds, Problem, ProblemKind};
@@ -61,7 +62,7 @@ pub async fn notices(
     round: &Round,
     after: u32,
     wait: u32,
-    want: u32,
+    want: Want,
 ) -> Result<Feed, Problem> {
     let start = first_position(round);
     let after = if after == 0 { Some(0) } else { after.checked_sub(start) };

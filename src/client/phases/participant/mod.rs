@@ -28,7 +28,7 @@ use super::reader::Reader;
 use super::sum::MaskedSum;
 use super::{joins, obstacles, settle};
 use crate::api::ProblemKind;
-use crate::client::channel::Health;
+use crate::client::channel::{Health, Role};
 use crate::client::error::Error;
 use crate::client::journal::OpenJournal;
 use crate::client::options::Stage;
@@ -53,6 +53,11 @@ impl<'a> Candidate<'a> {
         let joining = compute::run(2 * session.setup().terms.cohort() * CURVE_COST, start).await;
         let post = joining.records().into_iter().map(|record| (record, Servers::NONE));
         let ticket = session.channel.post(post.collect());
+        let follows_at_once = session.channel.has_one_server();
+        if follows_at_once {
+            session.notices.announce(joining.notice().clone());
+        }
+        session.channel.start(Role::Participant);
         let (candidate, has_uploaded) =
             (Self { session, journal, joining }, journal.upload().is_some());
         if has_uploaded {
@@ -65,7 +70,9 @@ impl<'a> Candidate<'a> {
             error = candidate.proof_of_reuse() => return Err(error),
             error = session.channel.await_health(claims) => return Err(error),
         }
-        session.notices.announce(candidate.joining.notice().clone());
+        if !follows_at_once {
+            session.notices.announce(candidate.joining.notice().clone());
+        }
         Ok(candidate)
     }
 
@@ -168,9 +175,14 @@ async fn send_shards(
     // Reports will tell if an earlier run's shard is not everywhere.
     let channel = &session.channel;
     let earlier = || channel.links.servers().map(|server| Some(channel.epoch(server))).collect();
+    let (notice, mut holders) = (uploading.notice(session.signer(), main), Servers::NONE);
     let sent = async {
         match encoder {
-            Some(encoder) => Some(upload::upload(session, encoder).await),
+            Some(encoder) => {
+                let receipts;
+                (receipts, holders) = upload::upload(session, encoder, &notice).await;
+                Some(receipts)
+            }
             None => (uploading.is_repeat() && upload::is_held(session).await).then(earlier),
         }
     };
@@ -181,7 +193,7 @@ async fn send_shards(
         receipts = sent => receipts,
     };
     match receipts {
-        Some(_) => session.notices.announce(uploading.notice(session.signer(), main)),
+        Some(_) => session.notices.announce_beyond(notice, holders),
         None if setup.terms.allows_dropouts() => {}
         None => return Err(Error::UnfinishedUpload),
     }

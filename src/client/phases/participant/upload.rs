@@ -13,7 +13,9 @@ use futures_util::stream::{self, Stream, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
+use veilsum_protocol::messages::record::Record;
 use veilsum_protocol::params::index::{PerGroup, PerServer, ServerId};
+use veilsum_protocol::params::sets::Servers;
 use veilsum_protocol::secagg::codec::Encoder;
 
 use crate::client::channel::{Channel, Epoch, Ticket};
@@ -34,14 +36,52 @@ const IN_FLIGHT_BYTES: usize = 8 << 20;
 /// The servers that have taken the whole shard, each with the epoch in which it did.
 pub type Receipts = PerServer<Option<Epoch>>;
 
-/// Returns once H − s servers hold the whole shard and the rest have had their grace.
-pub async fn upload(session: &Session, encoder: &Arc<dyn Encoder>) -> Receipts {
+/// Returns once H − s servers hold the whole shard and the rest have had their grace. It also gives
+/// the servers that have taken the `notice` of this upload with it.
+pub async fn upload(
+    session: &Session,
+    encoder: &Arc<dyn Encoder>,
+    notice: &Record,
+) -> (Receipts, Servers) {
     let (channel, started) = (&session.channel, Instant::now());
     let progress = |done| session.progress(Stage::Uploading, done, channel.setup.geometry.parts());
-    let nothing = channel.links.servers().map(|_| None).collect();
-    let receipts = send(channel, encoder, nothing, progress).await;
+    let uploaded = match send_with_notice(channel, encoder, notice, progress).await {
+        Some(uploaded) => uploaded,
+        None => {
+            let nothing = channel.links.servers().map(|_| None).collect();
+            (send(channel, encoder, nothing, progress).await, Servers::NONE)
+        }
+    };
     session.findings.note_upload(started.elapsed());
-    receipts
+    uploaded
+}
+
+/// One try at sending a shard of one part and its notice in one request, which only a lone server
+/// may get. It stores the notice only after the shard. `None` unless it has taken the shard.
+async fn send_with_notice(
+    channel: &Arc<Channel>,
+    encoder: &Arc<dyn Encoder>,
+    notice: &Record,
+    progress: impl Fn(usize),
+) -> Option<(Receipts, Servers)> {
+    let (setup, server) = (&channel.setup, channel.links.servers().next()?);
+    if !channel.has_one_server() || setup.geometry.parts() > 1 || !channel.takes_batches(server) {
+        return None;
+    }
+    progress(0);
+    let shards = encode(channel.clone(), encoder.clone(), 0).await;
+    let data = shards[setup.scheme.group_of(server)].clone();
+    let part = Call::part(setup.id, &channel.links.name, 0, data);
+    let post = Call::post(setup.id, vec![notice.clone()]);
+    let epoch = channel.reach(server, channel.latest_post()).await?;
+    let answers = channel.send_batch(server, &[part.step(), post.step()]).await.ok()?;
+    channel.accept(server, channel.judge(server, epoch, &part, answers.first()?))?;
+    channel.sent.fetch_add(part.bytes() as u64, Ordering::Relaxed);
+    progress(1);
+    // A notice that is refused goes to the outbox, which knows what each refusal means.
+    let is_held = answers.get(1).is_some_and(|answer| post.read(answer).is_ok());
+    let holders = if is_held { Servers::only(server) } else { Servers::NONE };
+    Some(([Some(epoch)].into_iter().collect(), holders))
 }
 
 /// Sends the shard to the servers that have no receipt.

@@ -1,0 +1,46 @@
+//! Sending several calls as one request.
+//!
+//! A batch only saves trips. After one has failed as a whole, the rest of the round goes to that
+//! server call by call, so a proxy that mishandles batches cannot stop a round.
+
+use bytes::Bytes;
+use http::Response;
+use veilsum_protocol::params::index::ServerId;
+
+use super::Channel;
+use crate::client::links::{Call, Failure, Step};
+
+/// Why a batch brought no answers. Any of its calls may have been run all the same.
+pub enum Unanswered {
+    /// The server, or a proxy in front of it, does not take batches.
+    NotTaken,
+    Failed,
+}
+
+impl Channel {
+    pub fn takes_batches(&self, server: ServerId) -> bool {
+        self.setup.spec.protocol.has_batches()
+            && self.links.batches[server].is_likely()
+            && !self.state.read(|state| state.unbatched.contains(server))
+    }
+
+    /// One try. It gives the answers to the first `steps`, for [`Self::judge`].
+    pub async fn send_batch(
+        &self,
+        server: ServerId,
+        steps: &[Step],
+    ) -> Result<Vec<Response<Bytes>>, Unanswered> {
+        let (call, epoch) = (Call::batch(steps), self.epoch(server));
+        let failure: Failure = match self.send(server, &call).await {
+            Ok(Some(answers)) => return Ok(answers),
+            Ok(None) => {
+                self.links.batches[server].note_refusal();
+                return Err(Unanswered::NotTaken);
+            }
+            Err(failure) => failure,
+        };
+        self.state.note(|state| state.unbatched = state.unbatched.with(server));
+        self.note_outcome(server, epoch, call.route(), Some(&failure));
+        Err(Unanswered::Failed)
+    }
+}

@@ -1,0 +1,91 @@
+//! Answers that came with a poll, before the phase that needs them had asked.
+//!
+//! Each stands in once for the very same request, and is checked like any other answer.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use http::Response;
+use tokio::time::timeout;
+use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::params::index::{PerServer, ServerId};
+
+use super::{Channel, Epoch};
+use crate::client::links::Step;
+use crate::client::watched::Watched;
+
+pub struct Prefetched(Watched<State>);
+
+struct State {
+    /// The reads that follow each server's open poll, and the kind of notice that it waits for.
+    promised: PerServer<Option<(Kind, Vec<Step>)>>,
+    answers: PerServer<Vec<(Epoch, Step, Response<Bytes>)>>,
+    /// The kinds of which some feed has listed everyone's notice.
+    complete: BTreeSet<Kind>,
+}
+
+/// The reads of one open poll. Dropping it tells those who wait for them that no more will come.
+pub struct Promise<'a> {
+    prefetched: &'a Prefetched,
+    server: ServerId,
+}
+
+impl Prefetched {
+    pub fn new(servers: usize) -> Self {
+        Self(Watched::new(State {
+            promised: PerServer::from_fn(servers, |_| None),
+            answers: PerServer::from_fn(servers, |_| Vec::new()),
+            complete: BTreeSet::new(),
+        }))
+    }
+
+    /// Notes that `server` will answer `reads` once it has everyone's notice of this `kind`.
+    pub fn promise(&self, server: ServerId, kind: Kind, reads: Vec<Step>) -> Promise<'_> {
+        self.0.note(|state| state.promised[server] = Some((kind, reads)));
+        Promise { prefetched: self, server }
+    }
+
+    /// Notes that a feed has everyone's notice of this `kind`, so the others soon will.
+    pub fn note_complete(&self, kind: Kind) {
+        self.0.note(|state| state.complete.insert(kind));
+    }
+}
+
+impl Promise<'_> {
+    pub fn keep(&self, epoch: Epoch, read: Step, answer: Response<Bytes>) {
+        self.prefetched.0.note(|state| {
+            let answers = &mut state.answers[self.server];
+            answers.retain(|(_, earlier, _)| *earlier != read);
+            answers.push((epoch, read, answer));
+        });
+    }
+}
+
+impl Drop for Promise<'_> {
+    fn drop(&mut self) {
+        self.prefetched.0.update(|state| state.promised[self.server] = None);
+    }
+}
+
+impl Channel {
+    /// The answer that `server` has given to `read` already, or is about to give.
+    pub(super) async fn prefetched_answer(
+        &self,
+        server: ServerId,
+        read: &Step,
+    ) -> Option<Response<Bytes>> {
+        let is_on_its_way = |state: &State| {
+            let promised = state.promised[server].as_ref();
+            promised.is_some_and(|(kind, all)| state.complete.contains(kind) && all.contains(read))
+        };
+        let state = &self.prefetched.0;
+        if state.read(is_on_its_way) {
+            let _ = timeout(self.feed_patience(), state.wait_until(|s| !is_on_its_way(s))).await;
+        }
+        let (epoch, _, answer) = state.note(|state| {
+            let answers = &mut state.answers[server];
+            Some(answers.swap_remove(answers.iter().position(|(_, step, _)| step == read)?))
+        })?;
+        (epoch == self.epoch(server)).then_some(answer)
+    }
+}
