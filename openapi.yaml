@@ -51,6 +51,44 @@ paths:
                 time: 1800000000
         '503':
           $ref: '#/components/responses/unavailable'
+  /v1/batch:
+    post:
+      tags:
+      - rounds
+      summary: Make several requests at once
+      description: |-
+        The body has up to 8 requests to the other routes under `/v1/`, of which one may be a long poll. Each
+        is a `RequestHead` on one line, and then its body. They run in order, each as if it had come by
+        itself. The batch ends early after a request that is refused, after a poll that brings fewer
+        notices than it wants, and once the answers have passed 64 KiB. What was stored stays stored.
+      operationId: post_batch
+      requestBody:
+        content:
+          application/octet-stream:
+            schema:
+              $ref: '#/components/schemas/Messages'
+            example: |
+              {"method":"GET","path":"/v1/server","length":0}
+        required: true
+      responses:
+        '200':
+          description: For each request that has run, an `AnswerHead` on one line and then its body.
+          content:
+            application/octet-stream:
+              schema:
+                $ref: '#/components/schemas/Messages'
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
   /v1/names/{name}/absences:
     get:
       tags:
@@ -638,6 +676,24 @@ paths:
         required: false
         schema:
           type: boolean
+      - name: kind
+        in: query
+        description: Count only notices of this kind towards `want`. One of a later phase also ends the wait.
+        required: false
+        schema:
+          type: string
+          description: What a record says.
+          enum:
+          - declared
+          - join
+          - complaint
+          - joined
+          - decided-joined
+          - uploaded
+          - decided-uploaded
+          - confirmed
+          - shares
+          - done
       responses:
         '200':
           description: What is new; nothing if the wait ran out.
@@ -1027,6 +1083,27 @@ components:
           maxItems: 1000
           minItems: 1
       additionalProperties: false
+    AnswerHead:
+      type: object
+      description: The line before the body of each answer in a batch.
+      required:
+      - status
+      - length
+      properties:
+        length:
+          type: integer
+          description: The body's length in bytes.
+          minimum: 0
+        status:
+          type: integer
+          format: int32
+          description: The HTTP status.
+          minimum: 0
+        type:
+          type:
+          - string
+          - 'null'
+          description: The body's media type.
     Ballot:
       type: object
       description: A proposal's rank. Counter 0 is reserved for "everyone" and has no owner.
@@ -1130,6 +1207,10 @@ components:
           description: Up to 16, or 256 with `own_box`.
           maxItems: 256
       additionalProperties: false
+    Messages:
+      type: string
+      format: binary
+      description: Messages, each of which is a line of JSON and then the number of bytes that the line gives.
     OpenRound:
       type: object
       description: A round that counts against its creator's limit on open rounds.
@@ -1255,6 +1336,30 @@ components:
         server:
           type: string
           description: The server's name.
+    RequestHead:
+      type: object
+      description: The line before the body of each request in a batch.
+      required:
+      - method
+      - path
+      - length
+      properties:
+        length:
+          type: integer
+          description: The body's length in bytes.
+          minimum: 0
+        method:
+          type: string
+          description: '`GET`, `PUT` or `POST`.'
+        path:
+          type: string
+          description: The path, which starts with `/v1/`, and any query.
+        type:
+          type:
+          - string
+          - 'null'
+          description: The body's media type.
+      additionalProperties: false
     RoundSpec:
       type: object
       description: What all clients of a round must agree on.

@@ -16,6 +16,7 @@ use veilsum_protocol::messages::absence::AbsenceKind;
 use veilsum_protocol::messages::record::Kind;
 use veilsum_protocol::params::index::{ClientId, Index, ServerId};
 
+use super::batches::requests_in;
 use crate::Scheme;
 use crate::api::{
     self, AbsenceList, Base64, Feed, ProblemKind, Records, Report, RoundSpec, ShareSum,
@@ -91,7 +92,7 @@ impl Lie {
         match self {
             Garbles | EditsVotes | VotesYes => path.contains("/decisions/"),
             FakesSuccess | DropsWrites | Replays | SplitsViews => {
-                is_write(request) || path.contains("/decisions/")
+                requests_in(request).iter().any(is_write) || path.contains("/decisions/")
             }
             _ => false,
         }

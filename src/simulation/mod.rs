@@ -4,6 +4,7 @@
 
 mod absences;
 mod adversary;
+mod batches;
 mod cast;
 mod crowds;
 mod history;
@@ -19,9 +20,11 @@ mod ranges;
 mod restarts;
 mod scenario;
 mod servers;
+mod serving;
 mod specs;
 mod survival;
 mod tests;
+mod trips;
 mod verdict;
 
 use std::collections::BTreeMap;

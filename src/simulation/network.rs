@@ -15,13 +15,14 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep};
 use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::messages::setup::Setup;
-use veilsum_protocol::params::index::{ClientId, Index, PerClient, PerServer, ServerId};
+use veilsum_protocol::params::index::{ClientId, PerClient, PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
-use super::history::{Cause, Fault, History, Receipt};
+use super::batches::{exchanges_in, is_batch, requests_in};
+use super::history::{Cause, Fault, History};
 use super::inputs::Life;
-use super::lies::{Exchange, Lie, Memory, refusal};
-use super::passing::{Glitch, Glitches};
+use super::lies::{Memory, refusal};
+use super::passing::Glitches;
 use super::scenario::{Scenario, up_to};
 use super::servers::Server;
 use super::state_dir;
@@ -38,7 +39,7 @@ pub struct Network {
     pub range: Option<Setup>,
     pub state_dir: tempfile::TempDir,
     pub servers: PerServer<Server>,
-    /// Every request since the round began.
+    /// Every request since the round began, with those of a batch one by one.
     pub sent: Mutex<Vec<Sent>>,
     /// The bytes that each client has had in answers other than aggregates.
     pub overhead: Mutex<PerClient<usize>>,
@@ -46,8 +47,8 @@ pub struct Network {
     pub history: Mutex<History>,
     pub glitches: Mutex<Glitches>,
     is_healed: AtomicBool,
-    memory: Mutex<Memory>,
-    rng: Mutex<StdRng>,
+    pub memory: Mutex<Memory>,
+    pub rng: Mutex<StdRng>,
     /// Unset during the earlier round, in which nothing goes wrong.
     began: OnceLock<Instant>,
 }
@@ -86,6 +87,8 @@ pub struct Sent {
     pub actor: Actor,
     pub has_other_spec: bool,
     pub server: ServerId,
+    /// The same number for all requests of one batch.
+    pub batch: Option<usize>,
     pub path: String,
     pub body: Bytes,
     pub records: Vec<Record>,
@@ -202,43 +205,67 @@ impl Network {
         server: ServerId,
         request: Request<Bytes>,
     ) -> Result<Response<Bytes>, NoAnswer> {
-        let (path, body) = (request.uri().path().to_owned(), request.body().clone());
-        if path.ends_with("/absences") && !self.scenario.takes_absences {
+        if request.uri().path().ends_with("/absences") && !self.scenario.takes_absences {
             return Ok(refusal(ProblemKind::UnknownRoute));
         }
         if self.began.get().is_none() {
+            if !self.has_route(server, &request) {
+                return Ok(refusal(ProblemKind::UnknownRoute));
+            }
             let response = self.servers[server].handle(request.clone()).await.unwrap();
             self.memory.lock().record(server, &request, &response);
+            for (request, response) in exchanges_in(&request, &response) {
+                self.memory.lock().record(server, &request, &response);
+            }
             return Ok(response);
         }
-        let records = if path.ends_with("/records") { records_in(&body) } else { Vec::new() };
-        let (at, is_overhead) = (self.elapsed(), !path.ends_with("/aggregates"));
-        let has_other_spec = self.has_other_spec(client);
-        self.sent.lock().push(Sent {
-            at,
-            client,
-            actor,
-            has_other_spec,
-            server,
-            path,
-            body,
-            records,
-        });
+        self.note_sent((client, actor), server, &request);
         let journey = self.plan(client, server);
         let is_silent = journey.is_silent;
         // Its own task, because a request that has left outlives its sender.
-        let answer =
-            tokio::spawn(self.clone().carry(client, server, request, journey)).await.unwrap();
+        let answer = tokio::spawn(self.clone().carry(client, server, request.clone(), journey))
+            .await
+            .unwrap();
         if answer.is_none() {
             self.note(server, Some(client), Cause::NoAnswer);
         }
         match answer {
             Some(response) => {
-                self.overhead.lock()[client] += usize::from(is_overhead) * response.body().len();
+                let exchanges = exchanges_in(&request, &response).into_iter();
+                let sums =
+                    exchanges.filter(|(asked, _)| asked.uri().path().ends_with("/aggregates"));
+                let sums: usize = sums.map(|(_, answer)| answer.body().len()).sum();
+                self.overhead.lock()[client] += response.body().len() - sums;
                 Ok(response)
             }
             None if is_silent => pending().await,
             None => Err(NoAnswer::Other("connection reset".into())),
+        }
+    }
+
+    fn note_sent(
+        &self,
+        (client, actor): (ClientId, Actor),
+        server: ServerId,
+        all: &Request<Bytes>,
+    ) {
+        let (at, has_other_spec) = (self.elapsed(), self.has_other_spec(client));
+        let mut sent = self.sent.lock();
+        let batch = is_batch(all).then_some(sent.len());
+        for request in requests_in(all) {
+            let (path, body) = (request.uri().path().to_owned(), request.into_body());
+            let records = if path.ends_with("/records") { records_in(&body) } else { Vec::new() };
+            sent.push(Sent {
+                at,
+                client,
+                actor,
+                has_other_spec,
+                server,
+                batch,
+                path,
+                body,
+                records,
+            });
         }
     }
 
@@ -251,7 +278,7 @@ impl Network {
         }
         let mut delay = || {
             let longest = if rng.random_bool(rate) { 4000 } else { scenario.latency };
-            up_to(rng, longest)
+            scenario.delay + up_to(rng, longest)
         };
         Journey {
             delays: [delay(), delay()],
@@ -270,12 +297,13 @@ impl Network {
         request: Request<Bytes>,
         journey: Journey,
     ) -> Option<Response<Bytes>> {
-        let lag = (self.scenario.lag)(server.position(), request.uri().path());
+        let lag = if is_batch(&request) { Duration::ZERO } else { self.lag(server, &request) };
         sleep(journey.delays[0] + lag).await;
         if journey.is_lost {
             return None;
         }
-        if let Some(pause) = journey.repeat_after {
+        let has_route = self.has_route(server, &request);
+        if let Some(pause) = journey.repeat_after.filter(|_| has_route) {
             let (network, copy) = (self.clone(), request.clone());
             tokio::spawn(async move {
                 sleep(pause).await;
@@ -289,53 +317,28 @@ impl Network {
                 network.servers[server].crash(downtime);
             });
         }
-        let glitch = self.glitches.lock().strike(server, &request);
-        let liar = self.scenario.liars.iter().find(|liar| liar.server == server);
-        let (response, lies) = match liar.filter(|_| !self.is_healed()) {
-            None => {
-                let honest = self.hand_over(server, request.clone());
-                (Glitch::spoil(glitch, honest).await, Glitch::lies(glitch))
-            }
-            Some(liar) => {
-                let rng = StdRng::from_rng(&mut *self.rng.lock());
-                let (cohort, memory) = (&self.setup.spec.clients, &self.memory);
-                let exchange = Exchange { client, cohort, request: request.clone(), memory, rng };
-                liar.answer(|request| self.hand_over(server, request), exchange).await
-            }
+        let told = Mutex::default();
+        let response = match has_route {
+            true => self.serve(client, server, request, &told).await?,
+            false => refusal(ProblemKind::UnknownRoute),
         };
-        if let [stall @ Lie::StallsAfter(_)] = lies[..] {
-            self.note(server, Some(client), Cause::Lie(stall));
-            return pending().await;
-        }
-        let response = response?;
         sleep(journey.delays[1]).await;
         if journey.reply_is_lost {
             return None;
         }
-        for lie in lies {
-            self.note(server, (!lie.can_fake_a_write(&request)).then_some(client), Cause::Lie(lie));
+        for (lie, victim) in told.into_inner() {
+            self.note(server, victim, Cause::Lie(lie));
         }
         Some(response)
     }
 
-    /// Gives a request to the real server, and notes the records that it stores.
-    async fn hand_over(
-        &self,
-        server: ServerId,
-        request: Request<Bytes>,
-    ) -> Option<Response<Bytes>> {
-        let (path, body) = (request.uri().path().to_owned(), request.body().clone());
-        let response = self.servers[server].handle(request).await?;
-        if response.status().is_success() && path.ends_with("/records") {
-            let receipt =
-                |record| Receipt { at: self.elapsed(), server, path: path.clone(), record };
-            self.history.lock().receipts.extend(records_in(&body).into_iter().map(receipt));
-        }
-        Some(response)
+    fn has_route(&self, server: ServerId, request: &Request<Bytes>) -> bool {
+        let Scenario { takes_absences, batches, .. } = self.scenario;
+        !is_batch(request) || (takes_absences && batches.are_taken(server, &mut self.rng.lock()))
     }
 }
 
-fn records_in(body: &[u8]) -> Vec<Record> {
+pub fn records_in(body: &[u8]) -> Vec<Record> {
     serde_json::from_slice(body)
         .map_or(Vec::new(), |Records { records }| records.into_iter().map(Record::from).collect())
 }

@@ -77,6 +77,13 @@ struct Script {
 }
 
 impl Glitches {
+    pub fn may_strike(&self, server: ServerId, request: &Request<Bytes>) -> bool {
+        self.stale.contains(server)
+            || self.swallows_polls
+            || !self.by_part.is_empty()
+            || self.once.is_some_and(|(_, route, _)| request.uri().path().contains(route))
+    }
+
     pub fn strike(&mut self, server: ServerId, request: &Request<Bytes>) -> Option<Glitch> {
         let path = request.uri().path();
         if self.stale.contains(server) {

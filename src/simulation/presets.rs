@@ -8,6 +8,7 @@ use veilsum_protocol::params::geometry::Sizes;
 use veilsum_protocol::params::index::PerClient;
 use veilsum_protocol::params::version::Protocol;
 
+use super::batches::Batches;
 use super::lies::{Liar, Lie};
 use super::scenario::{Fate, Scenario};
 use crate::federation::usual_protocol;
@@ -47,10 +48,12 @@ impl Scenario {
             fault_rate: 0.0,
             dead_links: 0,
             latency: 0,
+            delay: Duration::ZERO,
             lag: |_, _| Duration::ZERO,
             part_time: Duration::ZERO,
             liars: Vec::new(),
             takes_absences: true,
+            batches: Batches::Everywhere,
             lost_disk: None,
             expiry: None,
             earlier: None,
@@ -89,7 +92,8 @@ impl Scenario {
             (clients, clients - usize::from(rng.random_bool(0.65)))
         });
         let Self { protocol, min_clients, operation, field, length, sizes, latency, .. } = drawn;
-        let healthy = Self::healthy(seed, drawn.scheme, drawn.cohort());
+        let healthy =
+            Self { batches: drawn.batches, ..Self::healthy(seed, drawn.scheme, drawn.cohort()) };
         Self { protocol, min_clients, operation, field, length, sizes, latency, ..healthy }
     }
 

@@ -14,11 +14,13 @@ use tokio_util::sync::CancellationToken;
 use veilsum_protocol::params::index::{ClientId, Index, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
+use super::batches::{is_batch, requests_in};
 use super::identity;
 use super::inputs::Life;
-use super::lies::answer;
+use super::lies::{answer, refusal};
 use super::misdeeds::Rogue;
 use super::network::{Actor, Network};
+use crate::api::ProblemKind;
 use crate::client::links::transport::{NoAnswer, Transport};
 use crate::{Client, Error, Outcome};
 
@@ -118,10 +120,12 @@ impl Transport for Process {
         request: Request<Bytes>,
         _: usize,
     ) -> Result<Response<Bytes>, NoAnswer> {
-        let path = request.uri().path();
+        let requests = requests_in(&request);
         if let Some((step, left)) = &mut *self.crash.lock()
-            && (path.contains(*step)
-                || str::from_utf8(request.body()).is_ok_and(|body| body.contains(*step)))
+            && requests.iter().any(|request| {
+                request.uri().path().contains(*step)
+                    || str::from_utf8(request.body()).is_ok_and(|body| body.contains(*step))
+            })
         {
             match left {
                 0 => self.crashed.cancel(),
@@ -131,10 +135,13 @@ impl Transport for Process {
         if self.crashed.is_cancelled() {
             return std::future::pending().await;
         }
-        if path.contains("/shards/") || path.ends_with("/aggregates") {
+        let mut paths = requests.iter().map(|request| request.uri().path());
+        if paths.any(|path| path.contains("/shards/") || path.ends_with("/aggregates")) {
             self.move_part().await;
         }
         let request = match &self.rogue {
+            // A rogue makes its requests one by one, so that it can leave out any of them.
+            Some(_) if is_batch(&request) => return Ok(refusal(ProblemKind::UnknownRoute)),
             Some(rogue) => rogue.tamper(&self.network, server, request).await,
             None => Some(request),
         };

@@ -13,6 +13,7 @@ use veilsum_protocol::params::index::{ClientId, Index, PerClient, ServerId};
 use veilsum_protocol::params::sets::Servers;
 use veilsum_protocol::params::version::{Defence, Protocol};
 
+use super::batches::Batches;
 use super::inputs::Life;
 use super::lies::{Liar, Lie};
 use super::misdeeds::Misdeed;
@@ -86,6 +87,8 @@ pub struct Scenario {
     pub dead_links: usize,
     /// The longest usual delay of a message, in milliseconds.
     pub latency: u64,
+    /// The time that every message takes on top of that.
+    pub delay: Duration,
     /// How long a server takes over a request to this path, beside the network's delays.
     pub lag: fn(usize, &str) -> Duration,
     /// How long one part takes on a client's link when nothing else shares it.
@@ -93,6 +96,7 @@ pub struct Scenario {
     pub liars: Vec<Liar>,
     /// Or else the servers are of a release from before absence notices.
     pub takes_absences: bool,
+    pub batches: Batches,
     pub lost_disk: Option<(ServerId, Duration)>,
     pub expiry: Option<(Servers, Duration)>,
     /// A healthy round that comes first, and whose answers liars can replay.
@@ -167,6 +171,7 @@ impl Scenario {
             storm: up_to(rng, 40_000),
             fault_rate: *[0.0, 0.0, 0.01, 0.04, 0.12].choose(rng).unwrap(),
             latency: 30,
+            batches: Batches::of_seed(seed),
             min_clients,
             protocol,
             keeps_journals: rng.random_bool(0.8),

@@ -15,11 +15,12 @@ use veilsum_protocol::params::{kernels, sets};
 
 use super::{Adversary, Process};
 use crate::api::{
-    self, AggregateRequest, Base64, Feed, Lookup, Records, Report, ShareSum, ShareSumRequest,
-    ShareTerm, Vote,
+    self, AggregateRequest, Base64, Feed, Lookup, ProblemKind, Records, Report, ShareSum,
+    ShareSumRequest, ShareTerm, Vote,
 };
 use crate::client::links::transport::{NoAnswer, Transport};
-use crate::simulation::lies::answer;
+use crate::simulation::batches::{Batches, answer_each, is_batch};
+use crate::simulation::lies::{answer, refusal};
 
 /// One honest process's way to all the servers.
 pub struct Link {
@@ -36,6 +37,21 @@ impl Transport for Link {
         _: usize,
     ) -> Result<Response<Bytes>, NoAnswer> {
         tokio::time::sleep(Duration::from_millis(20)).await;
+        if !is_batch(&request) {
+            return Ok(self.answer(server, &request));
+        }
+        let (seed, mut rng) = (self.adversary.scenario.seed, self.adversary.rng(self.process));
+        if !Batches::of_seed(seed).are_taken(server, &mut rng) {
+            return Ok(refusal(ProblemKind::UnknownRoute));
+        }
+        let answer = |request| std::future::ready(Some(self.answer(server, &request)));
+        Ok(answer_each(&request, answer).await.unwrap())
+    }
+}
+
+impl Link {
+    /// It answers the reads behind a poll at once, with whatever it has.
+    fn answer(&self, server: ServerId, request: &Request<Bytes>) -> Response<Bytes> {
         let (Self { adversary, process }, path, body) =
             (self, request.uri().path(), request.body());
         let (setup, group) = (&adversary.setup, adversary.setup.scheme.group_of(server));
@@ -82,7 +98,7 @@ impl Transport for Link {
             "aggregates" => {
                 let sum =
                     adversary.aggregate(*process, group, serde_json::from_slice(body).unwrap());
-                return Ok(answer(200, sum));
+                return answer(200, sum);
             }
             _ if path.contains("/shards/") => {
                 let held = adversary.shards.lock().insert((*process, group), body.clone());
@@ -94,7 +110,7 @@ impl Transport for Link {
             }
             _ => String::new(),
         };
-        Ok(answer(200, reply.into()))
+        answer(200, reply.into())
     }
 }
 
@@ -167,7 +183,7 @@ impl Adversary {
         let mut sum = vec![0_u64; setup.geometry.shard_length()];
         for term in request.terms {
             for client in term.clients.iter().filter_map(|name| setup.position(name)) {
-                let owner = (client, joins[&client]);
+                let Some(owner) = joins.get(&client).map(|&life| (client, life)) else { continue };
                 let shard = self.shards.lock().get(&(owner, group)).cloned().or_else(|| {
                     let joined = self.open(*self.colluders.get(&client)?, &joins)?;
                     let encoder = hooks::encoder(setup, self.collude(owner).0, &joined)?;
