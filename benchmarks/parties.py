@@ -32,6 +32,7 @@ class Federation:
     servers: list["subprocess.Popen[bytes]"]
     rounds: int = 0
     is_weighted: bool = True
+    base_port: int = BASE_PORT
 
     def save_inputs(self, length: int, with_start: bool = False) -> None:
         names = {client: f"input-{client}" for client in self.clients}
@@ -103,7 +104,7 @@ def federation(
         sizes = [f"--clients={clients}", f"--servers={servers}", f"--base-port={base_port}"]
         init = [binary, "init", str(folder), *sizes, *init_flags]
         subprocess.run(init, check=True, capture_output=True)
-        parties = Federation(binary, folder, range(1, clients + 1), [])
+        parties = Federation(binary, folder, range(1, clients + 1), [], base_port=base_port)
         for number in range(servers):
             command = [binary, "serve", "--federation=federation.toml", *server_flags]
             command += [f"--name=server-{number + 1}"]

@@ -53,14 +53,14 @@ async def relayed(
 
     async def relay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         await asyncio.sleep(up.delay + down.delay)
-        port = writer.get_extra_info("sockname")[1] - base_port + BASE_PORT
+        port = writer.get_extra_info("sockname")[1] - base_port + parties.base_port
         server_reader, server_writer = await asyncio.open_connection("127.0.0.1", port)
         await asyncio.gather(up.carry(reader, server_writer), down.carry(server_reader, writer))
 
     text, file = (parties.folder / "federation.toml").read_text(), f"via-{base_port}.toml"
     async with contextlib.AsyncExitStack() as stack:
         for number in range(len(parties.servers)):
-            text = text.replace(f":{BASE_PORT + number}", f":{base_port + number}")
+            text = text.replace(f":{parties.base_port + number}", f":{base_port + number}")
             listener = await asyncio.start_server(relay, "127.0.0.1", base_port + number)
             await stack.enter_async_context(listener)
         (parties.folder / file).write_text(text)

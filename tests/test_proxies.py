@@ -99,10 +99,14 @@ class Firewall:
 
     def __init__(self, patience):
         self.patience, self.swallowed, self._last_used = patience, [], {}
+        #: The longest that a connection was idle before it carried another request.
+        self.longest_pause = 0
 
     async def __call__(self, request, forward):
         connection = asyncio.current_task()
-        if time.monotonic() - self._last_used.get(connection, float("inf")) > self.patience:
+        pause = time.monotonic() - self._last_used.get(connection, float("inf"))
+        self.longest_pause = max(self.longest_pause, pause)
+        if pause > self.patience:
             self.swallowed.append(request.path)
             await never()
         answer = await forward(request)
@@ -110,15 +114,28 @@ class Firewall:
         return answer
 
 
-def test_no_request_goes_into_a_connection_that_a_firewall_may_have_forgotten(lone):
-    firewall = Firewall(patience=4)
-    with Proxy(lone.serve().ports[1], firewall) as url, ThreadPoolExecutor() as pool:
-        clients = [lone.client(client, lone.view(via={1: url})) for client in (1, 2)]
-        for name, pause in [("before", firewall.patience + 0.5), ("after", 0)]:
+def second_round_through(firewall, cluster, pause):
+    """The seconds that a round takes which begins `pause` seconds after another has ended."""
+    proxy = Proxy(cluster.serve().ports[1], firewall, opens_batches=False)
+    with proxy as url, ThreadPoolExecutor() as pool:
+        clients = [cluster.client(client, cluster.view(via={1: url})) for client in (1, 2)]
+        for name, wait in [("before", 0), ("after", pause)]:
+            time.sleep(wait)
+            started = time.monotonic()
             calls = [pool.submit(client.sum, np.arange(3), round=name) for client in clients]
             assert [call.result().value.tolist() for call in calls] == [[0, 2, 4]] * 2
-            time.sleep(pause)
-    assert firewall.swallowed == []
+        return time.monotonic() - started
+
+
+def test_connections_are_kept_between_calls(lone):
+    second_round_through(firewall := Firewall(patience=60), lone, pause=4)
+    assert firewall.longest_pause >= 4
+
+
+def test_a_connection_that_a_firewall_has_forgotten_costs_no_timeout(lone):
+    seconds = second_round_through(firewall := Firewall(patience=4), lone, pause=4.5)
+    # A lost poll would otherwise be noticed only after 12 s.
+    assert firewall.swallowed and seconds < 8
 
 
 def test_a_long_poll_is_kept_in_a_firewalls_table_by_probes(lone):

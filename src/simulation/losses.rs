@@ -27,6 +27,8 @@ async fn waiting(scenario: Scenario, is_for_an_upload: bool) -> Arc<Network> {
     scenario.fates[last].crash = Some(("/shards/", 0));
     let network = Network::new(scenario);
     network.begin();
+    // These tests choose for themselves which polls are lost.
+    network.glitches.lock().breaks_audibly = true;
     for client in ClientId::first(3 + usize::from(is_for_an_upload)) {
         tokio::spawn(Process::new(&network, client, Actor::Contributor(Life::First)).run(ROUND));
     }

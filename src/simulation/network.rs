@@ -221,7 +221,7 @@ impl Network {
         }
         self.note_sent((client, actor), server, &request);
         let journey = self.plan(client, server);
-        let is_silent = journey.is_silent;
+        let is_silent = journey.is_silent && !self.glitches.lock().breaks_audibly;
         // Its own task, because a request that has left outlives its sender.
         let answer = tokio::spawn(self.clone().carry(client, server, request.clone(), journey))
             .await

@@ -62,6 +62,8 @@ pub struct Glitches {
     /// It strikes the request to this route that has this many before it.
     pub once: Option<(Glitch, &'static str, usize)>,
     pub swallows_polls: bool,
+    /// A request that breaks off gives an error, and never a silence.
+    pub breaks_audibly: bool,
     struck: Option<(Glitch, ServerId)>,
     /// It strikes every request for the sums of the part with this number.
     by_part: BTreeMap<u64, Glitch>,

@@ -61,19 +61,31 @@ fn second_round(
     })
 }
 
-fn trips(shape: Shape, batches: Batches) -> u32 {
-    let time = |delay| second_round(shape, batches, delay).0;
-    (time(ROUND_TRIP / 2) - time(Duration::ZERO)).div_duration_f64(ROUND_TRIP).round() as u32
+fn assert_trips(batches: Batches, counts: [u32; 4]) {
+    let mut faults = Vec::new();
+    for (shape, count) in SHAPES.into_iter().zip(counts) {
+        let (near, _) = second_round(shape, batches, Duration::ZERO);
+        let (far, network) = second_round(shape, batches, ROUND_TRIP / 2);
+        let trips = (far - near).div_duration_f64(ROUND_TRIP);
+        if (trips - f64::from(count)).abs() > 0.1 {
+            faults.push(format!("{shape:?} takes {trips} trips, and not {count}:"));
+            let sent = network.sent.lock();
+            let first = sent.iter().filter(|sent| sent.client == ClientId::at(0));
+            faults
+                .extend(first.map(|sent| format!("{:?} {:?} {}", sent.at, sent.server, sent.path)));
+        }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
 
 #[test]
 fn a_healthy_round_takes_few_trips() {
-    assert_eq!(SHAPES.map(|shape| trips(shape, Batches::Everywhere)), [3, 5, 8, 17]);
+    assert_trips(Batches::Everywhere, [3, 5, 8, 17]);
 }
 
 #[test]
 fn servers_of_an_earlier_release_cost_no_trip_to_find_out_again() {
-    assert_eq!(SHAPES.map(|shape| trips(shape, Batches::Nowhere)), [9, 13, 13, 27]);
+    assert_trips(Batches::Nowhere, [9, 13, 13, 25]);
     let network = second_round(SHAPES[0], Batches::Nowhere, Duration::ZERO).1;
     assert!(network.sent.lock().iter().all(|sent| sent.batch.is_none()));
 }

@@ -23,9 +23,75 @@ class Message:
         return self.head.split()[1].startswith(b"2")
 
     @property
+    def authorization(self):
+        return re.search(rb"(?i)authorization: [^\r]*", self.head)[0].decode()
+
+    @property
     def client(self):
         claims = re.search(rb"Bearer [^.]+\.([^.]+)", self.head)[1]
         return json.loads(base64.urlsafe_b64decode(claims + b"=="))["sub"]
+
+
+def messages_in(body):
+    """The heads and the bodies in a batch, or in its answer."""
+    while body:
+        line, _, body = body.partition(b"\n")
+        head = json.loads(line)
+        yield head, body[: head["length"]]
+        body = body[head["length"] :]
+
+
+def _packed(message, **head):
+    media_type = re.search(rb"(?i)content-type: ([^\r]*)", message.head)
+    head |= {"type": media_type[1].decode()} if media_type else {}
+    return json.dumps(head | {"length": len(message.body)}).encode() + b"\n" + message.body
+
+
+def _with_body(first_line, head, body, *headers):
+    """A message with the media type and the length that its `head` in a batch gives."""
+    headers += (f"content-type: {head['type']}",) if "type" in head else ()
+    lines = [first_line, *headers, f"content-length: {len(body)}", "", ""]
+    return Message("\r\n".join(lines).encode(), body)
+
+
+def requests_in(request):
+    """The requests in a batch as they would be by themselves, or else `request` itself."""
+    if not request.path.endswith("/v1/batch"):
+        return [request]
+    return [
+        _with_body(f"{head['method']} {head['path']} HTTP/1.1", head, body, request.authorization)
+        for head, body in messages_in(request.body)
+    ]
+
+
+def _falls_short(request, answer):
+    wanted = re.search(r"want=(\d+)&kind=([a-z-]+)", request.path)
+    return wanted and answer.body.count(b'"kind":"%b"' % wanted[2].encode()) < int(wanted[1])
+
+
+async def _one_by_one(batch, hook, forward):
+    """Gives each request of a batch to `hook`. It still reaches the server in a batch."""
+    octets = {"type": "application/octet-stream"}
+
+    async def forward_one(request):
+        body = _packed(request, method=request.head.split()[0].decode(), path=request.path)
+        line = f"POST {batch.path} HTTP/1.1"
+        whole = await forward(_with_body(line, octets, body, "host: proxy", batch.authorization))
+        if not whole.ok:
+            return whole
+        [(head, body)] = messages_in(whole.body)
+        return _with_body(f"HTTP/1.1 {head['status']} X", head, body, "x-request-id: 1")
+
+    packed = b""
+    for request in requests_in(batch):
+        answer = await hook(request, forward_one)
+        # A proxy's own page takes the place of the whole answer.
+        if b"text/html" in answer.head or not (answer.ok or b"urn:veilsum:" in answer.body):
+            return answer
+        packed += _packed(answer, status=int(answer.head.split()[1]))
+        if not answer.ok or _falls_short(request, answer):
+            break
+    return _with_body("HTTP/1.1 200 OK", octets, packed, "x-request-id: 1")
 
 
 async def _read(stream):
@@ -39,10 +105,14 @@ async def never():
 
 
 class Proxy:
-    """`hook(request, forward)` returns the answer. With `trickles(request)`, it goes out slowly."""
+    """`hook(request, forward)` returns the answer. With `trickles(request)`, it goes out slowly.
 
-    def __init__(self, port, hook, trickles=lambda request: False):
+    Both see the requests of a batch one by one, unless `opens_batches` is false.
+    """
+
+    def __init__(self, port, hook, trickles=lambda request: False, opens_batches=True):
         self._port, self._hook, self._trickles = port, hook, trickles
+        self._opens_batches = opens_batches
         self._relays = set()
 
     def __enter__(self):
@@ -78,9 +148,13 @@ class Proxy:
             with contextlib.closing(onward):
                 while True:
                     request = await _read(reader)
-                    answer = await self._hook(request, forward)
+                    requests = requests_in(request) if self._opens_batches else [request]
+                    if requests == [request]:
+                        answer = await self._hook(request, forward)
+                    else:
+                        answer = await _one_by_one(request, self._hook, forward)
                     data = answer.head + answer.body
-                    while data and self._trickles(request):
+                    while data and any(map(self._trickles, requests)):
                         writer.write(data[:1])
                         data = data[1:]
                         await writer.drain()

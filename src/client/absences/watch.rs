@@ -113,7 +113,10 @@ impl Follower<'_> {
         let (setup, links) = (self.session.setup(), &self.session.channel.links);
         let mut call = Call::absences_so_far(setup.name);
         loop {
-            let answer = links.send(server, &call).await;
+            let answer = match self.session.channel.prefetched_answer(server, &call.step()).await {
+                Some(answer) => call.read(&answer),
+                None => links.send(server, &call).await,
+            };
             let (mut senders, notices) =
                 (BTreeSet::new(), answer.iter().flat_map(|list| &list.notices));
             for notice in notices {

@@ -10,7 +10,7 @@ use super::outbox::{Content, Delivery};
 use super::{Channel, State};
 use crate::api::ProblemKind;
 use crate::api::batch::MAX_STEPS;
-use crate::client::links::{Call, Failure, Stored};
+use crate::client::links::{Call, Failure, Step, Stored};
 
 /// The most that the posts in one batch may come to. Longer ones gain little by sharing a trip.
 const BATCH_BYTES: usize = 256 << 10;
@@ -52,15 +52,30 @@ impl Channel {
         if calls.len() < 2 {
             return vec![self.send_alone(server, content, calls.into_iter().next()).await];
         }
-        let steps: Vec<_> = calls.iter().map(Call::step).collect();
-        let (answers, mut results) = (self.send_batch(server, &steps).await, Vec::new());
-        for (call, answer) in calls.iter().zip(answers.iter().flatten()) {
+        let mut steps: Vec<_> = calls.iter().map(Call::step).collect();
+        let look = self.first_look(&due[..calls.len()]);
+        steps.extend(look.clone());
+        let answers = self.send_batch(server, &steps).await.unwrap_or_default();
+        if let Some((look, answer)) = look.zip(answers.get(calls.len())) {
+            self.prefetched.keep(server, *epoch, look, answer.clone());
+        }
+        let mut results = Vec::new();
+        for (call, answer) in calls.iter().zip(&answers) {
             results.push(self.judge(server, *epoch, call, answer));
             if results.last().is_some_and(Result::is_err) {
                 break;
             }
         }
         results
+    }
+
+    /// The read of the absence notices, which follows the declaration and precedes the upload. With
+    /// several servers it has the trip of the `joined` notice to itself.
+    fn first_look(&self, posts: &[Delivery]) -> Option<Step> {
+        let declares =
+            |post: &Delivery| post.content.has(Kind::Declared) && post.epoch.losses() == 0;
+        (self.has_one_server() && posts.len() < MAX_STEPS && posts.iter().any(declares))
+            .then(|| Call::absences_so_far(self.setup.name).step())
     }
 
     /// The calls for as many of the posts that are `due` as may share a request.

@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
+use veilsum_protocol::messages::record::Kind;
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::params::index::{Index, PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
@@ -113,6 +114,13 @@ impl Channel {
 
     pub fn latest_post(&self) -> Ticket {
         self.state.read(|state| state.outbox.latest())
+    }
+
+    /// The posts that a server must have before this client's shard. A server that is still being
+    /// sent the others' notices need not hold up the upload.
+    pub fn own_join(&self) -> Ticket {
+        self.state
+            .read(|State { outbox, .. }| outbox.first_with(Kind::Joined).unwrap_or(outbox.latest()))
     }
 
     /// Waits until H − s servers have acknowledged `ticket`.

@@ -82,6 +82,12 @@ impl Outbox {
         Ticket(1 + self.after_spec.len())
     }
 
+    /// The first post that has a record of this `kind`.
+    pub fn first_with(&self, kind: Kind) -> Option<Ticket> {
+        let has_one = |post: &Post| post.iter().any(|(record, _)| record.kind == kind);
+        self.after_spec.iter().position(has_one).map(|before| Ticket(before + 2))
+    }
+
     /// Up to `most` of the posts that `server` lacks, in order.
     pub fn due(&self, server: ServerId, most: usize) -> Vec<Delivery> {
         let posts = self.servers[server].acknowledged..;

@@ -1,4 +1,4 @@
-//! Answers that came with a poll, before the phase that needs them had asked.
+//! Answers that came with a poll or a post, before the phase that needs them had asked.
 //!
 //! Each stands in once for the very same request, and is checked like any other answer.
 
@@ -45,19 +45,18 @@ impl Prefetched {
         Promise { prefetched: self, server }
     }
 
+    /// Keeps the `answer` to `read` unless it is a refusal, which may have passed when it is needed.
+    pub fn keep(&self, server: ServerId, epoch: Epoch, read: Step, answer: Response<Bytes>) {
+        self.0.note(|state| {
+            let answers = &mut state.answers[server];
+            answers.retain(|(_, earlier, _)| *earlier != read);
+            answers.extend(answer.status().is_success().then_some((epoch, read, answer)));
+        });
+    }
+
     /// Notes that a feed has everyone's notice of this `kind`, so the others soon will.
     pub fn note_complete(&self, kind: Kind) {
         self.0.note(|state| state.complete.insert(kind));
-    }
-}
-
-impl Promise<'_> {
-    pub fn keep(&self, epoch: Epoch, read: Step, answer: Response<Bytes>) {
-        self.prefetched.0.note(|state| {
-            let answers = &mut state.answers[self.server];
-            answers.retain(|(_, earlier, _)| *earlier != read);
-            answers.push((epoch, read, answer));
-        });
     }
 }
 
@@ -69,7 +68,7 @@ impl Drop for Promise<'_> {
 
 impl Channel {
     /// The answer that `server` has given to `read` already, or is about to give.
-    pub(super) async fn prefetched_answer(
+    pub async fn prefetched_answer(
         &self,
         server: ServerId,
         read: &Step,

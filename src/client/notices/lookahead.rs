@@ -71,7 +71,7 @@ impl<'a> Lookahead<'a> {
             _ => &[],
         };
         let steps: Vec<_> = opening.iter().chain([&poll.step()]).chain(reads).cloned().collect();
-        let promise = channel.prefetched.promise(server, kind, reads.to_vec());
+        let _promise = channel.prefetched.promise(server, kind, reads.to_vec());
         let answers = channel.send_batch(server, &steps).await?;
         let mut answers = answers.into_iter().skip(opening.iter().len());
         let Some(answer) = answers.next() else { return Ok(None) };
@@ -81,7 +81,7 @@ impl<'a> Lookahead<'a> {
             channel.prefetched.note_complete(kind);
         }
         for (read, answer) in reads.iter().zip(answers).filter(|(_, a)| is_lasting(setup, a)) {
-            promise.keep(epoch, read.clone(), answer);
+            channel.prefetched.keep(server, epoch, read.clone(), answer);
         }
         Ok(Some(feed))
     }
@@ -105,10 +105,9 @@ fn small_aggregate(setup: &Setup, server: ServerId, downlink: Downlink) -> Optio
     Some(Call::aggregate(setup, 0, query).step())
 }
 
-/// Whether a later request would get the same `answer`. A refusal may pass, and a report that lacks
-/// a shard must not count against a member whose shard has come since.
+/// Whether a later request would get the same `answer`. A report that lacks a shard must not
+/// count against a member whose shard has come since.
 fn is_lasting(setup: &Setup, answer: &Response<Bytes>) -> bool {
     let report = serde_json::from_slice::<Report>(answer.body()).ok();
-    answer.status().is_success()
-        && report.is_none_or(|report| report.received == setup.spec.clients)
+    report.is_none_or(|report| report.received == setup.spec.clients)
 }
