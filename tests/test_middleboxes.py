@@ -71,7 +71,7 @@ def test_a_client_sends_nothing_until_retry_after_has_passed(trio, name, form):
     times = []
 
     async def limit(request, forward):
-        if not times and request.head.startswith(b"PUT"):
+        if not times and "/shards/" in request.path:
             times.append(time.monotonic())
             # This proxy's clock is decades behind.
             date, later = (formatdate(second, usegmt=True) for second in (10, 12))
