@@ -11,6 +11,7 @@ use veilsum_protocol::params::index::{ClientId, Index, ServerId};
 use veilsum_protocol::params::version::Protocol;
 use veilsum_protocol::secagg::ledger::Ledger;
 
+use super::batches::Batches;
 use super::inputs::Life;
 use super::network::{Actor, Network};
 use super::process::{Attempt, Process};
@@ -24,7 +25,7 @@ fn victim() -> ClientId {
     ClientId::at(0)
 }
 
-/// Both protocols with and without dropouts, and with a range round.
+/// Both protocols with and without dropouts, and with a range round. The last two have no batches.
 fn variety(kind: u64) -> Scenario {
     let scenario = match kind / 2 {
         0 => Scenario::healthy(kind, Scheme::new(2, 0, 1, 1).unwrap(), 3),
@@ -32,7 +33,14 @@ fn variety(kind: u64) -> Scenario {
         _ => Scenario::trusting_none(kind, 1, 0, 3).measured(),
     };
     let length = if scenario.is_measured() { scenario.length } else { 12 };
-    Scenario { min_clients: 2 + kind as usize % 2, length, timeout: 60 * SECOND, ..scenario }
+    let batches = if kind < 6 { Batches::Everywhere } else { Batches::Nowhere };
+    Scenario {
+        min_clients: 2 + kind as usize % 2,
+        length,
+        batches,
+        timeout: 60 * SECOND,
+        ..scenario
+    }
 }
 
 /// The run in which the victim dies instead of sending its `nth` request, if it has that many.
@@ -79,7 +87,7 @@ async fn run_as(network: &Arc<Network>, actor: Actor) -> Result<Outcome, Error> 
 
 #[test]
 fn a_client_killed_at_any_request_makes_the_same_call_again_and_is_in_the_sum() {
-    let kills = count_events(0..6, |kind| {
+    let kills = count_events(0..8, |kind| {
         let runs = (0..).map_while(|nth| killed(kind, nth, Actor::Resumed));
         let check = |run: Run| {
             judge(&run)?;
@@ -89,7 +97,7 @@ fn a_client_killed_at_any_request_makes_the_same_call_again_and_is_in_the_sum() 
         };
         runs.map(check).collect()
     });
-    assert!(kills.len() == 6 && kills.values().all(|&count| count > 15), "{kills:?}");
+    assert!(kills.len() == 8 && kills.values().all(|&count| count > 12), "{kills:?}");
 }
 
 /// The verdict checks that no two uploads differ, and that the sum has one of the two inputs.

@@ -124,14 +124,22 @@ fn a_notice_waits_for_a_quorum_and_shares_never_go_with_a_confirmation() {
     );
 }
 
-/// With one server, a short vector and nobody missing, all these answers first come in batches.
+/// With one server, the first request to each of these routes goes in a batch.
 #[test]
 fn a_lie_in_a_batch_is_told_and_gives_no_wrong_sum() {
-    for lie in [Lie::SpoilsSums, Lie::Misreports, Lie::EditsFeed, Lie::DropsWrites] {
+    for (lie, route) in [
+        (Lie::SpoilsSums, "/aggregates"),
+        (Lie::Misreports, "/lookup"),
+        (Lie::EditsFeed, "/notices"),
+        (Lie::DropsWrites, "/records"),
+    ] {
         let (liars, timeout) = (vec![Liar::always(0, lie)], Duration::from_secs(20));
-        let run = play(Scenario { liars, timeout, ..on(1, 3) });
-        assert!(run.history.faults.iter().any(|fault| fault.cause == Cause::Lie(lie)), "{lie:?}");
-        assert!(run.network.sent.lock().iter().any(|sent| sent.batch.is_some()));
+        let run = play(Scenario { liars, timeout, delay: ROUND_TRIP / 20, ..on(1, 3) });
         super::verdict::judge(&run).unwrap();
+        let told = run.history.faults.iter().find(|fault| fault.cause == Cause::Lie(lie)).unwrap();
+        let sent = run.network.sent.lock();
+        let mut alone =
+            sent.iter().filter(|sent| sent.batch.is_none() && sent.path.ends_with(route));
+        assert!(alone.all(|sent| sent.at >= told.at), "{lie:?}");
     }
 }

@@ -5,10 +5,9 @@
 //! one that has been idle for long gets a second copy if no answer begins soon.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
-use reqwest::{Client, Method, Request, Response};
+use reqwest::{Client, ClientBuilder, Method, Request, Response};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -19,11 +18,11 @@ const KEPT: usize = 8;
 /// A longer body is not sent over a connection in doubt, since its copy would crowd a narrow link.
 const COPIED_BYTES: usize = 32 << 10;
 
-/// Makes a library client that closes connections which have been idle for the time given.
-pub type Builder = Box<dyn Fn(Duration) -> Result<Client, String> + Send + Sync>;
+/// Gives the settings that all connections to one server share.
+pub type Settings = Box<dyn Fn() -> ClientBuilder + Send + Sync>;
 
 pub struct Pool {
-    build: Builder,
+    settings: Settings,
     /// For second copies, and for requests beyond the kept connections.
     shared: Client,
     /// The kept connections that are free, the most recently used last.
@@ -38,9 +37,10 @@ pub struct Kept {
 }
 
 impl Pool {
-    pub fn new(build: Builder) -> Result<Arc<Self>, String> {
-        let (shared, room) = (build(IDLE_CONNECTION)?, Arc::new(Semaphore::new(KEPT)));
-        Ok(Arc::new(Self { build, shared, idle: Mutex::default(), room }))
+    pub fn new(settings: Settings) -> reqwest::Result<Arc<Self>> {
+        let shared = settings().pool_idle_timeout(IDLE_CONNECTION).build()?;
+        let room = Arc::new(Semaphore::new(KEPT));
+        Ok(Arc::new(Self { settings, shared, idle: Mutex::default(), room }))
     }
 
     /// Sends `request`, and gives its answer to `read`.
@@ -78,7 +78,8 @@ impl Pool {
         }
         drop(idle);
         let _place = self.room.clone().try_acquire_owned().ok()?;
-        Some((Kept { client: (self.build)(KEPT_CONNECTION).ok()?, _place }, false))
+        let client = (self.settings)().pool_idle_timeout(KEPT_CONNECTION).pool_max_idle_per_host(1);
+        Some((Kept { client: client.build().ok()?, _place }, false))
     }
 
     /// The start of the answer, and the kept connection if the answer comes over that.

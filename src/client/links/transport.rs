@@ -11,7 +11,7 @@ use reqwest::redirect;
 use url::Url;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 
-use super::pool::{Builder, Pool};
+use super::pool::{Pool, Settings};
 use super::proxy::Proxy;
 use super::trust;
 use crate::client::error::SetupError;
@@ -74,8 +74,7 @@ impl HttpTransport {
             if server.is_exposed() && !federation.allow_plain_http {
                 return Err(SetupError::PlainHttp { server: name });
             }
-            let pool = builder(server, proxy.as_ref().map(Proxy::for_reqwest).transpose()?)
-                .and_then(Pool::new)
+            let pool = pool(server, proxy.as_ref().map(Proxy::for_reqwest).transpose()?)
                 .map_err(|reason| SetupError::Tls { server: name, reason })?;
             Ok(Link { base: server.url.clone(), pool, proxy })
         };
@@ -148,19 +147,18 @@ async fn read(
     Ok(Some(response))
 }
 
-fn builder(server: &ServerEntry, proxy: Option<reqwest::Proxy>) -> Result<Builder, String> {
+fn pool(server: &ServerEntry, proxy: Option<reqwest::Proxy>) -> Result<Arc<Pool>, String> {
     // All connections share these settings, so the roots are loaded once and sessions resume.
     let tls = match &server.ca {
         _ if server.url.scheme() == "http" => None,
         Some(authority) => Some(trust::config(authority)?),
         None => Some(trust::system_config()?),
     };
-    Ok(Box::new(move |idle_time| {
+    let settings: Settings = Box::new(move || {
         let mut builder = reqwest::Client::builder()
             // A redirect could hand one server another's shard.
             .redirect(redirect::Policy::none())
             .connect_timeout(timers::CONNECT)
-            .pool_idle_timeout(idle_time)
             .tcp_keepalive(timers::KEEPALIVE)
             .tcp_keepalive_interval(timers::KEEPALIVE)
             .user_agent(concat!("veilsum/", env!("CARGO_PKG_VERSION")));
@@ -168,13 +166,13 @@ fn builder(server: &ServerEntry, proxy: Option<reqwest::Proxy>) -> Result<Builde
             Some(proxy) => builder.proxy(proxy),
             None => builder.no_proxy(),
         };
-        builder = match tls.clone() {
+        match tls.clone() {
             Some(tls) => builder.tls_backend_preconfigured(tls),
             // Saves loading the system's roots for nothing.
             None => builder.tls_certs_only([]),
-        };
-        builder.build().map_err(|e| printable(&causes(&e).last().unwrap_or(&e).to_string(), 200))
-    }))
+        }
+    });
+    Pool::new(settings).map_err(|e| printable(&causes(&e).last().unwrap_or(&e).to_string(), 200))
 }
 
 fn by_way_of(proxy: Option<&Proxy>) -> String {

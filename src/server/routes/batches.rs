@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
 use tower::ServiceExt;
 
-use super::extract::read_part;
+use super::extract::read_batch;
 use crate::api::batch::{self, MAX_STEPS};
 use crate::api::{OCTET_STREAM, Problem, ProblemKind};
 use crate::server::App;
@@ -52,8 +52,7 @@ pub async fn post_batch(
     request: Request,
 ) -> Result<Response, Problem> {
     let slot = request.extensions().get::<Arc<Slot>>().cloned();
-    // A part or a spec takes an upload slot of its own, so this one must be free by then.
-    let (body, _) = read_part(&app, request.into_body()).await?;
+    let body = read_batch(&app, request.into_body()).await?;
     let requests = batch::read_requests(body)
         .filter(|all| all.iter().filter(|request| is_long_poll(request)).count() <= 1)
         .ok_or_else(malformed)?;

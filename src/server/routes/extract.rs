@@ -119,6 +119,15 @@ pub async fn read_part(app: &App, body: Body) -> Result<(Bytes, impl Sized), Pro
     Ok((reading.await?, app.upload_slots.acquire().await))
 }
 
+/// Reads a batch. A part or a spec in it takes an upload slot of its own, so it keeps none, and a
+/// small one does not queue behind uploads.
+pub async fn read_batch(app: &App, body: Body) -> Result<Bytes, Problem> {
+    match is_small(&body) {
+        true => read_body(app, body).await,
+        false => read_part(app, body).await.map(|(bytes, _slot)| bytes),
+    }
+}
+
 async fn read_body(app: &App, body: Body) -> Result<Bytes, Problem> {
     let too_large = || {
         ProblemKind::TooLarge
