@@ -116,11 +116,11 @@ impl Channel {
         self.state.read(|state| state.outbox.latest())
     }
 
-    /// The posts that a server must have before this client's shard. A server that is still being
-    /// sent the others' notices need not hold up the upload.
-    pub fn own_join(&self) -> Ticket {
-        self.state
-            .read(|State { outbox, .. }| outbox.first_with(Kind::Joined).unwrap_or(outbox.latest()))
+    /// The posts that a server must have before this client's shard. One that is still being sent
+    /// the others' notices need not hold up the upload, but format 1 keeps its order of requests.
+    pub fn before_the_shard(&self) -> Ticket {
+        let joined = self.state.read(|state| state.outbox.first_with(Kind::Joined));
+        joined.filter(|_| self.setup.spec.protocol.has_batches()).unwrap_or(self.latest_post())
     }
 
     /// Waits until H − s servers have acknowledged `ticket`.

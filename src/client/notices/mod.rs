@@ -84,10 +84,11 @@ impl Notices {
         };
         let lag = timers::feed_lag(setup.terms.cohort());
         let _ = timeout(lag, self.wait_for(|board| has_in_doubt_at_most(board, FEW))).await;
-        // The first feed to answer is only a little ahead of the others, unless a sender has crashed.
-        let _ =
-            timeout(channel.feed_patience(), self.wait_for(|board| has_in_doubt_at_most(board, 0)))
-                .await;
+        if setup.spec.protocol.has_batches() {
+            // The first feed is only a little ahead of the others, unless a sender has crashed.
+            let none_is_in_doubt = self.wait_for(|board| has_in_doubt_at_most(board, 0));
+            let _ = timeout(channel.feed_patience(), none_is_in_doubt).await;
+        }
         for tries in 0.. {
             let ticket = self.queue(filter, senders);
             // A sender has signed two notices. The feeds will show if the other has more holders.

@@ -73,7 +73,7 @@ async fn send_with_notice(
     let data = shards[setup.scheme.group_of(server)].clone();
     let part = Call::part(setup.id, &channel.links.name, 0, data);
     let post = Call::post(setup.id, vec![notice.clone()]);
-    let epoch = channel.reach(server, channel.own_join()).await?;
+    let epoch = channel.reach(server, channel.before_the_shard()).await?;
     let answers = channel.send_batch(server, &[part.step(), post.step()]).await.ok()?;
     channel.accept(server, channel.judge(server, epoch, &part, answers.first()?))?;
     channel.sent.fetch_add(part.bytes() as u64, Ordering::Relaxed);
@@ -92,7 +92,7 @@ pub(super) async fn send(
     progress: impl Fn(usize),
 ) -> Receipts {
     let (scheme, parts) = (channel.setup.scheme, channel.setup.geometry.parts());
-    let ticket = channel.own_join();
+    let ticket = channel.before_the_shard();
     let start = |server| {
         let (queue, offered) = mpsc::channel(QUEUED);
         let uplink = Uplink { channel: channel.clone(), encoder: encoder.clone(), server, ticket };
