@@ -62,6 +62,8 @@ pub struct Glitches {
     /// It strikes the request to this route that has this many before it.
     pub once: Option<(Glitch, &'static str, usize)>,
     pub swallows_polls: bool,
+    /// A request that breaks off gives an error, and never a silence.
+    pub breaks_audibly: bool,
     struck: Option<(Glitch, ServerId)>,
     /// It strikes every request for the sums of the part with this number.
     by_part: BTreeMap<u64, Glitch>,
@@ -77,6 +79,13 @@ struct Script {
 }
 
 impl Glitches {
+    pub fn may_strike(&self, server: ServerId, request: &Request<Bytes>) -> bool {
+        self.stale.contains(server)
+            || self.swallows_polls
+            || !self.by_part.is_empty()
+            || self.once.is_some_and(|(_, route, _)| request.uri().path().contains(route))
+    }
+
     pub fn strike(&mut self, server: ServerId, request: &Request<Bytes>) -> Option<Glitch> {
         let path = request.uri().path();
         if self.stale.contains(server) {
