@@ -11,6 +11,7 @@ use reqwest::{Client, ClientBuilder, Method, Request, Response};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::api::batch;
 use crate::client::timers::{self, IDLE_CONNECTION, KEPT_CONNECTION, SILENT_CONNECTION};
 
 /// As many as a small round uses at once, and some for polls that outlast it.
@@ -53,8 +54,7 @@ impl Pool {
         T: Send + 'static,
         F: Future<Output = reqwest::Result<T>> + Send,
     {
-        let bytes = request.body().and_then(|body| body.as_bytes()).map_or(0, <[u8]>::len);
-        let Some((kept, is_in_doubt)) = self.take(bytes <= COPIED_BYTES) else {
+        let Some((kept, is_in_doubt)) = self.take(may_be_copied(&request)) else {
             return read(self.shared.execute(request).await?).await;
         };
         let (pool, may_outlive) = (self.clone(), may_outlive_its_caller(&request));
@@ -106,6 +106,16 @@ impl Pool {
         self.idle.lock().retain(|(since, _)| since.elapsed() <= IDLE_CONNECTION);
         Ok((answer, None))
     }
+}
+
+/// Whether `request` may go over a connection in doubt. Only those that open a call may: a busy server
+/// looks like a dropped connection, and copies of its later requests would make it busier.
+fn may_be_copied(request: &Request) -> bool {
+    let (path, body) = (request.url().path(), request.body().and_then(|body| body.as_bytes()));
+    let is_spec = request.method() == Method::PUT && !path.contains("/shards/");
+    let is_first_look = path.ends_with("/absences") && request.url().query().is_none();
+    (is_spec || is_first_look || path.ends_with(batch::PATH))
+        && body.is_none_or(|body| body.len() <= COPIED_BYTES)
 }
 
 /// Dropping a request closes its connection, so a read with a short answer is left to finish. A
