@@ -108,8 +108,8 @@ impl Pool {
     }
 }
 
-/// Whether `request` may go over a connection in doubt. Only those that open a call may: a busy server
-/// looks like a dropped connection, and copies of its later requests would make it busier.
+/// Whether `request` may go over a connection in doubt. Only those that open a call may: a busy
+/// server looks like a dropped connection, and copies of later requests would make it busier.
 fn may_be_copied(request: &Request) -> bool {
     let (path, body) = (request.url().path(), request.body().and_then(|body| body.as_bytes()));
     let is_spec = request.method() == Method::PUT && !path.contains("/shards/");

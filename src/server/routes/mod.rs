@@ -31,7 +31,8 @@ use crate::api::{self, Problem, ProblemKind};
 
 const PROBLEM_JSON: &str = "application/problem+json";
 
-/// Routes that need a token, other than that of batches. Each handler's description goes into `openapi.yaml`.
+/// Routes that need a token, other than that of batches. Each handler's description goes into
+/// `openapi.yaml`.
 fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
     vec![
         ("/v1/rounds", get(withdrawal::get_open_rounds)),

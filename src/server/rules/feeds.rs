@@ -41,8 +41,8 @@ impl Want {
     }
 }
 
-/// Answers once the entries in `want` are past `after`, or a [`linger`] after the first, or with what
-/// there is after `wait` seconds.
+/// Answers once the entries in `want` are past `after`, or a [`linger`] after the first, or
+/// with what there is after `wait` seconds.
 pub async fn poll(
     app: &App,
     id: FeedId,
