@@ -2,14 +2,15 @@
 
 import itertools
 import json
+import signal
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from support.cluster import assert_problem, new_round
-from support.proxy import Message, Proxy, messages_in
+from support.cluster import assert_problem, eventually, new_round
+from support.proxy import Message, Proxy, messages_in, never
 
 OCTETS = "application/octet-stream"
 SPEC = {"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2}
@@ -71,6 +72,32 @@ def test_a_batch_is_held_to_its_limits(trio):
         assert_problem(http.post("/v1/batch", content=refused), 400, "a batch has 1 to 8")
     assert http.get(f"{path}/report").json()["received"] == []
     assert statuses(http, upload, *[aggregate(path)] * 7) == [201, 200]
+    hidden = step("GET", f"{path}/notices?%77ait=30")
+    assert_problem(http.post("/v1/batch", content=poll + hidden), 400, "of which one may wait")
+    short = new_round(http, shard_length=300)
+    upload = step("PUT", f"{short}/shards/client-1/0", bytes(1200))
+    assert statuses(http, upload, aggregate(short), poll) == [201, 200]
+
+
+def test_a_client_that_is_removed_during_its_poll_gets_no_further_and_is_logged(cluster_of):
+    cluster = cluster_of(servers=1).serve()
+    http = cluster.http(3)
+    path = new_round(http, ("client-1", "client-3"))
+    headers = {"x-request-id": "from-the-balancer"}
+    http.post("/v1/batch", content=step("PUT", f"{path}/shards/client-1/0"), headers=headers)
+    [span] = eventually(
+        lambda: [line["span"] for line in cluster.log(1) if "forbidden" in str(line)]
+    )
+    assert (span["client"], span["request_id"]) == ("client-3", "from-the-balancer")
+
+    upload = step("PUT", f"{path}/shards/client-3/0", bytes(8))
+    poll = step("GET", f"/v1/names/{uuid.uuid4()}/absences?wait=4")
+    with ThreadPoolExecutor() as pool:
+        answers = pool.submit(statuses, http, upload, poll, step("GET", f"{path}/report"))
+        eventually(lambda: http.get(f"{path}/report").json()["received"])
+        cluster.file.write_text(cluster.file.read_text().rpartition("[[clients]]")[0])
+        cluster.processes[1].send_signal(signal.SIGHUP)
+        assert answers.result() == [201, 200, 401]
 
 
 def test_reads_follow_a_poll_only_if_it_has_brought_what_it_wanted(trio, name):
@@ -135,6 +162,18 @@ def test_a_proxy_that_passes_no_batch_stops_no_round(trio, status):
     rounds_through(trio, allow_known_paths, 3)
     # Only a refusal is remembered from round to round, since a failure may pass.
     assert 1 <= len(tries) <= 2 if status in (403, 404) else 3 <= len(tries) <= 6
+
+
+def test_a_proxy_that_never_answers_a_batch_stops_no_round(trio, name):
+    async def swallow(request, forward):
+        return await (never() if request.path == "/v1/batch" else forward(request))
+
+    with Proxy(trio.ports[1], swallow, opens_batches=False) as url:
+        flags, file = ("--cohort", "client-1,client-2", "--timeout", 11), trio.view(via={1: url})
+        jobs = [
+            trio.start(client, "sum", name, np.arange(3), *flags, file=file) for client in (1, 2)
+        ]
+        assert [job.value().tolist() for job in jobs] == [[0, 2, 4]] * 2
 
 
 @pytest.mark.parametrize("before", range(4))

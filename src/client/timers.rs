@@ -76,6 +76,8 @@ pub const BALLOT_STAGGER: Duration = Duration::from_millis(150);
 /// they may be slow, so it doubles each time that it runs out.
 pub const TIPPING_VOTES: Duration = Duration::from_millis(600);
 
+/// A report that came with a poll stands in for a fresh one for this long.
+pub const REPORT_READ_AHEAD: Duration = Duration::from_secs(2);
 /// Reports that allow no plan for this long may have been wrong, and are read again.
 pub const STALE_REPORTS: Duration = Duration::from_secs(4);
 /// A part's patience with a stalled server grows up to this, which is below [`BULKY_CALL`].

@@ -77,7 +77,8 @@ pub fn is_small(body: &impl HttpBody) -> bool {
 }
 
 pub fn is_long_poll<B>(request: &Request<B>) -> bool {
-    request.uri().query().is_some_and(|query| query.split('&').any(|p| p.starts_with("wait=")))
+    let query = request.uri().query().unwrap_or_default();
+    url::form_urlencoded::parse(query.as_bytes()).any(|(key, _)| key == "wait")
 }
 
 /// Room for a large answer, which stays in memory for as long as its reader takes.

@@ -21,6 +21,8 @@ pub const MAX_WAIT_SECONDS: u32 = 30;
 /// A batch ends once its answers have passed this. Only the last counts against its caller's
 /// allowance, so the others may take no more than a connection's buffer does.
 pub const MAX_BATCH_ANSWER_BYTES: usize = 64 << 10;
+/// A batch ends before a poll that would hold more of its answers than this while it waits.
+pub const MAX_BYTES_BEFORE_POLL: usize = 1 << 10;
 
 /// The caches that `--cache-size` does not cover. In the largest cohort, a round takes about 50 KiB,
 /// its feed 2 MiB, and a token for each client 1 MiB.

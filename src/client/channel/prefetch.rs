@@ -6,12 +6,13 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use http::Response;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use veilsum_protocol::messages::record::Kind;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 
 use super::{Channel, Epoch};
 use crate::client::links::Step;
+use crate::client::timers::REPORT_READ_AHEAD;
 use crate::client::watched::Watched;
 
 pub struct Prefetched(Watched<State>);
@@ -19,9 +20,15 @@ pub struct Prefetched(Watched<State>);
 struct State {
     /// The reads that follow each server's open poll, and the kind of notice that it waits for.
     promised: PerServer<Option<(Kind, Vec<Step>)>>,
-    answers: PerServer<Vec<(Epoch, Step, Response<Bytes>)>>,
+    answers: PerServer<Vec<(Step, Answer)>>,
     /// The kinds of which some feed has listed everyone's notice.
     complete: BTreeSet<Kind>,
+}
+
+struct Answer {
+    response: Response<Bytes>,
+    epoch: Epoch,
+    came_at: Instant,
 }
 
 /// The reads of one open poll. Dropping it tells those who wait for them that no more will come.
@@ -49,8 +56,9 @@ impl Prefetched {
     pub fn keep(&self, server: ServerId, epoch: Epoch, read: Step, answer: Response<Bytes>) {
         self.0.note(|state| {
             let answers = &mut state.answers[server];
-            answers.retain(|(_, earlier, _)| *earlier != read);
-            answers.extend(answer.status().is_success().then_some((epoch, read, answer)));
+            answers.retain(|(earlier, _)| *earlier != read);
+            let answer = Answer { response: answer, epoch, came_at: Instant::now() };
+            answers.extend(answer.response.status().is_success().then_some((read, answer)));
         });
     }
 
@@ -81,10 +89,12 @@ impl Channel {
         if state.read(is_on_its_way) {
             let _ = timeout(self.feed_patience(), state.wait_until(|s| !is_on_its_way(s))).await;
         }
-        let (epoch, _, answer) = state.note(|state| {
+        let (_, Answer { response, epoch, came_at }) = state.note(|state| {
             let answers = &mut state.answers[server];
-            Some(answers.swap_remove(answers.iter().position(|(_, step, _)| step == read)?))
+            Some(answers.swap_remove(answers.iter().position(|(step, _)| step == read)?))
         })?;
-        (epoch == self.epoch(server)).then_some(answer)
+        // A server may have lost a shard since its report.
+        let is_stale = read.route().ends_with("/report") && came_at.elapsed() > REPORT_READ_AHEAD;
+        (epoch == self.epoch(server) && !is_stale).then_some(response)
     }
 }

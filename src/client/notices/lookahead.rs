@@ -16,8 +16,9 @@ use crate::client::links::{Call, Step};
 const LARGEST_COHORT: usize = 64;
 /// A longer aggregate would hold up the notices that it comes with.
 const AGGREGATE_BYTES: usize = 64 << 10;
-/// The longest spec that is worth sending a second time to save a trip.
-const SPEC_BYTES: usize = 32 << 10;
+/// The longest spec that is worth sending a second time to save a trip. With a longer one, the poll
+/// would take one of the few large bodies that a server allows a client at once.
+const SPEC_BYTES: usize = 7 << 10;
 
 /// What one participant reads ahead at one server.
 pub struct Lookahead<'a> {
@@ -51,7 +52,9 @@ impl<'a> Lookahead<'a> {
     pub fn opening(&self) -> Option<Step> {
         let setup = &self.channel.setup;
         let spec = self.channel.has_one_server().then(|| Call::create(setup))?;
-        (spec.bytes() <= SPEC_BYTES).then(|| spec.step())
+        // The names are sent once more, in the lookup of boxes.
+        let names: usize = self.after_joined.iter().map(Step::bytes).sum();
+        (spec.bytes() + names <= SPEC_BYTES).then(|| spec.step())
     }
 
     /// One long poll, after the `opening` if there is one. It gives no feed if the opening is

@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use axum::body::{Body, to_bytes};
 use axum::extract::{Request, State};
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, HeaderName};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
 use tower::ServiceExt;
 
 use super::extract::read_batch;
 use crate::api::batch::{self, MAX_STEPS};
-use crate::api::{OCTET_STREAM, Problem, ProblemKind};
+use crate::api::{OCTET_STREAM, Problem, ProblemKind, REQUEST_ID};
 use crate::server::App;
 use crate::server::allowance::is_long_poll;
 use crate::server::auth::Caller;
-use crate::server::limits::MAX_BATCH_ANSWER_BYTES;
+use crate::server::limits::{MAX_BATCH_ANSWER_BYTES, MAX_BYTES_BEFORE_POLL};
 use crate::server::slots::Slot;
 
 /// The routes that the requests of a batch go to.
@@ -36,8 +36,9 @@ struct Messages(#[expect(dead_code, reason = "only describes the bytes")] Vec<u8
 ///
 /// The body has up to 8 requests to the other routes under `/v1/`, of which one may be a long poll. Each
 /// is a `RequestHead` on one line, and then its body. They run in order, each as if it had come by
-/// itself. The batch ends early after a request that is refused, after a poll that brings fewer
-/// notices than it wants, and once the answers have passed 64 KiB. What was stored stays stored.
+/// itself. The batch ends early after a request that is refused, after a poll of `/notices` that
+/// brings fewer than it wants, and once the answers have passed 64 KiB, or 1 KiB before a poll. What
+/// was stored stays stored.
 #[cfg_attr(test, utoipa::path(
     post, path = "/v1/batch", tag = "rounds",
     request_body(content = Messages, content_type = "application/octet-stream",
@@ -52,13 +53,21 @@ pub async fn post_batch(
     request: Request,
 ) -> Result<Response, Problem> {
     let slot = request.extensions().get::<Arc<Slot>>().cloned();
+    // The token is checked for each request, since the roster may change during a poll.
+    let shared = [AUTHORIZATION, HeaderName::from_static(REQUEST_ID)]
+        .map(|name| Some((request.headers().get(&name)?.clone(), name)));
     let body = read_batch(&app, request.into_body()).await?;
     let requests = batch::read_requests(body)
         .filter(|all| all.iter().filter(|request| is_long_poll(request)).count() <= 1)
         .ok_or_else(malformed)?;
     let mut answers = Vec::new();
     for mut request in requests {
-        request.extensions_mut().insert(caller.clone());
+        if is_long_poll(&request) && answers.len() > MAX_BYTES_BEFORE_POLL {
+            break;
+        }
+        request
+            .headers_mut()
+            .extend(shared.iter().flatten().cloned().map(|(value, name)| (name, value)));
         if let Some(slot) = &slot {
             // Waiting for more room while holding some could block the caller for good.
             slot.free_answer_room();

@@ -58,10 +58,12 @@ fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
 pub fn router(app: Arc<App>) -> Router {
     let guarded = (guarded().into_iter())
         .fold(Router::new(), |router, (path, handlers)| router.route(path, handlers));
-    // A batch has been authenticated and charged as a whole, and cannot hold another.
-    let steps = with_fallbacks(guarded.clone())
-        .layer(from_fn_with_state(app.clone(), observe::observe))
-        .with_state(app.clone());
+    // A batch has been charged as a whole, and cannot hold another.
+    let steps = with_fallbacks(
+        guarded.clone().route_layer(from_fn_with_state(app.clone(), auth::require_token)),
+    )
+    .layer(from_fn_with_state(app.clone(), observe::observe))
+    .with_state(app.clone());
     let all = guarded
         .route(api::batch::PATH, post(batches::post_batch).layer(Extension(batches::Steps(steps))))
         .route_layer(from_fn_with_state(app.clone(), allowance::charge))

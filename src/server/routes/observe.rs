@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::extract::{MatchedPath, Request, State};
+use axum::http::{HeaderName, HeaderValue};
 use axum::middleware::Next;
 use axum::response::Response;
 use tracing::Instrument;
@@ -12,7 +13,7 @@ use crate::api::{Problem, REQUEST_ID};
 use crate::federation::Name;
 use crate::server::App;
 
-pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
+pub async fn observe(State(app): State<Arc<App>>, mut request: Request, next: Next) -> Response {
     // A balancer's id is kept, so that its log and ours can be joined.
     let given =
         request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok()?.parse::<Name>().ok());
@@ -27,6 +28,9 @@ pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) 
         client = tracing::field::Empty,
     );
 
+    // The requests of a batch are logged under its id.
+    let id = HeaderValue::try_from(id).ok();
+    request.headers_mut().extend(id.clone().map(|id| (HeaderName::from_static(REQUEST_ID), id)));
     let started = Instant::now();
     let mut response = next.run(request).instrument(span.clone()).await;
     let (status, seconds) = (response.status().as_u16(), started.elapsed().as_secs_f64());
@@ -38,7 +42,7 @@ pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) 
     });
     app.metrics.request_seconds.get_or_create(&[("route", route.clone())]).observe(seconds);
     app.metrics.requests.get_or_create(&[("route", route), ("status", status.to_string())]).inc();
-    if let Ok(id) = id.try_into() {
+    if let Some(id) = id {
         response.headers_mut().insert(REQUEST_ID, id);
     }
     response
