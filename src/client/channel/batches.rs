@@ -10,6 +10,10 @@ use veilsum_protocol::params::index::ServerId;
 use super::Channel;
 use crate::client::links::{Call, Failure, Step};
 
+/// A larger cohort waits for its servers more than for the network. Its polls would each repeat all
+/// its names, and a second copy of a stalled batch would repeat a long join.
+const LARGEST_COHORT: usize = 64;
+
 /// Why a batch brought no answers. Any of its calls may have been run all the same.
 pub enum Unanswered {
     /// The server, or a proxy in front of it, does not take batches.
@@ -20,6 +24,7 @@ pub enum Unanswered {
 impl Channel {
     pub fn takes_batches(&self, server: ServerId) -> bool {
         self.setup.spec.protocol.has_batches()
+            && self.setup.terms.cohort() <= LARGEST_COHORT
             && self.links.batches[server].is_likely()
             && !self.state.read(|state| state.unbatched.contains(server))
     }

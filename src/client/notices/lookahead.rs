@@ -12,8 +12,6 @@ use crate::api::{Feed, Report};
 use crate::client::channel::{Channel, Unanswered};
 use crate::client::links::{Call, Step};
 
-/// A larger cohort takes several polls for each phase, and each would repeat all its names.
-const LARGEST_COHORT: usize = 64;
 /// A longer aggregate would hold up the notices that it comes with.
 const AGGREGATE_BYTES: usize = 64 << 10;
 /// The longest spec that is worth sending a second time to save a trip.
@@ -31,7 +29,7 @@ impl<'a> Lookahead<'a> {
     /// `None` if this round's polls go by themselves.
     pub fn new(channel: &'a Channel, server: ServerId, downlink: Downlink) -> Option<Self> {
         let setup = &*channel.setup;
-        if setup.terms.cohort() > LARGEST_COHORT || !channel.takes_batches(server) {
+        if !channel.takes_batches(server) {
             return None;
         }
         let others = &setup.terms.everyone() - &[setup.own].into();
