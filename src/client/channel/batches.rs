@@ -17,6 +17,10 @@ use crate::client::timers;
 /// A longer batch may be slow only because its link is narrow.
 const PROMPT_BYTES: usize = 32 << 10;
 
+/// A larger cohort waits for its servers more than for the network. Its polls would each repeat all
+/// its names, and a second copy of a stalled batch would repeat a long join.
+const LARGEST_COHORT: usize = 64;
+
 /// Why a batch brought no answers. Any of its calls may have been run all the same.
 pub enum Unanswered {
     /// The server, or a proxy in front of it, does not take batches.
@@ -27,6 +31,7 @@ pub enum Unanswered {
 impl Channel {
     pub fn takes_batches(&self, server: ServerId) -> bool {
         self.setup.spec.protocol.has_batches()
+            && self.setup.terms.cohort() <= LARGEST_COHORT
             && self.links.batches[server].is_likely()
             && !self.state.read(|state| state.unbatched.contains(server))
     }
