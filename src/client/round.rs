@@ -192,7 +192,7 @@ impl Sessions {
             let contributors = Members::clone(sum.recovery.contributors());
             let assembler = sum.recovery.assembler(self.main.setup());
             let assembly = Assembly::new(assembler, self.main.options.spool.clone())?;
-            Ok(self.outcome(sum.download(assembly).await?.finish(), &contributors))
+            Ok(self.outcome(sum.download(assembly).await?.finish()?, &contributors))
         };
         let result = tokio::select! {
             biased;

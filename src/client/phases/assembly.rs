@@ -19,8 +19,9 @@ impl Assembly {
         assembly.drain().map(|()| assembly)
     }
 
-    pub fn finish(self) -> Assembled {
-        self.assembler.finish()
+    pub fn finish(self) -> Result<Assembled, Error> {
+        self.spool.iter().try_for_each(|spool| spool.flush())?;
+        Ok(self.assembler.finish())
     }
 
     fn drain(&mut self) -> Result<(), Error> {

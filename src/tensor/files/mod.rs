@@ -3,6 +3,7 @@
 mod checkpoint;
 mod contents;
 mod conversion;
+mod direct;
 mod draft;
 mod folder;
 mod hugging_face;

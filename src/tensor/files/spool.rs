@@ -13,6 +13,7 @@ use veilsum_protocol::numbers::buffer::widened;
 use veilsum_protocol::numbers::lazy::{LazyTensor, LazyTensors};
 use veilsum_protocol::numbers::tensor::Form;
 
+use super::direct::DirectWriter;
 use super::image::Image;
 use super::stored::{COPIED_BYTES, OpenFile};
 use super::{FileError, Problem};
@@ -42,6 +43,8 @@ struct State {
     tensors: BTreeMap<String, Entry>,
     /// The number of tensors that have been given a place in each file.
     counts: BTreeMap<Option<usize>, usize>,
+    /// For the files of the output. The other file is read again, so the cache is of use there.
+    writer: DirectWriter,
 }
 
 struct Entry {
@@ -84,11 +87,21 @@ impl Spool {
                 self.make_room(state, name, form)?;
             }
             let entry = state.tensors.get_mut(name).expect("room has been made");
-            state.files[&entry.place.file].write_at(entry.place.offset + entry.written, data)?;
+            let (file, offset) =
+                (&state.files[&entry.place.file], entry.place.offset + entry.written);
             entry.written += data.len() as u64;
-            Ok(())
+            match entry.place.file {
+                Some(_) => state.writer.write(file, offset, data),
+                None => file.write_at(offset, data),
+            }
         };
         append().map_err(|error| Problem::Spool(error).at("write", &self.shown))
+    }
+
+    /// Writes what is left, once the last piece has come.
+    pub(crate) fn flush(&self) -> Result<(), FileError> {
+        let flushed = self.state.lock().writer.flush();
+        flushed.map_err(|error| Problem::Spool(error).at("write", &self.shown))
     }
 
     /// The result of a call that has succeeded.
@@ -136,6 +149,7 @@ impl Spool {
         *state.counts.entry(place.file).or_default() += 1;
         let mut written = 0;
         if let Some(narrow) = narrow {
+            state.writer.flush()?;
             for start in (0..narrow.written).step_by(COPIED_BYTES) {
                 let mut piece = vec![0; COPIED_BYTES.min((narrow.written - start) as usize)];
                 state.files[&narrow.place.file].read_at(narrow.place.offset + start, &mut piece)?;

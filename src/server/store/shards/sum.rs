@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use veilsum_protocol::params::field::{Field, with_word};
 use veilsum_protocol::params::kernels;
+use veilsum_protocol::params::pool::Buffer;
 
 use crate::server::store::Result;
 
@@ -16,9 +17,7 @@ pub struct PartSum {
 /// The symbols of a [`PartSum`].
 pub(super) struct Total {
     field: Field,
-    bytes: usize,
-    /// The sum is kept in 64-bit words, so that it is aligned for either field.
-    words: Vec<u64>,
+    symbols: Buffer,
 }
 
 impl PartSum {
@@ -26,8 +25,7 @@ impl PartSum {
     pub fn new(field: Field, length: usize, clients: &[String]) -> Self {
         let (bytes, mut missing) = (length * field.symbol_bytes(), clients.to_vec());
         missing.sort_unstable();
-        let words = vec![0; bytes.div_ceil(size_of::<u64>())];
-        Self { total: Total { field, bytes, words }, missing }
+        Self { total: Total { field, symbols: Buffer::zeroed(bytes) }, missing }
     }
 
     pub fn missing(&self) -> &[String] {
@@ -37,7 +35,7 @@ impl PartSum {
     /// Adds a client's part. Returns false if it was not asked for or has the wrong length.
     pub fn add(&mut self, client: &str, data: &[u8]) -> bool {
         let found = self.missing.binary_search_by(|name| name.as_str().cmp(client));
-        let Some(index) = found.ok().filter(|_| data.len() == self.total.bytes) else {
+        let Some(index) = found.ok().filter(|_| data.len() == self.total.bytes()) else {
             return false;
         };
         self.missing.remove(index);
@@ -54,7 +52,9 @@ impl PartSum {
     ) -> Result<()> {
         let mut missing = Vec::new();
         for client in &self.missing {
-            if !add_part(client, &mut self.total).inspect_err(|_| self.total.words.fill(0))? {
+            if !add_part(client, &mut self.total)
+                .inspect_err(|_| self.total.symbols.as_mut().fill(0))?
+            {
                 missing.push(client.clone());
             }
         }
@@ -63,18 +63,18 @@ impl PartSum {
     }
 
     pub fn into_bytes(self) -> Bytes {
-        kernels::into_bytes(self.total.words).slice(..self.total.bytes)
+        self.total.symbols.into_bytes()
     }
 }
 
 impl Total {
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.symbols.as_ref().len()
     }
 
     /// Adds the symbols in `chunk` from the byte `at` on, which must be a multiple of 8.
     pub fn add(&mut self, at: usize, chunk: &[u8]) {
-        let words = &mut self.words[at / size_of::<u64>()..];
-        with_word!(self.field, W => kernels::add::<W>(bytemuck::cast_slice_mut(words), chunk));
+        let symbols = &mut self.symbols.as_mut()[at..];
+        with_word!(self.field, W => kernels::add::<W>(bytemuck::cast_slice_mut(symbols), chunk));
     }
 }
