@@ -59,8 +59,9 @@ paths:
       description: |-
         The body has up to 8 requests to the other routes under `/v1/`, of which one may be a long poll. Each
         is a `RequestHead` on one line, and then its body. They run in order, each as if it had come by
-        itself. The batch ends early after a request that is refused, after a poll that brings fewer
-        notices than it wants, and once the answers have passed 64 KiB. What was stored stays stored.
+        itself. The batch ends early after a request that is refused, after a poll of `/notices` that
+        brings fewer than it wants, and once the answers have passed 64 KiB, or 1 KiB before a poll. What
+        was stored stays stored.
       operationId: post_batch
       requestBody:
         content:
