@@ -176,7 +176,7 @@ def test_the_commands_that_need_no_federation(tmp_path):
 def test_the_commands_that_take_part_in_a_round(cluster_of):
     cluster = cluster_of(servers=1, clients=7).serve()
     commands = [block for page in PAGES for block in blocks(page, "sh") if "veilsum mean" in block]
-    assert len(commands) == 3
+    assert len(commands) == 4
 
     def take_part(client):
         (folder := cluster.folder / str(client)).mkdir()
@@ -184,11 +184,16 @@ def test_the_commands_that_take_part_in_a_round(cluster_of):
         shutil.copy(cluster.key(client), folder / "north.key")
         update = {name: np.full(2, client, "f4") for name in ("embed.w", "a.bn1.mean", "w")}
         save_file(update, folder / "update.safetensors")
+        for name, value in [("base", 0), ("trained", 2 * client)]:
+            (folder / name).mkdir()
+            (folder / name / "config.json").write_text("{}")
+            save_file({"w": np.full(2, value, "f4")}, folder / name / "model.safetensors")
         bash("".join(commands), folder)
-        return load_file(folder / "mean.safetensors")["w"].tolist()
+        results = ["mean.safetensors", "merged/model.safetensors"]
+        return [load_file(folder / result)["w"].tolist() for result in results]
 
     with ThreadPoolExecutor(7) as pool:
-        assert list(pool.map(take_part, range(1, 8))) == [[4, 4]] * 7
+        assert list(pool.map(take_part, range(1, 8))) == [[[4, 4], [8, 8]]] * 7
 
 
 def test_the_federation_files_template_loads_once_it_has_keys(tmp_path):

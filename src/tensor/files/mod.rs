@@ -60,7 +60,7 @@ enum Problem {
     #[error("{0}; let whatever writes it finish, or see to the disk, and try again")]
     Unreadable(#[from] Unreadable),
     #[error(transparent)]
-    Input(InputError),
+    Input(Box<InputError>),
     #[error("{0}; {remedy}, and run the same call again", remedy = remedy_of(.0, "make room for the result there, or allow files to be made"))]
     Spool(io::Error),
     #[error("veilsum handles .safetensors, .npy, .npz and .json files. {0}")]
@@ -125,7 +125,7 @@ fn remedy_for(dtype: &str) -> &'static str {
 impl From<io::Error> for Problem {
     /// A writer passes on the error of a tensor that it could not read.
     fn from(error: io::Error) -> Self {
-        error.downcast().map_or_else(Self::Io, Self::Input)
+        error.downcast().map_or_else(Self::Io, |input| Self::Input(Box::new(input)))
     }
 }
 

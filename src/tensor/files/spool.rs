@@ -3,7 +3,7 @@
 //! It waits in temporary files until every check has passed. They have no names, so not even a
 //! killed client leaves any of it behind.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -61,6 +61,7 @@ impl Spool {
     }
 
     /// One for the output at `path`, whose `files` will have the result's tensors in `expected`.
+    #[cfg_attr(not(feature = "server"), expect(dead_code, reason = "only the command calls it"))]
     pub(super) fn planned(
         folder: &Path,
         path: &Path,
@@ -143,8 +144,8 @@ impl Spool {
                 Place { file: None, offset: state.unplanned_bytes - size as u64 }
             }
         };
-        if !state.files.contains_key(&place.file) {
-            state.files.insert(place.file, OpenFile::new(tempfile::tempfile_in(&self.folder)?));
+        if let btree_map::Entry::Vacant(entry) = state.files.entry(place.file) {
+            entry.insert(OpenFile::new(tempfile::tempfile_in(&self.folder)?));
         }
         *state.counts.entry(place.file).or_default() += 1;
         let mut written = 0;
