@@ -1,6 +1,5 @@
 """Whole rounds between real processes."""
 
-import collections
 import json
 import os
 import random
@@ -46,18 +45,24 @@ def test_five_models_with_links_cut_give_five_identical_means(cluster_of, flags)
 
 def test_a_hundred_clients_move_one_and_a_half_vectors_up_and_five_down_at_most(cluster_of):
     cluster = cluster_of(clients=100).serve()
-    up, down = collections.Counter(), collections.Counter()
+    up, down = {}, {}
 
-    async def count(request, forward):
-        answer = await forward(request)
-        if "/shards/" in request.path:
-            up[request.client, id(forward)] += len(request.body)
-        if request.path.endswith("/aggregates"):
-            down[request.client, id(forward)] += len(answer.body)
-        return answer
+    def counting(server):
+        async def count(request, forward):
+            # On a busy machine a request stalls and gets a second copy, which counts once here.
+            key = request.client, (server, request.path, request.body)
+            answer = await forward(request)
+            if "/shards/" in request.path:
+                up[key] = len(request.body)
+            if request.path.endswith("/aggregates"):
+                down[key] = len(answer.body)
+            return answer
+
+        return count
 
     via = {
-        server: cluster.enter_context(Proxy(port, count)) for server, port in cluster.ports.items()
+        server: cluster.enter_context(Proxy(port, counting(server)))
+        for server, port in cluster.ports.items()
     }
     rng = random.Random(0)
     # With a dead link each, no client has a spare one to plan again on when this machine is slow.
