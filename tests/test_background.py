@@ -9,6 +9,7 @@ import pty
 import subprocess
 import sys
 import termios
+import threading
 import time
 
 import numpy as np
@@ -17,6 +18,7 @@ import torch
 
 import veilsum
 from support.cluster import eventually
+from support.proxy import holding
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,7 +86,17 @@ def test_bad_arguments_are_refused_at_once_and_later_trouble_comes_with_the_resu
     assert caught[0].filename == __file__
 
 
-def test_a_cancel_that_comes_too_late_leaves_the_result(pair, name):
+def test_a_call_that_has_the_sum_is_not_cancelled_while_it_leaves_the_round(lone, name):
+    is_leaving = threading.Event()
+    # The notice is held for good, so the call waits for its answer for as long as it may.
+    view = holding(lone.serve(), '"done"', until=is_leaving.set)
+    handle = veilsum.Client(view, lone.key(1)).start_sum(1.0, round=name)
+    assert lone.client(2).sum(2.0, round=name).value == 3
+    assert is_leaving.wait(60)
+    assert not handle.cancel() and handle.result().value == 3
+
+
+def test_a_cancel_at_any_moment_leaves_the_result_or_a_round_to_take_up(pair, name):
     for pause in range(10):
         handles = pair.run(
             lambda client, n: client.start_sum(1.0, round=n), [f"{name}/{pause}"] * 2

@@ -199,6 +199,8 @@ fn wait<T: Send, F: Future<Output = Result<T, Error>> + Send>(
     let (progress, mut latest) = watch::channel(None);
     // Only the first wakes this thread. It shows that the input has been read and checked.
     let note = move |now: Progress| _ = progress.send_if_modified(|old| old.replace(now).is_none());
+    let (ended, is_ending) = watch::channel(false);
+    let options = options.on_ending(move || _ = ended.send_replace(true));
     let mut call = Box::pin(call(options.on_warning(listener).on_progress(note)));
     loop {
         let slice = async {
@@ -211,7 +213,8 @@ fn wait<T: Send, F: Future<Output = Result<T, Error>> + Send>(
         };
         let ending = py.detach(|| runtime.block_on(slice));
         let progress = latest.borrow().map(|now| (now.stage.to_string(), now.done, now.total));
-        report.call1((Vec::from_iter(warnings.try_iter()), progress, ending.is_some()))?;
+        let has_ended = ending.is_some() || *is_ending.borrow();
+        report.call1((Vec::from_iter(warnings.try_iter()), progress, has_ended))?;
         match ending {
             Some(result) => return result.map_err(round_error),
             None => py.check_signals()?,

@@ -34,6 +34,7 @@ pub struct Options {
     pub(crate) downlink: Downlink,
     pub(crate) progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
     pub(crate) warnings: Warnings,
+    pub(crate) ending: Option<Arc<dyn Fn() + Send + Sync>>,
     /// What takes the result in place of the outcome's `value`.
     pub(crate) spool: Option<Arc<Spool>>,
 }
@@ -50,6 +51,7 @@ impl Default for Options {
             downlink: Downlink::default(),
             progress: None,
             warnings: Warnings::default(),
+            ending: None,
             spool: None,
         }
     }
@@ -198,6 +200,13 @@ impl Options {
     #[doc(hidden)]
     pub fn on_warning(self, listener: impl Fn(&str, bool) + Send + Sync + 'static) -> Self {
         Self { warnings: Warnings(Some(Arc::new(listener))), ..self }
+    }
+
+    /// For bindings that can cancel a call: calls `listener` once the round has its outcome. A call
+    /// that is dropped after that may not be taken up again, since it closes its journal.
+    #[doc(hidden)]
+    pub fn on_ending(self, listener: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { ending: Some(Arc::new(listener)), ..self }
     }
 }
 

@@ -200,6 +200,7 @@ impl Sessions {
             () = sleep(self.main.options.timeout) => Err(self.timeout_error().into()),
         };
         if result.as_ref().err().is_none_or(Error::is_about_the_sum) {
+            self.main.options.ending.iter().for_each(|listener| listener());
             join_all(self.both().map(leave)).await;
         }
         result
