@@ -1,13 +1,14 @@
 """Each client's share of a server's connections."""
 
 import contextlib
+import re
 import socket
 import uuid
 
 import numpy as np
 import pytest
 
-from support.cluster import Cluster, assert_problem, eventually, new_round
+from support.cluster import Cluster, assert_problem, eventually, free_port, new_round
 
 #: Nothing ends by itself, so only eviction can make room.
 FLAGS = ("--max-connections", 32, "--stall-timeout", "1h")
@@ -86,3 +87,20 @@ def test_a_round_finishes_though_its_long_polls_alone_would_fill_the_limit(lone)
     data = np.linspace(0, 1, 300_000, dtype=np.float32)
     jobs = [lone.start(client, "mean", "r", data, "--timeout", 60) for client in (1, 2)]
     assert all(np.allclose(job.value(), data, atol=1e-6) for job in jobs)
+
+
+def test_the_clients_of_a_large_federation_keep_few_connections(cluster_of):
+    cluster, metrics = cluster_of(servers=1, clients=300), f"127.0.0.1:{free_port()}"
+    cluster.serve("--metrics-listen", metrics)
+    scraper = cluster.http(None, url=f"http://{metrics}")
+    clients = [cluster.client(number) for number in (1, 2)]
+
+    def connections():
+        return int(re.search(r"(?m)^veilsum_connections (\d+)", scraper.get("/metrics").text)[1])
+
+    before, data = connections(), np.ones(1_000_000, np.float32)
+    cohort = [client.name for client in clients]
+    handles = [client.start_sum(data, round="r", cohort=cohort) for client in clients]
+    assert all((handle.result().value == 2).all() for handle in handles)
+    # Each keeps one. The wait ends before kept connections would close by themselves.
+    eventually(lambda: connections() <= before + 2, seconds=40)

@@ -16,6 +16,8 @@ use crate::client::timers::{self, IDLE_CONNECTION, KEPT_CONNECTION, SILENT_CONNE
 
 /// As many as a small round uses at once, and some for polls that outlast it.
 const KEPT: usize = 8;
+/// What all clients together may keep at one server, where each connection takes memory.
+const KEPT_BY_ROSTER: usize = 512;
 /// A longer body is not sent over a connection in doubt, since its copy would crowd a narrow link.
 const COPIED_BYTES: usize = 32 << 10;
 
@@ -38,9 +40,10 @@ pub struct Kept {
 }
 
 impl Pool {
-    pub fn new(settings: Settings) -> reqwest::Result<Arc<Self>> {
+    /// The pool of one of a federation's `clients`.
+    pub fn new(settings: Settings, clients: usize) -> reqwest::Result<Arc<Self>> {
         let shared = settings().pool_idle_timeout(IDLE_CONNECTION).build()?;
-        let room = Arc::new(Semaphore::new(KEPT));
+        let room = Arc::new(Semaphore::new(KEPT.min(KEPT_BY_ROSTER / clients.max(1))));
         Ok(Arc::new(Self { settings, shared, idle: Mutex::default(), room }))
     }
 

@@ -75,7 +75,8 @@ impl HttpTransport {
             if server.is_exposed() && !federation.allow_plain_http {
                 return Err(SetupError::PlainHttp { server: name });
             }
-            let pool = pool(server, proxy.as_ref().map(Proxy::for_reqwest).transpose()?)
+            let via = proxy.as_ref().map(Proxy::for_reqwest).transpose()?;
+            let pool = pool(server, via, federation.clients.len())
                 .map_err(|reason| SetupError::Tls { server: name, reason })?;
             Ok(Link { base: server.url.clone(), pool, proxy })
         };
@@ -148,7 +149,11 @@ async fn read(
     Ok(Some(response))
 }
 
-fn pool(server: &ServerEntry, proxy: Option<reqwest::Proxy>) -> Result<Arc<Pool>, String> {
+fn pool(
+    server: &ServerEntry,
+    proxy: Option<reqwest::Proxy>,
+    clients: usize,
+) -> Result<Arc<Pool>, String> {
     // All connections share these settings, so the roots are loaded once and sessions resume.
     let tls = match &server.ca {
         _ if server.url.scheme() == "http" => None,
@@ -173,7 +178,8 @@ fn pool(server: &ServerEntry, proxy: Option<reqwest::Proxy>) -> Result<Arc<Pool>
             None => builder.tls_certs_only([]),
         }
     });
-    Pool::new(settings).map_err(|e| printable(&causes(&e).last().unwrap_or(&e).to_string(), 200))
+    Pool::new(settings, clients)
+        .map_err(|e| printable(&causes(&e).last().unwrap_or(&e).to_string(), 200))
 }
 
 fn by_way_of(proxy: Option<&Proxy>) -> String {
