@@ -82,6 +82,18 @@ def test_a_pooled_connection_counts_against_its_latest_caller(lone):
     eventually(lambda: http.get("/v1/server").is_success)
 
 
+def test_a_request_is_out_of_the_way_once_its_small_answer_is_made(lone):
+    lone.serve("--max-connections", 1, "--stall-timeout", "1h")
+    link, request = connect(lone, lone, b""), head("GET /v1/server", lone.token(1))
+    # Unread answers fill the buffers, so the server stays between making one and having sent it.
+    link.settimeout(1)
+    with pytest.raises(TimeoutError):
+        while True:
+            link.sendall(100 * request)
+    http = lone.http(1)
+    eventually(lambda: http.get("/v1/server").is_success, seconds=30)
+
+
 def test_a_round_finishes_though_its_long_polls_alone_would_fill_the_limit(lone):
     lone.serve("--max-connections", 2)
     data = np.linspace(0, 1, 300_000, dtype=np.float32)

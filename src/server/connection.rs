@@ -107,6 +107,11 @@ async fn answer(router: Router, mut request: Request<Incoming>, slot: Arc<Slot>)
         () = slot.evicted.cancelled() => slot.slots().refusal().into_response(),
         Ok(answer) = router.oneshot(request) => answer,
     };
+    // A small answer is written before an eviction can take effect. Its client may send the next
+    // request in that instant, and must not find this one in the way.
+    if is_small(answer.body()) {
+        slot.rank_as_idle();
+    }
     // A balancer would put an anonymous connection back into its pool, only for it to be evicted.
     let is_closing = match answer.extensions().get::<Caller>() {
         Some(_) => slot.held_by_its_client().is_none_or(|held| held > most_kept),

@@ -165,6 +165,11 @@ impl Slot {
     /// Notes that the last byte of an answer has gone to the socket.
     pub fn sent(&self) {
         self.free_answer_room();
+        self.rank_as_idle();
+    }
+
+    /// Lets the connection give way as one does that serves no request.
+    pub fn rank_as_idle(&self) {
         let mut table = self.slots.table.lock();
         if let Some(entry) = table.remove(self.id) {
             let rank = (Activity::Idle, table.tick());
