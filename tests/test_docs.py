@@ -85,7 +85,8 @@ def test_the_rehearsal_of_three_members_as_written(tmp_path):
     script = "".join(blocks(FEDERATION, "bash", title))
     # The guide's port is outside those that other tests use. This fails if something else has it.
     socket.create_server(("127.0.0.1", int(re.search(r"127.0.0.1:(\d+)", script)[1]))).close()
-    output = bash(script, tmp_path)
+    # Unbuffered, `print` writes a line's end by itself, and the members' lines can run together.
+    output = bash(script, tmp_path, PYTHONUNBUFFERED="")
 
     fingerprints = re.findall(r"federation rehearsal \(file (\w{32})\)", output)
     assert len(fingerprints) == 3 and len(set(fingerprints)) == 1
