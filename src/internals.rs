@@ -2,7 +2,7 @@
 
 #![allow(missing_docs)]
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use veilsum_protocol::crypto::seed::Seed;
@@ -44,6 +44,11 @@ static FEDERATION: LazyLock<Federation> = LazyLock::new(|| {
 /// The `format` of a federation file.
 pub fn format(federation: &Federation) -> u32 {
     federation.protocol.number()
+}
+
+/// The folder for what `client` keeps of its studies, beside its journals.
+pub fn study_folder(client: &crate::Client) -> Option<PathBuf> {
+    client.state_path("studies")
 }
 
 /// Reads `bytes` as every type of tensor file, and quantises whatever comes out.

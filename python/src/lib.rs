@@ -126,6 +126,16 @@ impl Client {
         veilsum::internals::format(self.0.federation())
     }
 
+    #[getter]
+    fn roster(&self) -> Vec<&str> {
+        self.0.federation().clients()
+    }
+
+    #[getter]
+    fn study_folder(&self) -> Option<PathBuf> {
+        veilsum::internals::study_folder(&self.0)
+    }
+
     /// `report` is called now and then with new warnings, the progress, and whether the round has ended.
     /// It ends the round by raising.
     fn run<'py>(

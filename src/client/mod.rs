@@ -278,6 +278,12 @@ impl Client {
         journal::path(self.state_dir.as_ref(), &self.links, name)
     }
 
+    /// The path of `name` beside this federation's journals.
+    #[cfg(feature = "server")]
+    pub(crate) fn state_path(&self, name: &str) -> Option<PathBuf> {
+        Some(self.state_dir.as_ref()?.journal(self.federation().id(), name))
+    }
+
     fn sender(&self, round: &str) -> Result<absences::Sender<'_>, Error> {
         let name = self.links.name_id(round)?;
         Ok(absences::Sender { links: &self.links, name, journal: self.journal_path(name) })
