@@ -26,6 +26,15 @@ for encoding in ("utf-8", "utf-16"):
     (files / encoding).write_text('{"w": [[1, 2.5e3]], "b": [true], "n": NaN}', encoding)
 (files / "index").write_text('{"metadata": {}, "weight_map": {"w": "model.safetensors"}}')
 
+tables = [
+    'year,ward,cases,rate\n2024,"a, ""b""",3,0.5\n2023,NA,4,1e-3\n2023,\'=é,5,-2\n',
+    "sep=;\r\nReport\r\n\r\n;2023;2024;\r\nnörd;1,5;1,234;\r\n;;;\r\nsüd;2;3;\r\n",
+    "# Source: x\nid\tn\tshare\n007\t<5\t12%\n8\t1 234,5\t(3)\n",
+]
+for number, table in enumerate(tables):
+    for encoding in ("utf-8-sig", "utf-16", "cp1252"):
+        (corpus("table") / f"{number}-{encoding}").write_bytes(table.encode(encoding))
+
 for number, file in enumerate((ROOT / "tests/data").rglob("*")):
     if file.is_file() and file.suffix != ".gz":
         shutil.copy(file, corpus("configuration") / str(number))

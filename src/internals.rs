@@ -24,6 +24,7 @@ use crate::api::{
 use crate::federation::{Trial, token};
 use crate::server::parse_json;
 use crate::server::store::postgres::{Parameters, Target};
+use crate::tensor::table::Sheet;
 use crate::{Federation, Identity, Scheme, tensor, units};
 
 pub use veilsum_protocol::messages::same::Label;
@@ -84,6 +85,25 @@ pub fn read_tensor_file(bytes: &[u8]) {
                     &mut [0; 64],
                     &mut Default::default(),
                 );
+            }
+        }
+    }
+}
+
+/// Reads `bytes` as a table, with and without `--same`. It then writes the table as a result, and
+/// reads that too.
+pub fn read_table(bytes: &[u8]) {
+    let Ok(names) = Sheet::parse(bytes).map(|sheet| sheet.names) else { return };
+    for same in [Default::default(), names.into_iter().take(1).collect()] {
+        let read = |bytes: &[u8]| Sheet::parse(bytes)?.into_table(&Default::default(), &same);
+        let Ok(table) = read(bytes).map_err(|problem| problem.to_string()) else { continue };
+        let _ = (table.suspects(), table.mixed(), table.checkpoint());
+        let result = table.with_result(&table.tensors(None)).expect("it is its own result");
+        for separator in *b",\t" {
+            let mut text = Vec::new();
+            result.write_text(&mut text, separator, str::to_owned).expect("memory takes it");
+            if let Ok(again) = read(&text) {
+                let _ = again.difference(&table, [""; 2]);
             }
         }
     }

@@ -34,6 +34,26 @@ pub fn decode_settings(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
     })
 }
 
+/// Such as `--same year --same 'ward id'`.
+#[cfg(feature = "server")]
+pub fn flags(flag: &str, values: &[String]) -> String {
+    let with_value = |value: &String| {
+        // A value that begins with a hyphen would pass for a flag.
+        let joint = if value.starts_with('-') { '=' } else { ' ' };
+        format!("{flag}{joint}{}", shell_word(&printable(value, 1000)))
+    };
+    Vec::from_iter(values.iter().map(with_value)).join(" ")
+}
+
+/// One word for a POSIX shell.
+#[cfg(feature = "server")]
+pub fn shell_word(word: &str) -> String {
+    match !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-./".contains(c)) {
+        true => word.to_owned(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
+    }
+}
+
 /// Such as "1 server" or "6 servers".
 #[cfg(feature = "server")]
 pub fn count(number: usize, noun: &str) -> String {

@@ -165,7 +165,7 @@ def test_the_advice_converts_a_table_with_or_without_a_header(
     tmp_path, monkeypatch, text, encoding
 ):
     monkeypatch.chdir(tmp_path)
-    (path := tmp_path / "table.csv").write_bytes(text.encode(encoding))
+    (path := tmp_path / "table.txt").write_bytes(text.encode(encoding))
     follow_advice(path, "numpy.save")
     assert np.load("data.npy").tolist() == [[1, 2.5], [3, 4]]
 

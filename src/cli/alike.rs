@@ -21,6 +21,11 @@ pub fn check(paths: &[PathBuf], models: &[Model]) -> Result<(), Failure> {
     let Some((first_path, first)) = all.next() else { return Ok(()) };
     let first_files = files_of(first)?;
     for (path, model) in all {
+        let names = [first_path, path].map(|path| printable(&path.to_string_lossy(), 1000));
+        let tables = first.table.as_ref().zip(model.table.as_ref());
+        if let Some(found) = tables.and_then(|(a, b)| a.difference(b, [&names[0], &names[1]])) {
+            return Err(Failure::UnlikeTables(found));
+        }
         let files = files_of(model)?;
         let unlike = |what| Err(Failure::UnlikeLabels(first_path.clone(), path.clone(), what));
         if let Some(name) = differing(&first_files, &files).first() {

@@ -147,7 +147,7 @@ pub struct Retrieval {
     #[arg(long, value_name = "NAME")]
     pub round: String,
 
-    /// Where to write the result (.safetensors, .safetensors.index.json, .npy, .npz or .json, or a folder if the input is one) [default: JSON on stdout]
+    /// Where to write the result (.safetensors, .safetensors.index.json, .npy, .npz or .json; .csv or .tsv if the input is a table, or a folder if it is one) [default: JSON on stdout, or CSV for a table]
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
 

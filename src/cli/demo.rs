@@ -11,10 +11,12 @@ use veilsum_protocol::params::version::Defence;
 use super::arguments::{PrivacyFlags, SchemeFlags, Settings, cohort_size};
 use super::model::{Model, Selection};
 use super::show::{grid, outcome, progress, unchecked};
-use super::{Failure, alike, interrupt, sample};
+use super::whole::Whole;
+use super::{Failure, alike, sample, table};
 use crate::client::inspect;
 use crate::compute::spawn;
-use crate::tensor::{load, write_json};
+use crate::tensor::load;
+use crate::tensor::table::Role;
 use crate::text::{count, list, printable};
 use crate::units::significant;
 use crate::{LocalFederation, Options, Tensors};
@@ -23,7 +25,7 @@ const ROUND: &str = "demo";
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// One input file or model folder for each client [default: random vectors]
+    /// One input file, table or model folder for each client [default: random vectors]
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
 
@@ -87,12 +89,12 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         match out {
             // A folder gets the first client's files, and the others may have other shards.
             Some(out) if client > 0 && out.is_dir() => model.rest.check_spared(out)?,
-            Some(_) => interrupt::deferred(|| model.rest.check_destination(out, &model.input))?,
+            Some(_) => model.check_destination(out)?,
             None => {}
         }
     }
     // The plain result needs every input in memory.
-    let start = selection.start(out)?.zip(selection.since.as_ref());
+    let start = selection.start(&models[0], out)?.zip(selection.since.as_ref());
     let start = start.map(|(start, path)| load(start, path)).transpose()?;
     // The clients are alike, so one's warnings stand for all.
     let warnings = files
@@ -118,11 +120,13 @@ async fn demonstrate(
         load(model.input.clone(), &arguments.files.get(client).cloned().unwrap_or_default())
     };
     let inputs = &models.iter().enumerate().map(input).collect::<Result<Vec<_>, _>>()?;
-    let rest = &models[0].rest;
+    let (rest, table) = (&models[0].rest, models[0].table.as_ref());
     let (mut out, is_mean) = (io::stdout(), arguments.mean);
     let what = if is_mean { "mean" } else { "sum" };
-    let values: usize =
-        inputs[0].values().map(|tensor| tensor.shape().iter().product::<usize>()).sum();
+    let values: usize = match table {
+        Some(table) => table.height() * table.with_role(Role::Added).count(),
+        None => inputs[0].values().map(|tensor| tensor.shape().iter().product::<usize>()).sum(),
+    };
     writeln!(
         out,
         "{} clients take the {what} of {values} values through {} on loopback.",
@@ -155,10 +159,17 @@ async fn demonstrate(
             }
         }));
     }
-    let outcomes = try_join_all(rounds).await?;
+    let explained = rounds.into_iter().zip(models).map(async |(round, model)| {
+        round.await.map_err(|error| table::explain(model.table.as_ref(), error))
+    });
+    let outcomes = try_join_all(explained).await?;
     let elapsed = started.elapsed();
     drop(bar);
-    outcome::warn_of(&mut io::stderr(), &outcomes[0].warnings)?;
+    // Excluded tensors may be too large to print.
+    let around = if arguments.out.is_some() { rest } else { &rest.labels() };
+    let mut first = outcomes[0].clone();
+    let whole = Whole::new((around, table), &mut first, None)?;
+    outcome::warn_of(&mut io::stderr(), &first.warnings)?;
 
     let (observer, traffic) =
         (local.client(0)?, outcomes.iter().map(|outcome| outcome.traffic).collect::<Vec<_>>());
@@ -212,10 +223,10 @@ async fn demonstrate(
         writeln!(out, "The updates have the norms {norms}, and their {what} has {mean}.")?;
     }
     if let Some(path) = &arguments.out {
-        interrupt::deferred(|| rest.with(&lazy(outcomes[0].value.clone())).write(path))?;
+        whole.write(path)?;
         writeln!(out, "Wrote {}.", path.display())?;
     } else if values <= 100 {
-        write_json(&mut out, &rest.labels().with(&lazy(outcomes[0].value.clone())))?;
+        whole.print(&mut out)?;
     }
     Ok(())
 }

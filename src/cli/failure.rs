@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use crate::federation::FormatError;
 use crate::server::TlsError;
 use crate::server::store::{OpenError, StoreError};
+use crate::tensor::table::ResultProblem;
 use crate::text::{count, list};
 use crate::{
     FederationError, FileError, InputError, KeyError, PrivacyError, SchemeError, SetupError,
@@ -17,6 +18,14 @@ use crate::{
 pub enum Failure {
     #[error(transparent)]
     Round(#[from] crate::Error),
+    /// A round's error, with a message in terms of the client's table.
+    #[error("{1}")]
+    Explained(Box<crate::Error>, String),
+    #[error(transparent)]
+    TableResult(#[from] ResultProblem),
+    /// The text says how a client with a DataFrame can meet this one.
+    #[error("{0}. {1}")]
+    OtherLabels(ResultProblem, String),
     #[error(transparent)]
     Scheme(#[from] SchemeError),
     #[error(transparent)]
@@ -49,6 +58,8 @@ pub enum Failure {
     NotReady(reqwest::Error),
     #[error("{} and {} differ in their tensors' names, shapes or dtypes; a sum needs them alike", .0.display(), .1.display())]
     UnlikeFiles(PathBuf, PathBuf),
+    #[error("the tables differ: {0}")]
+    UnlikeTables(String),
     #[error("{} and {} differ in {}; that must be equal at all clients, so correct one", .0.display(), .1.display(), .2)]
     UnlikeLabels(PathBuf, PathBuf, String),
     #[error(
@@ -61,6 +72,11 @@ pub enum Failure {
          the data; name it in --same if it is public, or else in --exclude"
     )]
     PrivateText(String),
+    #[error(
+        "the text in {shown} cannot be compared in secret under differential privacy. Name a \
+         column in --exclude if it is private; if all are public, have every client add {same}"
+    )]
+    PrivateColumns { shown: String, same: String },
     /// Flags that are each valid but do not fit together.
     #[error("{0}")]
     Usage(&'static str),
@@ -99,7 +115,11 @@ impl Failure {
             #[serde(flatten)]
             suspects: Suspects,
         }
-        let Self::Round(error) = self else { return None };
+        let error = match self {
+            Self::Round(error) => error,
+            Self::Explained(error, _) => &**error,
+            _ => return None,
+        };
         let suspects = Some(error.suspects()).filter(|named| *named != Suspects::default())?;
         Some(crate::api::to_json(&Summary { error: self.to_string(), suspects }))
     }

@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
+use super::Failure;
 use super::arguments::{Credentials, Retrieval, State};
 use super::model::Selection;
 use super::show::{outcome, progress};
-use super::{Failure, interrupt};
+use super::whole::Whole;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -15,7 +16,7 @@ pub struct Arguments {
     #[command(flatten)]
     pub retrieval: Retrieval,
 
-    /// A file or folder like the round's inputs, whose metadata, shards, labels and excluded tensors the result gets
+    /// A file or folder like the round's inputs, whose metadata, shards, labels and excluded tensors the result gets. A .csv or .tsv output needs it
     #[arg(long, value_name = "FILE")]
     like: Option<PathBuf>,
 
@@ -55,22 +56,27 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         None => selection.without_input(),
     };
     let out = retrieval.out.as_deref();
-    interrupt::deferred(|| model.rest.check_destination(out, &model.input))?;
-    let options = model.apply(selection.start(out)?, retrieval.options().spool(model.spool(out)));
+    model.check_destination(out)?;
+    let start = selection.start(&model, out)?;
+    let options = model.apply(start, retrieval.options().spool(model.spool(out)));
     let names: Vec<_> = model.input.into_keys().collect();
     let bar = progress::bar();
     let options = options.on_progress(progress::listener(&bar));
-    let result = client.fetch(&retrieval.round, &options).await?;
+    let mut result = client.fetch(&retrieval.round, &options).await?;
     drop(bar);
     let is_alike = match &options.spool {
         Some(spool) => spool.tensors().keys().eq(&names),
         None => result.value.keys().eq(&names),
     };
-    if like.is_some() && !is_alike {
+    if like.is_some() && model.table.is_none() && !is_alike {
         return Err(Failure::Usage(
             "--like and the round differ in their tensors' names; give the round's own --exclude \
              and --same patterns, or fetch without --like to see its tensors",
         ));
     }
-    outcome::deliver(&client, &retrieval, (result, options.spool), &model.rest, Vec::new())
+    let whole = match Whole::new((&model.rest, model.table.as_ref()), &mut result, options.spool)? {
+        Whole::Tensors(bare) if like.is_none() => Whole::Tensors(bare.with_plain_columns()?.into()),
+        whole => whole,
+    };
+    outcome::deliver(&client, &retrieval, (result, &whole), &model.rest, Vec::new())
 }

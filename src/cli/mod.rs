@@ -27,7 +27,9 @@ mod serve;
 mod show;
 mod signals;
 mod status;
+mod table;
 mod token;
+mod whole;
 mod withdraw;
 
 use std::ffi::OsString;

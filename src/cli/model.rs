@@ -6,21 +6,22 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use veilsum_protocol::messages::same::Label;
-use veilsum_protocol::numbers::lazy::LazyTensors;
+use veilsum_protocol::numbers::lazy::{LazyTensors, lazy};
 use veilsum_protocol::params::version::Protocol;
 
-use super::Failure;
-use crate::tensor::{Checkpoint, Spool, compared, excluded};
+use super::{Failure, interrupt, table};
+use crate::tensor::table::{Role, Sheet, Table};
+use crate::tensor::{Checkpoint, Spool, compared, excluded, is_table};
 use crate::text::printable;
 use crate::{InputError, Options};
 
 #[derive(clap::Args)]
 pub struct Selection {
-    /// Keep the tensors that match out of the round, and copy them to the result, as in '*.bn?.*'. Repeat it for more
+    /// Keep the tensors or columns that match out of the round, and copy them to the result, as in '*.bn?.*'. Repeat it for more
     #[arg(long, value_name = "PATTERN")]
     pub exclude: Vec<String>,
 
-    /// The tensors that match are labels, such as class numbers: they are not added, and must be equal at all clients. Repeat it for more
+    /// The tensors or columns that match are labels, such as class numbers or years: they are not added, and must be equal at all clients. A table's rows are matched by them. Repeat it for more
     #[arg(long, value_name = "PATTERN")]
     pub same: Vec<String>,
 
@@ -38,6 +39,8 @@ pub struct Model {
     /// The tensors that are sent.
     pub input: LazyTensors,
     pub rest: Checkpoint,
+    /// The table that the tensors were made from, if the file is one.
+    pub table: Option<Table>,
     /// The leaves that each pattern matches.
     pub labels: BTreeMap<String, BTreeMap<String, Label>>,
     /// The files that are compared: those of its folder, and then those of `--same-file`.
@@ -57,6 +60,9 @@ impl Selection {
         protocol: Protocol,
         is_private: bool,
     ) -> Result<Model, Failure> {
+        if is_table(path) {
+            return self.read_table(path, is_private);
+        }
         let mut rest = Checkpoint::read(path)?;
         let mut same_files = rest.same_files();
         if let Some(file) = same_files.first().filter(|_| !protocol.can_check_members()) {
@@ -91,7 +97,30 @@ impl Selection {
         }
         let input = rest.take(path, |name| sent.contains(name))?;
         rest.guard(path)?;
-        Ok(Model { input, rest, labels, same_files })
+        Ok(Model { input, rest, table: None, labels, same_files })
+    }
+
+    fn read_table(&self, path: &Path, is_private: bool) -> Result<Model, Failure> {
+        let sheet = Sheet::read(path)?;
+        let kept = excluded(&sheet.names, &self.exclude)?;
+        let matches = |pattern| Ok((pattern, &compared(&sheet.names, pattern)? - &kept));
+        let patterns: Vec<(&str, _)> =
+            self.same.iter().map(String::as_str).map(matches).collect::<Result<_, InputError>>()?;
+        let same = patterns.iter().flat_map(|(_, names)| names).cloned().collect();
+        let table = sheet.into_table(&kept, &same).map_err(|problem| problem.of_file(path))?;
+        if is_private {
+            table::check_private(&table)?;
+        }
+        let mut labels = BTreeMap::new();
+        for (pattern, names) in patterns.into_iter().filter(|(_, names)| !names.is_empty()) {
+            let columns = table.columns.iter().filter(|column| names.contains(&column.name));
+            let leaves = columns.map(|column| (column.name.clone(), table.label(column)));
+            labels.insert(pattern.to_owned(), leaves.collect());
+        }
+        let (input, mut rest) = (lazy(table.tensors(None)), table.checkpoint());
+        let added = BTreeSet::from_iter(table.with_role(Role::Added).map(|c| c.name.as_str()));
+        rest.take(path, |name| added.contains(name))?;
+        Ok(Model { input, rest, table: Some(table), labels, ..self.without_input() })
     }
 
     /// For a `fetch` that has no file like the round's inputs.
@@ -99,9 +128,22 @@ impl Selection {
         Model { same_files: self.same_file.clone(), ..Model::default() }
     }
 
-    /// The tensors of `--since`. The result may not replace a folder that they come from.
-    pub fn start(&self, out: Option<&Path>) -> Result<Option<LazyTensors>, Failure> {
+    /// The tensors of `--since`, for `model`. The result may not replace a folder that they come
+    /// from.
+    pub fn start(&self, model: &Model, out: Option<&Path>) -> Result<Option<LazyTensors>, Failure> {
         let Some(path) = &self.since else { return Ok(None) };
+        if model.table.is_some() != is_table(path) && !model.input.is_empty() {
+            return Err(Failure::Usage("--since and the input must both be tables, or neither"));
+        }
+        if is_table(path)
+            && let Some(start) = self.read_table(path, false)?.table
+        {
+            let names = ["the input", "--since"];
+            return match model.table.as_ref().and_then(|table| table.difference(&start, names)) {
+                Some(difference) => Err(Failure::UnlikeTables(difference)),
+                None => Ok(Some(lazy(start.numbers()))),
+            };
+        }
         let start = Checkpoint::read(path)?;
         out.into_iter().try_for_each(|out| start.check_spared(out))?;
         Ok(Some(start.into_tensors()))
@@ -109,9 +151,25 @@ impl Selection {
 }
 
 impl Model {
-    /// Where the result waits until it can be written to `out`.
+    /// Keeps the check of a table's labels within the round's `bound`.
+    pub fn within(mut self, bound: Option<f64>) -> Self {
+        if let Some(table) = self.table.as_ref().filter(|_| bound.is_some()) {
+            self.input = lazy(table.tensors(bound));
+        }
+        self
+    }
+
+    /// Finds out before a round starts whether its result can be written to `out`, or printed.
+    pub fn check_destination(&self, out: Option<&Path>) -> Result<(), Failure> {
+        Ok(interrupt::deferred(|| match &self.table {
+            Some(table) => out.into_iter().try_for_each(|path| table.check_destination(path)),
+            None => self.rest.check_destination(out, &self.input),
+        })?)
+    }
+
+    /// Where the result waits until it can be written to `out`. That of a table stays in memory.
     pub fn spool(&self, out: Option<&Path>) -> Option<Arc<Spool>> {
-        out.map(|path| self.rest.spool(path, &self.input).into())
+        out.filter(|_| self.table.is_none()).map(|path| self.rest.spool(path, &self.input).into())
     }
 
     /// `options` with all that clients compare.

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use super::arguments::{Credentials, PrivacyFlags, Retrieval, State};
 use super::model::Selection;
 use super::show::{outcome, progress, unchecked};
-use super::{Failure, interrupt};
+use super::whole::Whole;
+use super::{Failure, table};
 use crate::{Field, system_rng};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// This client's tensors: a .safetensors, .npy, .npz or .json file, the index of a sharded checkpoint, or the folder of a Hugging Face model or adapter
+    /// This client's tensors or table: a .safetensors, .npy, .npz, .json, .csv or .tsv file, the index of a sharded checkpoint, or the folder of a Hugging Face model or adapter
     input: PathBuf,
 
     #[command(flatten)]
@@ -76,9 +77,11 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
     let (protocol, out) = (client.federation().protocol, retrieval.out.as_deref());
     selection.check_operation(is_mean)?;
     let is_private = arguments.privacy.is_on();
-    let read =
-        || Ok((selection.read(&arguments.input, protocol, is_private)?, selection.start(out)?));
-    let (model, start) = match read() {
+    let read = || {
+        let model = selection.read(&arguments.input, protocol, is_private)?;
+        Ok((selection.start(&model, out)?, model.within(arguments.bound)))
+    };
+    let (start, model) = match read() {
         Ok(read) => read,
         Err(failure) => {
             // With differential privacy, nothing may be posted that depends on the data.
@@ -88,7 +91,7 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
             return Err(failure);
         }
     };
-    interrupt::deferred(|| model.rest.check_destination(out, &model.input))?;
+    model.check_destination(out)?;
     let warnings = unchecked::warnings(&arguments.input, &model, protocol);
     outcome::warn_of(&mut io::stderr(), &warnings)?;
     let cohort: Option<Vec<String>> =
@@ -110,10 +113,15 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
     let mut options = model.apply(start, arguments.privacy.apply(options));
     options.spec.field = arguments.field;
     let operation = options.spec.operation(is_mean)?;
-    let (result, journal) =
-        client.take_part(&retrieval.round, operation, model.input, &options, system_rng()).await?;
+    let table = model.table.as_ref();
+    let round = client.take_part(&retrieval.round, operation, model.input, &options, system_rng());
+    let (mut result, journal) = round.await.map_err(|error| table::explain(table, error))?;
     drop(bar);
-    outcome::deliver(&client, retrieval, (result, options.spool), &model.rest, warnings)?;
+    // No later call could make a refused result right, so its journal goes too.
+    let whole = Whole::new((&model.rest, table), &mut result, options.spool);
+    if let Ok(whole) = &whole {
+        outcome::deliver(&client, retrieval, (result, whole), &model.rest, warnings)?;
+    }
     journal.finish().await;
-    Ok(())
+    whole.map(drop)
 }

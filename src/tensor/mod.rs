@@ -4,7 +4,7 @@ mod files;
 mod patterns;
 
 #[cfg(feature = "server")]
-pub(crate) use files::{Checkpoint, load, parse_as, write_json};
+pub(crate) use files::{Checkpoint, is_table, load, parse_as, table, write_json};
 pub use files::{FileError, Spool, read_same_file, read_tensors, write_tensors};
 pub use patterns::compared;
 #[cfg(feature = "server")]

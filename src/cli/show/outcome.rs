@@ -1,15 +1,14 @@
 //! A round's result: its file, and what to know about it.
 
 use std::io::{self, BufWriter, Write};
-use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 use serde_json::Value;
-use veilsum_protocol::numbers::lazy::lazy;
 
+use crate::cli::Failure;
 use crate::cli::arguments::Retrieval;
-use crate::cli::{Failure, interrupt};
-use crate::tensor::{Checkpoint, Spool, write_json};
+use crate::cli::whole::Whole;
+use crate::tensor::{Checkpoint, write_json};
 use crate::text::{list, printable};
 use crate::units::{show_bytes, significant};
 use crate::{Client, Outcome};
@@ -46,26 +45,24 @@ impl Serialize for Ordered<'_> {
 pub fn deliver(
     client: &Client,
     retrieval: &Retrieval,
-    (mut outcome, spool): (Outcome, Option<Arc<Spool>>),
+    (mut outcome, whole): (Outcome, &Whole),
     rest: &Checkpoint,
     shown: Vec<String>,
 ) -> Result<(), Failure> {
-    let value = lazy(std::mem::take(&mut outcome.value));
-    let whole = spool.map_or_else(|| rest.with(&value), |spool| rest.with_spooled(spool));
     let (compared, kept): &(Vec<_>, Vec<_>) =
         &rest.names().partition(|name| rest.is_compared(name));
     if let Some(path) = &retrieval.out {
-        interrupt::deferred(|| whole.write(path))?;
+        whole.write(path)?;
     }
     warn(&mut io::stderr(), client, &outcome)?;
     outcome.warnings.splice(..0, shown);
     let outcome = &outcome;
     let mut stdout = BufWriter::new(io::stdout().lock());
     if retrieval.json {
-        let mut value = None;
-        if retrieval.out.is_none() {
+        let (mut value, printed) = (None, retrieval.out.is_none().then(|| whole.to_checkpoint()));
+        if let Some(whole) = &printed {
             let mut text = Vec::new();
-            write_json(&mut text, &whole)?;
+            write_json(&mut text, whole)?;
             let parsed = serde_json::from_slice(&text).map_err(io::Error::from)?;
             value = Some(Ordered(parsed, whole.names_in_order()));
         }
@@ -84,7 +81,7 @@ pub fn deliver(
         writeln!(stdout, "wrote         {}", path.display())?;
         describe(&mut stdout, outcome, kept, compared)?;
     } else {
-        write_json(&mut stdout, &whole)?;
+        whole.print(&mut stdout)?;
         describe(&mut io::stderr(), outcome, kept, compared)?;
     }
     Ok(stdout.flush()?)

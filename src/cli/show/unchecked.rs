@@ -8,7 +8,8 @@ use veilsum_protocol::numbers::lazy::LazyTensor;
 use veilsum_protocol::params::version::Protocol;
 
 use crate::cli::model::Model;
-use crate::text::{list, printable};
+use crate::cli::table;
+use crate::text::{flags, list, printable, shell_word};
 
 /// The last words of names that hold labels, as in `target_classes`.
 const LABELS: [&str; 6] = ["classes", "labels", "categories", "vocab", "vocabulary", "stoi"];
@@ -19,6 +20,9 @@ const NUMBERINGS: [&str; 9] =
 
 /// The warnings for `model`, which was read from `path`.
 pub fn warnings(path: &Path, model: &Model, protocol: Protocol) -> Vec<String> {
+    if let Some(table) = &model.table {
+        return table::warnings(table, protocol.can_check_members());
+    }
     let sparse = model.rest.with(&model.input).advice_if_sparse(path).map(|advice| {
         format!(
             "{} is a SciPy sparse matrix, so the result is wrong unless all clients have values \
@@ -81,7 +85,7 @@ fn files_beside(path: &Path, model: &Model, protocol: Protocol) -> Option<String
     let remedy = match (protocol.can_check_members(), folder) {
         (false, _) => "Format 1 cannot compare files, so check them by hand".to_owned(),
         (_, Some(folder)) => {
-            format!("Have every client pass its folder, here {}", quoted(&shown(folder)))
+            format!("Have every client pass its folder, here {}", shell_word(&shown(folder)))
         }
         (_, None) => {
             let paths: Vec<_> = files.iter().map(|file| shown(file)).collect();
@@ -96,18 +100,6 @@ fn files_beside(path: &Path, model: &Model, protocol: Protocol) -> Option<String
             list(&names)
         )
     })
-}
-
-fn flags(flag: &str, values: &[String]) -> String {
-    Vec::from_iter(values.iter().map(|value| format!("{flag} {}", quoted(value)))).join(" ")
-}
-
-/// One word for a POSIX shell.
-fn quoted(word: &str) -> String {
-    match word.chars().all(|c| c.is_alphanumeric() || "_-./".contains(c)) {
-        true => word.to_owned(),
-        false => format!("'{}'", word.replace('\'', r"'\''")),
-    }
 }
 
 fn shown(path: &Path) -> String {

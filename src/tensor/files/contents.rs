@@ -20,6 +20,8 @@ pub struct Checkpoint {
     pub(super) foreign: BTreeMap<String, Foreign>,
     /// The names that are labels. The others that are not sent are excluded.
     pub(super) compared: BTreeSet<String>,
+    /// Where each name stands among the columns, if it was a table.
+    pub(super) positions: BTreeMap<String, usize>,
     pub(super) metadata: Option<Metadata>,
     pub(super) index: Option<Index>,
     pub(super) folder: Option<Folder>,
@@ -61,7 +63,7 @@ impl Checkpoint {
     }
 
     /// The names in the order of an output. It is that of the alphabet, but `arr_10` follows
-    /// `arr_9`, since programs read unnamed arrays by their position.
+    /// `arr_9`, since programs read unnamed arrays by their position. A table keeps its own order.
     pub fn names_in_order(&self) -> Vec<&String> {
         let mut names = Vec::from_iter(self.names());
         names.sort_by_key(|&name| {
@@ -71,6 +73,7 @@ impl Checkpoint {
                 None => (name.as_str(), 0, name),
             }
         });
+        names.sort_by_key(|&name| self.positions.get(name));
         names
     }
 }

@@ -10,13 +10,28 @@ use crate::text::printable;
 
 /// A line of Python that converts this very file.
 pub fn advice(path: &Path) -> String {
-    let name = literal(path);
+    let (name, csv) = (literal(path), literal(&path.with_added_extension("csv")));
+    // An index with a name holds the rows' labels.
+    let for_frame = |reader: &str| {
+        format!(
+            "Convert it with pandas.{reader}({name}).pipe(lambda t: t.to_csv({csv}, \
+             index=any(t.index.names) or t.index.dtype.kind != \"i\"))"
+        )
+    };
     match super::extension(path).as_str() {
         _ if is_pytorch(path) => for_pytorch(path, Path::new("model.safetensors")),
-        "csv" | "tsv" | "txt" => format!(
-            "A table with labels can go in from Python, as a pandas DataFrame. Convert one of \
-             numbers with numpy.save(\"data.npy\", numpy.loadtxt({name}{}))",
-            table_options(path)
+        "csv" | "tsv" => format!("Convert one of numbers with {}", for_numbers(path)),
+        "txt" => format!(
+            "Give a table with a header the extension .csv. Convert one of numbers with {}",
+            for_numbers(path)
+        ),
+        "parquet" | "pq" => for_frame("read_parquet"),
+        "feather" | "arrow" => for_frame("read_feather"),
+        "dta" => for_frame("read_stata"),
+        // Cells are copied as they are, so that a title or the label "NA" is read as in a CSV file.
+        "xlsx" | "xlsm" | "xlsb" | "xls" | "ods" => format!(
+            "Save the sheet as CSV, or convert the first one with pandas.read_excel({name}, \
+             header=None, dtype=object, na_filter=False).to_csv({csv}, header=False, index=False)"
         ),
         "h5" | "hdf5" | "keras" => {
             "Convert Keras weights with numpy.savez(\"model.npz\", *model.get_weights())".to_owned()
@@ -48,6 +63,10 @@ pub fn for_sparse(path: &Path) -> String {
         "Make it dense with numpy.save(\"dense.npy\", scipy.sparse.load_npz({}).toarray())",
         literal(path)
     )
+}
+
+fn for_numbers(path: &Path) -> String {
+    format!("numpy.save(\"data.npy\", numpy.loadtxt({}{}))", literal(path), table_options(path))
 }
 
 /// A training checkpoint has its weights under a key of its author's choice, so the line takes the

@@ -100,7 +100,8 @@ impl Checkpoint {
 
     /// Its folder, if the output at `path` is to be one too.
     pub(super) fn folder_for(&self, path: &Path) -> Option<&Folder> {
-        let is_file = FileType::of(path).is_some() || conversion::is_pytorch(path);
+        let is_file =
+            FileType::of(path).is_some() || super::is_table(path) || conversion::is_pytorch(path);
         self.folder.as_ref().filter(|_| path.is_dir() || !is_file)
     }
 

@@ -19,6 +19,8 @@ mod safetensors;
 mod same_file;
 mod spool;
 mod stored;
+#[cfg(feature = "server")]
+pub mod table;
 #[cfg(all(test, feature = "server"))]
 mod tests;
 
@@ -63,8 +65,18 @@ enum Problem {
     Input(Box<InputError>),
     #[error("{0}; {remedy}, and run the same call again", remedy = remedy_of(.0, "make room for the result there, or allow files to be made"))]
     Spool(io::Error),
-    #[error("veilsum handles .safetensors, .npy, .npz and .json files. {0}")]
+    #[error("veilsum handles .safetensors, .npy, .npz, .json, .csv and .tsv files. {0}")]
     OtherType(String),
+    #[error("a table's rows are matched by their labels, so only the commands read it. {0}")]
+    TableAsTensors(String),
+    #[error(
+        "only a table's result is written as .csv or .tsv. Use .safetensors, .npy, .npz or .json; \
+         or, to fetch a round of tables, pass one of them as --like"
+    )]
+    TensorsAsTable,
+    #[cfg(feature = "server")]
+    #[error(transparent)]
+    Table(#[from] table::TableProblem),
     #[error("it holds more than {0}; send it over several rounds, or in a binary format")]
     TooLarge(&'static str),
     #[error("it is truncated or not a valid {file_type} file ({reason}); save or copy it again")]
@@ -176,7 +188,15 @@ impl FileType {
     }
 
     fn of_input(path: &Path) -> Result<Self, Problem> {
-        Self::of(path).ok_or_else(|| Problem::OtherType(conversion::advice(path)))
+        let refusal = if is_table(path) { Problem::TableAsTensors } else { Problem::OtherType };
+        Self::of(path).ok_or_else(|| refusal(conversion::advice(path)))
+    }
+
+    fn of_output(path: &Path) -> Result<Self, Problem> {
+        Self::of(path).ok_or_else(|| match is_table(path) {
+            true => Problem::TensorsAsTable,
+            false => Problem::OtherType("Use one of those extensions".to_owned()),
+        })
     }
 
     fn parse(self, file: LazyBytes) -> Result<Checkpoint, Problem> {
@@ -193,12 +213,18 @@ impl FileType {
     }
 }
 
+pub fn is_table(path: &Path) -> bool {
+    ["csv", "tsv"].contains(&extension(path).as_str())
+}
+
 fn extension(path: &Path) -> String {
     path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
 }
 
 /// Reads a `.safetensors`, `.npy`, `.npz` or `.json` file, a sharded checkpoint by its index, or
 /// the weights in a Hugging Face folder. A lone array is named [`super::UNNAMED`].
+///
+/// A `.csv` or `.tsv` file is refused, since tensors alone would lose the labels of its rows.
 pub fn read_tensors(path: impl AsRef<Path>) -> Result<Tensors, FileError> {
     let path = path.as_ref();
     load(Checkpoint::read(path)?.take(path, |_| true)?, path)

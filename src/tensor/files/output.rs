@@ -142,8 +142,7 @@ impl Checkpoint {
 
     /// The format of the files that hold the tensors, and their index if `path` is one.
     fn layout_at(&self, path: &Path) -> Result<(FileType, Option<Index>), Problem> {
-        let file_type = FileType::of(path)
-            .ok_or_else(|| Problem::OtherType("Use one of those extensions".to_owned()))?;
+        let file_type = FileType::of_output(path)?;
         let is_index =
             file_type == FileType::Json && Index::is_meant_by(path, self.index.is_some());
         let index = is_index

@@ -104,7 +104,8 @@ fn other_formats_say_how_to_convert() {
     assert!(
         read_tensors("model.pt").unwrap_err().to_string().contains("safetensors.torch.save_file")
     );
-    assert!(read_tensors("table.CSV").unwrap_err().to_string().contains("numpy.loadtxt"));
+    assert!(read_tensors("table.TXT").unwrap_err().to_string().contains("numpy.loadtxt"));
+    assert!(read_tensors("table.CSV").unwrap_err().to_string().contains("only the commands"));
 }
 
 /// Any bits in any shape, of a type that NumPy has too.
