@@ -7,11 +7,11 @@ import re
 from typing import Any
 
 from . import _doubts
-from ._columnar import ColumnarTable
+from ._columnar import ColumnarTable, PolarsTable
 from ._libraries import is_a
 from ._pandas import PandasColumn, PandasTable
 from ._structure import Structure
-from ._tables import Table, has_two_named_axes
+from ._tables import Column, Table, has_two_named_axes
 from ._xarray import LabelledArray
 
 
@@ -24,6 +24,9 @@ def advice(structure: Structure, message: str) -> list[str]:
         found = _other_spec(structure, message)
     else:
         return []
+    found += [
+        line for table in structure.tables for line in _as_in_a_file(table, structure, message)
+    ]
     return list(dict.fromkeys([*_doubts.numbers_as_text(structure), *found]))
 
 
@@ -52,6 +55,52 @@ def _other_spec(structure: Structure, message: str) -> list[str]:
             "units; `array.reset_coords(drop=True)` drops the coordinates that index nothing"
         )
     return found
+
+
+def _as_in_a_file(table: Table, structure: Structure, message: str) -> list[str]:
+    """The line that makes a lone table into what the command line sends for a CSV file of it."""
+    columns = [column for column in table.columns if not column.is_excluded]
+    is_series = is_a(table.data, "pandas", "Series")
+    keys = [table.data.name] if is_series else [c.path[0] for c in columns if len(c.path) == 1]
+    is_lone = structure.leaves == table.columns and len(keys) == len(columns)
+    if not is_lone or not all(isinstance(key, str) for key in keys):
+        return []
+    named = dict(zip(map(str, keys), columns, strict=True))
+    # Another client may match rows by a column of numbers, such as years.
+    theirs = re.findall(r"details\.same\.(.+?) is given in theirs", message)
+    same = [key for key, column in named.items() if column.is_compared or key in theirs]
+    numbers = [key for key, column in named.items() if column.is_sent() and key not in same]
+    texts = [key for key, column in named.items() if column.is_text()]
+    if isinstance(table, PolarsTable):
+        if not theirs and all(_has_type_of_file(column) for column in columns):
+            return []
+        types = [*(f"{key!r}: str" for key in texts), *(f"{key!r}: float" for key in numbers)]
+        return [_to_meet_a_file(f"table.cast({{{', '.join(types)}}})", same)]
+    if not isinstance(table, PandasTable):
+        return []
+
+    index = table.data.index
+    levels = [name for name in index.names if isinstance(name, str)]
+    if not levels and index.dtype.kind != "i":
+        return ["If another client has a CSV file, make the index a column, named as in that file"]
+    numbered = [name for name in levels if index.get_level_values(name).dtype.kind in "iuf"]
+    same += [name for name in levels if name in numbered or name in theirs]
+    texts += [name for name in levels if name not in numbered]
+    labels = sorted({*levels, *named} - {*numbers})
+    types = [*(f"{key!r}: 'string'" for key in texts), *(f"{key!r}: float" for key in numbers)]
+    line = f"table.reset_index({'' if levels else 'drop=True'}).astype({{{', '.join(types)}}})"
+    line += f".sort_values({labels}, ignore_index=True)" if labels else ""
+    return [_to_meet_a_file(line, same)]
+
+
+def _to_meet_a_file(line: str, same: list[str]) -> str:
+    with_same = f" with `same={same}`" if same else ""
+    return f"If another client has a CSV file, pass `{line}`{with_same}"
+
+
+def _has_type_of_file(column: Column) -> bool:
+    is_number_as_label = column.is_compared and not column.is_text()
+    return is_number_as_label or str(column.value.dtype) in ("Float64", "String")
 
 
 def _axes(table: PandasTable, format: int) -> list[str]:
