@@ -1,0 +1,260 @@
+"""The gate, which decides from sums of bits whether a cell may be summed.
+
+A cell is a set of patients. It passes if no site has any of them, or if two sites have `min_cell`
+each: whichever member subtracts its own part is then left with at least `min_cell`. The patients in
+which it differs from each cell that the study has released must pass in the same way.
+"""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ._errors import GuardError
+from ._rounds import Rounds, overtaken
+from ._types import Floats, Ints, Mask
+
+#: The most pairs of cells that one gate compares.
+_MAX_PAIRS = 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    #: Words for a message, such as "a level of 'stage'".
+    what: str
+    #: The number of this site's patients in it.
+    size: int
+    #: A bit for each patient, or a hash of each one's value in a column. None is not compared.
+    content: int | NDArray[np.uint32] | None = None
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    cell: Cell
+    #: What it differs from by too few patients, or None if it has too few itself.
+    other: str | None = None
+
+
+class Review:
+    """What the gate has found of some cells. Those that are admitted count against the rest."""
+
+    def __init__(
+        self, cells: Sequence[Cell], support: Ints, is_empty: Mask, is_large: Mask
+    ) -> None:
+        self._at = {cell: at for at, cell in enumerate(cells)}
+        self._support, self._is_empty, self._is_large = support, is_empty, is_large
+        #: For each cell, the cells that it differs from by too few patients.
+        self.conflicts: dict[Cell, list[Cell]] = {}
+        #: For each cell, those that have the same patients at every site.
+        self.twins: dict[Cell, list[Cell]] = {}
+        self.released: set[Cell] = set()
+        self.admitted: list[Cell] = []
+
+    def is_empty(self, cell: Cell) -> bool:
+        return bool(self._is_empty[self._at[cell]])
+
+    def is_large(self, cell: Cell) -> bool:
+        return bool(self._is_large[self._at[cell]])
+
+    def support(self, cell: Cell) -> int:
+        """A number that all sites know, and that is smaller for smaller cells."""
+        return int(self._support[self._at[cell]])
+
+    def obstacle(self, cells: Sequence[Cell]) -> Obstacle | None:
+        """What stands in the way of summing all of `cells`."""
+        for cell in cells:
+            if not (self.is_empty(cell) or self.is_large(cell)):
+                return Obstacle(cell)
+        together = set(cells)
+        for cell in cells:
+            for other in self.conflicts.get(cell, ()):
+                if other in self.released or other in together:
+                    return Obstacle(cell, other.what)
+        return None
+
+    def admit(self, cells: Sequence[Cell]) -> Obstacle | None:
+        if (obstacle := self.obstacle(cells)) is None:
+            for cell in cells:
+                is_new = cell in self.twins and self.released.isdisjoint([cell, *self.twins[cell]])
+                if is_new and not self.is_empty(cell):
+                    self.admitted.append(cell)
+                self.released.add(cell)
+        return obstacle
+
+
+class Guard(abc.ABC):
+    #: Whether members must not see a small cell either.
+    hides_sums: bool
+
+    def __init__(self, rounds: Rounds) -> None:
+        self.rounds, self.min_cell = rounds, rounds.settings.min_cell
+        #: Warnings for the user, once the call has a result.
+        self.warnings: list[str] = []
+
+    def cell(self, what: str, rows: Mask) -> Cell:
+        """Patients who are counted, or whose values are summed."""
+        return self.part(what, rows)
+
+    def column(self, what: str, values: Floats, rows: Mask) -> Cell:
+        """Values that are summed. A sum of nearly the same ones would show those that differ."""
+        return self.part(what, rows)
+
+    def part(self, what: str, rows: Mask) -> Cell:
+        """Patients on whom a sum rests, though nobody learns their number."""
+        return Cell(what, int(np.count_nonzero(rows)))
+
+    def refusal(self, obstacle: Obstacle, remedy: str) -> GuardError:
+        """`remedy` is for a cell that is small."""
+        if obstacle.other:
+            remedy = (
+                "Use the same rows, values and levels in both, for example by filling in missing "
+                "values or leaving out an incomplete column. `Study(columns=…)` gives all analyses "
+                "one set of complete rows, from a study's start"
+            )
+        return GuardError(
+            f"{self.rounds.call} is refused, because {self.reason(obstacle)}. {remedy}"
+        )
+
+    @abc.abstractmethod
+    def review(self, cells: Sequence[Cell]) -> Review: ...
+
+    @abc.abstractmethod
+    def release(self, review: Review) -> None:
+        """Records the admitted cells. Call it after `review`, before any other round."""
+
+    @abc.abstractmethod
+    def reason(self, obstacle: Obstacle) -> str:
+        """A clause for a message."""
+
+
+class ResultsGuard(Guard):
+    """Members may see any pooled figure, so a cell is judged by its count."""
+
+    hides_sums = False
+
+    def review(self, cells: Sequence[Cell]) -> Review:
+        sizes = np.array([cell.size for cell in cells], np.int64)
+        sizes = self.rounds.sum("sizes of cells", patients=sizes)["patients"]
+        return Review(cells, sizes, sizes == 0, sizes >= self.min_cell)
+
+    def release(self, review: Review) -> None:
+        pass
+
+    def reason(self, obstacle: Obstacle) -> str:
+        return f"there are fewer than {self.min_cell} patients in {obstacle.cell.what}"
+
+
+class SumsGuard(Guard):
+    hides_sums = True
+
+    def __init__(self, rounds: Rounds, places: Ints) -> None:
+        super().__init__(rounds)
+        self._places, self._length = places, int(places.max(initial=-1)) + 1
+        self._is_in_order = np.array_equal(places, np.arange(len(places)))
+        self._released = [
+            Cell(f"those of {call}", size, _content(content, is_column))
+            for call, is_column, size, content in rounds.record.released()
+        ]
+        self._compared = 0
+
+    def cell(self, what: str, rows: Mask) -> Cell:
+        bits = int.from_bytes(np.packbits(self._placed(rows), bitorder="little").data, "little")
+        return Cell(what, int(np.count_nonzero(rows)), bits)
+
+    def column(self, what: str, values: Floats, rows: Mask) -> Cell:
+        hashes = (pd.util.hash_array(values).astype(np.uint32) | 1) * rows
+        return Cell(what, int(np.count_nonzero(rows)), self._placed(hashes))
+
+    def review(self, cells: Sequence[Cell]) -> Review:
+        new = [cell for cell in cells if cell.content is not None]
+        if len(new) * (len(new) + len(self._released)) > _MAX_PAIRS:
+            raise GuardError(
+                f"{self.rounds.call} has {len(new)} cells, and the study has released "
+                f"{len(self._released)}, which is too many to compare; use fewer columns or levels"
+            )
+        sizes = np.array([cell.size for cell in cells], np.int64)
+        differs, differs_enough = self._differences(new)
+        bits = self.rounds.sum(
+            "gate",
+            has_any=sizes > 0,
+            has_enough=sizes >= self.min_cell,
+            differs=differs,
+            differs_enough=differs_enough,
+        )
+        any_, enough = bits["has_any"], bits["has_enough"]
+        review = Review(cells, any_ + enough, any_ == 0, enough >= 2)
+        # A call that is run again gets the bits of its first run, when the study had fewer cells.
+        self._compared = bits["differs"].shape[1] - len(new)
+        others = [*self._released[: self._compared], *new]
+        review.released.update(self._released[: self._compared])
+        for cell, some, ample in zip(new, bits["differs"], bits["differs_enough"], strict=True):
+            review.twins[cell] = [others[at] for at in np.flatnonzero(some == 0)]
+            review.conflicts[cell] = [others[at] for at in np.flatnonzero((some > 0) & (ample < 2))]
+        return review
+
+    def release(self, review: Review) -> None:
+        rounds = self.rounds
+        if not review.admitted or rounds.round in rounds.record.releasing_rounds():
+            return
+        if self._compared != len(self._released):
+            raise overtaken(rounds.call)
+        rounds.record.release(
+            (rounds.round, rounds.call, not isinstance(c.content, int), c.size, _bytes(c.content))
+            for c in review.admitted
+        )
+        self._released += [
+            Cell(f"those of {rounds.call}", c.size, c.content) for c in review.admitted
+        ]
+
+    def reason(self, obstacle: Obstacle) -> str:
+        rule = f"two sites need {self.min_cell} each"
+        if obstacle.other is None:
+            return f"there are too few patients in {obstacle.cell.what} ({rule})"
+        return (
+            f"the patients in {obstacle.cell.what} differ too little from {obstacle.other}, so "
+            f"the difference of two sums would show a few of them ({rule})"
+        )
+
+    def _differences(self, new: Sequence[Cell]) -> tuple[Mask, Mask]:
+        """For each new cell and each cell, whether they differ here, and whether by enough."""
+        others = [*self._released, *new]
+        sizes = np.array([cell.size for cell in others], np.int64)
+        own = sizes[len(self._released) :, None]
+        # Cells differ by at least as much as their sizes do, which settles most pairs.
+        distances = np.abs(own - sizes)
+        for row, at in np.argwhere(distances < self.min_cell).tolist():
+            distances[row, at] = self._distance(new[row].content, others[at].content)
+        # With a small cell, the bit could show which other cells its few patients are in.
+        is_small = (own > 0) & (own < self.min_cell)
+        is_column = np.array([not isinstance(cell.content, int) for cell in others], bool)
+        are_unlike = is_column[len(self._released) :, None] != is_column
+        return (distances > 0) | are_unlike, (distances >= self.min_cell) & ~is_small | are_unlike
+
+    def _distance(self, one: Any, other: Any) -> int:
+        if isinstance(one, int) or isinstance(other, int):
+            return (one ^ other).bit_count() if type(one) is type(other) else self.min_cell
+        short, long = sorted([one, other], key=len)
+        return int(
+            np.count_nonzero(short != long[: len(short)]) + np.count_nonzero(long[len(short) :])
+        )
+
+    def _placed(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self._is_in_order:
+            return values
+        placed = np.zeros(self._length, values.dtype)
+        placed[self._places] = values
+        return placed
+
+
+def _content(stored: bytes, is_column: bool) -> int | NDArray[np.uint32]:
+    return np.frombuffer(stored, "<u4") if is_column else int.from_bytes(stored, "little")
+
+
+def _bytes(content: Any) -> bytes:
+    if isinstance(content, int):
+        return content.to_bytes((content.bit_length() + 7) // 8, "little")
+    return bytes(content.astype("<u4").tobytes())
