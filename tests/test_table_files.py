@@ -80,10 +80,11 @@ def test_each_client_gets_the_sum_in_its_own_order_and_can_fetch_it(trio, name):
     succeed(*fetch(trio, name, "--like", like, "--out", "x.npz"))
     assert {key: array.tolist() for key, array in np.load("x.npz").items()} == columns
 
-    bare = {"cases": [30, 4.5], "rate": [1.25, 2.5]}
-    assert json.loads(succeed(*fetch(trio, name))) == bare
-    succeed(*fetch(trio, name, "--out", "bare.npz"))
-    assert {key: array.tolist() for key, array in np.load("bare.npz").items()} == bare
+    # The tensors keep the names that released versions give them.
+    bare = json.loads(succeed(*fetch(trio, name)))
+    assert len(bare.pop("ward (check of labels)")) == 128
+    by_column = {key.partition(" (row labels ")[0]: column for key, column in bare.items()}
+    assert by_column == {"cases": [30, 4.5], "rate": [1.25, 2.5]} != bare
     assert "--like" in refusal(*fetch(trio, name, "--out", "x.csv"))
     other = file(NORTH.replace("b,", "c,"))
     assert "other labels than" in refusal(*fetch(trio, name, "--like", other))

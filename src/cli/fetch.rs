@@ -74,9 +74,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
              and --same patterns, or fetch without --like to see its tensors",
         ));
     }
-    let whole = match Whole::new((&model.rest, model.table.as_ref()), &mut result, options.spool)? {
-        Whole::Tensors(bare) if like.is_none() => Whole::Tensors(bare.with_plain_columns()?.into()),
-        whole => whole,
-    };
+    let whole = Whole::new((&model.rest, model.table.as_ref()), &mut result, options.spool)?;
+    if let (Whole::Tensors(bare), None) = (&whole, &like) {
+        bare.verify_labels()?;
+    }
     outcome::deliver(&client, &retrieval, (result, &whole), &model.rest, Vec::new())
 }

@@ -147,24 +147,16 @@ impl Column {
 }
 
 impl Checkpoint {
-    /// For a result that was fetched with no table to put it in. It verifies and drops the checks,
-    /// and gives the columns their plain names.
-    pub fn with_plain_columns(mut self) -> Result<Self, ResultProblem> {
-        let checks = self.tensors.extract_if(.., |name, tensor| {
+    /// For a result that was fetched with no table to put it in.
+    pub fn verify_labels(&self) -> Result<(), ResultProblem> {
+        for (name, tensor) in &self.tensors {
             let form = tensor.form();
-            name.ends_with(CHECK) && form.dtype == DType::F64 && form.shape == [CHECK_BITS]
-        });
-        for (name, tensor) in checks {
-            let sums = tensor.load().map_err(ResultProblem::Unreadable)?.to_f64();
-            verify(&sums, name.strip_suffix(CHECK).into_iter())?;
+            if name.ends_with(CHECK) && form.dtype == DType::F64 && form.shape == [CHECK_BITS] {
+                let sums = tensor.load().map_err(ResultProblem::Unreadable)?.to_f64();
+                verify(&sums, name.strip_suffix(CHECK).into_iter())?;
+            }
         }
-        let plain =
-            |name: &str| name.rsplit_once(ROW_LABELS).map_or(name, |(own, _)| own).to_owned();
-        let names = BTreeSet::from_iter(self.tensors.keys().map(|name| plain(name)));
-        if names.len() == self.tensors.len() {
-            self.tensors = self.tensors.into_iter().map(|(name, t)| (plain(&name), t)).collect();
-        }
-        Ok(self)
+        Ok(())
     }
 }
 
