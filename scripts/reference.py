@@ -25,6 +25,7 @@ ENVIRONMENT = {"COLUMNS": "10000"}
 Definition = ast.ClassDef | ast.FunctionDef
 #: Classes that users are given, and never make.
 RETURNED_ONLY = ("Handle",)
+EXTRAS = ("stats", "flower")
 
 
 def main() -> None:
@@ -142,7 +143,7 @@ def get_when_up(url: str) -> str:
 def python_api(_binary: str) -> Iterator[str]:
     """A section for each exported name. The source is parsed, so nothing needs to be built."""
     errors = []
-    for prefix, folder in (("", PACKAGE), ("flower.", PACKAGE / "flower")):
+    for prefix, folder in (("", PACKAGE), *((f"{name}.", PACKAGE / name) for name in EXTRAS)):
         for file, definition in exported_from(folder):
             lines = file.read_text("utf-8").splitlines()
             if isinstance(definition, ast.FunctionDef):
@@ -150,7 +151,7 @@ def python_api(_binary: str) -> Iterator[str]:
                 yield signature(f"veilsum.{prefix}{definition.name}", definition)
                 yield from docstring(definition)
             elif file.name == "_errors.py":
-                errors.append(error_row(definition, lines))
+                errors.append(error_row(prefix, definition, lines))
             else:
                 yield from class_section(prefix, definition, lines)
     yield "## Exceptions and warnings"
@@ -180,7 +181,7 @@ def class_section(prefix: str, definition: ast.ClassDef, lines: Sequence[str]) -
     attributes = [
         [f"`{ast.unparse(node.target)}`", f"`{ast.unparse(node.annotation)}`", comment(node, lines)]
         for node in definition.body
-        if isinstance(node, ast.AnnAssign)
+        if isinstance(node, ast.AnnAssign) and not ast.unparse(node.target).startswith("_")
     ]
     public = [method for name, method in methods.items() if not name.startswith("_")]
     properties = [m for m in public if "property" in map(ast.unparse, m.decorator_list)]
@@ -202,7 +203,7 @@ def class_section(prefix: str, definition: ast.ClassDef, lines: Sequence[str]) -
             yield comment(node, lines)
 
 
-def error_row(definition: ast.ClassDef, lines: Sequence[str]) -> list[str]:
+def error_row(prefix: str, definition: ast.ClassDef, lines: Sequence[str]) -> list[str]:
     meaning = list(docstring(definition))
     for node in ast.walk(definition):
         if isinstance(node, ast.Assign) and isinstance(target := node.targets[0], ast.Attribute):
@@ -210,7 +211,7 @@ def error_row(definition: ast.ClassDef, lines: Sequence[str]) -> list[str]:
         elif isinstance(node, ast.AnnAssign):
             meaning.append(f"`{ast.unparse(node.target)}`: {comment(node, lines)}")
     bases = ", ".join(f"`{ast.unparse(base)}`" for base in definition.bases)
-    return [f"`{definition.name}`", bases, " ".join(meaning)]
+    return [f"`{prefix}{definition.name}`", bases, " ".join(meaning)]
 
 
 def signature(name: str, function: ast.FunctionDef) -> str:

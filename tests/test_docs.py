@@ -23,7 +23,7 @@ from support import certificates
 from support.cluster import BINARY, ROOT, eventually, free_port, run, succeed
 
 PAGES = [ROOT / "README.md", ROOT / "protocol/README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-FEDERATION = "docs/guides/federation.md"
+FEDERATION, STUDY = "docs/guides/federation.md", "docs/guides/study.md"
 
 
 def section(page, title):
@@ -265,6 +265,34 @@ def test_the_training_guides_remedy_for_members_that_diverge():
         assert federation.run(take_part, [2.0] * 7 + [1e3, float("nan")]) == [2] * 9
 
 
+def test_the_study_example_prints_what_its_guide_shows(tmp_path):
+    [command] = [block for block in blocks(STUDY, "sh") if "analyse.py" in block]
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    output = bash(command.splitlines()[-1], tmp_path)
+    shown = blocks(STUDY, "text")
+    assert len(shown) == 2 and all(block in output for block in shown)
+    assert "Log-rank p" in (tmp_path / "survival.svg").read_text()
+
+
+def test_the_study_guides_code_runs_at_five_sites(tmp_path):
+    import matplotlib
+
+    matplotlib.use("agg")
+    code = "".join(blocks(STUDY, "python"))
+
+    def take_part(client, file):
+        scope = {"client": client}
+        own = re.sub(r"(?m)^client = .*", "", code).replace("patients.csv", str(file))
+        # pyplot is not safe in threads, so one site draws.
+        own = own if client.name == "client-1" else re.sub(r"(?m)^curves.plot.*", "", own)
+        exec(own.replace("survival.png", str(tmp_path / "survival.png")), scope)
+        return scope["fit"].params.tolist()
+
+    with veilsum.LocalFederation(clients=5, servers=1) as federation:
+        first, *others = federation.run(take_part, sorted(ROOT.glob("examples/study/*.csv")))
+    assert others == [first] * 4 and (tmp_path / "survival.png").exists()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
@@ -284,7 +312,9 @@ def test_the_readme_and_the_guides_stay_short():
 
     readme = words(ROOT / "README.md")
     assert readme <= 900
-    assert readme + sum(map(words, (ROOT / "docs/guides").glob("*.md"))) <= 9000
+    guides = {page.stem: words(page) for page in (ROOT / "docs/guides").glob("*.md")}
+    assert guides.pop("study") <= 1000
+    assert readme + sum(guides.values()) <= 9000
 
 
 def test_other_pages_only_link_to_format_1():

@@ -1,4 +1,4 @@
-"""A study's figures against those of statsmodels, lifelines, SciPy and pandas on the pooled rows."""
+"""A study's figures against those of statsmodels, lifelines and pandas on the pooled rows."""
 
 import lifelines
 import numpy as np

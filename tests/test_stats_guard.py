@@ -237,7 +237,7 @@ def test_few_events_are_refused(three, died, words):
 def test_a_cell_needs_enough_at_two_sites(three):
     def withheld(*sizes):
         frames = [pd.DataFrame({"x": ["a"] * 9 + ["b"] * 9 + ["c"] * size}) for size in sizes]
-        counts = Sites(three, frames, levels={"x": "a b c".split()}).run(
+        counts = Sites(three, frames, levels={"x": ["a", "b", "c"]}).run(
             lambda s, df: s.counts(df.x)
         )
         return counts.isna().sum()

@@ -9,7 +9,7 @@ import pandas as pd
 from .._client import Client
 from .._errors import InputError, RoundError, RoundTimeoutError
 from ._columns import Column, read
-from ._errors import RefusalError, StudyWarning
+from ._errors import FitError, GuardError, StudyWarning
 from ._guard import Guard, ResultsGuard, SumsGuard
 from ._patients import Patients, complete_rows, identities
 from ._record import Record
@@ -78,10 +78,10 @@ class Call:
             advice = "A study needs every site to run the same line. Run it again when they do"
             error.args = (f"{request.call}: {str(error).removesuffix('.')}. {advice}",)
             raise
-        except (RefusalError, RoundError) as error:
-            # Every site has this error, so all will start afresh, perhaps with corrected data.
+        except (GuardError, FitError, RoundError) as error:
             is_expiry = isinstance(error, RoundError) and has_expired(error)
-            if number is not None and (is_expiry or isinstance(error, RefusalError)):
+            # Every site has a refusal or an expiry, so all start afresh, perhaps with other data.
+            if number is not None and (is_expiry or not isinstance(error, RoundError)):
                 record.end(number)
             if is_expiry:
                 error.args = (f"{request.call} was left unfinished for too long; run it again",)

@@ -3,15 +3,11 @@
 from .._errors import VeilsumError
 
 
-class RefusalError(VeilsumError):
-    """An error that follows from decoded sums alone, so that every site raises it."""
-
-
-class GuardError(RefusalError):
+class GuardError(VeilsumError):
     """An analysis would rest on too few patients. The message names the term and a way on."""
 
 
-class FitError(RefusalError):
+class FitError(VeilsumError):
     """The pooled data have no answer, as with separation, collinearity or unlike columns."""
 
 

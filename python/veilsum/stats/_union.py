@@ -10,26 +10,37 @@ from numpy.typing import NDArray
 
 from ._errors import FitError
 from ._rounds import Rounds
-from ._types import Ints
+from ._types import Arrays, Ints
 
 _ATTEMPTS = 40
-_MIN_BUCKETS, _AMPLE_BUCKETS, _MAX_BUCKETS = 1 << 10, 1 << 16, 1 << 22
+_MIN_BUCKETS, _AMPLE_BUCKETS, _MAX_BUCKETS = 1 << 9, 1 << 16, 1 << 22
 #: The most items that the buckets have room for, with each site's counted separately.
 MAX_ITEMS = _MAX_BUCKETS // 4
 
 
-def union(rounds: Rounds, step: str, items: Ints, quorum: int) -> Ints:
+def buckets_of(items: Ints, attempt: int = 0, buckets: int = _MIN_BUCKETS) -> Arrays:
+    """What `union` sums first. A caller can save a round by summing it with something else."""
+    slots, checks = _slots(items, attempt, buckets), np.zeros(buckets, np.int64)
+    np.add.at(checks, slots, _checked(items)[:, -1])
+    return {"holders": np.bincount(slots, minlength=buckets), "checks": checks}
+
+
+def union(rounds: Rounds, step: str, items: Ints, quorum: int, sums: Arrays | None = None) -> Ints:
     """Each row of `items` is a different item, as numbers of 32 bits."""
-    found, buckets = [items[:0]], _MIN_BUCKETS
+    found, buckets, sites = [items[:0]], _MIN_BUCKETS, len(rounds.settings.sites)
     for attempt in range(_ATTEMPTS):
-        slots = (_hashes(items, attempt) % np.uint64(buckets)).astype(np.int64)
-        own = np.bincount(slots, minlength=buckets)
-        holders = rounds.sum(f"buckets of {step}", holders=own)["holders"]
+        slots, own = _slots(items, attempt, buckets), buckets_of(items, attempt, buckets)
+        if attempt or sums is None:
+            sums = rounds.sum(f"buckets of {step}", **own)
+        holders = sums["holders"]
         left, wanted = int(holders.sum()), np.flatnonzero(holders >= quorum)
+        is_sent = holders[slots] >= quorum
         if not 0 <= left <= MAX_ITEMS:
             break
+        # If every site has the same items in those buckets, each knows them already.
+        if all((sums[name][wanted] == sites * own[name][wanted]).all() for name in own):
+            return np.concatenate([*found, items[is_sent]])
         if 2 * np.count_nonzero(holders) <= buckets:
-            is_sent = holders[slots] >= quorum
             table = np.zeros((len(wanted), items.shape[1] + 2), np.int64)
             np.add.at(table, np.searchsorted(wanted, slots[is_sent]), _checked(items[is_sent]))
             table = rounds.sum(step, items=table)["items"]
@@ -47,6 +58,10 @@ def union(rounds: Rounds, step: str, items: Ints, quorum: int) -> Ints:
     )
 
 
+def _slots(items: Ints, attempt: int, buckets: int) -> Ints:
+    return (_hashes(items, attempt) % np.uint64(buckets)).astype(np.int64)
+
+
 def _checked(items: Ints) -> Ints:
     """With a hash at the end of each, by which a sum of different items is told from one item."""
     hashes = _hashes(items, _ATTEMPTS)
@@ -55,7 +70,6 @@ def _checked(items: Ints) -> Ints:
 
 
 def _hashes(items: Ints, salt: int) -> NDArray[np.uint64]:
-    hashes = np.full(len(items), salt + 1, np.uint64)
-    for words in items.T.astype(np.uint64):
-        hashes = pd.util.hash_array(pd.util.hash_array(hashes) + words + np.uint64(1))
-    return hashes
+    positions = np.arange(1, items.shape[1] + 1) + (salt << 16)
+    words = pd.util.hash_array((items + (positions << 32)).ravel()).reshape(items.shape)
+    return np.asarray(words.sum(axis=1, dtype=np.uint64))

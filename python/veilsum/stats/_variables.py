@@ -9,8 +9,8 @@ import numpy as np
 from ._columns import MAX_LABEL_BYTES, Column, encoded, rank, to_label
 from ._errors import FitError
 from ._guard import Cell, Guard
-from ._types import Floats, Ints, Label, Mask
-from ._union import union
+from ._types import Arrays, Floats, Ints, Label, Mask
+from ._union import buckets_of, union
 
 #: The row of a table that stands for the labels which too few patients have to be named.
 OTHER = "(other)"
@@ -42,6 +42,10 @@ class Variable:
 
 def share(guard: Guard, columns: Sequence[Column]) -> list[Variable]:
     """One variable for each column."""
+    if not columns:
+        return []
+    own = {at: c for at, c in enumerate(columns) if c.labels is not None and not c.is_declared}
+    items = _offered_labels(guard, own)
     votes = guard.rounds.sum(
         "kinds of columns",
         is_text=[c.numbers is None and c.present.any() for c in columns],
@@ -51,6 +55,7 @@ def share(guard: Guard, columns: Sequence[Column]) -> list[Variable]:
         has_many=[c.labels is None for c in columns],
         has_fractions=[c.numbers is not None and bool((c.numbers % 1 > 0).any()) for c in columns],
         has_order=[c.order is not None for c in columns],
+        **buckets_of(items),
     )
     for column, text, number in zip(
         columns, votes["is_text"], votes["is_number"] + votes["is_bool"], strict=True
@@ -60,16 +65,19 @@ def share(guard: Guard, columns: Sequence[Column]) -> list[Variable]:
                 f"{column.name!r} holds numbers at some sites and labels at others. Convert it "
                 "with `pandas.to_numeric` at every site, or make it categorical at every site"
             )
-    sought = {at: c for at, c in enumerate(columns) if not (votes["has_many"][at] or c.is_declared)}
-    found = _find_labels(guard, sought)
+    sought = [at for at in own if not votes["has_many"][at]]
+    # The buckets are of no use if they have values of a column that has many at another site.
+    are_usable = np.isin(votes["has_many"], (0, len(guard.rounds.settings.sites))).all()
+    items = items[np.isin(items[:, 0], sought)]
+    found = _find_labels(guard, sought, items, votes if are_usable else None)
     _order(guard, {at: (columns[at], found[at]) for at in found if votes["has_order"][at]})
     variables = []
     for at, column in enumerate(columns):
         levels, codes = column.labels if column.is_declared else found.get(at), column.codes
         if levels is not None:
             places = {label: place for place, label in enumerate(levels)}
-            own = [places.get(label, len(levels)) for label in column.labels or ()]
-            codes = np.array([*own, -1], np.int64)[codes]
+            shared = [places.get(label, len(levels)) for label in column.labels or ()]
+            codes = np.array([*shared, -1], np.int64)[codes]
         is_numeric = (
             votes["is_number"][at] or votes["is_bool"][at] or not votes["is_categorical"][at]
         )
@@ -100,11 +108,9 @@ def commonest(values: Floats, min_cell: int) -> float:
     return float(distinct[counts.argmax()]) if len(values) else 0.0
 
 
-def _find_labels(guard: Guard, columns: dict[int, Column]) -> dict[int, list[Label]]:
-    """With the gate, a site offers only labels that it has `min_cell` of, and two sites must."""
-    if not columns:
-        return {}
-    least, quorum = (guard.min_cell, 2) if guard.hides_sums else (1, 1)
+def _offered_labels(guard: Guard, columns: dict[int, Column]) -> Ints:
+    """With the gate, a site offers only the labels that it has `min_cell` of."""
+    least = guard.min_cell if guard.hides_sums else 1
     items = []
     for at, column in columns.items():
         counts = np.bincount(column.codes[column.present], minlength=len(column.labels or ()))
@@ -112,9 +118,17 @@ def _find_labels(guard: Guard, columns: dict[int, Column]) -> dict[int, list[Lab
             if count >= least:
                 text = encoded(label).ljust(MAX_LABEL_BYTES, b"\0")
                 items.append([at, *np.frombuffer(text, "<u4").tolist()])
-    table = np.array(items, np.int64).reshape(len(items), 1 + MAX_LABEL_BYTES // 4)
-    found: dict[int, set[Label]] = {at: set() for at in columns}
-    for at, *words in union(guard.rounds, "labels", table, quorum).tolist():
+    return np.array(items, np.int64).reshape(len(items), 1 + MAX_LABEL_BYTES // 4)
+
+
+def _find_labels(
+    guard: Guard, sought: list[int], items: Ints, buckets: Arrays | None
+) -> dict[int, list[Label]]:
+    if not sought:
+        return {}
+    found: dict[int, set[Label]] = {at: set() for at in sought}
+    quorum = 2 if guard.hides_sums else 1
+    for at, *words in union(guard.rounds, "labels", items, quorum, buckets).tolist():
         try:
             text = np.array(words, np.int64).astype("<u4").tobytes().rstrip(b"\0")
             found[at].add(to_label(json.loads(text)))
