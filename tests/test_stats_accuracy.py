@@ -208,6 +208,7 @@ def test_gated_curves_are_near_the_exact_ones_and_say_how_coarse(three, unit):
     assert not curves.is_exact and "The widest spans" in str(curves)
 
 
+@pytest.mark.filterwarnings("ignore:.*some of the times are left out")
 def test_gated_curves_keep_those_of_the_given_times_that_pass(three):
     times, sites = [13, 26, 26.5, 39, 52, 60], Sites(three, dealt(ROSSI))
     curves = sites.run(
@@ -218,6 +219,26 @@ def test_gated_curves_keep_those_of_the_given_times_that_pass(three):
     np.testing.assert_allclose(
         curves.table.survival, expected.predict(curves.table.index), atol=2e-3
     )
+
+
+@pytest.mark.parametrize(("early", "times"), [(0, None), (1, None), (0.3, None), (3, [365])])
+def test_gated_curves_follow_a_hazard_that_is_high_at_the_start(three, early, times):
+    frame = patients(1500)
+    frame.loc[frame.index % 10 < 3, ["time", "died"]] = pd.Series(
+        {"time": early, "died": 1}
+    ).to_numpy()
+    sites = Sites(three, dealt(frame))
+    curves = sites.run(lambda s, df: s.kaplan_meier(df, duration="time", event="died", times=times))
+    expected, curve = lifelines.KaplanMeierFitter().fit(frame.time, frame.died), curves.table
+    np.testing.assert_allclose(curve.survival, expected.predict(curve.index), atol=0.015)
+    assert curves.median["all"] == pytest.approx(expected.median_survival_time_, rel=0.1)
+    assert times is None or list(curve.index) == [0, 365]
+
+
+def doses():
+    """Each site has three values, and they have five together."""
+    frame = pd.DataFrame({"dose": np.repeat([10, 20, 40, 40, 40], 60)})
+    return frame + (frame == 40).mul(frame.index % 3 * 10, axis=0)
 
 
 def awkward():
@@ -234,7 +255,7 @@ def test_describe_matches_pandas(three, frame):
     pd.testing.assert_frame_equal(table, expected, rtol=1e-8, atol=1e-15)
 
 
-@pytest.mark.parametrize("frame", [ROSSI, awkward(), patients(30_000)], ids=range(3))
+@pytest.mark.parametrize("frame", [ROSSI, awkward(), doses(), patients(30_000)], ids=range(4))
 def test_gated_quartiles_lie_within_their_bounds(three, frame):
     table = Sites(three, dealt(frame)).run(lambda study, df: study.describe(df))
     expected = frame.describe().astype(float)

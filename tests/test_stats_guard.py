@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import veilsum
+from support.clients import Clients
 from support.studies import Sites, dealt, patients
 from veilsum.stats import GuardError, Study, StudyWarning
 from veilsum.stats._rounds import Rounds
@@ -62,14 +63,12 @@ def lone_patients(view):
 
 def event_times(view):
     """The times at which exactly one of the others' patients has had an event."""
-    words = [sums["all items"] for sums in view if sums["step"] == "event times"]
-    holders = [
-        s["all holders"][s["all holders"] > 0]
-        for s in view
-        if s["step"] == "buckets of event times"
-    ]
-    items = [each[count == 1, :2] for each, count in zip(words, holders, strict=True)]
-    return {time for each in items for time in each.astype("u4").view("f8").ravel()}
+    found = set()
+    for buckets, sums in itertools.pairwise(view):
+        if sums["step"] == "event times":
+            holders = buckets["all holders"][buckets["all holders"] > 0]
+            found.update(sums["all items"][holders == 1, :2].astype("u4").view("f8").ravel())
+    return found
 
 
 def rows_of_cross_products(view):
@@ -170,7 +169,7 @@ def test_one_missing_value_shows_that_patient_only_without_the_gate(three, curio
     found = differences_of_totals(curious(sites))
     if guard == "sums":
         assert not found and lone_patients(curious(sites)) == 0
-        assert "complete rows differ too little from those of glm('score ~ age" in refusals[0]
+        assert "from those in the model's complete rows in glm('score ~ age" in refusals[0]
         assert "Study(columns=" in refusals[0] and "client-" not in refusals[0]
     else:
         assert has(found, frame.age[VICTIM]) and has(found, frame.score[VICTIM])
@@ -232,6 +231,73 @@ def test_few_events_are_refused(three, died, words):
     sites = Sites(three, dealt(patients().assign(died=died)))
     with pytest.raises(GuardError, match=words):
         sites.run(lambda study, df: study.cox("sex", df, duration="time", event="died"))
+
+
+def test_a_new_export_or_another_index_is_refused_and_a_recoded_column_is_not(three):
+    sites = Sites(three, [frame.reset_index(drop=True) for frame in dealt(patients())])
+    sites.run(lambda study, df: study.table_one(df))
+    new = patients(30, seed=1)
+    for change in (
+        lambda df: pd.concat([new, df], ignore_index=True),
+        lambda df: df.set_index("age"),
+    ):
+        with pytest.raises(veilsum.InputError, match="which patients the calls share"):
+            sites.run(lambda s, df: s.counts(change(df).sex, label="later"))  # noqa: B023
+    sites.run(lambda study, df: study.counts(df.stage.replace("III", "II")))
+    sites.run(lambda study, df: study.counts(df.age > 60))
+    sites.run(lambda study, df: study.counts(df[df.sex == "M"].age > 68, label="men"))
+
+
+def test_a_capped_column_must_differ_enough_in_each_group(three):
+    frame = patients().assign(weight=lambda df: df.weight.where(df.sex == "M", df.weight / 2))
+    frame.loc[frame.index[frame.sex == "F"][1], "weight"] = 143.7
+    frame = frame.assign(weight_capped=frame.weight.clip(upper=85))
+    table = Sites(three, dealt(frame)).run(lambda study, df: study.table_one(df, by="sex")).table
+    assert table.loc["weight_capped"].notna().iloc[0].tolist() == [True, False, False, False]
+    sites = Sites(three, dealt(frame))
+    sites.run(lambda study, df: study.glm("score ~ weight + sex", df))
+    with pytest.raises(GuardError, match="'weight_capped' differ too little"):
+        sites.run(lambda study, df: study.glm("score ~ weight_capped + sex", df))
+
+
+def test_rows_that_differ_enough_must_also_do_so_where_a_column_is_not_zero(three):
+    frame = patients().assign(dose=lambda df: df.weight.where(df.index >= VICTIM, 0))
+    frame.loc[[*range(30), VICTIM], "age"] = np.nan
+    for first in (lambda s, df: s.glm("score ~ dose", df), lambda s, df: s.describe(df[["dose"]])):
+        sites = Sites(three, dealt(frame))
+        sites.run(first)
+        with pytest.raises(GuardError, match="nonzero values of 'dose' differ too little"):
+            sites.run(lambda study, df: study.glm("score ~ dose + age", df))
+
+
+def test_an_exposure_that_differs_in_one_value_is_refused(three):
+    sites, options = Sites(three, dealt(frame := patients())), {"family": "poisson"}
+    sites.run(lambda study, df: study.glm("died ~ age", df, exposure="time", **options))
+    cap = frame.time.max() - 1
+    with pytest.raises(GuardError, match=r"exposure\)' differ too little"):
+        sites.run(
+            lambda s, df: s.glm("died ~ age", df, exposure=df.time.clip(upper=cap), **options)
+        )
+
+
+def test_a_cox_term_that_varies_within_its_site_by_one_patient_is_refused():
+    frame = patients(800).assign(treated=np.arange(800) % 4 // 2)
+    frame.loc[VICTIM, "treated"] = 1
+    with Clients(4, servers=1) as four, pytest.raises(GuardError, match="'treated' that differ"):
+        sites = Sites(four, dealt(frame, 4))
+        sites.run(lambda study, df: study.cox("treated", df, duration="time", event="died"))
+
+
+def test_the_time_at_risk_does_not_show_a_lone_survivor(three, curious):
+    frame = patients().assign(time=lambda df: df.time.clip(upper=365))
+    frame.loc[frame.time == 365, "died"] = 0
+    frame.loc[VICTIM, ["time", "died"]] = 402, 0
+    sites = Sites(three, dealt(frame))
+    sites.run(lambda s, df: s.kaplan_meier(df, duration="time", event="died", times=[180, 365]))
+    view = curious(sites)
+    [total] = [sums["total"] for sums in view if sums["step"] == "time at risk"]
+    [exposures] = [sums["time_at_risk"] for sums in view if "time_at_risk" in sums]
+    assert total - exposures.sum() > 5 * 37
 
 
 def test_a_cell_needs_enough_at_two_sites(three):
@@ -305,7 +371,7 @@ def test_a_withheld_level_is_not_restored_by_a_later_or_an_earlier_model(three):
     counts = sites.run(lambda study, df: study.counts(df.stage))
     [cover] = [label for label in counts.index[counts.isna()] if label != "(other)"]
     model = lambda study, df: study.glm(f"score ~ I(stage == '{cover}')", df)  # noqa: E731
-    with pytest.raises(GuardError, match="differ too little from those of counts"):
+    with pytest.raises(GuardError, match=r"differ too little from those in .* in counts"):
         sites.run(model)
 
     sites = Sites(three, dealt(frame))
@@ -333,7 +399,7 @@ def test_no_two_released_cells_differ_by_a_few_of_the_others_patients(three):
     )
     records = []
     for study in sites.studies:
-        query = "SELECT content FROM released WHERE NOT is_column ORDER BY rowid"
+        query = "SELECT content FROM released WHERE kind = '' ORDER BY rowid"
         records.append(
             [
                 0,

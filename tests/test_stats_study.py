@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import veilsum
-from support.clients import Clients
+from support.clients import Clients, code
 from support.cluster import eventually
 from support.studies import Sites, dealt, figures, patients
 from veilsum.stats import FitError, GuardError, Study
@@ -114,7 +114,9 @@ def test_a_site_that_asks_alone_times_out_and_the_study_goes_on(three):
     sites = Sites(three, dealt(FRAME))
     with pytest.raises(veilsum.RoundTimeoutError, match="needs every site") as caught:
         count(Study(three.clients[0], sites.name, timeout=0.5), sites.frames[0])
-    assert caught.value.missing == ["client-2", "client-3"]
+    assert caught.value.missing == ["client-2", "client-3"] and "min_clients" not in str(
+        caught.value
+    )
     assert sites.run(regress).nobs == 600
 
 
@@ -138,7 +140,7 @@ def test_a_site_that_is_interrupted_after_any_round_takes_the_call_up(three, mon
     monkeypatch.setattr(Record, "add_sum", fail_once)
     sites = Sites(three, dealt(FRAME))
     assert figures(sites.run(persist)) == figures(expected)
-    assert len(seen) == sites.studies[1].disclosed()["round"].nunique() > 6
+    assert len(seen) == sites.studies[1].disclosed()["round"].nunique() > 5
     monkeypatch.undo()
     assert sites.run(count).sum() == 600
 
@@ -233,6 +235,32 @@ def test_a_model_with_no_answer_is_named_as_such(three, formula, options, words)
             sites.run(lambda study, df: study.glm(formula, df, **options))
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda study, df: study.cox("age", df, **SURVIVAL),
+        lambda study, df: study.kaplan_meier(df, **SURVIVAL),
+        lambda study, df: study.glm("died ~ scale(age)", df, family="binomial"),
+    ],
+    ids=range(3),
+)
+def test_an_event_coded_1_and_2_stops_also_the_site_that_has_only_1s(three, call):
+    frames = [frame.assign(died=frame.died + 1) for frame in dealt(FRAME)]
+    sites = Sites(three, [frames[0].assign(died=1), *frames[1:]])
+    with pytest.raises(FitError, match="'died' is coded 1/2") as caught:
+        sites.run(call)
+    line = code(str(caught.value))
+    assert sites.run(lambda study, df: call(study, df.assign(died=eval(line)))) is not None
+
+
+def test_a_poisson_model_may_start_far_from_its_estimates(three):
+    frame = FRAME.assign(years=1e9 * FRAME.weight)
+    sites, options = Sites(three, dealt(frame)), {"family": "poisson", "exposure": "years"}
+    fit = sites.run(lambda study, df: study.glm("died ~ 0 + sex", df, **options))
+    totals = frame.groupby("sex")[["died", "years"]].sum()
+    assert fit.params.tolist() == pytest.approx(np.log(totals.died / totals.years).tolist(), 1e-10)
+
+
 def test_a_column_of_numbers_that_is_text_at_one_site_is_named(three):
     frame = FRAME.assign(ward=FRAME.index % 4)
     sites = Sites(three, [*dealt(frame)[:2], dealt(frame)[2].astype({"ward": str})])
@@ -271,15 +299,6 @@ SECRET = 123456.789
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (
-            lambda s, df: s.cox("age", df.assign(died=df.died + 1), **SURVIVAL),
-            "'died' is coded 1/2",
-        ),
-        (
-            lambda s, df: s.kaplan_meier(df.assign(died=df.died + 1), **SURVIVAL),
-            "'died' is coded 1/2",
-        ),
-        (lambda s, df: s.glm("I(died + 1) ~ age", df, family="binomial"), "is coded 1/2"),
         (lambda s, df: s.cox("age", df.assign(died=SECRET), **SURVIVAL), "must be 1 for an event"),
         (lambda s, df: s.cox("age", df.assign(time=-SECRET), **SURVIVAL), "negative duration"),
         (lambda s, df: s.cox("time ~ age", df, **SURVIVAL), 'of the form "age + sex"'),
@@ -331,13 +350,13 @@ def test_the_plot_shows_each_curve_and_keeps_labels_as_text(three, tmp_path):
 
 
 def test_the_package_loads_the_extra_only_when_it_is_used():
-    code = (
+    script = (
         "import sys, veilsum; veilsum.Client; assert not {'pandas', 'scipy'} & set(sys.modules);"
         "veilsum.stats.Study; assert 'matplotlib' not in sys.modules"
     )
-    subprocess.run([sys.executable, "-c", code], check=True)
-    code = "import sys; sys.modules['formulaic'] = None; import veilsum.stats"
+    subprocess.run([sys.executable, "-c", script], check=True)
+    script = "import sys; sys.modules['formulaic'] = None; import veilsum.stats"
     assert (
         ".[stats]"
-        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+        in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     )

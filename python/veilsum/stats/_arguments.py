@@ -58,25 +58,23 @@ def times(given: Any) -> Floats:
     return numbers
 
 
-def follow_up(frame: pd.DataFrame, duration: str, event: str) -> tuple[Floats, Mask]:
+def follow_up(
+    frame: pd.DataFrame, duration: str, event: str
+) -> tuple[Floats, Mask, dict[str, bool]]:
+    """The durations, the events, and whether those are coded 1/2."""
     durations, events = to_numbers(duration, frame[duration]), to_numbers(event, frame[event])
-    refuse_one_and_two(event, events)
-    if not np.isin(events, (0, 1)).all():
+    if not (np.isin(events, (0, 1)).all() or is_one_and_two(events)):
         raise InputError(
             f"{event!r} must be 1 for an event and 0 for none; have every site make such a column, "
             f"as with `df[{event!r}] == 2`"
         )
     if (durations < 0).any():
         raise InputError(f"{duration!r} has a negative duration; correct or drop that row")
-    return durations, events == 1
+    return durations, events == 1, {event: is_one_and_two(events)}
 
 
-def refuse_one_and_two(name: str, values: Floats) -> None:
-    if (values == 2).any() and np.isin(values, (1, 2)).all():
-        raise InputError(
-            f"{name!r} is coded 1/2, and must be 1 for an event and 0 for none; if 2 is the event, "
-            f"have every site take `df[{name!r}] - 1`"
-        )
+def is_one_and_two(values: Floats) -> bool:
+    return bool((values == 2).any() and np.isin(values, (1, 2)).all())
 
 
 def with_columns(df: Any, **options: Any) -> tuple[Any, dict[str, str]]:
@@ -94,11 +92,12 @@ def with_columns(df: Any, **options: Any) -> tuple[Any, dict[str, str]]:
     return df, names
 
 
-def offset(frame: pd.DataFrame, names: dict[str, str]) -> Floats:
-    total = np.zeros(len(frame))
+def offsets(frame: pd.DataFrame, names: dict[str, str]) -> tuple[Floats, dict[str, Floats]]:
+    """What is added to the linear predictor, and the columns that it comes from."""
+    total, columns = np.zeros(len(frame)), {}
     for option, name in names.items():
-        values = to_numbers(name, frame[name])
+        columns[name] = values = to_numbers(name, frame[name])
         if option == "exposure" and (values <= 0).any():
             raise InputError(f"the exposure {name!r} must be above zero; drop the rows with none")
         total += np.log(values) if option == "exposure" else values
-    return total
+    return total, columns

@@ -1,5 +1,6 @@
 """One call of a study: its rows, its agreement with the other sites, and its guard."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -75,8 +76,9 @@ class Call:
             guard = SumsGuard(rounds, patients.places()) if is_guarded else ResultsGuard(rounds)
             result = work(guard)
         except RoundTimeoutError as error:
-            advice = "A study needs every site to run the same line. Run it again when they do"
-            error.args = (f"{request.call}: {str(error).removesuffix('.')}. {advice}",)
+            # A study cannot do without a site, or choose a round's name.
+            message = re.sub(r" To do without them[^.]*\.", "", str(error))
+            error.args = (f"{request.call}: {message} A study needs every site to run it",)
             raise
         except (GuardError, FitError, RoundError) as error:
             is_expiry = isinstance(error, RoundError) and has_expired(error)

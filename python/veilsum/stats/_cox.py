@@ -6,7 +6,7 @@ Each site's risk sets hold only its own patients, so no sum is for one time.
 import numpy as np
 import pandas as pd
 
-from ._design import Model
+from ._design import Model, Outcome
 from ._fit import Fit
 from ._guard import Guard
 from ._newton import maximise, product
@@ -53,8 +53,8 @@ class _PartialLikelihood:
         return np.asarray(np.cumsum(values)[self._ends] - self._shares * tied)
 
 
-def fit(guard: Guard, model: Model, times: Floats, events: Mask) -> Fit:
-    design, names = model.design(guard, events)
+def fit(guard: Guard, model: Model, times: Floats, events: Mask, codings: dict[str, bool]) -> Fit:
+    design, names = model.design(guard, Outcome(codings, events=events))
     order = np.argsort(-times)
     design, names = design[order, 1:], names[1:]
     # A site's own centre changes nothing in its stratum, and makes a constant exactly zero.

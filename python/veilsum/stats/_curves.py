@@ -22,16 +22,19 @@ class Curves(Summarised):
     statistic: float
     #: Its p-value.
     pvalue: float
-    #: If false, the curves come from intervals, and the test is stratified by site.
-    is_exact: bool
+    #: The widest interval and the largest fall in one, or None if the curves are exact.
+    _coarseness: tuple[float, float] | None
+
+    @property
+    def is_exact(self) -> bool:
+        """If false, the curves come from intervals, and the test is stratified by site."""
+        return self._coarseness is None
 
     def summary(self) -> Summary:
         """The table, under the test and a line that says how coarse the curves are."""
         heading = ["Kaplan-Meier estimates"]
-        if not self.is_exact:
-            curves = [curve for _, curve in self._curves()]
-            width = max(np.diff(curve.index).max() for curve in curves)
-            fall = max(-np.diff(curve["survival"]).min() for curve in curves)
+        if self._coarseness:
+            width, fall = self._coarseness
             heading = [
                 f"Estimates from intervals with a constant hazard. The widest spans {width:g}, "
                 f"and survival falls by up to {fall:.2f} within one."

@@ -23,7 +23,7 @@ from ._formula import Evaluated, Formula
 from ._guard import Cell, Guard, Obstacle, Review
 from ._moments import Moments, moments
 from ._types import Floats, Label, Mask
-from ._variables import Variable, commonest, share, varying
+from ._variables import Variable, nonzero, share, varying
 
 _MAX_CELLS = 50_000
 _RARE_REMEDY = (
@@ -40,6 +40,18 @@ class _Split:
     rows: list[Mask]
     #: Whether X'X gives the number of patients in each.
     is_counted: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the gate must know of a model beside its formula."""
+
+    #: For each event's column, whether this site has coded it 1/2.
+    codings: dict[str, bool]
+    #: The columns of the offset and the exposure.
+    offsets: dict[str, Floats] = dataclasses.field(default_factory=dict)
+    #: Those of a Cox model.
+    events: Mask | None = None
 
 
 class Model:
@@ -67,21 +79,23 @@ class Model:
         columns = [self._factors[text].columns[0] for text in self.formula.responses]
         return [column.numbers for column in columns if column.numbers is not None]
 
-    def design(self, guard: Guard, events: Mask | None = None) -> tuple[Floats, list[str]]:
+    def design(self, guard: Guard, outcome: Outcome) -> tuple[Floats, list[str]]:
         if self._arguments:
-            arguments = share(guard, self._arguments)
-            _pass_gate(guard, self.size, arguments, [], events)
+            arguments = share(guard, self._arguments, outcome.codings)
+            _pass_gate(guard, self.size, arguments, [], outcome)
             pooled = iter(moments(guard, [v.numbers for v in arguments if v.numbers is not None]))
             self._factors |= self._evaluate(lambda name, x: _transform(name, x, next(pooled)))
         factors = {text: self._factors[text] for text in self.formula.factors}
-        shared = iter(share(guard, [c for each in factors.values() for c in each.columns]))
+        shared = iter(
+            share(guard, [c for each in factors.values() for c in each.columns], outcome.codings)
+        )
         variables = {text: [next(shared) for _ in f.columns] for text, f in factors.items()}
         terms = [*self.formula.terms, *([response] for response in self.formula.responses)]
         products = [
             each for term in terms for each in itertools.product(*map(variables.__getitem__, term))
         ]
         flat = [variable for each in variables.values() for variable in each]
-        used = iter(_pass_gate(guard, self.size, flat, products, events))
+        used = iter(_pass_gate(guard, self.size, flat, products, outcome))
         variables = {text: [next(used) for _ in each] for text, each in variables.items()}
         outcomes = [variables[text][0].levels for text in self.formula.responses]
         self.has_binary_response = outcomes == [[0, 1]]
@@ -116,24 +130,30 @@ def _pass_gate(
     size: int,
     variables: Sequence[Variable],
     terms: Sequence[Sequence[Variable]],
-    events: Mask | None,
+    outcome: Outcome,
 ) -> list[Variable]:
     """Returns `variables` without the levels that no site has."""
-    everyone = np.ones(size, bool)
+    everyone, events = np.ones(size, bool), outcome.events
     cells = [rows := guard.cell("the model's complete rows", everyone)]
+    level_rows = [variable.level_rows() for variable in variables]
     levels = [
-        [guard.cell(f"a level of {v.name!r}", each) for each in v.level_rows()] for v in variables
+        [guard.cell(f"a level of {variable.name!r}", each) for each in own]
+        for variable, own in zip(variables, level_rows, strict=True)
     ]
+    within = [each for own in level_rows for each in own]
     for variable, own in zip(variables, levels, strict=True):
         cells += own
         if variable.numbers is not None and variable.levels is None:
             cells.append(varying(guard, variable.name, variable.numbers, everyone))
-            cells.append(
-                guard.column(f"the values of {variable.name!r}", variable.numbers, everyone)
-            )
+            cells.append(guard.column(variable.name, variable.numbers, within))
+    cells += [guard.column(name, values, within) for name, values in outcome.offsets.items()]
     if events is not None:
         outcomes = [guard.cell("the events", events), guard.cell("the censored rows", ~events)]
         cells += outcomes
+        # A stratum's sums rest on the patients who differ within it, if it has events.
+        for variable in variables if guard.hides_sums else ():
+            values = variable.codes.astype(float) if variable.numbers is None else variable.numbers
+            cells.append(varying(guard, variable.name, values, everyone & events.any()))
     cells += _products(guard, terms, events) if guard.hides_sums else []
 
     review = guard.review(cells)
@@ -168,26 +188,23 @@ def _products(guard: Guard, terms: Sequence[Sequence[Variable]], events: Mask | 
         )
     cells = []
     for combination in combinations.values():
-        is_counted = all(split.is_counted for split in combination)
+        numeric = [split.name for split in combination if not split.is_counted]
         what = " and ".join(split.name for split in combination)
-        what = (
-            f"a combination of {what}" if len(combination) > 1 else f"the nonzero values of {what}"
-        )
-        if len(combination) > 1 or not is_counted:
-            for rows in itertools.product(*(split.rows for split in combination)):
-                cells.append((guard.cell if is_counted else guard.part)(what, np.all(rows, axis=0)))
+        what = f"{'a combination' if len(combination) > 1 else 'the nonzero values'} of {what}"
+        if len(combination) == 1 and not numeric:
+            continue
+        for each in itertools.product(*(split.rows for split in combination)):
+            rows, kind = np.all(each, axis=0), f"nonzero {numeric[0]}" if numeric else ""
+            cells.append(
+                guard.part(what, rows) if len(numeric) > 1 else guard.cell(what, rows, kind)
+            )
     return cells
 
 
 def _split(guard: Guard, variable: Variable) -> _Split:
     if variable.numbers is None or variable.is_binary():
         return _Split(repr(variable.name), variable.level_rows()[:-1], True)
-    # A product rests on the rows where neither factor is zero, or at a value that most rows have.
-    varies = variable.numbers != commonest(variable.numbers, guard.min_cell)
-    is_dominated = len(varies) >= guard.min_cell and 2 * np.count_nonzero(varies) < len(varies)
-    return _Split(
-        repr(variable.name), [(variable.numbers != 0) & (varies | (not is_dominated))], False
-    )
+    return _Split(repr(variable.name), [nonzero(guard, variable.numbers, variable.present)], False)
 
 
 def _without_empty_levels(variable: Variable, cells: Sequence[Cell], review: Review) -> Variable:

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import expit, gammaln
 
 from .._errors import InputError, SetupError
-from ._arguments import refuse_one_and_two
-from ._design import Model
+from ._arguments import is_one_and_two
+from ._design import Model, Outcome
 from ._errors import FitError
 from ._fit import Fit
 from ._guard import Guard
@@ -26,6 +26,8 @@ class Family(abc.ABC):
 
     def __init__(self, names: list[str], responses: list[Floats], offset: Floats) -> None:
         self.outcome, self.offset = responses[0], offset
+        #: For a binary outcome, whether it is coded 1/2.
+        self.codings: dict[str, bool] = {}
 
     @abc.abstractmethod
     def terms(self, predictor: Floats) -> tuple[float, Floats, Floats]:
@@ -64,8 +66,9 @@ class Binomial(Family):
         super().__init__(names, responses, offset)
         self.failures = responses[1] if len(responses) > 1 else 1 - self.outcome
         if len(responses) == 1:
-            refuse_one_and_two(names[0], self.outcome)
-        if (self.outcome < 0).any() or (self.failures < 0).any():
+            self.codings = {names[0]: is_one_and_two(self.outcome)}
+        is_negative = (self.outcome < 0).any() or (self.failures < 0).any()
+        if is_negative and not any(self.codings.values()):
             raise InputError(
                 f"the outcome {names[0]!r} must lie between 0 and 1. For counts, which cannot be "
                 'negative, write "successes + failures ~ …"'
@@ -124,8 +127,15 @@ def family_of(name: str, model: Model, offset: Floats) -> Family:
     return FAMILIES[name](names, model.responses(), offset)
 
 
-def fit(guard: Guard, model: Model, family: Family, cov_type: str, use_t: bool) -> Fit:
-    design, names = model.design(guard)
+def fit(
+    guard: Guard,
+    model: Model,
+    family: Family,
+    offsets: dict[str, Floats],
+    cov_type: str,
+    use_t: bool,
+) -> Fit:
+    design, names = model.design(guard, Outcome(family.codings, offsets))
     has_intercept = model.formula.has_intercept
     sums = guard.rounds.sum(
         "counts and totals",

@@ -20,6 +20,7 @@ from ._types import Floats, Ints, Mask
 
 #: The most pairs of cells that one gate compares.
 _MAX_PAIRS = 5_000_000
+_COLUMN = "values"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,10 @@ class Cell:
     size: int
     #: A bit for each patient, or a hash of each one's value in a column. None is not compared.
     content: int | NDArray[np.uint32] | None = None
+    #: What is summed over it. Only sums of one kind can be subtracted.
+    kind: str = ""
+    #: The sets of rows over which a column is summed apart.
+    within: Sequence[Mask] = ()
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,16 @@ class Obstacle:
     cell: Cell
     #: What it differs from by too few patients, or None if it has too few itself.
     other: str | None = None
+
+    def remedy(self) -> str:
+        """For one that differs too little from another."""
+        if "an interval of" in f"{self.cell.what} {self.other}":
+            return "Choose another cut-off. In a new study, call `describe` last"
+        return (
+            "Use the same rows, values and levels in both, for example by filling in missing "
+            "values or leaving out an incomplete column. `Study(columns=…)` gives all analyses "
+            "one set of complete rows, from a study's start"
+        )
 
 
 class Review:
@@ -95,13 +110,13 @@ class Guard(abc.ABC):
         #: Warnings for the user, once the call has a result.
         self.warnings: list[str] = []
 
-    def cell(self, what: str, rows: Mask) -> Cell:
+    def cell(self, what: str, rows: Mask, kind: str = "") -> Cell:
         """Patients who are counted, or whose values are summed."""
         return self.part(what, rows)
 
-    def column(self, what: str, values: Floats, rows: Mask) -> Cell:
+    def column(self, name: str, values: Floats, within: Sequence[Mask] = ()) -> Cell:
         """Values that are summed. A sum of nearly the same ones would show those that differ."""
-        return self.part(what, rows)
+        return self.part(f"the values of {name!r}", ~np.isnan(values))
 
     def part(self, what: str, rows: Mask) -> Cell:
         """Patients on whom a sum rests, though nobody learns their number."""
@@ -110,11 +125,7 @@ class Guard(abc.ABC):
     def refusal(self, obstacle: Obstacle, remedy: str) -> GuardError:
         """`remedy` is for a cell that is small."""
         if obstacle.other:
-            remedy = (
-                "Use the same rows, values and levels in both, for example by filling in missing "
-                "values or leaving out an incomplete column. `Study(columns=…)` gives all analyses "
-                "one set of complete rows, from a study's start"
-            )
+            remedy = obstacle.remedy()
         return GuardError(
             f"{self.rounds.call} is refused, because {self.reason(obstacle)}. {remedy}"
         )
@@ -156,18 +167,19 @@ class SumsGuard(Guard):
         self._places, self._length = places, int(places.max(initial=-1)) + 1
         self._is_in_order = np.array_equal(places, np.arange(len(places)))
         self._released = [
-            Cell(f"those of {call}", size, _content(content, is_column))
-            for call, is_column, size, content in rounds.record.released()
+            Cell(what, size, _content(content, kind), kind)
+            for what, kind, size, content in rounds.record.released()
         ]
         self._compared = 0
 
-    def cell(self, what: str, rows: Mask) -> Cell:
+    def cell(self, what: str, rows: Mask, kind: str = "") -> Cell:
         bits = int.from_bytes(np.packbits(self._placed(rows), bitorder="little").data, "little")
-        return Cell(what, int(np.count_nonzero(rows)), bits)
+        return Cell(what, int(np.count_nonzero(rows)), bits, kind)
 
-    def column(self, what: str, values: Floats, rows: Mask) -> Cell:
-        hashes = (pd.util.hash_array(values).astype(np.uint32) | 1) * rows
-        return Cell(what, int(np.count_nonzero(rows)), self._placed(hashes))
+    def column(self, name: str, values: Floats, within: Sequence[Mask] = ()) -> Cell:
+        rows = ~np.isnan(values)
+        hashes = self._placed((pd.util.hash_array(values).astype(np.uint32) | 1) * rows)
+        return Cell(f"the values of {name!r}", int(rows.sum()), hashes, _COLUMN, within)
 
     def review(self, cells: Sequence[Cell]) -> Review:
         new = [cell for cell in cells if cell.content is not None]
@@ -202,21 +214,21 @@ class SumsGuard(Guard):
             return
         if self._compared != len(self._released):
             raise overtaken(rounds.call)
-        rounds.record.release(
-            (rounds.round, rounds.call, not isinstance(c.content, int), c.size, _bytes(c.content))
-            for c in review.admitted
-        )
-        self._released += [
-            Cell(f"those of {rounds.call}", c.size, c.content) for c in review.admitted
+        new = [
+            Cell(f"{c.what} in {rounds.call}", c.size, c.content, c.kind) for c in review.admitted
         ]
+        rounds.record.release(
+            (rounds.round, c.what, c.kind, c.size, _bytes(c.content)) for c in new
+        )
+        self._released += new
 
     def reason(self, obstacle: Obstacle) -> str:
         rule = f"two sites need {self.min_cell} each"
         if obstacle.other is None:
             return f"there are too few patients in {obstacle.cell.what} ({rule})"
         return (
-            f"the patients in {obstacle.cell.what} differ too little from {obstacle.other}, so "
-            f"the difference of two sums would show a few of them ({rule})"
+            f"the patients in {obstacle.cell.what} differ too little from those in "
+            f"{obstacle.other}, so the difference of two sums would show a few of them ({rule})"
         )
 
     def _differences(self, new: Sequence[Cell]) -> tuple[Mask, Mask]:
@@ -224,23 +236,31 @@ class SumsGuard(Guard):
         others = [*self._released, *new]
         sizes = np.array([cell.size for cell in others], np.int64)
         own = sizes[len(self._released) :, None]
+        kinds = pd.factorize(np.array([cell.kind for cell in others], object))[0]
+        are_unlike = kinds[len(self._released) :, None] != kinds
         # Cells differ by at least as much as their sizes do, which settles most pairs.
-        distances = np.abs(own - sizes)
+        distances = np.where(are_unlike, self.min_cell, np.abs(own - sizes))
         for row, at in np.argwhere(distances < self.min_cell).tolist():
-            distances[row, at] = self._distance(new[row].content, others[at].content)
+            distances[row, at] = self._distance(new[row], others[at].content)
         # With a small cell, the bit could show which other cells its few patients are in.
         is_small = (own > 0) & (own < self.min_cell)
-        is_column = np.array([not isinstance(cell.content, int) for cell in others], bool)
-        are_unlike = is_column[len(self._released) :, None] != is_column
-        return (distances > 0) | are_unlike, (distances >= self.min_cell) & ~is_small | are_unlike
+        return distances > 0, (distances >= self.min_cell) & (~is_small | are_unlike)
 
-    def _distance(self, one: Any, other: Any) -> int:
-        if isinstance(one, int) or isinstance(other, int):
-            return (one ^ other).bit_count() if type(one) is type(other) else self.min_cell
-        short, long = sorted([one, other], key=len)
-        return int(
-            np.count_nonzero(short != long[: len(short)]) + np.count_nonzero(long[len(short) :])
-        )
+    def _distance(self, cell: Cell, other: Any) -> int:
+        if isinstance(own := cell.content, int):
+            return int((own ^ other).bit_count())
+        assert own is not None
+        length = max(len(own), len(other))
+        own, other = (np.pad(each, (0, length - len(each))) for each in (own, other))
+        differs, both = own != other, (own > 0) & (other > 0)
+        distance, changed = int(np.count_nonzero(differs)), differs & both
+        # A column that is mostly another, such as a capped one, must differ in each of its sums.
+        if 0 < 2 * np.count_nonzero(changed) < np.count_nonzero(both):
+            changed = changed[self._places]
+            for rows in cell.within:
+                if np.count_nonzero(rows) >= self.min_cell:
+                    distance = min(distance, max(1, int(np.count_nonzero(changed & rows))))
+        return distance
 
     def _placed(self, values: NDArray[Any]) -> NDArray[Any]:
         if self._is_in_order:
@@ -250,8 +270,8 @@ class SumsGuard(Guard):
         return placed
 
 
-def _content(stored: bytes, is_column: bool) -> int | NDArray[np.uint32]:
-    return np.frombuffer(stored, "<u4") if is_column else int.from_bytes(stored, "little")
+def _content(stored: bytes, kind: str) -> int | NDArray[np.uint32]:
+    return np.frombuffer(stored, "<u4") if kind == _COLUMN else int.from_bytes(stored, "little")
 
 
 def _bytes(content: Any) -> bytes:

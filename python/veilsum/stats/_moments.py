@@ -1,5 +1,6 @@
 """Pooled means and standard deviations, and the cells on which they rest."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ._guard import Cell, Guard, Obstacle, Review
 from ._types import Floats, Mask
-from ._variables import Variable, varying
+from ._variables import Variable, nonzero, varying
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Sample:
             guard.cell(f"the missing values of {name!r}", g & ~present) for g in groups
         ]
         self._summed = [guard.cell(f"the rows that have {name!r}", g & present) for g in groups]
-        self._summed.append(guard.column(f"the values of {name!r}", variable.numbers, present))
+        self._summed.append(guard.column(name, variable.numbers, groups))
         self._spread = [
             guard.cell(f"one value of {name!r}", group & level)
             for group in groups
@@ -61,6 +62,11 @@ class Sample:
         ]
         if variable.levels is None:
             self._spread = [varying(guard, name, variable.numbers, g & present) for g in groups]
+            rows, what = (
+                nonzero(guard, variable.numbers, present),
+                f"the nonzero values of {name!r}",
+            )
+            self._spread += [guard.cell(what, g & rows, f"nonzero {name!r}") for g in groups]
         self.cells: list[Cell] = [*self._missing, *self._summed, *self._spread]
         #: What keeps its moments from being returned, and what keeps its counts.
         self.obstacle: Obstacle | None = None
@@ -71,12 +77,17 @@ class Sample:
         # A mean takes a count, which shows the missing values to whoever decodes it.
         shown = self.cells if self._guard.hides_sums else [*self._summed, *self._spread]
         self.obstacle = review.admit(shown)
+        # The sites' few values may be many together, and then not all have been found.
+        if (levels := self.variable.levels) and not review.is_empty(self._spread[len(levels)]):
+            self.variable = dataclasses.replace(self.variable, levels=None)
 
     def warning(self) -> str | None:
         if (obstacle := self.obstacle or self.count_obstacle) is None:
             return None
         what = "figures" if self.obstacle else "counts"
         reason, remedy = self._guard.reason(obstacle), "Merge its rare values, or leave it out"
-        if obstacle.cell in self._missing or obstacle.other:
+        if obstacle.other:
+            remedy = obstacle.remedy()
+        elif obstacle.cell in self._missing:
             remedy = "`Study(columns=…)` drops incomplete rows, from a study's start"
         return f"{what} of {self.variable.name!r} are withheld, because {reason}. {remedy}"

@@ -86,7 +86,7 @@ def maximise(
         gain, length = _squared(product(root.T, sums.gradient)), _squared(step)
         if linear_rows is not None:
             is_done = count > 0 or gain <= _CONVERGED * -2 * value / linear_rows
-        elif gain < _SEPARATED * length and length > last_length / 4:
+        elif gain < min(_SEPARATED * length, 1e-4) and length > last_length / 4:
             raise _separated(names, np.abs(product(basis, step)) * spreads)
         else:
             # Rounding can keep the steps from getting any smaller.
@@ -157,7 +157,10 @@ def _squared(vector: Floats) -> float:
 def _collinear(names: list[str], weights: Floats, at: int, note: str) -> FitError:
     others = [names[n] for n in range(at) if weights[n] > 1e-5 * weights[at]]
     cause = f"is a combination of {others}" if others else f"does not vary{note}"
-    return FitError(f"the terms are collinear: {names[at]!r} {cause}. Leave it out of the formula")
+    return FitError(
+        f"the terms are collinear: {names[at]!r} {cause}. Leave it out of the formula, or if it "
+        "is a power or a product of large numbers, put those in center(…)"
+    )
 
 
 def _separated(names: list[str], weights: Floats) -> FitError:

@@ -13,6 +13,11 @@ from ._record import Record
 from ._types import Arrays, Ints, Mask
 
 Hashes = NDArray[np.uint64]
+_KEEP_THE_INDEX = (
+    "so the guard cannot tell which patients the calls share. Give each patient the row label that "
+    "it had then, and use no `reset_index` or `ignore_index`. In a new study, make the patient's "
+    "identifier the index from the start"
+)
 
 
 class Patients:
@@ -21,6 +26,9 @@ class Patients:
     def __init__(self, record: Record, frame: pd.DataFrame, identities: Hashes) -> None:
         self._record, self._identities = record, identities
         self._values = {str(name): _hash_values(str(name), frame[name]) for name in frame}
+        self._index = np.array(ascii(list(frame.index.names)))
+        # Two comparisons of one column have its name, and differ in many rows.
+        self._bools = {str(name) for name in frame if pd.api.types.is_bool_dtype(frame[name])}
 
     def fingerprint(self) -> str:
         """It stays the same if rows or columns are put in another order."""
@@ -31,7 +39,11 @@ class Patients:
 
     def changes(self) -> dict[str, Arrays]:
         """What the record lacks of these columns. It refuses rows that have been numbered anew."""
-        found = {}
+        found: dict[str, Arrays] = {}
+        if (index := self._record.patients("index")) is None:
+            found["index"] = {"names": self._index}
+        elif index["names"] != self._index:
+            raise InputError(f"the index has another name than in earlier calls, {_KEEP_THE_INDEX}")
         for name, values in self._values.items():
             known = self._record.patients(f"column {name}") or {
                 "rows": values[:0],
@@ -39,13 +51,16 @@ class Patients:
             }
             rows, places = _merged(known["rows"], self._identities)
             is_old = places < len(known["rows"])
-            has_changed = (known["values"][places[is_old]] != values[is_old]).any()
-            if has_changed and _is_among(values, known["values"]):
+            before, now = known["values"][places[is_old]], values[is_old]
+            has_changed = (before != now).any()
+            if (
+                has_changed
+                and name not in self._bools
+                and _have_moved(before, now, known["values"])
+            ):
                 raise InputError(
-                    f"{name!r} has the values of an earlier call under other row labels, so the "
-                    "guard cannot tell which patients the two calls share. Keep the index through "
-                    "the study: use no `reset_index` or `ignore_index`, or make the patient's "
-                    "identifier the index from the start"
+                    f"{name!r} has the values of an earlier call under other row labels, "
+                    f"{_KEEP_THE_INDEX}. If the column has really changed, give it another name"
                 )
             if has_changed or not is_old.all():
                 merged = np.resize(known["values"], len(rows))
@@ -101,9 +116,15 @@ def _merged(known: Hashes, rows: Hashes) -> tuple[Hashes, Ints]:
     return np.concatenate([known, rows[is_new]]), places
 
 
-def _is_among(values: Hashes, earlier: Hashes) -> bool:
-    counts, earlier_counts = (pd.Series(each).value_counts() for each in (values, earlier))
-    return bool((counts <= earlier_counts.reindex(counts.index, fill_value=0)).all())
+def _have_moved(before: Hashes, now: Hashes, known: Hashes) -> bool:
+    """Whether many rows now have other rows' values, and not because levels were recoded."""
+    pairs = pd.DataFrame({"before": before, "now": now})[before != 0]
+    changed = pairs[pairs.before != pairs.now].now
+    if 10 * len(changed) <= len(pairs) or 2 * changed.isin(known).sum() <= len(changed):
+        return False
+    values = pairs.before.nunique()
+    is_function = len(pairs.drop_duplicates()) == values
+    return not (is_function and (2 * values <= len(pairs) or changed.nunique() <= 2))
 
 
 def _hash_values(name: str, series: pd.Series) -> Hashes:

@@ -80,6 +80,8 @@ class _Search:
                 return []
             step = max(round_step((high - low) / _STEPS), float(self.variable.is_whole))
             edges = multiples(step, math.floor(low / step), math.ceil(high / step))
+            # People cut at "50 or more", and a cut beside this one would be refused later.
+            edges = [edge - self.variable.is_whole for edge in edges]
         return [edge for edge in edges if interval.low < edge < interval.high]
 
     def estimates(self) -> Floats:

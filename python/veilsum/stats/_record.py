@@ -42,8 +42,8 @@ CREATE TABLE IF NOT EXISTS sums (
 -- The cells and columns that the gate has let through, in an order that all sites share.
 CREATE TABLE IF NOT EXISTS released (
     round TEXT NOT NULL, -- That of the gate.
-    call TEXT NOT NULL,
-    is_column INTEGER NOT NULL,
+    what TEXT NOT NULL,  -- Words for a message.
+    kind TEXT NOT NULL,  -- What is summed over it. Only cells of one kind are compared.
     size INTEGER NOT NULL, -- The number of this site's patients in it.
     content BLOB NOT NULL  -- For each patient, a bit of a cell or a 32-bit hash of a value.
 );
@@ -115,15 +115,15 @@ class Record:
         row = (round, call, step, _pack(arrays))
         self._write("INSERT OR IGNORE INTO sums VALUES (?, ?, ?, ?)", [row])
 
-    def released(self) -> list[tuple[str, bool, int, bytes]]:
-        query = "SELECT call, is_column, size, content FROM released ORDER BY rowid"
+    def released(self) -> list[tuple[str, str, int, bytes]]:
+        query = "SELECT what, kind, size, content FROM released ORDER BY rowid"
         return self._database.execute(query).fetchall()
 
     def releasing_rounds(self) -> list[str]:
         query = "SELECT round FROM released GROUP BY round ORDER BY min(rowid)"
         return [round for (round,) in self._database.execute(query)]
 
-    def release(self, rows: Iterable[tuple[str, str, bool, int, bytes]]) -> None:
+    def release(self, rows: Iterable[tuple[str, str, str, int, bytes]]) -> None:
         self._write("INSERT INTO released VALUES (?, ?, ?, ?, ?)", rows)
 
     def patients(self, name: str) -> Arrays | None:

@@ -10,7 +10,18 @@ import pandas as pd
 from .. import _options
 from .._client import Client
 from .._errors import SetupError
-from . import _arguments, _counts, _cox, _describe, _glm, _record, _settings, _survival, _table_one
+from . import (
+    _arguments,
+    _counts,
+    _cox,
+    _describe,
+    _gated_survival,
+    _glm,
+    _record,
+    _settings,
+    _survival,
+    _table_one,
+)
 from ._call import Call
 from ._columns import read_for_describe, to_numbers
 from ._curves import Curves
@@ -173,14 +184,15 @@ class Study:
         names = [*parsed.columns(), *extras.values()]
         with self._call(df, names, names) as call:
             model = Model(parsed, call.frame, self._settings.levels)
-            outcome = _glm.family_of(family, model, _arguments.offset(call.frame, extras))
+            total, offsets = _arguments.offsets(call.frame, extras)
+            outcome = _glm.family_of(family, model, total)
             arguments = {"formula": parsed.text, "family": family, "label": label}
             arguments |= {"offset": extras, "cov_type": cov_type, "use_t": bool(use_t)}  # type: ignore[dict-item]
             return call.run(
                 "glm",
                 repr(formula),
                 arguments,
-                lambda g: _glm.fit(g, model, outcome, cov_type, use_t),
+                lambda g: _glm.fit(g, model, outcome, offsets, cov_type, use_t),
             )
 
     def cox(
@@ -197,7 +209,7 @@ class Study:
             _options.text("event", event),
         ]
         with self._call(df, names, names) as call:
-            times, events = _arguments.follow_up(call.frame, duration, event)
+            follow_up = _arguments.follow_up(call.frame, duration, event)
             model = Model(parsed, call.frame, self._settings.levels)
             arguments = {
                 "formula": parsed.text,
@@ -206,7 +218,7 @@ class Study:
                 "label": label,
             }
             return call.run(
-                "cox", repr(formula), arguments, lambda g: _cox.fit(g, model, times, events)
+                "cox", repr(formula), arguments, lambda g: _cox.fit(g, model, *follow_up)
             )
 
     def kaplan_meier(
@@ -228,13 +240,14 @@ class Study:
         names = [_options.text("duration", duration), _options.text("event", event), *grouping]
         asked = None if times is None else _arguments.times(times)
         with self._call(df, names, names) as call:
-            follow_up = _arguments.follow_up(call.frame, duration, event)
+            durations, events, codings = _arguments.follow_up(call.frame, duration, event)
             columns = [call.column(name, as_labels=True) for name in grouping]
 
             def work(guard: Guard) -> Curves:
-                groups = Groups(guard, next(iter(share(guard, columns)), None), len(call.frame))
-                estimate = _survival.gated if guard.hides_sums else _survival.exact
-                return estimate(guard, groups, *follow_up, asked)
+                variables = share(guard, columns, codings)
+                groups = Groups(guard, variables[0] if grouping else None, len(call.frame))
+                estimate = _gated_survival.estimate if guard.hides_sums else _survival.exact
+                return estimate(guard, groups, durations, events, asked)
 
             arguments = {"duration": duration, "event": event, "by": by, "label": label}
             arguments["times"] = None if asked is None else asked.tolist()

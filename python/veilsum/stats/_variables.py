@@ -1,5 +1,6 @@
 """Columns as all sites have them: of one kind, and with one list of levels."""
 
+import itertools
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -40,9 +41,15 @@ class Variable:
         return [bool(level) if self.is_bool else level for level in self.levels or ()]
 
 
-def share(guard: Guard, columns: Sequence[Column]) -> list[Variable]:
-    """One variable for each column."""
-    if not columns:
+def share(
+    guard: Guard, columns: Sequence[Column], codings: dict[str, bool] | None = None
+) -> list[Variable]:
+    """One variable for each column. `codings` says which events this site has coded 1/2.
+
+    A site with no events cannot tell, and would count each patient as one, so all are told.
+    """
+    codings = codings or {}
+    if not columns and not codings:
         return []
     own = {at: c for at, c in enumerate(columns) if c.labels is not None and not c.is_declared}
     items = _offered_labels(guard, own)
@@ -55,8 +62,15 @@ def share(guard: Guard, columns: Sequence[Column]) -> list[Variable]:
         has_many=[c.labels is None for c in columns],
         has_fractions=[c.numbers is not None and bool((c.numbers % 1 > 0).any()) for c in columns],
         has_order=[c.order is not None for c in columns],
+        has_twos=list(codings.values()),
         **buckets_of(items),
     )
+    for name in itertools.compress(codings, votes["has_twos"]):
+        raise FitError(
+            f"{name!r} is coded 1/2 at some site, and must be 1 for an event and 0 for none. If 2 "
+            f"is the event, have every site with that coding take `df[{name!r}] - 1`, also one "
+            "that has only 1s"
+        )
     for column, text, number in zip(
         columns, votes["is_text"], votes["is_number"] + votes["is_bool"], strict=True
     ):
@@ -98,6 +112,14 @@ def varying(guard: Guard, name: str, values: Floats, rows: Mask) -> Cell:
     if len(own) < guard.min_cell and guard.hides_sums:
         return guard.part(what, rows)
     return guard.part(what, own != commonest(own, guard.min_cell))
+
+
+def nonzero(guard: Guard, numbers: Floats, rows: Mask) -> Mask:
+    """Those of `rows` on which a sum rests: not at zero, and not at a value that most rows have."""
+    own = numbers[rows]
+    usual = commonest(own, guard.min_cell)
+    is_dominated = len(own) >= guard.min_cell and 2 * np.count_nonzero(own == usual) > len(own)
+    return np.asarray(rows & (numbers != 0) & (numbers != (usual if is_dominated else 0)))
 
 
 def commonest(values: Floats, min_cell: int) -> float:

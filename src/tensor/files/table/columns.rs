@@ -9,9 +9,9 @@ use super::problem::Fault;
 use super::{Column, EXACT_BELOW, Role, Sheet, Table, TableProblem};
 
 /// The names of columns whose whole numbers are labels. The Python package has the first seven.
-const LABELS: [&str; 13] = [
+const LABELS: [&str; 18] = [
     "year", "month", "label", "class", "category", "index", "id", "quarter", "week", "day", "date",
-    "zip", "postcode",
+    "zip", "postcode", "stage", "grade", "age", "sex", "group",
 ];
 /// The last words of such names.
 const NUMBERINGS: [&str; 5] = ["id", "code", "classes", "labels", "categories"];
@@ -92,11 +92,15 @@ impl Table {
         suspects.map(|(_, column)| column.name.clone()).collect()
     }
 
-    /// The names of the columns that are taken for labels, although some cells are numbers.
+    /// The names of the columns that are taken for labels, although they may be numbers.
     pub fn mixed(&self) -> Vec<String> {
-        let has_numbers =
-            |column: &&Column| column.cells.iter().flat_map(Value::as_str).any(cells::is_number);
-        let mixed = self.with_role(Role::Checked).filter(has_numbers);
+        let may_be_numbers = |column: &&Column| {
+            let texts = || column.cells.iter().flat_map(Value::as_str);
+            // A letter alone is more likely a label than the mark of a withheld count.
+            let is_mark = |text| cells::is_withheld(text) && !text.chars().all(char::is_alphabetic);
+            texts().any(cells::is_number) || texts().all(is_mark)
+        };
+        let mixed = self.with_role(Role::Checked).filter(may_be_numbers);
         mixed.map(|column| column.name.clone()).collect()
     }
 }

@@ -42,13 +42,17 @@ impl Sheet {
         let first = first - usize::from(rows.first().is_some_and(has_corner));
         let is_column =
             |at: usize| at == first || header.cells.get(at).is_some_and(|name| !name.is_empty());
+        // An unquoted 1,234 makes its row longer than the others, even if its last cell is blank.
+        let shortest = rows.iter().map(|row| row.cells.len()).min().unwrap_or(0);
+        let width = header.cells.len().max(shortest);
         for Row { number: row, cells } in &rows {
             let (row, header) = (*row, header.number);
             if cells.len() <= last {
                 let (cells, columns) = (cells.len(), last + 1);
                 return Err(TableProblem::ShortRow { row, cells, header, columns });
             }
-            if let Some(at) = (0..cells.len()).find(|&at| !cells[at].is_empty() && !is_column(at)) {
+            let is_stray = |&at: &usize| at >= width || !cells[at].is_empty() && !is_column(at);
+            if let Some(at) = (0..cells.len()).find(is_stray) {
                 return Err(TableProblem::Unnamed { row, column: at + 1, header });
             }
         }

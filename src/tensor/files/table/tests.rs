@@ -73,6 +73,8 @@ fn labels_that_resemble_numbers_stay_labels() {
     }
     let stages = read("stage,n\n1,1\n2a,2\n2b,3\n").unwrap();
     assert_eq!(stages.mixed(), ["stage"]);
+    assert_eq!(read("arm,n,m\nC,*,1\nD,*,2\n").unwrap().mixed(), ["n"]);
+    assert_eq!(read("ward,stage,patients\na,1,10\n").unwrap().suspects(), ["stage"]);
     let codes = "zip,id,n\n01234,9007199254740993,1\n01234,9007199254740992,1\n";
     assert_eq!(written(&read_with(codes.as_bytes(), &["zip", "id"]).unwrap(), b','), codes);
 }
@@ -109,6 +111,7 @@ fn a_doubtful_cell_is_named_and_not_quoted() {
 fn a_doubtful_layout_is_refused_with_its_cause() {
     for (text, words) in [
         ("", "is empty"),
+        ("ward,n,notes\nA,1,234,\nB,5,\n", "has split a cell in two"),
         ("ward,n\n", "no rows"),
         ("1,2\n3,4\n", "row 1 should be the header"),
         ("north,1950\nsouth,2010\n", "row 1 should be the header"),

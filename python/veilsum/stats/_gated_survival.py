@@ -1,0 +1,165 @@
+"""Survival curves from the events and the time at risk in intervals that pass the gate.
+
+Numbers at risk are not summed, since they would show how few patients are censored in between.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ._curves import Curves
+from ._errors import GuardError
+from ._groups import Groups
+from ._guard import Guard
+from ._intervals import large_blocks, multiples, round_step
+from ._survival import chi_squared, curve_of, log_rank, risk_table
+from ._types import Floats, Mask
+from ._variables import varying
+
+#: The grid has this many equal steps, and the mean duration spans at most 16.
+_STEPS = 128
+#: Where the first interval begins, so that it has the events at time 0.
+_START = -1.0
+
+
+class _Group:
+    def __init__(self, rows: Mask, times: Floats, events: Mask) -> None:
+        self.rows, self.times, self.events = rows, times, events
+        self.sorted_times, self.sorted_events = np.sort(times[rows]), np.sort(times[rows & events])
+
+
+def estimate(guard: Guard, by: Groups, times: Floats, events: Mask, asked: Floats | None) -> Curves:
+    grid, is_whole = _grid(guard, times, by.rows)
+    is_whole &= asked is None or not (asked % 1).any()
+    groups = [_Group(rows, times, events) for rows in by.rows]
+    first = grid if asked is None else asked[asked > 0].tolist()
+    found = _large_intervals(guard, [(group, [_START, *first]) for group in groups])
+    if asked is not None:
+        found = _divided(guard, groups, found, grid)
+    curves, medians = [], []
+    for group, edges in zip(groups, found, strict=True):
+        curve = _from_intervals(guard, group, _admitted(guard, group, edges, is_whole), is_whole)
+        with np.errstate(divide="ignore"):
+            medians.append(np.interp(np.log(2), -np.log(curve.survival), curve.index, right=np.nan))
+        curves.append(curve)
+    width = max(np.diff(curve.index).max(initial=0) for curve in curves)
+    fall = max(-np.diff(curve.survival).min(initial=0) for curve in curves)
+    if asked is not None:
+        if not all(np.isin(asked, curve.index).all() for curve in curves):
+            guard.warnings.append(
+                "some of the times are left out, because too few events or patients lie before or "
+                "after them. Ask for fewer or earlier ones"
+            )
+        curves = [curve[curve.index.isin([0, *asked])] for curve in curves]
+
+    test = np.nan, np.nan
+    if len(groups) > 1:
+        excess, variance = log_rank(*risk_table(by.rows, times, events, np.unique(times[events])))
+        sums = guard.rounds.sum("log-rank test", excess=excess, variance=variance)
+        test = chi_squared(sums["excess"], sums["variance"])
+    return Curves(by.table(curves), by.series(medians), *test, (width, fall))
+
+
+def _grid(guard: Guard, times: Floats, groups: Sequence[Mask]) -> tuple[list[float], bool]:
+    """Round times to choose edges from, and whether all durations are whole numbers."""
+    everyone = np.ones(len(times), bool)
+    cells = [guard.column("duration", times, groups), varying(guard, "duration", times, everyone)]
+    review = guard.review(cells)
+    if obstacle := review.admit(cells):
+        raise guard.refusal(obstacle, "Use more patients")
+    guard.release(review)
+    sums = guard.rounds.sum(
+        "time at risk", count=len(times), total=times.sum(), has_fractions=(times % 1 > 0).any()
+    )
+    is_whole = not sums["has_fractions"]
+    step = round_step(max(float(sums["total"] / sums["count"]) / 16, 1e-15, is_whole))
+    # The hazard often changes fastest at the start.
+    early = {round_step(max(step / 2**halvings, is_whole)) for halvings in range(1, 7)}
+    return sorted({0.0, *early, *multiples(step, 1, _STEPS)}), is_whole
+
+
+def _large_intervals(
+    guard: Guard, grids: Sequence[tuple[_Group, list[float]]]
+) -> list[list[float]]:
+    """For each grid, the ends of intervals that have enough events and end with enough at risk."""
+    counts, may_end = [], []
+    for group, grid in grids:
+        counts.append(np.diff(group.sorted_events.searchsorted(grid, "right")))
+        at_risk = len(group.sorted_times) - group.sorted_times.searchsorted(grid[1:])
+        may_end.append(at_risk >= guard.min_cell)
+    ends = large_blocks(guard, counts, may_end)
+    return [[grid[end + 1] for end in own] for (_, grid), own in zip(grids, ends, strict=True)]
+
+
+def _divided(
+    guard: Guard, groups: Sequence[_Group], edges: Sequence[list[float]], grid: list[float]
+) -> list[list[float]]:
+    """`edges` with more between them, since the hazard is far from constant in a wide interval."""
+    grids = [
+        (group, [low, *(time for time in grid if low < time < high), high])
+        for group, own in zip(groups, edges, strict=True)
+        for low, high in itertools.pairwise([_START, *own])
+    ]
+    inner = iter(_large_intervals(guard, grids))
+    return [[edge for high in own for edge in [*next(inner)[:-1], high]] for own in edges]
+
+
+def _admitted(guard: Guard, group: _Group, edges: list[float], is_whole: bool) -> list[float]:
+    """Merges each interval that fails the gate into the next. The last is open and not summed."""
+    while edges:
+        lines, is_unit = [], (np.diff([0, *edges, np.inf]) <= 1) & is_whole
+        for at, (low, high) in enumerate(itertools.pairwise([_START, *edges, np.inf])):
+            later = group.rows & (group.times > low)
+            within, kind = later & (group.times <= high), f"at risk from {low} to {high}"
+            line = [guard.cell("the events of an interval", within & group.events)]
+            line.append(guard.cell("the rows at risk in an interval", later, kind))
+            # The time at risk in one unit of time is a number at risk, and two of those differ
+            # by the patients who have left.
+            if is_unit[at] and is_unit[at + 1]:
+                line.append(guard.cell("an interval's censored rows", within & ~group.events))
+            if is_unit[at] and at == 0:
+                line.append(guard.cell("the rows with no duration", later & (group.times == 0)))
+            lines.append(line)
+        censored = guard.cell("the censored rows", group.rows & ~group.events)
+        review = guard.review([censored, *itertools.chain(*lines)])
+        # With no event left for the last interval, the counts show how many are censored.
+        lines[-1] += [censored] if review.is_empty(lines[-1][0]) else []
+        failed = [at for at, line in enumerate(lines) if review.admit(line)]
+        if not failed:
+            guard.release(review)
+            return edges
+        dropped = {min(at, len(edges) - 1) for at in failed}
+        # Two failed neighbours may pass together, so every other edge of a run is kept.
+        for at in sorted(dropped):
+            dropped -= {at + 1} if at in dropped else set()
+        edges = [edge for at, edge in enumerate(edges) if at not in dropped]
+    raise GuardError(
+        f"{guard.rounds.call} is refused, because a curve has no interval with {guard.min_cell} "
+        "events at each of two sites that differs enough from the earlier analyses. Merge groups, "
+        'give other `times=`, or begin a study with guard="results" if the members may see small '
+        "cells"
+    )
+
+
+def _from_intervals(
+    guard: Guard, group: _Group, edges: list[float], is_whole: bool
+) -> pd.DataFrame:
+    """The hazard is taken to be constant within an interval."""
+    times, starts, size = group.sorted_times, np.array([0, *edges]), len(edges)
+    widths, places = np.diff(starts), np.searchsorted(edges, times)
+    beyond = len(times) - times.searchsorted(edges, "right")
+    own = beyond * widths + np.bincount(places, times - starts[places], size + 1)[:size]
+    # The events at time 0 are one step, at which everyone is at risk.
+    is_instant = widths == 0
+    own[is_instant], widths[is_instant] = len(times), 1
+    events = np.diff(group.sorted_events.searchsorted([_START, *edges], "right"))
+    sums = guard.rounds.sum("events and time at risk", events=events, time_at_risk=own)
+    deaths, exposure = sums["events"], sums["time_at_risk"]
+    # In whole units of time, a patient is at risk for the unit in which it dies.
+    survivors = np.maximum(exposure - deaths, 1e-9 * exposure)
+    is_discrete = is_instant | is_whole
+    logs = np.where(is_discrete, np.log(survivors / exposure), -deaths / exposure)
+    variances = deaths / (exposure * np.where(is_discrete, survivors, exposure))
+    return curve_of(np.array(edges), widths * logs, widths**2 * variances)
