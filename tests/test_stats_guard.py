@@ -300,6 +300,26 @@ def test_the_time_at_risk_does_not_show_a_lone_survivor(three, curious):
     assert total - exposures.sum() > 5 * 37
 
 
+def test_a_curve_that_the_gate_ends_or_refuses_says_where_and_why(three):
+    frame = patients(240).assign(died=lambda df: df.died * (df.time < 200))
+    frame.loc[frame.time.idxmax(), "died"] = 1
+    sites, survival = Sites(three, dealt(frame)), {"duration": "time", "event": "died"}
+    with pytest.raises(GuardError, match="too few patients in the events after 365 in the curve"):
+        sites.run(lambda study, df: study.kaplan_meier(df, times=[365], **survival))
+    with pytest.warns(StudyWarning, match="the curve ends at .* no median"):
+        assert sites.run(lambda study, df: study.kaplan_meier(df, **survival)).median.isna().all()
+
+
+def test_a_cox_model_needs_no_censored_patients_in_each_level(three):
+    frame = patients()
+    frame.loc[frame.index[frame.stage == "III"][1:], "died"] = 1
+    frame.loc[frame.index[frame.stage == "III"][0], "died"] = 0
+    sites = Sites(three, dealt(frame))
+    assert sites.run(lambda s, df: s.cox("stage", df, duration="time", event="died")).converged
+    with pytest.raises(GuardError, match=r"'stage' and 'died'.*Merge its rare levels"):
+        sites.run(lambda study, df: study.glm("died ~ stage", df, family="binomial"))
+
+
 def test_a_cell_needs_enough_at_two_sites(three):
     def withheld(*sizes):
         frames = [pd.DataFrame({"x": ["a"] * 9 + ["b"] * 9 + ["c"] * size}) for size in sizes]

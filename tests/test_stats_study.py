@@ -112,7 +112,7 @@ def test_a_site_with_other_columns_is_told_which(three):
 
 def test_a_site_that_asks_alone_times_out_and_the_study_goes_on(three):
     sites = Sites(three, dealt(FRAME))
-    with pytest.raises(veilsum.RoundTimeoutError, match="needs every site") as caught:
+    with pytest.raises(veilsum.RoundTimeoutError, match="Every site must run it") as caught:
         count(Study(three.clients[0], sites.name, timeout=0.5), sites.frames[0])
     assert caught.value.missing == ["client-2", "client-3"] and "min_clients" not in str(
         caught.value

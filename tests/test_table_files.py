@@ -70,6 +70,7 @@ def fetch(cluster, name, *flags):
 def test_each_client_gets_the_sum_in_its_own_order_and_can_fetch_it(trio, name):
     north, south = together(trio, like := file(NORTH), file(SOUTH), name=name)
     assert north.stdout == TOTAL and "compared      ward" in north.stderr
+    assert "added         cases, rate" in north.stderr
     assert south.stdout == "rate,ward,cases\n1.25,a,30\n2.5,b,4.5\n"
 
     succeed(*fetch(trio, name, "--like", like, "--out", "x.tsv"))
@@ -150,7 +151,7 @@ def cases():
         lambda table: table.set_index("ward"),
         lambda table: table.set_index(["ward", "day"])["n"],
         lambda table: table.astype({"ward": "category", "day": "datetime64[ns]"}),
-        lambda table: pl.DataFrame(table.to_dict("list")),
+        lambda table: pl.from_pandas(table),
     ],
     ids=["int64", "unsorted", "index kept", "in the index", "series", "dates", "polars"],
 )
@@ -180,6 +181,16 @@ def test_years_label_the_rows_once_same_names_them(trio):
             mended = eval(code(said, word_in_line_for(table)), {"table": table})
             met, _ = together(trio, theirs, mended, flags=flags, **option(said, "same"))
             assert met.stdout == "year,n\n2023,30\n2024,3\n"
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_a_data_frame_that_names_the_years_too_gets_a_line_that_sorts_them(trio, dtype):
+    path = file("ward,year,n\nb,2024,1\na,2023,10\n")
+    table, options = pd.read_csv(path).astype({"n": dtype}), {"flags": ["--same", "year"]}
+    _, message = together(trio, path, table, same=["year"], **options)
+    mended = eval(code(message, "reset_index"), {"table": table})
+    met, _ = together(trio, path, mended, same=["year"], **options)
+    assert met.stdout == "ward,year,n\nb,2024,2\na,2023,20\n"
 
 
 def test_the_manuals_line_makes_pandas_meet_a_file(trio):

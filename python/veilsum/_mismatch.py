@@ -22,6 +22,9 @@ def advice(structure: Structure, message: str) -> list[str]:
     elif "another spec" in message and re.search("row labels|check of labels|…", message):
         # A long tensor name is cut short before its labels.
         found = _other_spec(structure, message)
+    elif "another spec" in message and "matches is not the same" in message:
+        # Labels in `same` differ if their rows are in another order.
+        found = []
     else:
         return []
     found += [

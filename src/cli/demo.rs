@@ -206,6 +206,9 @@ async fn demonstrate(
             outcomes[0].max_error
         )?,
     }
+    if let Some(columns) = whole.added_columns() {
+        writeln!(out, "The columns that were added are {columns}.")?;
+    }
     let kept = rest.names().filter(|name| !rest.is_compared(name));
     let kept: Vec<_> = kept.map(|name| printable(name, 80)).collect();
     if !kept.is_empty() {

@@ -8,8 +8,9 @@ use veilsum_protocol::numbers::lazy::lazy;
 
 use super::{Failure, interrupt, table};
 use crate::Outcome;
-use crate::tensor::table::Table;
+use crate::tensor::table::{Role, Table};
 use crate::tensor::{Checkpoint, Spool, write_json};
+use crate::text::{list, printable};
 
 pub enum Whole {
     Tensors(Box<Checkpoint>),
@@ -45,6 +46,13 @@ impl Whole {
             Self::Tensors(whole) => write_json(out, whole),
             Self::Table(table) => table.print(out),
         }
+    }
+
+    /// A table's columns of numbers. Nothing else shows that a column of codes is among them.
+    pub fn added_columns(&self) -> Option<String> {
+        let Self::Table(table) = self else { return None };
+        let names = table.with_role(Role::Added).map(|column| printable(&column.name, 80));
+        Some(list(&Vec::from_iter(names)))
     }
 
     /// Its tensors or columns by name.

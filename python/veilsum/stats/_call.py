@@ -78,7 +78,8 @@ class Call:
         except RoundTimeoutError as error:
             # A study cannot do without a site, or choose a round's name.
             message = re.sub(r" To do without them[^.]*\.", "", str(error))
-            error.args = (f"{request.call}: {message} A study needs every site to run it",)
+            advice = f"Every site must run it, in a study named {settings.name!r}"
+            error.args = (f"{request.call}: {message} {advice}",)
             raise
         except (GuardError, FitError, RoundError) as error:
             is_expiry = isinstance(error, RoundError) and has_expired(error)

@@ -70,8 +70,8 @@ def has_numbers(series: pd.Series) -> bool:
 def to_numbers(name: str, series: pd.Series) -> Floats:
     if not has_numbers(series):
         raise InputError(
-            f"{name!r} must hold numbers; convert it with `pandas.to_numeric`, or for a span of "
-            "time with `.dt.days`"
+            f"{name!r} must hold numbers; convert it with `pandas.to_numeric`, a span of time "
+            f"with `.dt.days`, or labels with a comparison such as `df[{name!r}] == 'yes'`"
         )
     with as_input_error(f"{name!r} cannot be read as floats", "convert it with astype"):
         if not series.notna().any():

@@ -84,13 +84,9 @@ def _chi_squared(table: Floats) -> Sequence[float]:
 
 def _warn(guard: Guard, table: Floats, obstacle: Obstacle | None, remedy: str) -> None:
     if np.isnan(table).any() and obstacle is not None:
-        remedy = (
-            obstacle.remedy()
-            if obstacle.other
-            else (
-                f"To get more, {remedy}, or drop incomplete rows from a study's start with "
-                "`Study(columns=…)`"
-            )
+        remedy = obstacle.remedy(
+            f"To get more, {remedy}. `Study(columns=…)` drops incomplete rows, if given from a "
+            "study's first call"
         )
         guard.warnings.append(
             f"some counts are withheld, because {guard.reason(obstacle)}. More may be withheld so "

@@ -16,7 +16,8 @@ class Curves(Summarised):
 
     #: The columns `survival`, `lower` and `upper` by time, or with `by` by group and time.
     table: pd.DataFrame
-    #: Each group's median survival. It is infinite or NaN if the curve ends above one half.
+    #: Each group's median survival. If the curve ends above one half it is infinite, or NaN
+    #: where the gate has ended it.
     median: pd.Series
     #: The log-rank statistic, which is NaN for one group.
     statistic: float
@@ -37,7 +38,8 @@ class Curves(Summarised):
             width, fall = self._coarseness
             heading = [
                 f"Estimates from intervals with a constant hazard. The widest spans {width:g}, "
-                f"and survival falls by up to {fall:.2f} within one."
+                f"and survival falls by up to {fall:.2f} within one.",
+                "A curve ends where too few events or patients remain for the gate.",
             ]
         if not np.isnan(self.statistic):
             heading.append(f"{self._test()} (chi-squared {self.statistic:.4g})")

@@ -178,7 +178,7 @@ def _pass_gate(
 def _products(guard: Guard, terms: Sequence[Sequence[Variable]], events: Mask | None) -> list[Cell]:
     splits = {id(v): _split(guard, v) for term in terms for v in term}
     sides = [[splits[id(variable)] for variable in term] for term in terms]
-    sides += [] if events is None else [[_Split("the events", [events], True)]]
+    sides += [] if events is None else [[_Split("the events", [events], False)]]
     combinations: dict[frozenset[_Split], list[_Split]] = {}
     for one, other in itertools.combinations_with_replacement(sides, 2):
         combinations.setdefault(frozenset([*one, *other]), list(dict.fromkeys([*one, *other])))
@@ -191,7 +191,7 @@ def _products(guard: Guard, terms: Sequence[Sequence[Variable]], events: Mask | 
         numeric = [split.name for split in combination if not split.is_counted]
         what = " and ".join(split.name for split in combination)
         what = f"{'a combination' if len(combination) > 1 else 'the nonzero values'} of {what}"
-        if len(combination) == 1 and not numeric:
+        if len(combination) == 1 and (not numeric or numeric == ["the events"]):
             continue
         for each in itertools.product(*(split.rows for split in combination)):
             rows, kind = np.all(each, axis=0), f"nonzero {numeric[0]}" if numeric else ""

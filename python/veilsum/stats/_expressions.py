@@ -174,6 +174,8 @@ class Expression:
         return read
 
     def _refusal(self) -> SetupError:
+        if self.text.startswith("strata("):
+            return SetupError("the sites are the only strata; make that column a term instead")
         return SetupError(
             f"{self.text!r} cannot be pooled. A formula takes arithmetic, comparisons, NumPy's "
             "elementwise functions, C, center, scale, standardize and splines with given knots. "

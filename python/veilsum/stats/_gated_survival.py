@@ -25,7 +25,9 @@ _START = -1.0
 
 
 class _Group:
-    def __init__(self, rows: Mask, times: Floats, events: Mask) -> None:
+    def __init__(self, name: str, rows: Mask, times: Floats, events: Mask) -> None:
+        #: Words for a message.
+        self.name = name
         self.rows, self.times, self.events = rows, times, events
         self.sorted_times, self.sorted_events = np.sort(times[rows]), np.sort(times[rows & events])
 
@@ -33,17 +35,26 @@ class _Group:
 def estimate(guard: Guard, by: Groups, times: Floats, events: Mask, asked: Floats | None) -> Curves:
     grid, is_whole = _grid(guard, times, by.rows)
     is_whole &= asked is None or not (asked % 1).any()
-    groups = [_Group(rows, times, events) for rows in by.rows]
+    names = [
+        f"the curve for {by.name} = {label!r}" if by.name else "the curve" for label in by.labels
+    ]
+    groups = [_Group(name, rows, times, events) for name, rows in zip(names, by.rows, strict=True)]
     first = grid if asked is None else asked[asked > 0].tolist()
     found = _large_intervals(guard, [(group, [_START, *first]) for group in groups])
     if asked is not None:
         found = _divided(guard, groups, found, grid)
     curves, medians = [], []
     for group, edges in zip(groups, found, strict=True):
-        curve = _from_intervals(guard, group, _admitted(guard, group, edges, is_whole), is_whole)
+        admitted = _admitted(guard, group, edges, set(first), is_whole)
+        curve = _from_intervals(guard, group, admitted, is_whole)
         with np.errstate(divide="ignore"):
             medians.append(np.interp(np.log(2), -np.log(curve.survival), curve.index, right=np.nan))
         curves.append(curve)
+        if np.isnan(medians[-1]) and asked is None:
+            guard.warnings.append(
+                f"{group.name} ends at {curve.index[-1]:g}, where too few events or patients "
+                "remain for the gate. It has no median, though the patients may reach one later"
+            )
     width = max(np.diff(curve.index).max(initial=0) for curve in curves)
     fall = max(-np.diff(curve.survival).min(initial=0) for curve in curves)
     if asked is not None:
@@ -106,15 +117,20 @@ def _divided(
     return [[edge for high in own for edge in [*next(inner)[:-1], high]] for own in edges]
 
 
-def _admitted(guard: Guard, group: _Group, edges: list[float], is_whole: bool) -> list[float]:
-    """Merges each interval that fails the gate into the next. The last is open and not summed."""
-    while edges:
+def _admitted(
+    guard: Guard, group: _Group, edges: list[float], wanted: set[float], is_whole: bool
+) -> list[float]:
+    """Merges each interval that fails the gate with a neighbour. The last is open and not summed."""
+    remedy = 'merge groups, or use guard="results" in a study whose members may see small cells'
+    cause = f"{group.name} has too few events (two sites need {guard.min_cell} each); {remedy}"
+    while wanted.intersection(edges):
         lines, is_unit = [], (np.diff([0, *edges, np.inf]) <= 1) & is_whole
         for at, (low, high) in enumerate(itertools.pairwise([_START, *edges, np.inf])):
             later = group.rows & (group.times > low)
             within, kind = later & (group.times <= high), f"at risk from {low} to {high}"
-            line = [guard.cell("the events of an interval", within & group.events)]
-            line.append(guard.cell("the rows at risk in an interval", later, kind))
+            span = f"after {max(low, 0):g}" if high == np.inf else f"up to {high:g}"
+            line = [guard.cell(f"the events {span} in {group.name}", within & group.events)]
+            line.append(guard.cell(f"those at risk {span} in {group.name}", later, kind))
             # The time at risk in one unit of time is a number at risk, and two of those differ
             # by the patients who have left.
             if is_unit[at] and is_unit[at + 1]:
@@ -126,21 +142,22 @@ def _admitted(guard: Guard, group: _Group, edges: list[float], is_whole: bool) -
         review = guard.review([censored, *itertools.chain(*lines)])
         # With no event left for the last interval, the counts show how many are censored.
         lines[-1] += [censored] if review.is_empty(lines[-1][0]) else []
-        failed = [at for at, line in enumerate(lines) if review.admit(line)]
+        failed = {at: found for at, line in enumerate(lines) if (found := review.admit(line))}
         if not failed:
             guard.release(review)
             return edges
-        dropped = {min(at, len(edges) - 1) for at in failed}
+        obstacle = next(iter(failed.values()))
+        advice = "Use the earlier curve's times" if obstacle.is_earlier else "Ask for earlier times"
+        cause = f"{guard.reason(obstacle)}. {advice}, {remedy}"
+        dropped = {
+            at - 1 if at == len(edges) or (at and edges[at - 1] not in wanted) else at
+            for at in failed
+        }
         # Two failed neighbours may pass together, so every other edge of a run is kept.
         for at in sorted(dropped):
             dropped -= {at + 1} if at in dropped else set()
         edges = [edge for at, edge in enumerate(edges) if at not in dropped]
-    raise GuardError(
-        f"{guard.rounds.call} is refused, because a curve has no interval with {guard.min_cell} "
-        "events at each of two sites that differs enough from the earlier analyses. Merge groups, "
-        'give other `times=`, or begin a study with guard="results" if the members may see small '
-        "cells"
-    )
+    raise GuardError(f"{guard.rounds.call} is refused, because {cause}")
 
 
 def _from_intervals(

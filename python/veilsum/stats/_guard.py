@@ -42,15 +42,19 @@ class Obstacle:
     cell: Cell
     #: What it differs from by too few patients, or None if it has too few itself.
     other: str | None = None
+    #: Whether that other cell is one of an earlier call or step.
+    is_earlier: bool = False
 
-    def remedy(self) -> str:
-        """For one that differs too little from another."""
-        if "an interval of" in f"{self.cell.what} {self.other}":
+    def remedy(self, otherwise: str) -> str:
+        """`otherwise` is for one that no earlier cell has a part in."""
+        if not self.is_earlier:
+            return otherwise
+        if "an interval of" in f"{self.other}":
             return "Choose another cut-off. In a new study, call `describe` last"
         return (
             "Use the same rows, values and levels in both, for example by filling in missing "
-            "values or leaving out an incomplete column. `Study(columns=…)` gives all analyses "
-            "one set of complete rows, from a study's start"
+            "values or leaving out an incomplete column. `Study(columns=…)` prevents this, but "
+            "only from a study's first call"
         )
 
 
@@ -88,7 +92,7 @@ class Review:
         for cell in cells:
             for other in self.conflicts.get(cell, ()):
                 if other in self.released or other in together:
-                    return Obstacle(cell, other.what)
+                    return Obstacle(cell, other.what, other not in self._at)
         return None
 
     def admit(self, cells: Sequence[Cell]) -> Obstacle | None:
@@ -123,12 +127,8 @@ class Guard(abc.ABC):
         return Cell(what, int(np.count_nonzero(rows)))
 
     def refusal(self, obstacle: Obstacle, remedy: str) -> GuardError:
-        """`remedy` is for a cell that is small."""
-        if obstacle.other:
-            remedy = obstacle.remedy()
-        return GuardError(
-            f"{self.rounds.call} is refused, because {self.reason(obstacle)}. {remedy}"
-        )
+        cause, remedy = self.reason(obstacle), obstacle.remedy(remedy)
+        return GuardError(f"{self.rounds.call} is refused, because {cause}. {remedy}")
 
     @abc.abstractmethod
     def review(self, cells: Sequence[Cell]) -> Review: ...

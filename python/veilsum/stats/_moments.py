@@ -86,8 +86,7 @@ class Sample:
             return None
         what = "figures" if self.obstacle else "counts"
         reason, remedy = self._guard.reason(obstacle), "Merge its rare values, or leave it out"
-        if obstacle.other:
-            remedy = obstacle.remedy()
-        elif obstacle.cell in self._missing:
-            remedy = "`Study(columns=…)` drops incomplete rows, from a study's start"
+        if obstacle.cell in self._missing:
+            remedy = "`Study(columns=…)` drops incomplete rows, if given from a study's first call"
+        remedy = obstacle.remedy(remedy)
         return f"{what} of {self.variable.name!r} are withheld, because {reason}. {remedy}"

@@ -115,11 +115,11 @@ def varying(guard: Guard, name: str, values: Floats, rows: Mask) -> Cell:
 
 
 def nonzero(guard: Guard, numbers: Floats, rows: Mask) -> Mask:
-    """Those of `rows` on which a sum rests: not at zero, and not at a value that most rows have."""
+    """Those of `rows` on which a sum rests: not at a value that most have, or else not at zero."""
     own = numbers[rows]
     usual = commonest(own, guard.min_cell)
     is_dominated = len(own) >= guard.min_cell and 2 * np.count_nonzero(own == usual) > len(own)
-    return np.asarray(rows & (numbers != 0) & (numbers != (usual if is_dominated else 0)))
+    return np.asarray(rows & (numbers != (usual if is_dominated else 0)))
 
 
 def commonest(values: Floats, min_cell: int) -> float:

@@ -79,10 +79,10 @@ pub fn deliver(
         )?;
     } else if let Some(path) = &retrieval.out {
         writeln!(stdout, "wrote         {}", path.display())?;
-        describe(&mut stdout, outcome, kept, compared)?;
+        describe(&mut stdout, outcome, whole, kept, compared)?;
     } else {
         whole.print(&mut stdout)?;
-        describe(&mut io::stderr(), outcome, kept, compared)?;
+        describe(&mut io::stderr(), outcome, whole, kept, compared)?;
     }
     Ok(stdout.flush()?)
 }
@@ -113,6 +113,7 @@ pub fn warn_of(out: &mut impl Write, warnings: &[String]) -> io::Result<()> {
 fn describe(
     out: &mut impl Write,
     outcome: &Outcome,
+    whole: &Whole,
     kept: &[&String],
     compared: &[&String],
 ) -> io::Result<()> {
@@ -138,6 +139,9 @@ fn describe(
     if !outcome.rounded.is_empty() {
         let names: Vec<_> = outcome.rounded.iter().map(|name| printable(name, 80)).collect();
         writeln!(out, "rounded       {} (integer tensors)", list(&names))?;
+    }
+    if let Some(columns) = whole.added_columns() {
+        writeln!(out, "added         {columns}")?;
     }
     if !kept.is_empty() {
         let names: Vec<_> = kept.iter().map(|name| printable(name, 80)).collect();
