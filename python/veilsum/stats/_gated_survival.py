@@ -120,7 +120,7 @@ def _divided(
 def _admitted(
     guard: Guard, group: _Group, edges: list[float], wanted: set[float], is_whole: bool
 ) -> list[float]:
-    """Merges each interval that fails the gate with a neighbour. The last is open and not summed."""
+    """Merges each interval that fails the gate with a neighbour. The last has no end."""
     remedy = 'merge groups, or use guard="results" in a study whose members may see small cells'
     cause = f"{group.name} has too few events (two sites need {guard.min_cell} each); {remedy}"
     while wanted.intersection(edges):
