@@ -335,7 +335,7 @@ def test_a_cell_needs_enough_at_two_sites(three):
 @pytest.mark.parametrize("guard", ["sums", "results"])
 def test_a_rare_label_leaves_its_site_only_without_the_gate(three, guard):
     frame = patients()
-    frame.loc[VICTIM, "stage"] = "Creutzfeldt"
+    frame.loc[[VICTIM, VICTIM + 1], "stage"] = "Creutzfeldt"
     sites = Sites(three, dealt(frame), guard=guard)
     with pytest.warns(StudyWarning, match="some counts are withheld"):
         counts = sites.run(lambda study, df: study.counts(df.stage))
