@@ -221,7 +221,10 @@ def test_gated_curves_keep_those_of_the_given_times_that_pass(three):
     )
 
 
-@pytest.mark.parametrize(("early", "times"), [(0, None), (1, None), (0.3, None), (3, [365])])
+@pytest.mark.filterwarnings("ignore:.*some of the times are left out")
+@pytest.mark.parametrize(
+    ("early", "times"), [(0, None), (1, None), (0.3, None), (3, [365]), (0, [1, 365])]
+)
 def test_gated_curves_follow_a_hazard_that_is_high_at_the_start(three, early, times):
     frame = patients(1500)
     frame.loc[frame.index % 10 < 3, ["time", "died"]] = pd.Series(

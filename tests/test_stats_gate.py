@@ -86,6 +86,7 @@ def test_a_new_export_or_another_index_is_refused_and_a_recoded_column_is_not(th
         with pytest.raises(veilsum.InputError, match="which patients the calls share"):
             sites.run(lambda s, df: s.counts(change(df).sex, label="later"))  # noqa: B023
     sites.run(lambda study, df: study.counts(df.stage.replace("III", "II")))
+    sites.run(lambda study, df: study.counts(df.died.where(df.time < 150, 0)))
     sites.run(lambda study, df: study.counts(df.age > 60))
     sites.run(lambda study, df: study.counts(df[df.sex == "M"].age > 68, label="men"))
 
@@ -94,6 +95,11 @@ def test_a_capped_column_must_differ_enough_in_each_group(three):
     frame = patients().assign(weight=lambda df: df.weight.where(df.sex == "M", df.weight / 2))
     frame.loc[frame.index[frame.sex == "F"][1], "weight"] = 143.7
     frame = frame.assign(weight_capped=frame.weight.clip(upper=85))
+    gaps = frame.assign(
+        weight_capped=frame.weight_capped.where((frame.sex == "F") | (frame.index > 90))
+    )
+    table = Sites(three, dealt(gaps)).run(lambda study, df: study.table_one(df, by="sex")).table
+    assert np.isnan(table.loc["weight_capped"]["F"].iloc[0])
     table = Sites(three, dealt(frame)).run(lambda study, df: study.table_one(df, by="sex")).table
     assert table.loc["weight_capped"].notna().iloc[0].tolist() == [True, False, False, False]
     sites = Sites(three, dealt(frame))
@@ -108,8 +114,13 @@ def test_rows_that_differ_enough_must_also_do_so_where_a_column_is_not_zero(thre
     for first in (lambda s, df: s.glm("score ~ dose", df), lambda s, df: s.describe(df[["dose"]])):
         sites = Sites(three, dealt(frame))
         sites.run(first)
-        with pytest.raises(GuardError, match="nonzero values of 'dose' differ too little"):
-            sites.run(lambda study, df: study.glm("score ~ dose + age", df))
+        for formula in (
+            "score ~ dose + age",
+            "score ~ scale(dose) + age",
+            "score ~ I(dose / 9) + age",
+        ):
+            with pytest.raises(GuardError, match="nonzero values of 'dose' differ too little"):
+                sites.run(lambda study, df: study.glm(formula, df))  # noqa: B023
 
 
 def test_an_exposure_that_differs_in_one_value_is_refused(three):
@@ -148,6 +159,32 @@ def test_a_cox_model_needs_no_censored_patients_in_each_level(three):
     assert sites.run(lambda s, df: s.cox("stage", df, duration="time", event="died")).converged
     with pytest.raises(GuardError, match=r"'stage' and 'died'.*Merge its rare levels"):
         sites.run(lambda study, df: study.glm("died ~ stage", df, family="binomial"))
+
+
+@pytest.mark.parametrize("usual", [0, 50])
+def test_a_column_that_varies_within_a_level_by_one_patient_is_refused(three, usual):
+    frame = patients().assign(dose=lambda df: df.weight.where(df.stage != "I", usual))
+    sites = Sites(three, dealt(frame))
+    assert sites.run(lambda study, df: study.glm("score ~ dose + stage", df)).nobs == 600
+    frame.loc[frame.index[frame.stage == "I"][1], "dose"] = 47.25
+    with pytest.raises(GuardError, match="'dose' that differ from the commonest"):
+        Sites(three, dealt(frame)).run(lambda study, df: study.glm("score ~ dose + stage", df))
+
+
+def test_an_exposure_that_is_constant_but_for_one_patient_is_refused(three):
+    frame = patients().assign(time=lambda df: np.where(df.index == VICTIM, 212, 365))
+    options = {"family": "poisson", "exposure": "time"}
+    with pytest.raises(GuardError, match="'time' that differ from the commonest"):
+        Sites(three, dealt(frame)).run(lambda study, df: study.glm("died ~ age", df, **options))
+
+
+def test_two_columns_may_be_equal_throughout_a_group(three):
+    frame = patients()
+    frame = frame.assign(
+        births=frame.age * (frame.stage == "I"), losses=frame.weight * (frame.stage == "I")
+    )
+    fit = Sites(three, dealt(frame)).run(lambda s, df: s.glm("score ~ births + losses + stage", df))
+    assert fit.nobs == 600
 
 
 def test_a_cell_needs_enough_at_two_sites(three):

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import SetupError
-from ._columns import Column, read
+from ._columns import Column, has_numbers, read, to_numbers
 from ._errors import FitError, GuardError
 from ._expressions import Pooler, as_series
 from ._formula import Evaluated, Formula
@@ -80,9 +80,10 @@ class Model:
         return [column.numbers for column in columns if column.numbers is not None]
 
     def design(self, guard: Guard, outcome: Outcome) -> tuple[Floats, list[str]]:
+        sources = self._sources() if guard.hides_sums else {}
         if self._arguments:
             arguments = share(guard, self._arguments, outcome.codings)
-            _pass_gate(guard, self.size, arguments, [], outcome)
+            _pass_gate(guard, self.size, arguments, [], outcome, sources)
             pooled = iter(moments(guard, [v.numbers for v in arguments if v.numbers is not None]))
             self._factors |= self._evaluate(lambda name, x: _transform(name, x, next(pooled)))
         factors = {text: self._factors[text] for text in self.formula.factors}
@@ -95,11 +96,21 @@ class Model:
             each for term in terms for each in itertools.product(*map(variables.__getitem__, term))
         ]
         flat = [variable for each in variables.values() for variable in each]
-        used = iter(_pass_gate(guard, self.size, flat, products, outcome))
+        used = iter(_pass_gate(guard, self.size, flat, products, outcome, sources))
         variables = {text: [next(used) for _ in each] for text, each in variables.items()}
         outcomes = [variables[text][0].levels for text in self.formula.responses]
         self.has_binary_response = outcomes == [[0, 1]]
         return self.formula.matrix(factors, variables, self.size)
+
+    def _sources(self) -> dict[str, Floats]:
+        """The columns behind transforms. A sum of `scale(dose)` gives the sum of the doses."""
+        names = [
+            n for each in self.formula.factors.values() if not each.column for n in each.columns
+        ]
+        return {
+            name: to_numbers(name, series) if has_numbers(series) else np.zeros(self.size)
+            for name, series in self._frame[list(dict.fromkeys(names))].items()
+        }
 
     def _evaluate(self, pool: Pooler | None) -> dict[str, Evaluated]:
         """The factors that need pooled figures, or with None the others."""
@@ -131,6 +142,7 @@ def _pass_gate(
     variables: Sequence[Variable],
     terms: Sequence[Sequence[Variable]],
     outcome: Outcome,
+    sources: dict[str, Floats],
 ) -> list[Variable]:
     """Returns `variables` without the levels that no site has."""
     everyone, events = np.ones(size, bool), outcome.events
@@ -140,13 +152,16 @@ def _pass_gate(
         [guard.cell(f"a level of {variable.name!r}", each) for each in own]
         for variable, own in zip(variables, level_rows, strict=True)
     ]
-    within = [each for own in level_rows for each in own]
-    for variable, own in zip(variables, levels, strict=True):
-        cells += own
-        if variable.numbers is not None and variable.levels is None:
-            cells.append(varying(guard, variable.name, variable.numbers, everyone))
-            cells.append(guard.column(variable.name, variable.numbers, within))
-    cells += [guard.column(name, values, within) for name, values in outcome.offsets.items()]
+    within = [rows, *itertools.chain(*levels)]
+    cells += itertools.chain(*levels)
+    numeric = [(v.name, v.numbers) for v in variables if v.numbers is not None and v.levels is None]
+    for name, values in [*numeric, *outcome.offsets.items()]:
+        cells += [guard.column(name, values, within), varying(guard, name, values, everyone)]
+        if guard.hides_sums:
+            cells += [varying(guard, name, values, each) for each in itertools.chain(*level_rows)]
+    for name, values in sources.items():
+        what = f"the nonzero values of {name!r}"
+        cells.append(guard.cell(what, nonzero(guard, values, everyone), f"nonzero {name!r}"))
     if events is not None:
         outcomes = [guard.cell("the events", events), guard.cell("the censored rows", ~events)]
         cells += outcomes

@@ -76,7 +76,8 @@ def estimate(guard: Guard, by: Groups, times: Floats, events: Mask, asked: Float
 def _grid(guard: Guard, times: Floats, groups: Sequence[Mask]) -> tuple[list[float], bool]:
     """Round times to choose edges from, and whether all durations are whole numbers."""
     everyone = np.ones(len(times), bool)
-    cells = [guard.column("duration", times, groups), varying(guard, "duration", times, everyone)]
+    within = [guard.cell("a group", rows) for rows in groups]
+    cells = [guard.column("duration", times, within), varying(guard, "duration", times, everyone)]
     review = guard.review(cells)
     if obstacle := review.admit(cells):
         raise guard.refusal(obstacle, "Use more patients")
@@ -114,7 +115,14 @@ def _divided(
         for low, high in itertools.pairwise([_START, *own])
     ]
     inner = iter(_large_intervals(guard, grids))
-    return [[edge for high in own for edge in [*next(inner)[:-1], high]] for own in edges]
+    found: list[list[float]] = []
+    for own in edges:
+        found.append([])
+        for high in own:
+            # What follows the last large block joins it, unless that is the step at time 0.
+            ends = next(inner)
+            found[-1] += [*(ends if ends == [0] else ends[:-1]), high]
+    return found
 
 
 def _admitted(
@@ -125,6 +133,7 @@ def _admitted(
     cause = f"{group.name} has too few events (two sites need {guard.min_cell} each); {remedy}"
     while wanted.intersection(edges):
         lines, is_unit = [], (np.diff([0, *edges, np.inf]) <= 1) & is_whole
+        before = np.zeros_like(group.rows)
         for at, (low, high) in enumerate(itertools.pairwise([_START, *edges, np.inf])):
             later = group.rows & (group.times > low)
             within, kind = later & (group.times <= high), f"at risk from {low} to {high}"
@@ -133,10 +142,11 @@ def _admitted(
             line.append(guard.cell(f"those at risk {span} in {group.name}", later, kind))
             # The time at risk in one unit of time is a number at risk, and two of those differ
             # by the patients who have left.
-            if is_unit[at] and is_unit[at + 1]:
-                line.append(guard.cell("an interval's censored rows", within & ~group.events))
-            if is_unit[at] and at == 0:
+            if at and is_unit[at - 1] and is_unit[at]:
+                line.append(guard.cell("an interval's censored rows", before & ~group.events))
+            if not at and is_unit[at] and high > 0:
                 line.append(guard.cell("the rows with no duration", later & (group.times == 0)))
+            before = within
             lines.append(line)
         censored = guard.cell("the censored rows", group.rows & ~group.events)
         review = guard.review([censored, *itertools.chain(*lines)])
@@ -150,7 +160,7 @@ def _admitted(
         advice = "Use the earlier curve's times" if obstacle.is_earlier else "Ask for earlier times"
         cause = f"{guard.reason(obstacle)}. {advice}, {remedy}"
         dropped = {
-            at - 1 if at == len(edges) or (at and edges[at - 1] not in wanted) else at
+            at - 1 if at == len(edges) or (at and edges[at - 1] not in {0, *wanted}) else at
             for at in failed
         }
         # Two failed neighbours may pass together, so every other edge of a run is kept.

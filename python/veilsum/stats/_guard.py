@@ -33,8 +33,8 @@ class Cell:
     content: int | NDArray[np.uint32] | None = None
     #: What is summed over it. Only sums of one kind can be subtracted.
     kind: str = ""
-    #: The sets of rows over which a column is summed apart.
-    within: Sequence[Mask] = ()
+    #: The cells over which a column is summed apart.
+    within: Sequence["Cell"] = ()
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Guard(abc.ABC):
         """Patients who are counted, or whose values are summed."""
         return self.part(what, rows)
 
-    def column(self, name: str, values: Floats, within: Sequence[Mask] = ()) -> Cell:
+    def column(self, name: str, values: Floats, within: Sequence[Cell]) -> Cell:
         """Values that are summed. A sum of nearly the same ones would show those that differ."""
         return self.part(f"the values of {name!r}", ~np.isnan(values))
 
@@ -173,10 +173,9 @@ class SumsGuard(Guard):
         self._compared = 0
 
     def cell(self, what: str, rows: Mask, kind: str = "") -> Cell:
-        bits = int.from_bytes(np.packbits(self._placed(rows), bitorder="little").data, "little")
-        return Cell(what, int(np.count_nonzero(rows)), bits, kind)
+        return Cell(what, int(np.count_nonzero(rows)), _packed(self._placed(rows)), kind)
 
-    def column(self, name: str, values: Floats, within: Sequence[Mask] = ()) -> Cell:
+    def column(self, name: str, values: Floats, within: Sequence[Cell]) -> Cell:
         rows = ~np.isnan(values)
         hashes = self._placed((pd.util.hash_array(values).astype(np.uint32) | 1) * rows)
         return Cell(f"the values of {name!r}", int(rows.sum()), hashes, _COLUMN, within)
@@ -190,12 +189,15 @@ class SumsGuard(Guard):
             )
         sizes = np.array([cell.size for cell in cells], np.int64)
         differs, differs_enough = self._differences(new)
+        changes = self._changes(new)
         bits = self.rounds.sum(
             "gate",
             has_any=sizes > 0,
             has_enough=sizes >= self.min_cell,
             differs=differs,
             differs_enough=differs_enough,
+            changes=changes > 0,
+            changes_enough=changes >= self.min_cell,
         )
         any_, enough = bits["has_any"], bits["has_enough"]
         review = Review(cells, any_ + enough, any_ == 0, enough >= 2)
@@ -206,6 +208,10 @@ class SumsGuard(Guard):
         for cell, some, ample in zip(new, bits["differs"], bits["differs_enough"], strict=True):
             review.twins[cell] = [others[at] for at in np.flatnonzero(some == 0)]
             review.conflicts[cell] = [others[at] for at in np.flatnonzero((some > 0) & (ample < 2))]
+        columns = [cell for cell in others if cell.kind == _COLUMN]
+        owners = [cell for cell in new for _ in cell.within]
+        for row, at in np.argwhere((bits["changes"] > 0) & (bits["changes_enough"] < 2)).tolist():
+            review.conflicts[owners[row]].append(columns[at])
         return review
 
     def release(self, review: Review) -> None:
@@ -241,26 +247,25 @@ class SumsGuard(Guard):
         # Cells differ by at least as much as their sizes do, which settles most pairs.
         distances = np.where(are_unlike, self.min_cell, np.abs(own - sizes))
         for row, at in np.argwhere(distances < self.min_cell).tolist():
-            distances[row, at] = self._distance(new[row], others[at].content)
+            distances[row, at] = _differing(new[row].content, others[at].content).bit_count()
         # With a small cell, the bit could show which other cells its few patients are in.
         is_small = (own > 0) & (own < self.min_cell)
         return distances > 0, (distances >= self.min_cell) & (~is_small | are_unlike)
 
-    def _distance(self, cell: Cell, other: Any) -> int:
-        if isinstance(own := cell.content, int):
-            return int((own ^ other).bit_count())
-        assert own is not None
-        length = max(len(own), len(other))
-        own, other = (np.pad(each, (0, length - len(each))) for each in (own, other))
-        differs, both = own != other, (own > 0) & (other > 0)
-        distance, changed = int(np.count_nonzero(differs)), differs & both
-        # A column that is mostly another, such as a capped one, must differ in each of its sums.
-        if 0 < 2 * np.count_nonzero(changed) < np.count_nonzero(both):
-            changed = changed[self._places]
-            for rows in cell.within:
-                if np.count_nonzero(rows) >= self.min_cell:
-                    distance = min(distance, max(1, int(np.count_nonzero(changed & rows))))
-        return distance
+    def _changes(self, new: Sequence[Cell]) -> Ints:
+        """For each cell in which a new column is summed, how many values each column lacks.
+
+        A capped column may differ from the raw one in many men, and in only one woman.
+        """
+        columns = [cell for cell in [*self._released, *new] if cell.kind == _COLUMN]
+        counts = []
+        for column in (cell for cell in new if cell.within):
+            own = _differing(column.content, np.zeros(0, np.uint32))
+            changed = [own & _differing(column.content, other.content) for other in columns]
+            for cell in column.within:
+                assert isinstance(cell.content, int)
+                counts.append([(cell.content & each).bit_count() for each in changed])
+        return np.array(counts, np.int64).reshape(len(counts), len(columns))
 
     def _placed(self, values: NDArray[Any]) -> NDArray[Any]:
         if self._is_in_order:
@@ -268,6 +273,18 @@ class SumsGuard(Guard):
         placed = np.zeros(self._length, values.dtype)
         placed[self._places] = values
         return placed
+
+
+def _differing(one: Any, other: Any) -> int:
+    """A bit for each patient in whom two cells, or two columns, differ."""
+    if isinstance(one, int):
+        return int(one ^ other)
+    short, long = sorted([one, other], key=len)
+    return _packed(np.concatenate([short != long[: len(short)], long[len(short) :] > 0]))
+
+
+def _packed(rows: Mask) -> int:
+    return int.from_bytes(np.packbits(rows, bitorder="little").data, "little")
 
 
 def _content(stored: bytes, kind: str) -> int | NDArray[np.uint32]:

@@ -54,7 +54,7 @@ class Sample:
             guard.cell(f"the missing values of {name!r}", g & ~present) for g in groups
         ]
         self._summed = [guard.cell(f"the rows that have {name!r}", g & present) for g in groups]
-        self._summed.append(guard.column(name, variable.numbers, groups))
+        self._summed.append(guard.column(name, variable.numbers, self._summed.copy()))
         self._spread = [
             guard.cell(f"one value of {name!r}", group & level)
             for group in groups

@@ -122,9 +122,11 @@ def _have_moved(before: Hashes, now: Hashes, known: Hashes) -> bool:
     changed = pairs[pairs.before != pairs.now].now
     if 10 * len(changed) <= len(pairs) or 2 * changed.isin(known).sum() <= len(changed):
         return False
+    if changed.nunique() == 1:
+        return False
     values = pairs.before.nunique()
     is_function = len(pairs.drop_duplicates()) == values
-    return not (is_function and (2 * values <= len(pairs) or changed.nunique() <= 2))
+    return not (is_function and (2 * values <= len(pairs) or changed.nunique() == 2))
 
 
 def _hash_values(name: str, series: pd.Series) -> Hashes:

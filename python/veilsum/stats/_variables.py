@@ -110,7 +110,7 @@ def varying(guard: Guard, name: str, values: Floats, rows: Mask) -> Cell:
     what, own = f"the values of {name!r} that differ from the commonest", values[rows]
     # A few patients with one value could be the only ones to differ from the other sites'.
     if len(own) < guard.min_cell and guard.hides_sums:
-        return guard.part(what, rows)
+        return guard.part(what, own != 0)
     return guard.part(what, own != commonest(own, guard.min_cell))
 
 
