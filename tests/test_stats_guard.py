@@ -234,6 +234,16 @@ def test_no_two_released_cells_differ_by_a_few_of_the_others_patients(three):
         assert not any(0 < sum(sizes) - own < 5 for own in sizes)
 
 
+def test_an_interval_with_no_events_does_not_show_when_a_patient_was_censored(three, curious):
+    frame = patients().assign(time=lambda df: (df.time + 30) * (df.index % 10 > 2))
+    frame.loc[frame.time == 0, "died"] = 1
+    frame.loc[VICTIM, ["time", "died"]] = 17, 0
+    sites = Sites(three, dealt(frame))
+    sites.run(lambda s, df: s.kaplan_meier(df, duration="time", event="died", times=[30, 365]))
+    [sums] = [sums for sums in curious(sites) if "time_at_risk" in sums]
+    assert sums["events"].min() >= 5
+
+
 def test_disclosed_lists_every_sum_that_was_decoded(three, monkeypatch):
     decoded, real = {}, veilsum.Client.sum
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ._curves import Curves
 from ._errors import GuardError
 from ._groups import Groups
-from ._guard import Guard
+from ._guard import Guard, Obstacle
 from ._intervals import large_blocks, multiples, round_step
 from ._survival import chi_squared, curve_of, log_rank, risk_table
 from ._types import Floats, Mask
@@ -153,6 +153,9 @@ def _admitted(
         # With no event left for the last interval, the counts show how many are censored.
         lines[-1] += [censored] if review.is_empty(lines[-1][0]) else []
         failed = {at: found for at, line in enumerate(lines) if (found := review.admit(line))}
+        # With no events to hide it, the time at risk would show when one patient was censored.
+        bare = [at for at in range(len(edges)) if review.is_empty(lines[at][0])]
+        failed |= {at: Obstacle(lines[at][0]) for at in bare}
         if not failed:
             guard.release(review)
             return edges
