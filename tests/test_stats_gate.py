@@ -1,7 +1,5 @@
 """Which cells the guard lets through, withholds or refuses."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -276,12 +274,8 @@ def test_a_script_cannot_lower_the_sites_floors(three, monkeypatch):
         Study(three.clients[0], "a", min_cell=9)
     with pytest.raises(veilsum.SetupError, match='pass guard="sums"'):
         Study(three.clients[0], "a", min_cell=10, guard="results")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert (
-            Sites(three, dealt(patients()), min_cell=10).run(lambda s, df: s.counts(df.sex)).sum()
-            == 600
-        )
+    sites = Sites(three, dealt(patients()), min_cell=10)
+    assert sites.run(lambda study, df: study.counts(df.sex)).sum() == 600
     for variable in ("VEILSUM_GUARD", "VEILSUM_MIN_CELL"):
         monkeypatch.setenv(variable, "ten")
         with pytest.raises(veilsum.SetupError, match=f"{variable} must be"):

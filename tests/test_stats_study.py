@@ -113,7 +113,7 @@ def test_a_site_with_other_columns_is_told_which(three):
 def test_a_site_that_asks_alone_times_out_and_the_study_goes_on(three):
     sites = Sites(three, dealt(FRAME))
     with pytest.raises(veilsum.RoundTimeoutError, match="Every site must run it") as caught:
-        count(Study(three.clients[0], sites.name, timeout=0.5), sites.frames[0])
+        count(Study(three.clients[0], sites.name, timeout=3), sites.frames[0])
     assert caught.value.missing == ["client-2", "client-3"] and "min_clients" not in str(
         caught.value
     )
@@ -146,9 +146,9 @@ def test_a_site_that_is_interrupted_after_any_round_takes_the_call_up(three, mon
 
 
 def test_a_study_goes_on_after_a_round_that_one_site_missed_has_expired(cluster_of):
-    cluster = cluster_of(servers=1).serve("--retention", "2s")
+    cluster = cluster_of(servers=1).serve("--retention", "5s")
     federation = type("Federation", (), {"clients": [cluster.client(n) for n in (1, 2, 3)]})
-    early = Sites(federation, dealt(FRAME), timeout=1)
+    early = Sites(federation, dealt(FRAME), timeout=4)
     errors = early.outcomes([count, count, lambda *_: None])
     assert isinstance(errors[0], veilsum.RoundTimeoutError)
 

@@ -1,7 +1,6 @@
 """Runs one analysis at every site of a study."""
 
 import uuid
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -36,11 +35,6 @@ class Sites:
             assert [str(other) for other in others] == [str(first)] * len(others)
             raise first
         return first
-
-    def quietly(self, analysis):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return self.run(analysis)
 
 
 def figures(result):
