@@ -16,7 +16,7 @@ from flwr.serverapp import strategy as stock
 import veilsum
 import veilsum.flower
 from support.cluster import ROOT
-from support.flower import NODES, START, Nodes, model, weights
+from support.flower import NODES, START, Nodes, error_of, model, weights
 from veilsum.flower import SecureMean
 
 
@@ -182,7 +182,7 @@ def test_with_privacy_an_array_that_was_not_sent_is_refused(federation, caplog):
         return reply
 
     nodes = Nodes(federation, inner=add_one, dp_clip=1, dp_noise=1)
-    veilsum.flower.start(stock.FedAvg(fraction_evaluate=0), nodes, model(), num_rounds=1)
+    error_of(nodes)
     assert len(nodes.errors) == 3 and "'own' matches none that the server sent" in caplog.text
 
 

@@ -10,7 +10,7 @@ from flwr.serverapp import strategy as stock
 import veilsum
 import veilsum.flower
 from support.cluster import name_id
-from support.flower import NODES, START, Nodes, model, weights
+from support.flower import NODES, START, Nodes, error_of, model, weights
 from veilsum.flower._replies import _mean
 
 
@@ -62,7 +62,7 @@ def test_the_others_do_not_wait_for_a_node_that_has_failed(federation, caplog, f
         return reply
 
     nodes = Nodes(federation, inner=fail, since=True, max_norm=3)
-    assert not train(nodes).arrays
+    error_of(nodes)
     assert sum("DeclinedError" in error for error in nodes.errors) == 2
     reason = "its update is over" if failure == "over max_norm" else "its Flower app"
     assert f'client-3 ("{reason}' in caplog.text
@@ -75,7 +75,8 @@ def test_nor_for_one_that_fails_in_the_round_of_the_metrics(federation):
         return reply
 
     nodes = Nodes(federation, inner=count, since=True, bound=100)
-    assert not train(nodes).arrays and sum("DeclinedError" in e for e in nodes.errors) == 2
+    error_of(nodes)
+    assert sum("DeclinedError" in e for e in nodes.errors) == 2
 
 
 def test_the_mods_own_retry_tells_the_others_of_no_refusal(trio, name):
@@ -104,7 +105,7 @@ def test_a_node_that_the_server_sent_another_model_is_named(federation, caplog, 
     nodes, start = Partial(federation, since=True, **privacy), model(np.zeros(300, np.float32))
     assert weights(train(nodes, start)) == pytest.approx(1 if privacy else 18 / 14, abs=0.05)
     nodes.is_fair, nodes.options["timeout"] = False, 3
-    assert not train(nodes, start).arrays
+    error_of(nodes, start)
     assert "client-3 declared another spec: the starting model (since) is not the" in caplog.text
 
 
@@ -120,7 +121,7 @@ def test_labels_are_compared_by_their_keys(federation, caplog, options):
         return Nodes(federation, inner=app, same="classes_", **options)
 
     assert train(reply_with([[0, 7]] * 3)).arrays["classes_"].numpy() == pytest.approx([0, 7])
-    assert not train(reply_with([[0, 7], [0, 8], [0, 9]])).arrays
+    error_of(reply_with([[0, 7], [0, 8], [0, 9]]))
     assert 'what "*/:classes_" matches is not the same' in caplog.text
 
 

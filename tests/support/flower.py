@@ -4,10 +4,13 @@ import copy
 import itertools
 
 import numpy as np
+import pytest
 from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.serverapp.strategy import FedAvg
 from flwr.supercore.task_identity import TaskIdentity
 
-from veilsum.flower import SecureMean
+from veilsum import RoundError
+from veilsum.flower import SecureMean, start
 
 NODES = (1, 2, 3)
 START = np.float32([0.5, -1])
@@ -59,6 +62,13 @@ class Nodes:
         if message.metadata.message_type == "train":
             reply["arrays"] = model((message.content["arrays"]["w"].numpy() + node) / 2)
         return Message(reply, reply_to=message)
+
+
+def error_of(nodes, arrays=None, **options):
+    """The error of a run whose only round fails."""
+    with pytest.raises(RoundError, match="no train round succeeded") as caught:
+        start(FedAvg(fraction_evaluate=0), nodes, arrays or model(), num_rounds=1, **options)
+    return str(caught.value)
 
 
 def model(weights=START):

@@ -2,28 +2,29 @@
 
 import contextlib
 import logging
+import math
 import os
-import traceback
+import time
 from collections.abc import Iterator
 from typing import Any
 
-from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
+from flwr.app import Context, Message, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 from flwr.common.constant import ErrorCode
 
 from .._client import Client
 from .._errors import RoundError, SetupError, VeilsumError
+from ._names import round_name
 from ._received import Received
+from ._refusals import OWN_ARRAYS, is_averaged, refusal_for, refused, withheld
 from ._replies import average, metrics_round
-from ._strategies import START_KEY, refusal_for
+from ._strategies import TIMEOUT_KEY, setting
 from ._updates import average_updates
 
 _log = logging.getLogger("veilsum.flower")
 
-_SIMULATION = (
-    "Flower's simulation runs a few nodes at a time and gives them no keys of their own, and a "
-    "secure mean needs them all at once. Leave SecureMean out there, or run local SuperNodes"
-)
+#: Seconds for a round after training has used up the timeout. The server may still be listening.
+_LEAST_TIMEOUT = 1
 
 
 class SecureMean:
@@ -35,6 +36,9 @@ class SecureMean:
     If anything fails, the reply is an error that carries none of the node's data. Without
     differential privacy the node also declines the round, so that the others need not wait.
 
+    It refuses a `NumPyClient` app, and a reply to a query that has arrays. The node config's
+    `veilsum-state-dir` names the state folder, which must outlast the SuperNode.
+
     Args:
         federation: The federation file; by default the node config's `veilsum-federation`.
         key: This node's key file; by default the node config's `veilsum-key`.
@@ -42,6 +46,7 @@ class SecureMean:
         **options: Passed to `Client.mean`. Set `min_clients` if Flower samples nodes, and
             `dequantise` unless the federation file has it. `since=True` stands for the model that
             the server sent, and the patterns of `same` match the keys of the reply's arrays.
+            Without a `timeout`, it takes the one given to `start`, or else that of `Client.mean`.
     """
 
     def __init__(
@@ -71,21 +76,22 @@ class SecureMean:
         self._options = options
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
-        if message.metadata.message_type.partition(".")[0] not in ("train", "evaluate"):
-            return call_next(message, context)
         try:
             # Before training, which may change the message and would be wasted on a bad set-up.
-            if refusal := _SIMULATION if _is_simulated() else refusal_for(message):
-                _log.error("veilsum: %s", refusal)
-                error = Error(ErrorCode.MOD_FAILED_PRECONDITION, f"veilsum refuses: {refusal}")
-                return Message(error, reply_to=message)
-            client, name = self._client(context), _round_name(message, context)
+            if refusal := refusal_for(message):
+                return refused(message, refusal)
+            if not is_averaged(message):
+                reply = call_next(message, context)
+                has_arrays = reply.has_content() and any(reply.content.array_records.values())
+                return refused(message, OWN_ARRAYS) if has_arrays else reply
+            client = self._client(context)
+            name = round_name(client, message, context)
             with self._declining(client, name):
                 return self._reply(client, name, message, context, call_next)
         except Exception as error:
             # The Flower server gets the type alone: an exception's text can quote the data.
             _log.error("veilsum: %s", error, exc_info=not isinstance(error, VeilsumError))
-            return _withheld(message, type(error).__name__, ErrorCode.MOD_FAILED_PRECONDITION)
+            return withheld(message, type(error).__name__, ErrorCode.MOD_FAILED_PRECONDITION)
 
     def _reply(
         self,
@@ -97,13 +103,17 @@ class SecureMean:
     ) -> Message:
         needs_model = self._is_private or self._has_start or "max_norm" in self._options
         received = Received.of(message.content if needs_model else RecordDict(), self._has_start)
+        deadline = _deadline(message)
         reply = call_next(message, context)
         if reply.has_error():
             _log.error("veilsum: the app replied with an error: %s", reply.error.reason)
             self._decline(client, name)
-            return _withheld(message, "an error reply", reply.error.code)
+            return withheld(message, "an error reply", reply.error.code)
         how = average_updates if self._is_private else average
-        mean = how(client, name, received, reply.content, self._weight_key, self._options)
+        options = self._options
+        if deadline is not None:
+            options = {"timeout": max(deadline - time.monotonic(), _LEAST_TIMEOUT)} | options
+        mean = how(client, name, received, reply.content, self._weight_key, options)
         return Message(mean, reply_to=message)
 
     @contextlib.contextmanager
@@ -125,49 +135,22 @@ class SecureMean:
                 return
 
     def _client(self, context: Context) -> Client:
-        paths = []
-        for setting, given in self._files.items():
-            path = given or context.node_config.get(setting)
-            if not isinstance(path, str | os.PathLike):
-                raise SetupError(f"set {setting} in this SuperNode's --node-config")
-            paths.append(path)
-        return Client(*paths)
+        federation, key = (_path(context, name, given) for name, given in self._files.items())
+        has_folder = "veilsum-state-dir" in context.node_config
+        return Client(federation, key, _path(context, "veilsum-state-dir") if has_folder else None)
 
 
-def _is_simulated() -> bool:
-    """Only the caller shows it: a real SuperNode may have the same node config."""
-    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-    return any(module.startswith("flwr.simulation.") for module in callers)
+def _path(
+    context: Context, key: str, given: str | os.PathLike[str] | None = None
+) -> str | os.PathLike[str]:
+    path = given or context.node_config.get(key)
+    if not path or not isinstance(path, str | os.PathLike):
+        raise SetupError(f"set {key} in this SuperNode's --node-config to a path")
+    return path
 
 
-def _withheld(message: Message, cause: str, code: int) -> Message:
-    reason = f"veilsum withheld this reply after {cause}; see the node's log"
-    return Message(Error(code, reason), reply_to=message)
-
-
-def _round_name(message: Message, context: Context) -> str:
-    def setting(key: str) -> Any:
-        records = message.content.config_records.values()
-        return next((record[key] for record in records if key in record), None)
-
-    number = (
-        message.metadata.group_id if setting("server-round") is None else setting("server-round")
-    )
-    if number == "":
-        raise SetupError("the strategy must send a 'server-round' config value or a group_id")
-    series = f"flower/{context.run_id}/{message.metadata.message_type}"
-    start = setting(START_KEY) or _count_restarts(context, series, str(number))
-    return f"{series}/{number}/{start}" if start else f"{series}/{number}"
-
-
-def _count_restarts(context: Context, series: str, number: str) -> int:
-    """How often this node has seen the round numbers start again, as in a second `start`."""
-    seen = context.state.config_records.get("veilsum", ConfigRecord())
-    last, restarts = seen.get(f"{series}/last"), seen.get(f"{series}/restarts")
-    count = restarts if isinstance(restarts, int) else 0
-    if isinstance(last, str):
-        are_counted = last.isdecimal() and number.isdecimal()
-        count += int(number) <= int(last) if are_counted else number == last
-    seen[f"{series}/last"], seen[f"{series}/restarts"] = number, count
-    context.state["veilsum"] = seen
-    return count
+def _deadline(message: Message) -> float | None:
+    """When the server stops waiting for the reply, on the monotonic clock, if it has said so."""
+    timeout = setting(message, TIMEOUT_KEY)
+    is_usable = isinstance(timeout, float) and math.isfinite(timeout)
+    return time.monotonic() + timeout if is_usable else None
