@@ -58,7 +58,6 @@ def main() -> None:
     with contextlib.ExitStack() as stack:
         dead_links = {node: [node] for node in range(NODES)}
         folder = stack.enter_context(veilsum.LocalFederation(NODES, dead_links=dead_links)).folder
-        os.environ["VEILSUM_STATE_DIR"] = str(folder / "state")
         port = free_port()
         link = ["flower-superlink", "--insecure", "--host", HOST, "--port", str(port)]
         stack.enter_context(running(link, folder / "superlink"))
@@ -67,7 +66,8 @@ def main() -> None:
             name = f"client-{node + 1}"
             config = (
                 f"partition-id={node} veilsum-federation='{folder}/federation-{name}.toml' "
-                f"veilsum-key='{folder}/keys/{name}.key'"
+                f"veilsum-key='{folder}/keys/{name}.key' "
+                f"veilsum-state-dir='{folder}/{name}/state'"
             )
             command = ["flower-supernode", "--insecure", "--superlink", f"{HOST}:{port}"]
             command += ["--host", HOST, "--port", str(free_port()), "--node-config", config]

@@ -23,7 +23,9 @@ def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord:
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     nodes = int(context.run_config["nodes"])
-    strategy = FedAvg(fraction_evaluate=0, min_train_nodes=nodes, min_available_nodes=nodes)
+    strategy = FedAvg(fraction_evaluate=0)
     start = ArrayRecord([np.zeros((10, 64)), np.zeros(10)])
     rounds = int(context.run_config["rounds"])
-    veilsum.flower.start(strategy, grid, start, num_rounds=rounds, evaluate_fn=evaluate)
+    veilsum.flower.start(
+        strategy, grid, start, num_rounds=rounds, nodes=nodes, timeout=600, evaluate_fn=evaluate
+    )
