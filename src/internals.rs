@@ -27,6 +27,7 @@ use crate::server::store::postgres::{Parameters, Target};
 use crate::tensor::table::Sheet;
 use crate::{Federation, Identity, Scheme, tensor, units};
 
+pub use veilsum_protocol::agreement::discovery::Standing;
 pub use veilsum_protocol::messages::same::Label;
 pub use veilsum_protocol::numbers::lazy::{
     LazyBytes, LazyTensor, LazyTensors, Storage, Unreadable,
@@ -47,9 +48,9 @@ pub fn format(federation: &Federation) -> u32 {
     federation.protocol.number()
 }
 
-/// The folder for what `client` keeps of its studies, beside its journals.
-pub fn study_folder(client: &crate::Client) -> Option<PathBuf> {
-    client.state_path("studies")
+/// The folder `name` beside the journals of `client`, for what it keeps of its studies or runs.
+pub fn state_path(client: &crate::Client, name: &str) -> Option<PathBuf> {
+    client.state_path(name)
 }
 
 /// Reads `bytes` as every type of tensor file, and quantises whatever comes out.

@@ -13,6 +13,7 @@ pyo3::import_exception!(veilsum._errors, AlreadyJoinedError);
 pyo3::import_exception!(veilsum._errors, RoundTimeoutError);
 pyo3::import_exception!(veilsum._errors, CheckError);
 pyo3::import_exception!(veilsum._errors, DeclinedError);
+pyo3::import_exception!(veilsum._errors, ExpiredError);
 
 pub fn setup_error(error: impl ToString) -> PyErr {
     SetupError::new_err(error.to_string())
@@ -47,6 +48,7 @@ fn exception(error: Error) -> PyErr {
         Error::Declined { clients, .. } => {
             DeclinedError::new_err((message, BTreeMap::from_iter(clients)))
         }
+        Error::Expired { .. } => ExpiredError::new_err(message),
         Error::CheckFailed { .. } => CheckError::new_err(message),
         Error::Timeout(timeout) => {
             let silent: Vec<_> = timeout.silent.into_iter().map(|(server, _)| server).collect();

@@ -13,7 +13,7 @@ use numpy::PyArray1;
 use pyo3::prelude::*;
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
-use veilsum::internals::{Label, LazyTensor, Spool};
+use veilsum::internals::{Label, LazyTensor, Spool, Standing};
 use veilsum::{Budget, Error, Options, Progress, Scheme, Tensor};
 
 use arrays::{Data, Flat, Stored, borrow_all};
@@ -131,9 +131,20 @@ impl Client {
         self.0.federation().clients()
     }
 
-    #[getter]
-    fn study_folder(&self) -> Option<PathBuf> {
-        veilsum::internals::study_folder(&self.0)
+    fn state_path(&self, name: &str) -> Option<PathBuf> {
+        veilsum::internals::state_path(&self.0, name)
+    }
+
+    fn standing(&self, round: &str, report: &Bound<'_, PyAny>) -> PyResult<&'static str> {
+        Ok(match wait(Options::default(), report, async |_| self.0.standing(round).await)? {
+            Standing::Open => "open",
+            Standing::Closing => "closing",
+            Standing::Closed => "closed",
+        })
+    }
+
+    fn has_uploaded(&self, round: &str, report: &Bound<'_, PyAny>) -> PyResult<bool> {
+        wait(Options::default(), report, async |options| self.0.has_uploaded(round, &options).await)
     }
 
     /// `report` is called now and then with new warnings, the progress, and whether the round has ended.

@@ -30,10 +30,10 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name == "stats":
+        if name in ("huggingface", "nvflare", "stats", "torch"):
             import importlib
 
-            return importlib.import_module(".stats", __name__)
+            return importlib.import_module(f".{name}", __name__)
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         from ._client import Client

@@ -44,6 +44,10 @@ class DeclinedError(RoundError):
         self.declined = dict(declined or {})
 
 
+class ExpiredError(RoundError):
+    """The servers have removed the round. Users catch it as a `RoundError`."""
+
+
 class RoundTimeoutError(RoundError, TimeoutError):
     """The round did not finish in time. The same call again takes it up."""
 

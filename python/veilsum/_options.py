@@ -51,7 +51,7 @@ def settings(options: Mapping[str, Any]) -> dict[str, Any]:
         "grace": number("grace", options["grace"]),
         "downlink": text("downlink", options["downlink"]),
         "same_files": _files(options["same_file"]),
-        "weight": _weight(options.get("weight")),
+        "weight": weight(options.get("weight")),
     }
 
 
@@ -135,11 +135,11 @@ def _float(value: Any) -> float | None:
         return None
 
 
-def _weight(weight: Any) -> float | None:
-    if (converted := _float(weight)) is not None or weight is None:
+def weight(given: Any) -> float | None:
+    if (converted := _float(given)) is not None or given is None:
         return converted
-    message = f"weight takes one number that fits a float, and this {type(weight).__name__} is not"
-    if hasattr(weight, "__len__") and not isinstance(weight, str | bytes):
+    message = f"weight takes one number that fits a float, and this {type(given).__name__} is not"
+    if hasattr(given, "__len__") and not isinstance(given, str | bytes):
         raise InputError(
             f"{message} one. For a weight for each row or class, have every client sum "
             '`{"total": value * weight, "weight": weight}` and divide the two'

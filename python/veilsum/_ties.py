@@ -56,8 +56,8 @@ class Ties:
         groups: dict[Hashable, list[Leaf]] = defaultdict(list)
         # Sorted, so that all clients take a group's result from the same name.
         for leaf in sorted(leaves, key=lambda leaf: leaf.name):
-            if (view := _view(leaf.value)) is not None:
-                groups[view].append(leaf)
+            if (place := placement(leaf.value)) is not None:
+                groups[place].append(leaf)
         self._groups = [group for group in groups.values() if len(group) > 1]
 
     def refuse_half_sent(self) -> None:
@@ -131,7 +131,8 @@ class Gaps:
         return self._largest if is_usual and self._largest <= rounding + 12 * noise else None
 
 
-def _view(value: Any) -> Hashable | None:
+def placement(value: Any) -> Hashable | None:
+    """Equal for arrays that hold the same values in the same memory."""
     if (start := address(value)) is None:
         return None
     axes = sorted(pair for pair in zip(_strides(value), value.shape, strict=True) if pair[1] > 1)

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use uuid::Uuid;
-use veilsum_protocol::agreement::discovery::{Discovery, TwoResults};
+use veilsum_protocol::agreement::discovery::{Discovery, Standing, TwoResults};
+use veilsum_protocol::agreement::name_reuse::is_corroborated;
 use veilsum_protocol::messages::record::Record;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
@@ -16,7 +17,7 @@ use super::error::Error;
 use super::links::{Call, Failure, Links};
 use super::options::Stage;
 use super::timeout::Timeout;
-use super::timers::{DISCOVERY_PAUSE, LINK_GRACE, REFUSAL_PATIENCE};
+use super::timers::{CALL, DISCOVERY_PAUSE, LINK_GRACE, REFUSAL_PATIENCE};
 use crate::api::{Feed, ProblemKind, RoundSpec};
 
 /// Asks the servers for the round under `name`. This client may have left one `unfinished`.
@@ -56,10 +57,7 @@ pub async fn discover(
                 refusals.retain(|(other, _)| *other != server);
             }
             match answer {
-                Ok(shown) => shown.into_iter().for_each(|(id, spec, feed)| {
-                    let notices = feed.notices.into_iter().map(Record::from).collect();
-                    rounds.add(&links.federation.clients, id, spec, notices);
-                }),
+                Ok(shown) => add(&mut rounds, links, shown),
                 Err(failure) => refusals.extend(is_refusal.then_some((server, failure))),
             }
             // One server could hide that another spec has finished too.
@@ -99,9 +97,40 @@ pub async fn discover(
     })
 }
 
+/// Asks each server once how far the round under `name` has got. One that has expired is closed.
+/// Servers can hide progress but cannot forge it, so a false answer costs only an unused input.
+pub async fn standing(links: &Links, name: Uuid) -> Standing {
+    let (scheme, mut rounds) = (links.federation.scheme, Discovery::default());
+    let mut looks: FuturesUnordered<_> = links.servers().map(|s| look(links, s, name)).collect();
+    let (mut heard, mut expired, mut end) = (0, 0, Instant::now() + CALL);
+    while let Ok(Some(answer)) = timeout_at(end, looks.next()).await {
+        heard += usize::from(answer.as_ref().err().is_none_or(|failure| failure.kind().is_some()));
+        match answer {
+            Ok(shown) => add(&mut rounds, links, shown),
+            Err(failure) => expired += usize::from(failure.kind() == Some(ProblemKind::Expired)),
+        }
+        if is_corroborated(&scheme, expired) || rounds.standing() == Standing::Closed {
+            return Standing::Closed;
+        }
+        if heard >= scheme.quorum() {
+            // The other servers are worth a wait only if they could confirm an expiry.
+            let grace = if expired > 0 { LINK_GRACE } else { Duration::ZERO };
+            end = end.min(Instant::now() + grace);
+        }
+    }
+    rounds.standing()
+}
+
 /// Whether a server that was asked for declarations may have a round of format 1 instead.
 pub fn lacks_declarations(failure: &Failure) -> bool {
     matches!(failure.kind(), Some(ProblemKind::UnknownRound | ProblemKind::UnknownRoute))
+}
+
+fn add(rounds: &mut Discovery, links: &Links, shown: Vec<(Uuid, RoundSpec, Feed)>) {
+    for (id, spec, feed) in shown {
+        let notices = feed.notices.into_iter().map(Record::from).collect();
+        rounds.add(&links.federation.clients, id, spec, notices);
+    }
 }
 
 /// Each round that one server has under `name`, with its spec and notices.

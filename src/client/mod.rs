@@ -30,6 +30,7 @@ use std::sync::{Arc, Once};
 
 use rand::rngs::StdRng;
 use uuid::Uuid;
+use veilsum_protocol::agreement::discovery::Standing;
 use veilsum_protocol::agreement::name_reuse::is_corroborated;
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::numbers::error::InputError;
@@ -163,6 +164,19 @@ impl Client {
         if let Ok(sender) = self.sender(round) {
             absences::refuse(sender).await;
         }
+    }
+
+    /// For training loops: how far the others have got with a round. It changes nothing for them.
+    #[doc(hidden)]
+    pub async fn standing(&self, round: &str) -> Result<Standing, Error> {
+        Ok(discover::standing(&self.links, self.links.name_id(round)?).await)
+    }
+
+    /// For training loops: whether an unfinished call has uploaded, so that no other input will do.
+    #[doc(hidden)]
+    pub async fn has_uploaded(&self, round: &str, options: &Options) -> Result<bool, Error> {
+        let path = self.journal_path(self.links.name_id(round)?);
+        Ok(OpenJournal::unfinished(path, &options.warnings).await.is_some())
     }
 
     pub(crate) fn with_transport(

@@ -22,10 +22,32 @@ pub struct Discovery(BTreeMap<[u8; 32], Round>);
 #[derive(Debug)]
 pub struct TwoResults(pub Vec<String>, pub Vec<String>);
 
+/// How far the others have got under a name, which tells a late client whether to prepare an input.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    /// Fewer than t clients have joined.
+    Open,
+    /// At least t have joined, so the rest have only the grace.
+    Closing,
+    /// At least t have uploaded, so there is a sum without any other.
+    Closed,
+}
+
 struct Round {
     spec: RoundSpec,
     joined: BTreeSet<String>,
     uploaded: BTreeSet<String>,
+}
+
+impl Round {
+    fn standing(&self) -> Standing {
+        let least = self.spec.min_clients.map_or(self.spec.clients.len(), |least| least as usize);
+        match (self.joined.len() >= least, self.uploaded.len() >= least) {
+            (_, true) => Standing::Closed,
+            (true, false) => Standing::Closing,
+            (false, false) => Standing::Open,
+        }
+    }
 }
 
 impl Discovery {
@@ -69,9 +91,7 @@ impl Discovery {
     /// `unfinished`, or else the only round, once that cannot be a lone client's mistake.
     pub fn choice(&self, unfinished: Option<Uuid>) -> Option<Result<&RoundSpec, TwoResults>> {
         let own = unfinished.and_then(|id| self.0.values().find(|r| r.spec.id() == Some(id)));
-        let has_sum = |Round { spec, uploaded, .. }: &&Round| {
-            uploaded.len() >= spec.min_clients.map_or(spec.clients.len(), |least| least as usize)
-        };
+        let has_sum = |round: &&Round| round.standing() == Standing::Closed;
         let has_support = |Round { spec, joined, .. }: &&Round| {
             self.0.len() == 1 && (spec.name.is_none() || 2 * joined.len() > spec.clients.len())
         };
@@ -83,6 +103,11 @@ impl Discovery {
             [one, other, ..] => return Some(Err(TwoResults(clients(one), clients(other)))),
         };
         chosen.map(|round| Ok(&round.spec))
+    }
+
+    /// The standing of the round that has got furthest.
+    pub fn standing(&self) -> Standing {
+        self.0.values().map(Round::standing).max().unwrap_or(Standing::Open)
     }
 
     /// The clients that have not joined the round that the most have joined.

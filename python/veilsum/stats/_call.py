@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from .._client import Client
-from .._errors import InputError, RoundError, RoundTimeoutError
+from .._errors import ExpiredError, InputError, RoundError, RoundTimeoutError
 from ._columns import Column, read
 from ._errors import FitError, GuardError, StudyWarning
 from ._guard import Guard, ResultsGuard, SumsGuard
 from ._patients import Patients, complete_rows, identities
 from ._record import Record
 from ._requests import Request, agree
-from ._rounds import Rounds, has_expired
+from ._rounds import Rounds
 from ._settings import Settings
 
 T = TypeVar("T")
@@ -82,7 +82,7 @@ class Call:
             error.args = (f"{request.call}: {message} {advice}",)
             raise
         except (GuardError, FitError, RoundError) as error:
-            is_expiry = isinstance(error, RoundError) and has_expired(error)
+            is_expiry = isinstance(error, ExpiredError)
             # Every site has a refusal or an expiry, so all start afresh, perhaps with other data.
             if number is not None and (is_expiry or not isinstance(error, RoundError)):
                 record.end(number)

@@ -13,9 +13,9 @@ import numpy as np
 
 from .. import _options
 from .._client import Client
-from .._errors import AlreadyJoinedError, InputError, RoundError, SetupError
+from .._errors import AlreadyJoinedError, ExpiredError, InputError, RoundError, SetupError
 from ._record import Record
-from ._rounds import Rounds, has_expired
+from ._rounds import Rounds
 from ._settings import Settings
 from ._types import Ints
 
@@ -76,9 +76,7 @@ def _compare(
                     "site begin a study under a new name"
                 ) from None
             total = rounds.fetch(step, hash=words)["hash"]
-    except RoundError as error:
-        if not has_expired(error):
-            raise
+    except ExpiredError:
         # Some sites came long ago, and the rest never did. All now find that, and move on.
         return record.settle(number, None)
     # An interrupted call may have sent its request, so the sum can be that of an earlier one.

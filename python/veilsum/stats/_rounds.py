@@ -67,10 +67,6 @@ def overtaken(call: str) -> RoundError:
     )
 
 
-def has_expired(error: RoundError) -> bool:
-    return "used before and has expired" in str(error)
-
-
 def _tensors(arrays: Arrays) -> Arrays:
     """One vector for each kind of number. Servers see tensors' names, so these say nothing."""
     tensors: Arrays = {}

@@ -74,7 +74,8 @@ class Study:
             raise SetupError("a study needs exact sums; move the federation to format 2")
         if not 0 < len(_options.text("name", name).encode()) <= 200:
             raise SetupError("a study's name has 1 to 200 bytes")
-        self._client, self._path = client, _record.path_of(native.study_folder, name, client.name)
+        folder = native.state_path("studies")
+        self._client, self._path = client, _record.path_of(folder, name, client.name)
         self._settings = _settings.Settings(
             name,
             _settings.checked_min_cell(min_cell),
