@@ -1,0 +1,219 @@
+"""One site's part in a run: the shared model, and the steps that lead from it to the next."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from .. import _options
+from .._errors import AlreadyJoinedError, SetupError
+from .._result import Result
+from . import _metrics, _state
+from ._history import History, log
+from ._model import Model, digest
+from ._outer import MakeOptimiser, Outer
+from ._record import Record, Update
+from ._rounds import Rounds
+
+Step = Result[dict[str, float]]
+
+
+class Run:
+    def __init__(
+        self, rounds: Rounds, model: Model, outer: MakeOptimiser | None, rejoin: bool
+    ) -> None:
+        self.rounds, self._model, self._make_outer = rounds, model, outer
+        client = rounds.client
+        self.record = Record(client._native().state_path("runs"), rounds.run, client.name)
+        self.completed = 0
+        #: How often the model has been overwritten, so that other ranks know when to follow.
+        self.writes = 0
+        self._history = History()
+        self._take_start()
+        self._has_begun = self._has_loaded = False
+        #: Whether the caller has said that this run is under way, and is not a new one.
+        self._is_resumed = rejoin
+        #: Whether a round that has this site's input already can be one of this run.
+        self._may_have_sent = False
+        #: Whether this site began its training later than the others.
+        self._is_late = False
+        #: How long its latest training took, if it began late and came too late.
+        self._time_lost: float | None = None
+        self._ready_at = time.monotonic()
+
+    def refresh_start(self) -> None:
+        """Takes in weights that were loaded into the model before the first step began."""
+        if not (self._has_begun or self._has_loaded):
+            self._take_start()
+
+    def step(self, weight: float | None, metrics: Mapping[str, Any] | None) -> Step:
+        self.begin()
+        if metrics and (self.rounds.is_private or self.rounds.has_bound):
+            raise SetupError(
+                "metrics cannot share a round with differential privacy, a bound, or clip without "
+                "max_norm. If they may be shown as they are, average them with Client.mean"
+            )
+        update = Update(self._model.averaged(), _metrics.encode(metrics), _options.weight(weight))
+        training_time, was_late = time.monotonic() - self._ready_at, self._is_late
+        if not self.rounds.has_uploaded(self.completed):
+            self.record.keep(self.completed, update)
+        elif (kept := self._take_up_kept()) is not None:
+            update = kept
+        result = self._send(update)
+        self._time_lost = training_time if was_late and not result.contributed else None
+        return self._advance(result, is_late=not result.contributed)
+
+    def skip(self, reason: str) -> Step:
+        self.begin()
+        is_closed = self.rounds.is_closed(self.completed)
+        if not is_closed:
+            self.rounds.decline(self.completed, reason)
+        if not (is_closed or self.rounds.allows_dropouts):
+            raise SetupError(
+                "this run needs every site in every step, so the others have been told to stop. "
+                "Have all go on from their checkpoints, or allow dropouts with min_clients"
+            )
+        return self._advance(self._fetch(), is_late=is_closed)
+
+    def catch_up(self, limit: int | None) -> None:
+        self.begin()
+        last = math.inf if limit is None else limit
+        self._take_closed_steps(last)
+        time_lost, self._time_lost = self._time_lost, None
+        # A site that always begins late always ends late, so it sits out a step to begin with the
+        # others. If they take longer than its own training did, they may be waiting for it.
+        if time_lost is not None and self.completed < last:
+            log.info("%s: waiting to begin the next step with the others", self._title())
+            if self.rounds.await_others(self.completed, patience=time_lost):
+                self._advance(self._fetch(), is_late=False)
+                self._take_closed_steps(last)
+        self._ready_at = time.monotonic()
+
+    def compare_start(self) -> None:
+        """Checks the labels and the start before any training."""
+        self.begin()
+        if not self.rounds.is_closed(self.completed):
+            self.rounds.compare({"starting model": digest(self._start)})
+
+    def restore_start(self) -> None:
+        self._model.load(self._start)
+        self.writes += 1
+
+    def state(self) -> dict[str, Any]:
+        start = {name: tensor.clone() for name, tensor in self._start.items()}
+        outer = self._outer.state() if self._outer else None
+        return _state.pack(
+            _state.State(self.rounds.run, self.completed, start, outer, self._history)
+        )
+
+    def load(self, packed: Any) -> None:
+        """Changes nothing unless all of the state fits. The model stays as it is."""
+        state = _state.unpack(packed, self._start)
+        is_own = state.run == self.rounds.run
+        if self._outer and state.outer:
+            has_other_outer = not self._outer.fits(state.outer)
+        else:
+            has_other_outer = is_own and bool(self._outer or state.outer)
+        if has_other_outer:
+            raise SetupError(
+                "the state was saved with another outer optimiser; pass the same outer as then, "
+                "and freeze the same parameters"
+            )
+        if self._outer:
+            self._outer.load(state.outer)
+        for name, tensor in self._start.items():
+            tensor.copy_(state.start[name])
+        self.completed, self._history = state.step, state.history
+        self._has_loaded, self._time_lost = True, None
+        self._is_resumed |= is_own
+        self._may_have_sent |= is_own
+
+    def _take_start(self) -> None:
+        self._start = self._model.copy()
+        self._outer: Outer | None = None
+        if self._make_outer is not None:
+            self._outer = Outer(self._make_outer, self._start, self._model.trainable)
+
+    def begin(self) -> None:
+        """Refuses a name that was used before, and fixes the labels."""
+        if self.record.is_used() and not (self._is_resumed or self._has_begun):
+            raise self._name_was_used()
+        if not self._has_begun:
+            # A run that has sent an update and is not marked as used was cut short.
+            self._may_have_sent |= self._is_resumed or self.record.has_sent()
+            if self._outer:
+                self.rounds.add_labels({"outer optimiser": self._outer.settings})
+            if frozen := self._model.frozen():
+                self.rounds.add_labels({"frozen parameters": digest(frozen)})
+            self._has_begun = True
+
+    def _take_closed_steps(self, last: float) -> None:
+        while self.completed < last:
+            if self.rounds.has_uploaded(self.completed):
+                kept = self._take_up_kept()
+                result = self._fetch() if kept is None else self._send(kept)
+                self._advance(result, is_late=not result.contributed)
+            elif self.rounds.is_closed(self.completed):
+                self._advance(self._fetch(), is_late=True)
+            else:
+                return
+
+    def _take_up_kept(self) -> Update | None:
+        """Puts the update that an earlier call had begun to upload back into the model."""
+        kept = self.record.kept(self.completed)
+        if kept is None or _state.differing(kept.tensors, self._start):
+            return None
+        log.info("%s: going on with the update that it had begun to upload", self._title())
+        self._model.load(kept.tensors)
+        self.writes += 1
+        return dataclasses.replace(kept, tensors=self._model.averaged())
+
+    def _send(self, update: Update) -> Result[Any]:
+        """Leaves the mean in the model."""
+        try:
+            return self.rounds.mean(self.completed, update, self._model.compared(), self._start)
+        except AlreadyJoinedError:
+            pass
+        except BaseException:
+            self._may_have_sent = True
+            if not self.rounds.has_uploaded(self.completed):
+                self.record.forget(self.completed)
+            raise
+        return self._fetch()
+
+    def _fetch(self) -> Result[Any]:
+        """Leaves the mean in the model."""
+        result = self.rounds.fetch(self.completed, self._start)
+        if result.contributed and not self._may_have_sent:
+            # The state folder has been lost, but the servers remember the name.
+            self.record.mark_used()
+            self._has_begun = False
+            raise self._name_was_used()
+        self._model.load(result.value)
+        return result
+
+    def _advance(self, result: Result[Any], is_late: bool) -> Step:
+        """Makes the next start from the mean, which is in the model."""
+        tensors, title = self._model.averaged(), self._title()
+        stepped = self._outer.step(self._start, tensors) if self._outer else {}
+        for name, tensor in tensors.items():
+            self._start[name].copy_(stepped.get(name, tensor))
+            if name in stepped:
+                tensor.copy_(self._start[name])
+        self.record.forget(self.completed)
+        self.completed, self.writes = self.completed + 1, self.writes + 1
+        self._is_late, self._ready_at = is_late, time.monotonic()
+        self._history.note(title, result)
+        metrics = _metrics.decode(result.value)
+        return dataclasses.replace(result, value=metrics, kept=[], rounded=[])
+
+    def _title(self) -> str:
+        return self.rounds.title(self.completed)
+
+    def _name_was_used(self) -> SetupError:
+        return SetupError(
+            f"this site has used the run name {self.rounds.run!r} before. For a new run, give "
+            "every site a new name. To go on with that run, resume from its checkpoint, or if "
+            "there is none, pass rejoin=True"
+        )
