@@ -25,7 +25,7 @@ ENVIRONMENT = {"COLUMNS": "10000"}
 Definition = ast.ClassDef | ast.FunctionDef
 #: Classes that users are given, and never make.
 RETURNED_ONLY = ("Handle",)
-EXTRAS = ("stats", "flower")
+EXTRAS = ("torch", "huggingface", "stats", "flower", "nvflare")
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """Runs what the manual says to run."""
 
 import contextlib
-import copy
 import json
 import os
 import re
@@ -10,6 +9,7 @@ import signal
 import socket
 import subprocess
 import sys
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -161,8 +161,12 @@ def test_the_private_ca_recipe(cluster_of):
 
 
 def test_the_readmes_example_prints_what_it_says(capsys):
-    exec(example := blocks("README.md", "python")[0], {})
-    assert capsys.readouterr().out == example.rpartition("# ")[2] == "[3. 3. 3.]\n"
+    example = blocks("README.md", "python")[0]
+    # Ten long steps end where the hundred short ones do, and an unoptimised build is slow.
+    exec(example.replace("steps(100)", "steps(10)").replace("0.05", "0.5"), {})
+    assert capsys.readouterr().out == example.rpartition("# ")[2] == "3.0\n"
+    guides = blocks("docs/guides/training.md", "python", "Average a model")[0].partition("\n\n")[2]
+    assert textwrap.indent(guides, "    ") in example
 
 
 def test_the_commands_that_need_no_federation(tmp_path):
@@ -216,53 +220,6 @@ def test_the_example_of_declining(cluster_of):
 def test_the_notebook_example(capsys):
     exec(blocks("docs/guides/first-steps.md", "python")[0], {})
     assert capsys.readouterr().out == "[1.5 1.5 1.5]\n"
-
-
-@pytest.mark.parametrize(
-    "title", ["Average a model", "Survive a restart", "Add differential privacy"]
-)
-def test_the_training_guides_loops_leave_all_members_with_one_model(title, tmp_path, monkeypatch):
-    import torch
-
-    [example] = blocks("docs/guides/training.md", "python", title)
-    monkeypatch.chdir(tmp_path)
-    start = torch.nn.ModuleDict({"fc": torch.nn.Linear(2, 2), "bn1": torch.nn.BatchNorm1d(2)})
-
-    def take_part(client):
-        model = copy.deepcopy(start)
-        optimiser = torch.optim.Adam(model.parameters())
-
-        def train(model):
-            torch.autograd.backward(model.bn1(model.fc(torch.rand(4, 2))).pow(3).sum())
-            optimiser.step()
-
-        if "train(model)" not in example:
-            train(model)
-        scope = {"torch": torch, "veilsum": veilsum, "client": client, "train": train}
-        exec(example, scope | {"model": model, "optimiser": optimiser, "epoch": 1, "data": [0]})
-        return model.fc.weight.tolist()
-
-    with veilsum.LocalFederation(clients=3, servers=1) as federation:
-        first, *others = federation.run(take_part)
-    assert others == [first, first] and first != start.fc.weight.tolist()
-
-
-def test_the_training_guides_remedy_for_members_that_diverge():
-    import torch
-
-    [example] = blocks("docs/guides/training.md", "python", "Carry on when a member diverges")
-
-    def take_part(client, step):
-        model = torch.nn.Linear(1, 1, bias=False)
-        start, model.weight.data = {"weight": torch.zeros(1, 1)}, torch.full((1, 1), step)
-        exec(
-            example,
-            {"veilsum": veilsum, "client": client, "epoch": 1, "model": model, "start": start},
-        )
-        return model.weight.item()
-
-    with veilsum.LocalFederation(clients=9, servers=1) as federation:
-        assert federation.run(take_part, [2.0] * 7 + [1e3, float("nan")]) == [2] * 9
 
 
 def test_the_study_example_prints_what_its_guide_shows(tmp_path):

@@ -15,6 +15,7 @@ import fine_tune
 import veilsum
 from support.cluster import eventually, free_port
 from support.sites import bits, diloco, distance, ending, processes
+from test_docs import blocks
 from veilsum.huggingface import AveragingCallback
 
 PRETRAINED = "distilbert/distilgpt2"
@@ -223,3 +224,17 @@ def test_a_site_may_have_two_ranks(start, three, tiny, tmp_path, name):
     others = [start(site, client, tiny, tmp_path, run=name) for client in rest]
     assert list(map(ending, ranks + others)) == [0, 0, 0, 0]
     assert bits(torch.load(tmp_path / "second.model")) == bits(one_model(tmp_path))
+
+
+def as_in_the_guide(client, tiny, folder):
+    trainer = trainer_of(client, tiny, folder)
+    trainer.remove_callback(AveragingCallback)
+    [example] = blocks("docs/guides/training.md", "python", "Fine-tune with Hugging Face")
+    exec(example, {"client": client, "trainer": trainer, "data": trainer.train_dataset})
+    torch.save(trainer.model.state_dict(), folder / f"{client.name}.model")
+
+
+def test_the_guides_example(start, three, tiny, tmp_path):
+    sites = [start(as_in_the_guide, client, tiny, tmp_path) for client in three.clients]
+    assert list(map(ending, sites)) == [0, 0, 0]
+    one_model(tmp_path)

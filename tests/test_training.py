@@ -41,9 +41,9 @@ def test_secure_training_matches_plain_fedavg(example, start, tmp_path, capsys):
     assert (tmp_path / "plot.svg").read_text().startswith("<?xml")
 
 
-def test_the_guides_training_example_matches_plain_fedavg_when_it_is_dequantised(cluster_of):
+def test_the_manuals_call_matches_plain_fedavg_when_it_is_dequantised(cluster_of):
     cluster = cluster_of(servers=1).serve()
-    [example] = blocks("docs/guides/training.md", "python", "Average a model")
+    example = blocks("docs/reference/training.md", "python", "Without an averager")[0]
     splits, test = digits.load(clients=3)
     secure = plain = train_torch.network().state_dict()
 
