@@ -102,6 +102,15 @@ def test_tensors_keep_their_types_and_frozen_layers_their_bits(sites):
     assert others == pytest.approx([MEAN] * 4)
 
 
+def test_means_are_dequantised_though_the_federation_file_does_not_ask(sites):
+    """Halfway between two neighbouring floats, an exact mean would always round the same way."""
+    answers = [
+        result({"w": np.full(200, value, "f2")}, steps, kind=DataKind.WEIGHT_DIFF)
+        for value, steps in [(1030, 1), (1031, 1), (7, 0)]
+    ]
+    assert set(the_same(sites.run(task(START), answers)).data["w"]) == {1030, 1031}
+
+
 def test_a_first_task_may_have_no_weights(sites):
     assert_moved_by(sites.run(task({}), trained()), MEAN)
 
@@ -197,6 +206,13 @@ def test_a_filter_that_has_not_seen_the_task_withholds_the_result(sites_with, ca
     site.runner.task_data_filters.clear()
     assert_bare(site.run(task(START), trained()[0]), WITHHELD)
     assert "task_data_filters" in caplog.text
+
+
+def test_a_limit_on_the_result_filter_alone_is_not_ignored(sites_with, caplog):
+    site = sites_with(policy=None, filters=lambda: [SecureMean()])[0]
+    site.runner.task_result_filters["train/out"] = [SecureMean(max_norm=1)]
+    assert_bare(site.run(task(START), trained()[0]), WITHHELD)
+    assert "the same arguments" in caplog.text
 
 
 def test_the_policy_and_the_job_together_take_one_mean(sites_with):

@@ -96,6 +96,11 @@ class SecureMean(Filter):  # type: ignore[misc]
             raise Refusal(
                 "SecureMean did not see this task come in; list it under task_data_filters too"
             )
+        if self._options not in (task.options, Options()):
+            raise Refusal(
+                f"SecureMean has {self._options} for results, but {task.options} for tasks; give "
+                "its entry under task_data_filters the same arguments"
+            )
         if task.has_result:
             # The site's policy and the job both have the filter.
             if result is task.reply:
