@@ -316,6 +316,21 @@ def test_max_norm_is_never_applied_to_whole_weights(sites_with, caplog):
     assert "no start" in caplog.text
 
 
+def test_an_encoded_model_is_no_start(sites_with, caplog):
+    """A filter further on decodes it for training. Its codes have the model's names and shapes."""
+    codes = task({"w": np.arange(300).astype("u1")}, PROCESSED_ALGORITHM="blockwise8")
+    assert_moved_by(sites_with().run(codes, trained()), MEAN)
+    for reply in sites_with(policy={"max_norm": 100, "clip": True}).run(codes, trained()):
+        assert_bare(reply, WITHHELD)
+    assert "decodes" in caplog.text
+
+
+def test_an_error_that_advises_exclude_says_what_to_do_instead(sites, capsys):
+    model = START | {"mask": np.float32([0, -np.inf])}
+    assert_bare(sites[0].run(task(model), result(model)), WITHHELD)
+    assert "SecureMean has no exclude" in capsys.readouterr().err
+
+
 def test_a_warning_about_a_sites_weight_stays_out_of_the_logs(sites, caplog, capsys, recwarn):
     caplog.set_level(logging.DEBUG)
     the_same(sites.run(task(START), [result(START, steps) for steps in (1, 1, 1000)]))

@@ -8,14 +8,19 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from nvflare.apis.fl_constant import FLContextKey, ReservedKey
+from nvflare.apis.fl_context import FLContext
 from nvflare.app_common.filters.exclude_vars import ExcludeVars
 from nvflare.app_common.workflows.fedavg import FedAvg
+from nvflare.app_opt.pt.fedce import FedCEModelAggregator
 from nvflare.app_opt.pt.recipes.fedavg import FedAvgRecipe
 from nvflare.app_opt.pt.recipes.fedopt import FedOptRecipe
+from nvflare.app_opt.sklearn.recipes.kmeans import KMeansFedAvgRecipe
 from nvflare.job_config.api import FedJob
 from nvflare.recipe.utils import add_cross_site_evaluation
 
@@ -24,6 +29,7 @@ from support import nvflare_script
 from support.nvflare_recorder import Recorder
 from support.nvflare_sites import manual, set_up
 from veilsum.nvflare import SecureMean
+from veilsum.nvflare._site import _simulation
 
 SCRIPT, SITES = nvflare_script.__file__, ["client-1", "client-2", "client-3"]
 
@@ -152,6 +158,24 @@ def test_a_simulation_of_one_site_at_a_time_is_refused(runs):
     }
 
 
+@pytest.mark.parametrize(
+    "gpu, threads, at_once",
+    [("0", 1, 1), ("[0,1]", 2, 2), ("0,1", 1, 2), ("0", 3, 3), ("0,[1,2],3", 1, 3)],
+)
+def test_so_is_one_whose_gpus_take_too_few_sites(tmp_path, gpu, threads, at_once):
+    for site in ("server", *SITES):
+        (tmp_path / site / "job").mkdir(parents=True)
+        (tmp_path / site / "job/meta.json").touch()
+    context = FLContext()
+    context.set_prop(ReservedKey.RUN_NUM, "job")
+    context.set_prop(FLContextKey.ARGS, SimpleNamespace(gpu=gpu, threads=threads))
+    if at_once == len(SITES):
+        assert _simulation(context, tmp_path)
+    else:
+        with pytest.raises(veilsum.SetupError, match=f"runs {at_once} of 3 sites"):
+            _simulation(context, tmp_path)
+
+
 def recipe(**options):
     return FedAvgRecipe(model=nvflare_script.Net(), min_clients=3, train_script=SCRIPT, **options)
 
@@ -186,3 +210,13 @@ def test_a_job_that_would_go_wrong_in_silence_is_refused():
     with pytest.raises(veilsum.SetupError, match="'submit_model', 'tune'"):
         job.to_clients(SecureMean())
     job.to_clients(SecureMean(), tasks=["tune"])
+
+
+def test_a_job_whose_server_needs_each_sites_own_result_is_refused():
+    """K-means weights each centre by its count, and a mean of products is no product of means."""
+    with pytest.raises(veilsum.SetupError, match="KMeansAssembler"):
+        KMeansFedAvgRecipe(min_clients=3, train_script=SCRIPT).add_client_output_filter(
+            SecureMean()
+        )
+    with pytest.raises(veilsum.SetupError, match="FedCEModelAggregator"):
+        recipe(aggregator=FedCEModelAggregator()).add_client_output_filter(SecureMean())

@@ -7,9 +7,13 @@ update, metrics or step count. Like the sites, it may still work out the step co
 """
 
 try:
-    import nvflare.apis.filter  # noqa: F401
-except ImportError as error:
-    raise ImportError('veilsum.nvflare needs NVFlare: pip install "nvflare>=2.9"') from error
+    import nvflare as _nvflare  # noqa: F401
+except ModuleNotFoundError as _missing:
+    raise ModuleNotFoundError(
+        f"veilsum.nvflare needs {_missing.name}; install the extra with "
+        '`pip install ".[nvflare]"` in a clone of veilsum',
+        name=_missing.name,
+    ) from None
 
 from ._filter import SecureMean
 

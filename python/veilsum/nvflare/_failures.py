@@ -6,6 +6,11 @@ import traceback
 
 from .._errors import InputError, RoundError, SetupError
 
+_NO_EXCLUDE = (
+    "SecureMean has no exclude, so keep such a tensor out of the model's state, "
+    "as with register_buffer(persistent=False)"
+)
+
 
 class Refusal(InputError):
     """The filter's own objection to a task or a result. It says nothing about any value."""
@@ -17,7 +22,7 @@ def describe(error: Exception) -> str:
         return str(error)
     if isinstance(error, InputError):
         # It can give an update's norm, or name the tensor that has a NaN.
-        tell_site(str(error))
+        tell_site(f"{error}. {_NO_EXCLUDE}" if "in exclude" in str(error) else str(error))
     else:
         # Another library's message can quote the data itself.
         tell_site(f"{type(error).__name__} at\n{''.join(traceback.format_tb(error.__traceback__))}")

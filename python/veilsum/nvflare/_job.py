@@ -18,6 +18,9 @@ _TASK_ATTRIBUTES = (
     "_submit_model_task_name",
 )
 
+#: NVFlare's own parts of a server that need more of the results than their weighted mean.
+_NOT_MEANS = {"FedCEModelAggregator", "KMeansAssembler", "SVMAssembler"}
+
 
 def add(secure_mean: Filter, job: Any, ctx: Any, keywords: dict[str, Any]) -> None:
     job.check_kwargs(args_to_check=keywords, args_expected={"filter_type": False, "tasks": False})
@@ -50,6 +53,11 @@ def _check_server(job: Any, tasks: list[str]) -> None:
     controllers = [workflow.controller for workflow in server.app_config.workflows]
     aggregators = [getattr(controller, "aggregator", None) for controller in controllers]
     for part in (*controllers, *aggregators, *server.app_config.components.values()):
+        if names := _NOT_MEANS.intersection(kind.__name__ for kind in type(part).__mro__):
+            raise SetupError(
+                f"{min(names)} needs each site's own result, and all sites would return the same "
+                "mean; use FedAvg or FedOpt, or run this job without SecureMean"
+            )
         if getattr(part, "aggregation_weights", None):
             raise SetupError(
                 "aggregation_weights would have no effect, since all sites return the same mean; "

@@ -123,6 +123,7 @@ def _start(model: dict[str, Any], task: Task) -> dict[str, Any] | None:
     if task.options.max_norm is not None or task.options.bits is not None:
         raise Refusal(
             "max_norm and bits apply to an update, and these weights have no start to measure one "
-            "from; leave since on, and have the server send a model with the same names and shapes"
+            "from; leave since on, have the server send a model with the same names and shapes, "
+            "and put any filter that decodes it before SecureMean"
         )
     return None

@@ -1,6 +1,7 @@
 """The settings that a site keeps for itself, beyond the reach of a job."""
 
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -63,10 +64,12 @@ def _simulation(fl_ctx: FLContext, root: Path) -> int:
     """When the simulator deployed this job. It gives all jobs the same id."""
     arguments = fl_ctx.get_prop(FLContextKey.ARGS)
     sites = len(list(root.glob(f"*/{fl_ctx.get_job_id()}/meta.json"))) - 1
-    # With several groups of GPUs, each group has one thread.
-    if not arguments.gpu and arguments.threads < sites:
+    # "0,[1,2]" is two groups of GPUs. With several groups, each has one thread.
+    groups = re.sub(r"\[.*?\]", "", arguments.gpu or "").count(",") + 1
+    if (at_once := groups * arguments.threads) < sites:
+        remedy = f"{sites} threads" + (" and one group of GPUs" if groups > 1 else "")
         raise SetupError(
-            f"the simulator runs {arguments.threads} of {sites} sites at a time, and a secure mean "
-            f"needs them all at once; give it {sites} threads"
+            f"the simulator runs {at_once} of {sites} sites at a time, and a secure mean "
+            f"needs them all at once; give it {remedy}"
         )
     return (root / "server" / str(fl_ctx.get_job_id()) / "meta.json").stat().st_mtime_ns

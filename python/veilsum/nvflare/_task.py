@@ -69,7 +69,9 @@ class Task:
         number = self.headers.get(AppConstants.CURRENT_ROUND, self.digest[:16])
         parts = ("nvflare", site.job, data.get_cookie(ReservedHeaderKey.WORKFLOW), name, number)
         self.round = "/".join(quote(str(part), safe="") for part in parts)
-        is_kept = options.since and model.data_kind == DataKind.WEIGHTS
+        # A quantised model has the right names and shapes, but training starts from other values.
+        is_plain = model.get_meta_prop(MetaKey.PROCESSED_ALGORITHM) is None
+        is_kept = options.since and model.data_kind == DataKind.WEIGHTS and is_plain
         #: A copy, since training code may be handed the task's own arrays.
         self.start: dict[str, Any] = {
             key: _tensors.copy(value)
