@@ -81,6 +81,8 @@ def test_nodes_is_a_count(federation, nodes):
     [
         ({"timeout": 7200}, {}, 7000, 7200),
         ({"timeout": 7200}, {"timeout": 90}, 90, 90),
+        ({"timeout": float("inf")}, {}, 1e8, 1e9),
+        ({"timeout": 1e20}, {}, 1e8, 1e9),
         ({}, {}, 600, 600),
         ({"timeout": None}, {}, 600, 600),
     ],
@@ -158,23 +160,27 @@ def test_only_training_decides_whether_a_run_that_trains_has_failed(
         assert "1 of 1 evaluate rounds failed" in caplog.text
 
 
-def test_a_strategy_that_pushes_and_pulls_is_judged_too(federation):
+def test_a_strategy_that_pushes_and_pulls_is_judged_too(federation, caplog):
     class Own(FedAvg):
         def start(self, grid, arrays, train_config, **_):
             messages = self.configure_train(1, arrays, train_config, grid)
-            replies = grid.pull_messages(grid.push_messages(messages))
+            ids = [each for message in messages for each in grid.push_messages([message])]
+            replies = grid.pull_messages(ids)
             return Result(self.aggregate_train(1, replies)[0])
 
     class Queued(Nodes):
+        queue = ()
+
         def push_messages(self, messages):
-            self.replies = self.send_and_receive(messages, None)
-            return ["1", "2", "3"]
+            self.queue = (*self.queue, *messages)
+            return [str(len(self.queue))]
 
         def pull_messages(self, message_ids):
-            return self.replies
+            return self.send_and_receive(self.queue, None)
 
     assert weights(start(Own(), Queued(federation), model())) == after(1)
-    with pytest.raises(veilsum.RoundError, match="ZeroDivisionError"):
+    assert "rounds failed" not in caplog.text
+    with pytest.raises(veilsum.RoundError, match=r"3 of 3 nodes: .*ZeroDivisionError"):
         start(Own(), Queued(federation, inner=crash), model())
 
 

@@ -26,6 +26,8 @@ class WatchedGrid(Grid):
         self._grid, self._nodes, self._timeout = grid, nodes, timeout
         self._rounds: dict[str, list[_Round]] = {"train": [], "evaluate": []}
         self._has_waited = False
+        #: The categories of what has been sent since the last look for replies.
+        self._sending: set[str] = set()
 
     def require_success(self) -> None:
         """Raises if all training failed, or all evaluation in a run that did not train."""
@@ -103,12 +105,16 @@ class WatchedGrid(Grid):
     def _note_messages(self, messages: Iterable[Message]) -> list[Message]:
         sent, self._has_waited = list(messages), False
         for category, count in Counter(map(category_of, sent)).items():
-            if category in self._rounds:
+            if category in self._sending:
+                self._rounds[category][-1].sent += count
+            elif category in self._rounds:
                 self._rounds[category].append(_Round(count))
+                self._sending.add(category)
         return sent
 
     def _note_replies(self, replies: Iterable[Message]) -> list[Message]:
         received = list(replies)
+        self._sending.clear()
         for reply in received:
             if rounds := self._rounds.get(category_of(reply)):
                 rounds[-1].note(reply)

@@ -25,6 +25,8 @@ _log = logging.getLogger("veilsum.flower")
 
 #: Seconds for a round after training has used up the timeout. The server may still be listening.
 _LEAST_TIMEOUT = 1
+#: Seconds that stand for any longer timeout, which a round might refuse.
+_LONGEST_TIMEOUT = 1e9
 
 
 class SecureMean:
@@ -152,5 +154,5 @@ def _path(
 def _deadline(message: Message) -> float | None:
     """When the server stops waiting for the reply, on the monotonic clock, if it has said so."""
     timeout = setting(message, TIMEOUT_KEY)
-    is_usable = isinstance(timeout, float) and math.isfinite(timeout)
-    return time.monotonic() + timeout if is_usable else None
+    is_usable = isinstance(timeout, float) and not math.isnan(timeout)
+    return time.monotonic() + min(timeout, _LONGEST_TIMEOUT) if is_usable else None
