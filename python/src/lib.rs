@@ -135,8 +135,14 @@ impl Client {
         veilsum::internals::state_path(&self.0, name)
     }
 
-    fn standing(&self, round: &str, report: &Bound<'_, PyAny>) -> PyResult<&'static str> {
-        Ok(match wait(Options::default(), report, async |_| self.0.standing(round).await)? {
+    fn standing(
+        &self,
+        round: &str,
+        min_clients: usize,
+        report: &Bound<'_, PyAny>,
+    ) -> PyResult<&'static str> {
+        let look = async |_| self.0.standing(round, min_clients).await;
+        Ok(match wait(Options::default(), report, look)? {
             Standing::Open => "open",
             Standing::Closing => "closing",
             Standing::Closed => "closed",
@@ -144,7 +150,7 @@ impl Client {
     }
 
     fn has_uploaded(&self, round: &str, report: &Bound<'_, PyAny>) -> PyResult<bool> {
-        wait(Options::default(), report, async |options| self.0.has_uploaded(round, &options).await)
+        wait(Options::default(), report, async |_| self.0.has_uploaded(round).await)
     }
 
     /// `report` is called now and then with new warnings, the progress, and whether the round has ended.

@@ -99,7 +99,7 @@ pub async fn discover(
 
 /// Asks each server once how far the round under `name` has got. One that has expired is closed.
 /// Servers can hide progress but cannot forge it, so a false answer costs only an unused input.
-pub async fn standing(links: &Links, name: Uuid) -> Standing {
+pub async fn standing(links: &Links, name: Uuid, least: usize) -> Standing {
     let (scheme, mut rounds) = (links.federation.scheme, Discovery::default());
     let mut looks: FuturesUnordered<_> = links.servers().map(|s| look(links, s, name)).collect();
     let (mut heard, mut expired, mut end) = (0, 0, Instant::now() + CALL);
@@ -109,7 +109,7 @@ pub async fn standing(links: &Links, name: Uuid) -> Standing {
             Ok(shown) => add(&mut rounds, links, shown),
             Err(failure) => expired += usize::from(failure.kind() == Some(ProblemKind::Expired)),
         }
-        if is_corroborated(&scheme, expired) || rounds.standing() == Standing::Closed {
+        if is_corroborated(&scheme, expired) || rounds.standing(least) == Standing::Closed {
             return Standing::Closed;
         }
         if heard >= scheme.quorum() {
@@ -118,7 +118,7 @@ pub async fn standing(links: &Links, name: Uuid) -> Standing {
             end = end.min(Instant::now() + grace);
         }
     }
-    rounds.standing()
+    rounds.standing(least)
 }
 
 /// Whether a server that was asked for declarations may have a round of format 1 instead.

@@ -166,17 +166,17 @@ impl Client {
         }
     }
 
-    /// For training loops: how far the others have got with a round. It changes nothing for them.
+    /// For training loops: how far the others have got with a round that needs `min_clients`. It
+    /// changes nothing for them.
     #[doc(hidden)]
-    pub async fn standing(&self, round: &str) -> Result<Standing, Error> {
-        Ok(discover::standing(&self.links, self.links.name_id(round)?).await)
+    pub async fn standing(&self, round: &str, min_clients: usize) -> Result<Standing, Error> {
+        Ok(discover::standing(&self.links, self.links.name_id(round)?, min_clients).await)
     }
 
     /// For training loops: whether an unfinished call has uploaded, so that no other input will do.
     #[doc(hidden)]
-    pub async fn has_uploaded(&self, round: &str, options: &Options) -> Result<bool, Error> {
-        let path = self.journal_path(self.links.name_id(round)?);
-        Ok(OpenJournal::unfinished(path, &options.warnings).await.is_some())
+    pub async fn has_uploaded(&self, round: &str) -> Result<bool, Error> {
+        journal::shows_an_upload(self.journal_path(self.links.name_id(round)?)).await
     }
 
     pub(crate) fn with_transport(

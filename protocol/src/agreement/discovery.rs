@@ -40,8 +40,9 @@ struct Round {
 }
 
 impl Round {
-    fn standing(&self) -> Standing {
-        let least = self.spec.min_clients.map_or(self.spec.clients.len(), |least| least as usize);
+    fn standing(&self, least: usize) -> Standing {
+        let own = self.spec.min_clients.map_or(self.spec.clients.len(), |least| least as usize);
+        let least = least.max(own);
         match (self.joined.len() >= least, self.uploaded.len() >= least) {
             (_, true) => Standing::Closed,
             (true, false) => Standing::Closing,
@@ -91,7 +92,7 @@ impl Discovery {
     /// `unfinished`, or else the only round, once that cannot be a lone client's mistake.
     pub fn choice(&self, unfinished: Option<Uuid>) -> Option<Result<&RoundSpec, TwoResults>> {
         let own = unfinished.and_then(|id| self.0.values().find(|r| r.spec.id() == Some(id)));
-        let has_sum = |round: &&Round| round.standing() == Standing::Closed;
+        let has_sum = |round: &&Round| round.standing(0) == Standing::Closed;
         let has_support = |Round { spec, joined, .. }: &&Round| {
             self.0.len() == 1 && (spec.name.is_none() || 2 * joined.len() > spec.clients.len())
         };
@@ -105,9 +106,10 @@ impl Discovery {
         chosen.map(|round| Ok(&round.spec))
     }
 
-    /// The standing of the round that has got furthest.
-    pub fn standing(&self) -> Standing {
-        self.0.values().map(Round::standing).max().unwrap_or(Standing::Open)
+    /// The standing of the round that has got furthest, for a client whose own t is `least`. A
+    /// member can sign for a spec with any t.
+    pub fn standing(&self, least: usize) -> Standing {
+        self.0.values().map(|round| round.standing(least)).max().unwrap_or(Standing::Open)
     }
 
     /// The clients that have not joined the round that the most have joined.
@@ -123,6 +125,16 @@ impl Discovery {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_member_cannot_close_a_round_with_a_spec_that_needs_fewer_clients() {
+        let spec = serde_json::json!({"field": "m31", "clients": ["m"], "shard_length": 1});
+        let spec: RoundSpec = serde_json::from_str(&spec.to_string()).unwrap();
+        let alone = BTreeSet::from(["m".to_owned()]);
+        let round = Round { spec, joined: alone.clone(), uploaded: alone };
+        let rounds = Discovery(BTreeMap::from([([0; 32], round)]));
+        assert_eq!([1, 2].map(|least| rounds.standing(least)), [Standing::Closed, Standing::Open]);
+    }
 
     #[test]
     fn one_members_many_specs_do_not_push_out_a_round_that_others_have_joined() {

@@ -73,6 +73,25 @@ pub async fn shows_a_decline(path: Option<PathBuf>) -> bool {
     .await
 }
 
+/// Whether the journal at `path` is of a call that has uploaded and has not finished. Fails if that
+/// call is still running.
+pub async fn shows_an_upload(path: Option<PathBuf>) -> Result<bool, Error> {
+    let Some(path) = path.filter(|path| has_content(path)) else { return Ok(false) };
+    let started = Instant::now();
+    loop {
+        let file = path.clone();
+        let look = move || {
+            FileStore::lock(&file).map(|store| store.map(|s| Journal::unfinished(s).is_some()))
+        };
+        match wait_for_disk(look).await {
+            Ok(None) if started.elapsed() < LOCK_PATIENCE => sleep(LOCK_PAUSE).await,
+            Ok(None) => return Err(Error::AlreadyRunning { path }),
+            Ok(Some(has_uploaded)) => return Ok(has_uploaded),
+            Err(cause) => return Err(error(path, cause.into())),
+        }
+    }
+}
+
 impl OpenJournal {
     /// Continues the journal at `path`, or starts it with a seed from `rng`.
     pub async fn open(
