@@ -192,7 +192,8 @@ def class_section(prefix: str, definition: ast.ClassDef, lines: Sequence[str]) -
         yield table(["Attribute", "Type", "Meaning"], attributes)
 
     for method in public:
-        if method not in properties:
+        # A method with no docstring is one that a framework calls.
+        if method not in properties and ast.get_docstring(method):
             yield f"### {definition.name}.{method.name}"
             yield signature(method.name, method)
             yield from docstring(method)

@@ -1,4 +1,4 @@
-"""What an Averager computes, tells and refuses. `test_averager_faults.py` has sites that fail."""
+"""What an Averager computes, tells and refuses. Other files have sites that fail."""
 
 import copy
 import io
@@ -188,8 +188,16 @@ def test_sites_meet_however_they_have_wrapped_or_tied_the_model(three, name):
             {"model": partly_frozen(1)},
             "frozen parameters.*set the same seed",
         ),
-        ({"outer": diloco}, {"outer": lambda p: torch.optim.SGD(p, lr=0.7)}, "outer optimiser"),
-        ({"labels": {"classes": ["a", "b"]}}, {"labels": {"classes": ["b", "a"]}}, "classes"),
+        (
+            {"outer": diloco},
+            {"outer": lambda p: torch.optim.SGD(p, lr=0.7)},
+            "the same outer optimiser",
+        ),
+        (
+            {"labels": {"classes": ["a", "b"]}},
+            {"labels": {"classes": ["b", "a"]}},
+            "the same classes",
+        ),
         ({"model": partly_frozen(), "same": "*d.weight"}, {"model": partly_frozen(1)}, "d.weight"),
     ],
 )
@@ -242,6 +250,28 @@ def test_a_run_name_that_was_used_is_an_error_unless_the_site_rejoins(three, nam
         assert bits(fresh.state_dict()) == bits(model.state_dict())
 
 
+def test_a_refused_input_does_not_let_a_used_name_through(three, name, tmp_path):
+    run_all(three, name)
+    files = (three.folder / "federation.toml", three.folder / "keys/client-1.key", tmp_path)
+    averager = Averager(veilsum.Client(*files), model := Network(), run=name)
+    model.mix.bias.data /= 0
+    with pytest.raises(veilsum.InputError):
+        averager.step(weight=1)
+    with pytest.raises(veilsum.SetupError, match="used the run name"):
+        Averager(veilsum.Client(*files), Network(), run=name).skip()
+    with pytest.raises(veilsum.SetupError, match="used the run name"):
+        averager.skip()
+
+
+def test_a_new_run_that_goes_back_to_an_earlier_state_is_warned(three, name):
+    first = Averager(three.clients[0], Network(), run=name).state_dict()
+    run_all(three, name)
+    averager = Averager(three.clients[0], Network(), run=f"{name}-again")
+    averager.load_state_dict(first)
+    with pytest.warns(veilsum.RoundWarning, match="has gone on past the state.*reveal its update"):
+        averager.catch_up()
+
+
 def test_a_name_counts_as_used_after_one_step_outside_a_loop(three, name):
     three.run(lambda client: Averager(client, Network(), run=name).step())
     with pytest.raises(veilsum.SetupError, match="used the run name"):
@@ -289,7 +319,7 @@ def test_differential_privacy_takes_no_weight_and_no_metric(three, name):
         ({"run": ""}, "never used before"),
         ({"weight": 3}, "pass it to step"),
         ({"since": {}}, "not an option"),
-        ({"maxnorm": 1}, "maxnorm is not an option"),
+        ({"maxnorm": 1}, "maxnorm is not an option.*write max_norm"),
         ({"max_norm": "1"}, "takes one number"),
         ({"exclude": "head.*"}, "are tied"),
         ({"exclude": "bn.*"}, r"bn\.\*"),

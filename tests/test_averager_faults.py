@@ -1,11 +1,10 @@
-"""Sites that are killed, late or slow, and sites of several ranks."""
+"""Sites that are processes: those that are killed, and those of several ranks."""
 
 import datetime
 import logging
 import os
 import signal
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -22,9 +21,11 @@ from support.sites import (
     diloco,
     distance,
     ending,
+    in_threads,
     plain_run,
     processes,
     train,
+    with_dropouts,
 )
 from veilsum.torch import Averager
 
@@ -35,10 +36,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*was left out:veilsum.RoundWarn
 def start():
     with processes("torch", "torch._dynamo", "veilsum.torch") as start:
         yield start
-
-
-def with_dropouts(cluster_of, *flags):
-    return cluster_of(servers=1, flags=["--min-clients", "2"]).serve(*flags)
 
 
 def site(files, folder, number, steps, dies=None, awaits=None, **options):
@@ -133,129 +130,30 @@ def test_a_site_that_every_step_needs_is_killed_at_each_point(cluster_of, start,
     assert list((tmp_path / "state").rglob("*.pt*")) == []
 
 
-def in_threads(*works):
-    with ThreadPoolExecutor(len(works)) as pool:
-        return [future.result() for future in [pool.submit(work) for work in works]]
+def test_step_sends_the_kept_update_and_a_second_copy_leaves_it_alone(cluster_of, start, tmp_path):
+    cluster = cluster_of(servers=1).serve()
+    assassin = Assassin(cluster)
 
+    def begin(number):
+        files = (assassin.view if number == 1 else cluster.file, cluster.key(number))
+        return start(site, files, tmp_path, number, 1)
 
-def averagers(cluster, **options):
-    options = {"run": "run", "outer": diloco, "min_clients": 2, "timeout": 60} | options
-    return [(Averager(cluster.client(n), m := Network(), **options), m) for n in (1, 2, 3)]
+    def step(number):
+        client = veilsum.Client(cluster.file, cluster.key(number), tmp_path / "state")
+        averager = Averager(client, model := Network(), run="run", outer=diloco)
+        train(model)
+        averager.step(1, {"number": number})
+        torch.save(model.state_dict(), tmp_path / f"{number}.model")
 
-
-def loop(averager, model, steps, weight=1):
-    def work():
-        for _ in averager.steps(steps):
-            train(model)
-            result = averager.step(weight=weight, metrics={"one": 1})
-        return result
-
-    return work
-
-
-def test_a_site_that_cannot_catch_up_is_told_to_load_another_members_state(cluster_of):
-    cluster = with_dropouts(cluster_of, "--retention", "6s")
-    *sites, (behind, _) = averagers(cluster, grace=0)
-    in_threads(*(loop(*each, 1) for each in sites))
-    advice = "load another member's `state_dict"
-    new = Averager(cluster.client(3), model := Network(1), run="run", outer=diloco, min_clients=2)
-    with pytest.raises(veilsum.VeilsumError, match=advice):
-        next(new.steps(2))
-
-    def has_expired():
-        with pytest.raises(veilsum.VeilsumError) as caught:
-            cluster.client(1).fetch("run/0")
-        return "expired" in str(caught.value)
-
-    eventually(has_expired)
-    with pytest.raises(veilsum.RoundError, match=f"step 0 of run 'run' has expired.*{advice}"):
-        next(behind.steps(2))
-    new.load_state_dict(sites[0][0].state_dict())
-    assert in_threads(loop(*sites[0], 2), loop(new, model, 2))[1].contributed
-    assert bits(model.state_dict()) == bits(sites[0][1].state_dict())
-
-
-def test_a_site_that_began_late_and_missed_again_waits_to_begin_with_the_others(cluster_of):
-    *sites, (late, model) = averagers(with_dropouts(cluster_of), grace=0)
-    steps = late.steps(6)
-
-    def others_reach(step):
-        in_threads(*(loop(*each, step) for each in sites))
-
-    for step in (0, 1):
-        assert next(steps) == step
-        others_reach(step + 1)
-        # This long is how long it will wait for them.
-        time.sleep(5 * step)
-        assert not late.step(weight=1, metrics={"one": 1}).contributed
-    assert in_threads(lambda: next(steps), lambda: time.sleep(1) or others_reach(3))[0] == 3
-    assert bits(model.state_dict()) == bits(sites[0][1].state_dict())
-
-    others_reach(4)
-    late.step(weight=1, metrics={"one": 1})
-    assert next(steps) == 4
-    others_reach(5)
-    late.step(weight=1, metrics={"one": 1})
-    # The others do not come this time, so they may need it.
-    assert next(steps) == 5
-
-
-def test_a_slow_site_that_trains_for_a_time_stops_when_the_others_are_there(cluster_of):
-    *sites, (slow, model) = averagers(with_dropouts(cluster_of), grace=8)
-
-    def train_slowly():
-        batches = 0
-        for _ in slow.timed([batch(0)], seconds=500, size=lambda _: 1):
-            batches += bool(train(model))
-            time.sleep(0.1)
-        return batches, slow.step(metrics={"one": 1})
-
-    *_, (batches, result) = in_threads(*(loop(*each, 1, 50) for each in sites), train_slowly)
-    assert result.contributed and result.total_weight == 2 * 50 + batches and batches > 1
-
-
-@pytest.mark.parametrize("change", [100, float("nan")])
-def test_a_site_that_diverges_can_skip_the_step(cluster_of, change):
-    *sites, (diverged, model) = averagers(with_dropouts(cluster_of), grace=500, max_norm=5)
-
-    def diverge():
-        model.mix.bias.data += change
-        with pytest.raises(veilsum.InputError):
-            diverged.step(weight=1, metrics={"one": 1})
-        return diverged.skip("diverged")
-
-    results = in_threads(*(loop(*each, 1) for each in sites), diverge)
-    assert [(each.dropped, each.value) for each in results] == [(["client-3"], {"one": 1})] * 3
-    assert bits(model.state_dict()) == bits(sites[0][1].state_dict())
-
-
-def test_a_step_that_timed_out_can_be_taken_again(trio, name):
-    sites = averagers(trio, run=name, min_clients=None, timeout=4)
-    averager, model = sites[0]
-    train(model)
-    with pytest.raises(veilsum.RoundTimeoutError):
-        averager.step()
-
-    def patiently(averager):
-        while True:
-            try:
-                return averager.step().contributors
-            except veilsum.RoundTimeoutError:
-                continue
-
-    assert len(in_threads(*(lambda a=a: patiently(a) for a, _ in sites))[0]) == 3
-    assert (
-        bits(model.state_dict()) == bits(sites[1][1].state_dict()) != bits(Network().state_dict())
-    )
-
-
-def test_a_run_goes_on_with_a_warning_if_its_record_cannot_be_written(trio, name, tmp_path):
-    (tmp_path / trio.id).mkdir()
-    (tmp_path / trio.id / "runs").touch()
-    clients = [veilsum.Client(trio.file, trio.key(n), tmp_path) for n in (1, 2, 3)]
-    sites = [(Averager(client, model := Network(), run=name), model) for client in clients]
-    with pytest.warns(veilsum.RoundWarning, match="cannot write to"):
-        assert in_threads(*(loop(*each, 1) for each in sites))[0].contributed
+    others = [begin(2), begin(3)]
+    assassin.kill(lambda: Started(begin(1)), "/shards/")
+    kept = {file: file.read_bytes() for file in (tmp_path / "state").rglob("0.pt")}
+    with pytest.raises(veilsum.RoundError, match="another copy"):
+        step(2)
+    assert len(kept) == 3 and all(file.read_bytes() == kept[file] for file in kept)
+    step(1)
+    assert list(map(ending, others)) == [0, 0]
+    assert_one_model(tmp_path)
 
 
 GROUP_TIMEOUT = 5
@@ -294,7 +192,10 @@ def rank(files, folder, number):
             result = latest.step(weight=WEIGHTS[0], metrics={"rank": number})
         torch.save((result.value, model.module.state_dict()), folder / f"rank-{number}.pt")
         model.module.mix.bias.data += number
-        state = latest.state_dict()
+        state = None if number else latest.state_dict()
+    if number:
+        with pytest.raises(veilsum.SetupError, match="only the first rank"):
+            latest.state_dict()
 
     # The ranks' clocks and batch sizes differ.
     assert len(list(latest.timed([batch(0)[: number + 1]], seconds=500 * number))) == 1

@@ -1,5 +1,6 @@
 """The Trainer's callback. Each site is a process, since a Trainer has state that is global."""
 
+import copy
 import multiprocessing
 import os
 import shutil
@@ -133,6 +134,36 @@ def test_sites_that_resume_from_checkpoints_end_as_if_they_had_not(
     assert len(sent) == 2 and all("lora_" in key for key in sent)
 
 
+def test_a_new_run_goes_on_from_the_latest_average_and_not_from_a_stale_checkpoint(
+    start, three, tiny, tmp_path, name
+):
+    def endings(run, **plan):
+        plan |= {"run": name + run, "outer": diloco}
+        return list(map(ending, [start(site, c, tiny, tmp_path, **plan) for c in three.clients]))
+
+    assert endings("a", dies=7) == [-9] * 3
+    # One site has lost its file, so it alone knows nothing of the earlier run.
+    (tmp_path / "site-2/veilsum.pt").unlink()
+    assert endings("b", dies=5, seed=1, rejoin=True, given={"save_steps": 2}) == [-9] * 3
+    with pytest.raises(veilsum.SetupError, match="checkpoint of step 6 does not go with"):
+        site(three.clients[0], tiny, tmp_path, resume=True, run=f"{name}b", outer=diloco)
+
+    # A site that has lost its state folder is refused before its file is overwritten.
+    files = (three.folder / "federation.toml", three.folder / "keys/client-1.key", tmp_path)
+    with pytest.raises(veilsum.SetupError, match="used the run name"):
+        site(veilsum.Client(*files), tiny, tmp_path, run=f"{name}b", outer=diloco)
+
+    for file in tmp_path.glob("*-at-*"):
+        file.unlink()
+    plan = {"run": f"{name}c", "outer": diloco}
+    resumes = [str(tmp_path / f"site-{n}/checkpoint-2") for n in (1, 2, 3)]
+    pairs = zip(three.clients, resumes, strict=True)
+    sites = [start(site, client, tiny, tmp_path, resume, **plan) for client, resume in pairs]
+    assert list(map(ending, sites)) == [0, 0, 0]
+    one_model(tmp_path)
+    assert sorted(file.name[-1] for file in tmp_path.glob("client-1-at-*")) == list("456789")
+
+
 def test_a_site_that_is_behind_skips_to_where_the_run_is(start, cluster_of, tiny, tmp_path):
     cluster = cluster_of(servers=1, flags=["--min-clients", "2"]).serve()
     clients, options = [cluster.client(n) for n in (1, 2, 3)], {"min_clients": 2, "grace": 2}
@@ -194,10 +225,20 @@ def test_what_would_let_sites_part_ways_is_refused(start, three, tiny, tmp_path,
     ]:
         with pytest.raises(veilsum.SetupError, match=words):
             trainer_of(client, tiny, tmp_path, **options).train()
+    # The Trainer itself would need other settings or libraries for these.
     trainer = trainer_of(client, tiny, tmp_path)
-    trainer.args.load_best_model_at_end = True
-    with pytest.raises(veilsum.SetupError, match="load_best_model_at_end"):
-        trainer.train()
+    for setting, value, words in [
+        ("load_best_model_at_end", True, "load_best_model_at_end"),
+        ("fsdp", True, "FSDP"),
+        ("deepspeed", "config.json", "DeepSpeed"),
+        ("optim", "schedule_free_adamw", "a schedule-free"),
+    ]:
+        setattr(arguments := copy.copy(trainer.args), setting, value)
+        with pytest.raises(veilsum.SetupError, match=f"cannot use {words}"):
+            trainer.callback_handler.on_train_begin(arguments, trainer.state, trainer.control)
+    trainer.state.is_hyper_param_search = True
+    with pytest.raises(veilsum.SetupError, match="hyperparameter search"):
+        trainer.callback_handler.on_train_begin(trainer.args, trainer.state, trainer.control)
 
     others = [start(site, each, tiny, tmp_path, run=name) for each in three.clients[1:]]
     with pytest.raises(veilsum.SetupError, match="stopped at step 1 of 10"):

@@ -57,6 +57,9 @@ def test_the_guides_loops_leave_all_sites_with_one_model(titles, tmp_path):
 def test_the_guides_way_to_hand_a_model_to_the_rest(tmp_path):
     with veilsum.LocalFederation(clients=3, servers=1) as federation:
         *_, site = run_at(federation, code("Start from one model"), tmp_path, seeds=[0, 1, 2])
+        with pytest.raises(AssertionError, match="no site is called"):
+            text = code("Start from one model").replace('"north"', '"x"').replace("-7/", "-8/")
+            run_at(federation, text, tmp_path)
     assert distance(site["model"].mix.state_dict(), Network(0).mix.state_dict()) < 1e-7
 
 

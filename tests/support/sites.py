@@ -4,6 +4,7 @@ import contextlib
 import copy
 import multiprocessing
 import multiprocessing.forkserver
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from torch import nn
@@ -108,3 +109,12 @@ def processes(*preloaded):
 def ending(process):
     process.join(300)
     return process.exitcode
+
+
+def in_threads(*works):
+    with ThreadPoolExecutor(len(works)) as pool:
+        return [future.result() for future in [pool.submit(work) for work in works]]
+
+
+def with_dropouts(cluster_of, *flags):
+    return cluster_of(servers=1, flags=["--min-clients", "2"]).serve(*flags)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from pathlib import Path
 from typing import Any
 
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
@@ -10,13 +9,12 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from .. import _options
 from .._client import Client
 from .._errors import SetupError
-from ..torch import _record
 from ..torch._history import log
 from ..torch._run import Run
 from ..torch._site import Site
 from . import _settings
+from ._state_file import NAME, StateFile
 
-_FILE = "veilsum.pt"
 _FOLLOW_A_METRIC = ("GreedyLR", "ReduceLROnPlateau")
 
 
@@ -47,10 +45,16 @@ class AveragingCallback(TrainerCallback):
         self._client, self._every, self._weight = client, count, _options.weight(weight)
         self._options: dict[str, Any] = {"trainable_only": True, "run": run} | options
 
+    def on_init_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **parts: Any
+    ) -> None:
+        # After a resume, the state lists the checkpoint's callbacks and not the Trainer's.
+        _settings.refuse_divergent(args, state, parts.get("optimizer"))
+
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **parts: Any
     ) -> None:
-        _settings.refuse_divergent(args, state)
+        _settings.refuse_divergent(args, state, parts.get("optimizer"))
         model, loader = parts["model"], parts.get("train_dataloader")
         processor = parts.get("processing_class")
         if processor is None:
@@ -58,9 +62,10 @@ class AveragingCallback(TrainerCallback):
         labels = _settings.labels(state, self._every, model, processor)
         labels |= self._options.get("labels") or {}
         self._site = Site(self._client, model, **self._options | {"labels": labels})
-        self._file = Path(args.output_dir or "", _FILE)
+        has_outer = self._options.get("outer") is not None
+        self._file = StateFile(args.output_dir or "", state, self._every, has_outer)
         self._total = math.ceil(state.max_steps / self._every)
-        self._site.lead(lambda run: self._begin(run, state.global_step))
+        self._site.lead(self._begin)
         # The Trainer takes a step before it looks at whether any is left.
         self._move_on(state, parts["lr_scheduler"], last=state.max_steps - 1)
 
@@ -86,47 +91,22 @@ class AveragingCallback(TrainerCallback):
                 "Remove whatever stopped it, and train again with resume_from_checkpoint"
             )
 
-    def _begin(self, run: Run, global_step: int) -> None:
+    def _begin(self, run: Run) -> None:
         run.rounds.load_a_state = (
-            f"copy another member's {_FILE} into this site's output_dir, and train again with "
+            f"copy another member's {NAME} into this site's output_dir, and train again with "
             "resume_from_checkpoint or rejoin=True"
         )
-        if global_step or (self._options.get("rejoin") and self._file.exists()):
-            self._resume(run, global_step)
-        else:
+        is_own = self._file.resume(run, bool(self._options.get("rejoin")))
+        run.begin()
+        if not is_own:
             run.compare_start()
         # Saved before the first checkpoint, so that every checkpoint can be resumed from.
-        run.begin()
-        self._save(run)
+        self._file.save(run)
         self._catch_up(run)
-
-    def _resume(self, run: Run, global_step: int) -> None:
-        """The file is saved before each checkpoint, so it is at least as far as any of them."""
-        step, within = divmod(global_step, self._every)
-        saved = self._read()
-        is_own = saved.get("run") == run.rounds.run
-        is_ahead = is_own and saved["step"] > step
-        if is_ahead or saved.get("step") == step:
-            run.load(saved)
-            if is_ahead:
-                run.restore_start()
-        elif is_own:
-            raise SetupError(
-                f"the checkpoint of step {global_step} is ahead of {self._file}, so it may be from "
-                "an earlier run; pass the path of one of this run as resume_from_checkpoint"
-            )
-        elif not within and self._options.get("outer") is None:
-            # This checkpoint holds the shared model, and nothing else is needed.
-            run.load(run.state() | {"step": step, "run": saved.get("run", run.rounds.run)})
-        else:
-            raise SetupError(
-                f"to resume from step {global_step}, this run needs its {self._file}; copy that "
-                "from the output_dir that the checkpoint was saved in, or from another member"
-            )
 
     def _average(self, run: Run) -> None:
         run.step(self._weight, None)
-        self._save(run)
+        self._file.save(run)
         run.record.mark_used()
         self._catch_up(run)
 
@@ -134,7 +114,7 @@ class AveragingCallback(TrainerCallback):
         before = run.completed
         run.catch_up(self._total)
         if run.completed > before:
-            self._save(run)
+            self._file.save(run)
             run.record.mark_used()
 
     def _move_on(self, state: TrainerState, scheduler: Any, last: int) -> bool:
@@ -157,18 +137,3 @@ class AveragingCallback(TrainerCallback):
                     scheduler.step()
         state.global_step = target
         return True
-
-    def _read(self) -> dict[str, Any]:
-        if not self._file.exists():
-            return {}
-        try:
-            saved: dict[str, Any] = _record.load(self._file)
-            if isinstance(saved["step"], int):
-                return saved
-        except Exception:  # torch has many errors for a damaged file.
-            pass
-        raise SetupError(f"{self._file} is damaged or cannot be read; copy another member's")
-
-    def _save(self, run: Run) -> None:
-        self._file.parent.mkdir(parents=True, exist_ok=True)
-        _record.save(run.state(), self._file)

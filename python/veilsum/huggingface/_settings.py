@@ -21,9 +21,11 @@ _LOCAL_TO_AN_ADAPTER = (
 )
 
 
-def refuse_divergent(args: TrainingArguments, state: TrainerState) -> None:
+def refuse_divergent(args: TrainingArguments, state: TrainerState, optimiser: Any) -> None:
     """Each of these would leave a site with another model than the rest."""
     stops_early = any("EarlyStopping" in str(name) for name in state.stateful_callbacks or ())
+    inner = type(getattr(optimiser, "optimizer", optimiser))
+    is_schedule_free = "schedule_free" in args.optim or "ScheduleFree" in inner.__name__
     causes = [
         (stops_early, "early stopping", "it would end the run at one site alone"),
         (args.load_best_model_at_end, "load_best_model_at_end", "each site would pick its own"),
@@ -32,7 +34,7 @@ def refuse_divergent(args: TrainingArguments, state: TrainerState) -> None:
         (args.deepspeed, "DeepSpeed", "its own copy of the weights would overwrite the mean"),
         (args.fsdp, "FSDP", "no rank holds the whole model"),
         (
-            "schedule_free" in args.optim,
+            is_schedule_free,
             "a schedule-free optimiser",
             "its own copy of the weights would overwrite the mean",
         ),

@@ -170,15 +170,17 @@ class Averager:
     def state_dict(self) -> dict[str, Any]:
         """A copy of the step, the shared model and the outer optimiser's state.
 
-        It is the same at all sites, and holds no key and nothing that is this site's alone. At
-        ranks other than the first it is empty.
+        It is the same at all sites, and holds no key and nothing that is this site's alone. Of
+        several ranks, only the first has it.
         """
-        return self._site.run.state() if self._site.run else {}
+        if self._site.run is None:
+            raise SetupError("only the first rank has the averager's state; save it there alone")
+        return self._site.run.state()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Goes on from the `state_dict` of any site, and puts its shared model into the model.
 
-        The state of a run with another name begins this run from there. Ranks other than the first
+        Under a new run name, the steps go on counting from the state's. Ranks other than the first
         need not call it, if the loop uses `steps` or `catch_up`.
         """
         site, self._samples = self._site, {}
@@ -186,7 +188,7 @@ class Averager:
             site.run.load(state)
             site.run.restore_start()
             site.completed = site.run.completed
-        elif state:
+        else:
             loaded = _state.unpack(state, site.model.averaged())
             site.model.load(loaded.start)
             site.completed = loaded.step

@@ -45,6 +45,11 @@ class Record:
             with _writing(self._folder):
                 (self._folder / "used").touch()
 
+    def unmark_sent(self) -> None:
+        if self._folder:
+            with contextlib.suppress(OSError):
+                (self._folder / "sent").unlink()
+
     def keep(self, step: int, update: Update) -> None:
         self.forget(step)
         if self._folder:

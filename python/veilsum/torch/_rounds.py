@@ -1,24 +1,22 @@
-"""The round of each step: its name, its options, and what its errors mean for a run."""
+"""The round of each step: its name, its options, and how far the others have got with it."""
 
 import contextlib
-import dataclasses
+import difflib
 import inspect
+import json
 import math
 import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import torch
+
 from .. import _labels, _options
 from .._client import Client
-from .._errors import (
-    AlreadyJoinedError,
-    ExpiredError,
-    RoundTimeoutError,
-    SetupError,
-    VeilsumError,
-)
+from .._errors import AlreadyJoinedError, ExpiredError, RoundError, SetupError, VeilsumError
 from .._report import Reporter
 from .._result import Result
+from ._advice import advised
 from ._model import Tensors
 from ._record import Update
 
@@ -42,14 +40,20 @@ class Rounds:
         parameters = inspect.signature(Client.mean).parameters
         for key in options:
             if key in _SET_BY_THE_RUN or key not in parameters:
-                advice = "pass it to step" if key == "weight" else "leave it out"
+                known = {*parameters, "outer", "labels", "rejoin"} - {*_SET_BY_THE_RUN}
+                alike = difflib.get_close_matches(key, known, n=1, cutoff=0.8)
+                advice = f"write {alike[0]}" if alike else "leave it out"
+                advice = "pass it to step" if key == "weight" else advice
                 raise SetupError(f"{key} is not an option of a run; {advice}")
         defaults = {key: each.default for key, each in parameters.items()}
         settings = _options.settings(defaults | dict(options))
         self.client, self.run = client, run
         self._options = dict(options) | {"cohort": settings["cohort"]}
         self._grace: float = settings["grace"]
-        self.allows_dropouts = settings["min_clients"] is not None
+        self._cohort: list[str] = settings["cohort"] or client._native().roster
+        self._min_clients: int = max(settings["min_clients"] or len(self._cohort), 0)
+        self._max_norm: float | None = settings["max_norm"]
+        self.allows_dropouts = self._min_clients < len(self._cohort)
         self.is_private = settings["dp_clip"] is not None or settings["dp_noise"] is not None
         #: Without a range round, all integers share the limit of the floats.
         self.has_bound = settings["bound"] is not None or (
@@ -70,7 +74,7 @@ class Rounds:
 
     def mean(self, step: int, update: Update, compared: Tensors, start: Tensors) -> Result[Any]:
         """Writes the mean into the update's tensors."""
-        labels = self._labels | {_LABEL + name: each for name, each in compared.items()}
+        labels = self._all_labels(compared)
         metrics = {name: tensor.clone() for name, tensor in update.metrics.items()}
         with self._advising(step):
             return self.client.mean(
@@ -83,17 +87,16 @@ class Rounds:
                 **self._options,
             )
 
-    def fetch(self, step: int, start: Tensors) -> Result[Any]:
+    def fetch(self, step: int, compared: Tensors, start: Tensors) -> Result[Any]:
+        """Holds the round to what this site would have asked of it as a contributor."""
         options = {key: self._options[key] for key in _FOR_FETCH if key in self._options}
+        labels = self._all_labels(compared)
         with self._advising(step, is_fetch=True):
-            result = self.client.fetch(self._name(step), since=start, **options)
-        shapes = {name: tuple(getattr(each, "shape", ())) for name, each in result.value.items()}
-        if any(shapes.get(name) != tuple(tensor.shape) for name, tensor in start.items()):
-            raise SetupError(
-                f"the others average other tensors in run {self.run!r}; give every site the same "
-                "model and exclude"
-            )
-        return dataclasses.replace(result, update_norm=None)
+            name = self._name(step)
+            result = self.client.fetch(name, since=start | labels, same=list(labels), **options)
+            if fault := self._fault(result, start):
+                raise RoundError(f"the round {name!r} {fault}; give every site the same options")
+        return result
 
     def decline(self, step: int, reason: str) -> None:
         self.client.decline(self._name(step), reason=reason)
@@ -111,6 +114,11 @@ class Rounds:
     def has_uploaded(self, step: int) -> bool:
         """Whether an unfinished call has uploaded in this step's round."""
         return self.client._native().has_uploaded(self._name(step), self._reporter(step))
+
+    def has_gone_on(self, other_run: str, step: int) -> bool:
+        """Whether another run has taken this step, with any number of sites."""
+        native, name = self.client._native(), f"{other_run}/{step}"
+        return native.standing(name, 2, self._reporter(step)) == "closed"
 
     def is_closed(self, step: int) -> bool:
         """Whether the round has a sum already, or has expired."""
@@ -131,11 +139,32 @@ class Rounds:
         if not self.is_closed(step):
             self._sleep(step, self._grace / 2)
 
+    def _all_labels(self, compared: Tensors) -> dict[str, Any]:
+        labels = self._labels | {_LABEL + name: each for name, each in compared.items()}
+        # A fetch compares only the labels that it brings, so it would miss one that it lacks.
+        return labels | {"the names of the labels": json.dumps(sorted(labels))}
+
+    def _fault(self, result: Result[Any], start: Tensors) -> str | None:
+        shapes = {name: getattr(each, "shape", None) for name, each in result.value.items()}
+        if any(shapes.get(name) != tensor.shape for name, tensor in start.items()):
+            return "has other tensors than this site averages"
+        if len(result.contributors) < self._min_clients:
+            return "has fewer contributors than this site's min_clients"
+        if not set(result.contributors) <= set(self._cohort):
+            return "has a contributor from outside this site's cohort"
+        if (result.noise_std is not None) != self.is_private:
+            return "differs from this site in its use of differential privacy"
+        excess = (result.mean_norm or 0.0) - 1.25 * (self._max_norm or math.inf)
+        if excess > 0 and excess > _half_last_places(start):
+            return "has a larger mean than this site's max_norm allows"
+        return None
+
     def _name(self, step: int) -> str:
         return f"{self.run}/{step}"
 
     def _standing(self, step: int) -> str:
-        return self.client._native().standing(self._name(step), self._reporter(step))
+        native = self.client._native()
+        return native.standing(self._name(step), self._min_clients, self._reporter(step))
 
     def _reporter(self, step: int) -> Reporter:
         return Reporter(self.client.name, self._name(step), stacklevel=1)
@@ -149,39 +178,18 @@ class Rounds:
 
     @contextlib.contextmanager
     def _advising(self, step: int, is_fetch: bool = False) -> Iterator[None]:
-        """The client's errors speak of rounds and `since`, which a run's caller does not choose."""
         try:
             yield
         except VeilsumError as error:
-            error.args = (self._advised(error, step, is_fetch), *error.args[1:])
+            message = advised(error, self.run, step, is_fetch, self.load_a_state)
+            error.args = (message, *error.args[1:])
             raise
 
-    def _advised(self, error: VeilsumError, step: int, is_fetch: bool) -> str:
-        message = str(error).removesuffix(".")
-        if isinstance(error, ExpiredError):
-            return (
-                f"step {step} of run {self.run!r} has expired at the servers, so this site cannot "
-                f"catch up by itself; {self.load_a_state}. If no member has got further, or this "
-                "is meant to be a new run, give every site a new run name"
-            )
-        has_other_start = any(
-            words in message for words in ("starting model", "different models", "frozen param")
-        )
-        if is_fetch and not isinstance(error, RoundTimeoutError):
-            message += (
-                f". The others have taken step {step} of run {self.run!r} already. If this site is "
-                f"new, or has another model than theirs, {self.load_a_state}"
-            )
-        elif has_other_start and step == 0:
-            message += (
-                ". All sites must start from one model: set the same seed before you build it, or "
-                "have one site hand it to the rest"
-            )
-        elif has_other_start:
-            message += f". The site whose model differs should {self.load_a_state}"
-        if "round name" in message:
-            message += (
-                ". A new round name means a new run name at every site, and the new run can load "
-                "the state of this one"
-            )
-        return message
+
+def _half_last_places(start: Tensors) -> float:
+    """A bound on the norm by which dequantising can move the start."""
+    floats = [each for each in start.values() if each.is_floating_point() or each.is_complex()]
+    wide = {False: torch.float64, True: torch.complex128}
+    norms = (torch.linalg.vector_norm(each, dtype=wide[each.is_complex()]) for each in floats)
+    pairs = zip(floats, norms, strict=True)
+    return math.hypot(*(torch.finfo(each.dtype).eps / 2 * float(norm) for each, norm in pairs))

@@ -3,11 +3,12 @@
 import dataclasses
 import math
 import time
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from .. import _options
-from .._errors import AlreadyJoinedError, SetupError
+from .._errors import AlreadyJoinedError, InputError, RoundWarning, SetupError
 from .._result import Result
 from . import _metrics, _state
 from ._history import History, log
@@ -34,8 +35,12 @@ class Run:
         self._has_begun = self._has_loaded = False
         #: Whether the caller has said that this run is under way, and is not a new one.
         self._is_resumed = rejoin
+        #: The other run whose state was loaded, until `begin` has looked at it.
+        self._earlier_run: str | None = None
         #: Whether a round that has this site's input already can be one of this run.
         self._may_have_sent = False
+        #: The step that the client has declined by itself, for `max_norm`.
+        self._declined_step: int | None = None
         #: Whether this site began its training later than the others.
         self._is_late = False
         #: How long its latest training took, if it began late and came too late.
@@ -46,6 +51,28 @@ class Run:
         """Takes in weights that were loaded into the model before the first step began."""
         if not (self._has_begun or self._has_loaded):
             self._take_start()
+
+    def begin(self) -> None:
+        """Refuses a name that was used before, and fixes the labels."""
+        if self.record.is_used() and not (self._is_resumed or self._has_begun):
+            raise self.name_was_used()
+        if not self._has_begun:
+            # A run that has sent an update and is not marked as used was cut short.
+            self._may_have_sent |= self._is_resumed or self.record.has_sent()
+            if self._outer:
+                self.rounds.add_labels({"outer optimiser": self._outer.settings})
+            if frozen := self._model.frozen():
+                self.rounds.add_labels({"frozen parameters": digest(frozen)})
+            self._has_begun = True
+        earlier, self._earlier_run = self._earlier_run, None
+        if earlier and self.rounds.has_gone_on(earlier, self.completed):
+            warnings.warn(
+                f"run {earlier!r} has gone on past the state that this run begins from. If the "
+                "sites repeat their training and one is now missing, the two means will reveal its "
+                "update. Load that run's latest state, or have every site train with another seed",
+                RoundWarning,
+                stacklevel=1,
+            )
 
     def step(self, weight: float | None, metrics: Mapping[str, Any] | None) -> Step:
         self.begin()
@@ -61,19 +88,26 @@ class Run:
         elif (kept := self._take_up_kept()) is not None:
             update = kept
         result = self._send(update)
+        if not (result.contributed or was_late):
+            log.warning(
+                "%s: this site was too slow. If it always is, raise the grace, or have it train "
+                "for a fixed time or on less data in each step",
+                self._title(),
+            )
         self._time_lost = training_time if was_late and not result.contributed else None
         return self._advance(result, is_late=not result.contributed)
 
     def skip(self, reason: str) -> Step:
         self.begin()
         is_closed = self.rounds.is_closed(self.completed)
-        if not is_closed:
-            self.rounds.decline(self.completed, reason)
         if not (is_closed or self.rounds.allows_dropouts):
             raise SetupError(
-                "this run needs every site in every step, so the others have been told to stop. "
-                "Have all go on from their checkpoints, or allow dropouts with min_clients"
+                "this run needs every site in every step, so none can skip one. Have every site "
+                "that has stopped go on from its checkpoint, or allow dropouts with min_clients"
             )
+        # A second decline would stop the others again when they come back.
+        if not is_closed and self._declined_step != self.completed:
+            self.rounds.decline(self.completed, reason)
         return self._advance(self._fetch(), is_late=is_closed)
 
     def catch_up(self, limit: int | None) -> None:
@@ -95,6 +129,10 @@ class Run:
         self.begin()
         if not self.rounds.is_closed(self.completed):
             self.rounds.compare({"starting model": digest(self._start)})
+
+    def start_sample(self) -> str:
+        """A quick hash of a few values of each tensor, which tells one start from another."""
+        return digest({name: tensor.view(-1)[:256] for name, tensor in self._start.items()})
 
     def restore_start(self) -> None:
         self._model.load(self._start)
@@ -126,27 +164,22 @@ class Run:
             tensor.copy_(state.start[name])
         self.completed, self._history = state.step, state.history
         self._has_loaded, self._time_lost = True, None
+        self._earlier_run = None if is_own else state.run
         self._is_resumed |= is_own
         self._may_have_sent |= is_own
+
+    def name_was_used(self) -> SetupError:
+        return SetupError(
+            f"this site has used the run name {self.rounds.run!r} before. For a new run, give "
+            "every site a new name. To go on with that run, resume from its checkpoint, or if "
+            "there is none, pass rejoin=True"
+        )
 
     def _take_start(self) -> None:
         self._start = self._model.copy()
         self._outer: Outer | None = None
         if self._make_outer is not None:
             self._outer = Outer(self._make_outer, self._start, self._model.trainable)
-
-    def begin(self) -> None:
-        """Refuses a name that was used before, and fixes the labels."""
-        if self.record.is_used() and not (self._is_resumed or self._has_begun):
-            raise self._name_was_used()
-        if not self._has_begun:
-            # A run that has sent an update and is not marked as used was cut short.
-            self._may_have_sent |= self._is_resumed or self.record.has_sent()
-            if self._outer:
-                self.rounds.add_labels({"outer optimiser": self._outer.settings})
-            if frozen := self._model.frozen():
-                self.rounds.add_labels({"frozen parameters": digest(frozen)})
-            self._has_begun = True
 
     def _take_closed_steps(self, last: float) -> None:
         while self.completed < last:
@@ -175,21 +208,26 @@ class Run:
             return self.rounds.mean(self.completed, update, self._model.compared(), self._start)
         except AlreadyJoinedError:
             pass
+        except (InputError, SetupError) as error:
+            self._declined_step = self.completed if "declined the round" in str(error) else None
+            self._may_have_sent |= self.rounds.has_uploaded(self.completed)
+            if not self._may_have_sent:
+                self.record.unmark_sent()
+            raise
         except BaseException:
+            # The kept update stays, since an interrupted call may have been tied to it just now.
             self._may_have_sent = True
-            if not self.rounds.has_uploaded(self.completed):
-                self.record.forget(self.completed)
             raise
         return self._fetch()
 
     def _fetch(self) -> Result[Any]:
         """Leaves the mean in the model."""
-        result = self.rounds.fetch(self.completed, self._start)
+        result = self.rounds.fetch(self.completed, self._model.compared(), self._start)
         if result.contributed and not self._may_have_sent:
             # The state folder has been lost, but the servers remember the name.
             self.record.mark_used()
             self._has_begun = False
-            raise self._name_was_used()
+            raise self.name_was_used()
         self._model.load(result.value)
         return result
 
@@ -210,10 +248,3 @@ class Run:
 
     def _title(self) -> str:
         return self.rounds.title(self.completed)
-
-    def _name_was_used(self) -> SetupError:
-        return SetupError(
-            f"this site has used the run name {self.rounds.run!r} before. For a new run, give "
-            "every site a new name. To go on with that run, resume from its checkpoint, or if "
-            "there is none, pass rejoin=True"
-        )

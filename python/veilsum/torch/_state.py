@@ -48,7 +48,8 @@ def unpack(packed: Any, like: Tensors) -> State:
                 )
             return State(run, step, start, packed["outer"], History(dict(missed), mean_norm))
     raise SetupError(
-        "this is not the state_dict() of an Averager. Of several ranks, save that of the first"
+        "this is not the state_dict() of an Averager; a model's own goes to the model's "
+        "load_state_dict, before the averager is made"
     )
 
 
