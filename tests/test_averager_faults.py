@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import time
+from pathlib import Path
 
 import pytest
 import torch
@@ -130,7 +131,10 @@ def test_a_site_that_every_step_needs_is_killed_at_each_point(cluster_of, start,
     assert list((tmp_path / "state").rglob("*.pt*")) == []
 
 
-def test_step_sends_the_kept_update_and_a_second_copy_leaves_it_alone(cluster_of, start, tmp_path):
+@pytest.mark.parametrize("has_only_claimed", [False, True])
+def test_step_sends_the_kept_update_and_a_second_copy_leaves_it_alone(
+    cluster_of, start, tmp_path, has_only_claimed
+):
     cluster = cluster_of(servers=1).serve()
     assassin = Assassin(cluster)
 
@@ -145,8 +149,13 @@ def test_step_sends_the_kept_update_and_a_second_copy_leaves_it_alone(cluster_of
         averager.step(1, {"number": number})
         torch.save(model.state_dict(), tmp_path / f"{number}.model")
 
-    others = [begin(2), begin(3)]
+    assassin.kill(lambda: Started(begin(1)), '"kind":"join"')
+    [journal] = filter(Path.is_file, (tmp_path / "state" / cluster.id).iterdir())
+    before, others = journal.read_bytes(), [begin(2), begin(3)]
     assassin.kill(lambda: Started(begin(1)), "/shards/")
+    if has_only_claimed:
+        # So it is left by a kill between its claim of the input and the write of its journal.
+        journal.write_bytes(before)
     kept = {file: file.read_bytes() for file in (tmp_path / "state").rglob("0.pt")}
     with pytest.raises(veilsum.RoundError, match="another copy"):
         step(2)

@@ -173,7 +173,7 @@ impl Client {
         Ok(discover::standing(&self.links, self.links.name_id(round)?, min_clients).await)
     }
 
-    /// For training loops: whether an unfinished call has uploaded, so that no other input will do.
+    /// For training loops: whether an earlier call has begun to upload, so that no other input will do.
     #[doc(hidden)]
     pub async fn has_uploaded(&self, round: &str) -> Result<bool, Error> {
         journal::shows_an_upload(self.journal_path(self.links.name_id(round)?)).await

@@ -17,6 +17,7 @@ def advised(error: VeilsumError, run: str, step: int, is_fetch: bool, load_a_sta
     has_other_start = re.search("starting model|different models|frozen parameters", message)
     labels = dict.fromkeys(re.findall(r'label:(.+?)(?:" matches| is (?:given|absent))', message))
     settings = [label for label in labels if label not in ("starting model", "frozen parameters")]
+    has_other_cohort = "another spec" in message and "clients" in message.partition(". ")[0]
     advice = [
         (settings, f"Give all sites the same {', '.join(settings)}"),
         ("details.operation" in message, "All sites must give a weight, or none"),
@@ -30,7 +31,7 @@ def advised(error: VeilsumError, run: str, step: int, is_fetch: bool, load_a_sta
             f"The site whose model differs should {load_a_state}",
         ),
         (
-            step == 0 and "another spec" in message and "clients" in message.partition(". ")[0],
+            step == 0 and not is_fetch and (is_timeout or has_other_cohort),
             f"A site that is new to a run that is under way should {load_a_state}",
         ),
         (

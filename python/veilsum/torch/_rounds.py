@@ -50,10 +50,10 @@ class Rounds:
         self.client, self.run = client, run
         self._options = dict(options) | {"cohort": settings["cohort"]}
         self._grace: float = settings["grace"]
-        self._cohort: list[str] = settings["cohort"] or client._native().roster
-        self._min_clients: int = max(settings["min_clients"] or len(self._cohort), 0)
+        self.cohort: list[str] = settings["cohort"] or client._native().roster
+        self._min_clients: int = max(settings["min_clients"] or len(self.cohort), 0)
         self._max_norm: float | None = settings["max_norm"]
-        self.allows_dropouts = self._min_clients < len(self._cohort)
+        self.allows_dropouts = self._min_clients < len(self.cohort)
         self.is_private = settings["dp_clip"] is not None or settings["dp_noise"] is not None
         #: Without a range round, all integers share the limit of the floats.
         self.has_bound = settings["bound"] is not None or (
@@ -101,18 +101,18 @@ class Rounds:
     def decline(self, step: int, reason: str) -> None:
         self.client.decline(self._name(step), reason=reason)
 
-    def compare(self, more: Mapping[str, str]) -> None:
+    def compare(self, step: int, more: Mapping[str, str]) -> None:
         """A round of the labels alone, so that sites need not train to find that they differ."""
         name = f"{self.run}/settings"
         labels = self._labels | {_LABEL + key: value for key, value in more.items()}
         keys = (*_FOR_FETCH, "cohort", "min_clients")
         options = {key: self._options[key] for key in keys if key in self._options}
         # Every step compares the labels again, so a site that cannot take part here loses nothing.
-        with contextlib.suppress(AlreadyJoinedError, ExpiredError), self._advising(0):
+        with contextlib.suppress(AlreadyJoinedError, ExpiredError), self._advising(step):
             self.client.sum({"sites": 1} | labels, round=name, same=list(labels), **options)
 
     def has_uploaded(self, step: int) -> bool:
-        """Whether an unfinished call has uploaded in this step's round."""
+        """Whether an earlier call has begun to upload in this step's round."""
         return self.client._native().has_uploaded(self._name(step), self._reporter(step))
 
     def has_gone_on(self, other_run: str, step: int) -> bool:
@@ -150,7 +150,7 @@ class Rounds:
             return "has other tensors than this site averages"
         if len(result.contributors) < self._min_clients:
             return "has fewer contributors than this site's min_clients"
-        if not set(result.contributors) <= set(self._cohort):
+        if not set(result.contributors) <= set(self.cohort):
             return "has a contributor from outside this site's cohort"
         if (result.noise_std is not None) != self.is_private:
             return "differs from this site in its use of differential privacy"

@@ -128,7 +128,7 @@ class Run:
         """Checks the labels and the start before any training."""
         self.begin()
         if not self.rounds.is_closed(self.completed):
-            self.rounds.compare({"starting model": digest(self._start)})
+            self.rounds.compare(self.completed, {"starting model": digest(self._start)})
 
     def start_sample(self) -> str:
         """A quick hash of a few values of each tensor, which tells one start from another."""
@@ -186,7 +186,7 @@ class Run:
             if self.rounds.has_uploaded(self.completed):
                 kept = self._take_up_kept()
                 result = self._fetch() if kept is None else self._send(kept)
-                self._advance(result, is_late=not result.contributed)
+                self._advance(result, is_late=kept is None or not result.contributed)
             elif self.rounds.is_closed(self.completed):
                 self._advance(self._fetch(), is_late=True)
             else:
@@ -210,7 +210,10 @@ class Run:
             pass
         except (InputError, SetupError) as error:
             self._declined_step = self.completed if "declined the round" in str(error) else None
-            self._may_have_sent |= self.rounds.has_uploaded(self.completed)
+            if self.rounds.has_uploaded(self.completed):
+                self._may_have_sent = True
+            else:
+                self.record.forget(self.completed)
             if not self._may_have_sent:
                 self.record.unmark_sent()
             raise

@@ -35,9 +35,7 @@ impl Claims {
     /// Claims `what` for `digest` unless it is claimed already. Returns what the claim holds, once
     /// that would outlast a loss of power.
     pub fn claim(&self, what: Use, digest: Digest) -> io::Result<Vec<u8>> {
-        let mut name = self.journal.clone();
-        name.push(suffix(what));
-        let (path, mut held) = (self.folder.join(name), Vec::new());
+        let (path, mut held) = (self.path(what), Vec::new());
         let result = match self.create(&path, digest) {
             Ok(()) => Ok(digest.to_vec()),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => File::open(&path)
@@ -52,6 +50,16 @@ impl Claims {
                 format!("its claims in {}: {cause}", self.folder.display()),
             )
         })
+    }
+
+    pub fn has(&self, what: Use) -> bool {
+        self.path(what).exists()
+    }
+
+    fn path(&self, what: Use) -> PathBuf {
+        let mut name = self.journal.clone();
+        name.push(suffix(what));
+        self.folder.join(name)
     }
 
     /// Links a whole file into place, so that a crash leaves no claim without its digest.

@@ -73,16 +73,17 @@ pub async fn shows_a_decline(path: Option<PathBuf>) -> bool {
     .await
 }
 
-/// Whether the journal at `path` is of a call that has uploaded and has not finished. Fails if that
-/// call is still running.
+/// Whether the journal at `path` is tied to an input, which it has uploaded or was about to. Fails
+/// while a call has its lock.
 pub async fn shows_an_upload(path: Option<PathBuf>) -> Result<bool, Error> {
     let Some(path) = path.filter(|path| has_content(path)) else { return Ok(false) };
+    let is_tied = |store: Box<FileStore>| {
+        store.has_claimed(Use::Input) || Journal::unfinished(store).is_some()
+    };
     let started = Instant::now();
     loop {
         let file = path.clone();
-        let look = move || {
-            FileStore::lock(&file).map(|store| store.map(|s| Journal::unfinished(s).is_some()))
-        };
+        let look = move || FileStore::lock(&file).map(|store| store.map(is_tied));
         match wait_for_disk(look).await {
             Ok(None) if started.elapsed() < LOCK_PATIENCE => sleep(LOCK_PAUSE).await,
             Ok(None) => return Err(Error::AlreadyRunning { path }),

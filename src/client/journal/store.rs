@@ -22,6 +22,11 @@ impl FileStore {
         let (file, claims) = (JournalFile::open(path)?, Claims::of(path)?);
         Ok(file.try_lock().then(|| Box::new(Self { file, claims })))
     }
+
+    /// A claim is made before the ledger is written, so a crash can leave it alone.
+    pub fn has_claimed(&self, what: Use) -> bool {
+        self.claims.has(what)
+    }
 }
 
 impl JournalStore for FileStore {
