@@ -100,7 +100,7 @@ def site(client, tiny, folder, resume=None, awaits=None, dies=None, **options):
     torch.set_num_threads(1)
     plan = Plan(folder, client.name, awaits, dies)
     trainer = trainer_of(client, tiny, folder, more=[plan], **options)
-    assert trainer.train(resume_from_checkpoint=resume).global_step == 10
+    assert trainer.train(resume_from_checkpoint=resume).global_step == trainer.args.max_steps
     torch.save(trainer.model.state_dict(), folder / f"{client.name}.model")
 
 
@@ -144,7 +144,7 @@ def test_a_new_run_goes_on_from_the_latest_average_and_not_from_a_stale_checkpoi
     assert endings("a", dies=7) == [-9] * 3
     # One site has lost its file, so it alone knows nothing of the earlier run.
     (tmp_path / "site-2/veilsum.pt").unlink()
-    assert endings("b", dies=5, seed=1, rejoin=True, given={"save_steps": 2}) == [-9] * 3
+    assert endings("b", dies=5, seed=1, given={"save_steps": 2}) == [-9] * 3
     with pytest.raises(veilsum.SetupError, match="checkpoint of step 6 does not go with"):
         site(three.clients[0], tiny, tmp_path, resume=True, run=f"{name}b", outer=diloco)
 
@@ -153,15 +153,30 @@ def test_a_new_run_goes_on_from_the_latest_average_and_not_from_a_stale_checkpoi
     with pytest.raises(veilsum.SetupError, match="used the run name"):
         site(veilsum.Client(*files), tiny, tmp_path, run=f"{name}b", outer=diloco)
 
-    for file in tmp_path.glob("*-at-*"):
-        file.unlink()
-    plan = {"run": f"{name}c", "outer": diloco}
-    resumes = [str(tmp_path / f"site-{n}/checkpoint-2") for n in (1, 2, 3)]
-    pairs = zip(three.clients, resumes, strict=True)
-    sites = [start(site, client, tiny, tmp_path, resume, **plan) for client, resume in pairs]
-    assert list(map(ending, sites)) == [0, 0, 0]
-    one_model(tmp_path)
-    assert sorted(file.name[-1] for file in tmp_path.glob("client-1-at-*")) == list("456789")
+    def steps_trained(run, checkpoint, **plan):
+        for file in tmp_path.glob("*-at-*"):
+            file.unlink()
+        plan |= {"run": name + run, "outer": diloco}
+        paths = [checkpoint and str(tmp_path / f"site-{n}/{checkpoint}") for n in (1, 2, 3)]
+        pairs = zip(three.clients, paths, strict=True)
+        sites = [start(site, client, tiny, tmp_path, path, **plan) for client, path in pairs]
+        assert list(map(ending, sites)) == [-9 if "dies" in plan else 0] * 3
+        return sorted(int(file.name.split("-")[-1]) for file in tmp_path.glob("client-1-at-*"))
+
+    # Each has another name, and another length or `every` than the average that it goes on from.
+    assert steps_trained("c", "checkpoint-2", every=5, dies=5) == [4]
+    assert steps_trained("d", "checkpoint-2", every=8, given={"max_steps": 7}) == [5, 6]
+    shorter = one_model(tmp_path)
+    assert steps_trained("e", None, every=8, rejoin=True) == [7, 8, 9]
+    assert distance(shorter, one_model(tmp_path)) > 1e-3
+    assert torch.load(tmp_path / "site-1/veilsum.pt")["step"] == 5
+
+    fewer = {"cohort": ["client-1", "client-2"], "timeout": 1}
+    with (
+        pytest.warns(veilsum.RoundWarning, match="reveal the update"),
+        pytest.raises(veilsum.RoundTimeoutError),
+    ):
+        site(three.clients[0], tiny, tmp_path, run=f"{name}f", **fewer)
 
 
 def test_a_site_that_is_behind_skips_to_where_the_run_is(start, cluster_of, tiny, tmp_path):
@@ -187,10 +202,15 @@ def test_a_site_that_is_behind_skips_to_where_the_run_is(start, cluster_of, tiny
     with pytest.raises(veilsum.SetupError, match="is damaged"):
         site(clients[0], tiny, tmp_path, resume=True, **options)
     (tmp_path / "site-1/veilsum.pt").unlink()
-    with pytest.raises(veilsum.SetupError, match=r"from step 10, this run needs its .*veilsum\.pt"):
-        site(clients[0], tiny, tmp_path, resume=True, **options)
+    # The last checkpoint is from an average, and the first is not.
+    site(clients[0], tiny, tmp_path, resume=True, **options)
+    one_model(tmp_path)
+    (tmp_path / "site-1/veilsum.pt").unlink()
+    first = str(tmp_path / "site-1/checkpoint-3")
+    with pytest.raises(veilsum.SetupError, match=r"from step 3, this run needs its .*veilsum\.pt"):
+        site(clients[0], tiny, tmp_path, resume=first, **options)
     shutil.copy(tmp_path / "site-2/veilsum.pt", tmp_path / "site-1")
-    site(clients[0], tiny, tmp_path, resume=str(tmp_path / "site-1/checkpoint-3"), **options)
+    site(clients[0], tiny, tmp_path, resume=first, **options)
     one_model(tmp_path)
 
 

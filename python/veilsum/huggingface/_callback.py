@@ -1,6 +1,5 @@
 """The `Trainer`'s side of a run."""
 
-import math
 import warnings
 from typing import Any
 
@@ -13,6 +12,7 @@ from ..torch._history import log
 from ..torch._run import Run
 from ..torch._site import Site
 from . import _settings
+from ._schedule import Schedule
 from ._state_file import NAME, StateFile
 
 _FOLLOW_A_METRIC = ("GreedyLR", "ReduceLROnPlateau")
@@ -60,21 +60,21 @@ class AveragingCallback(TrainerCallback):
         if processor is None:
             processor = getattr(getattr(loader, "collate_fn", None), "tokenizer", None)
         labels = _settings.labels(state, self._every, model, processor)
-        labels |= self._options.get("labels") or {}
-        self._site = Site(self._client, model, **self._options | {"labels": labels})
+        options = dict(self._options)
+        options["labels"] = labels | (options.get("labels") or {})
+        self._site = Site(self._client, model, **options)
         has_outer = self._options.get("outer") is not None
         self._file = StateFile(args.output_dir or "", state, self._every, has_outer)
-        self._total = math.ceil(state.max_steps / self._every)
-        self._site.lead(self._begin)
+        self._schedule = self._site.lead(self._begin)
         # The Trainer takes a step before it looks at whether any is left.
         self._move_on(state, parts["lr_scheduler"], last=state.max_steps - 1)
 
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **parts: Any
     ) -> None:
-        if self._site.completed >= self._total:
+        if self._site.completed >= self._schedule.total():
             self._site.lead(Run.restore_start)
-        elif state.global_step >= min((self._site.completed + 1) * self._every, state.max_steps):
+        elif state.global_step >= self._schedule.step_of(self._site.completed + 1):
             self._site.lead(self._average)
             if self._move_on(state, parts["lr_scheduler"], last=state.max_steps):
                 # The Trainer has decided these already, for the step that it was at.
@@ -84,14 +84,14 @@ class AveragingCallback(TrainerCallback):
     def on_train_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **parts: Any
     ) -> None:
-        if self._site.completed < self._total:
+        if self._site.completed < self._schedule.total():
             raise SetupError(
                 f"training has stopped at step {state.global_step} of {state.max_steps}, so this "
                 "site does not have the run's final model, and the others may be waiting for it. "
                 "Remove whatever stopped it, and train again with resume_from_checkpoint"
             )
 
-    def _begin(self, run: Run) -> None:
+    def _begin(self, run: Run) -> Schedule:
         run.rounds.load_a_state = (
             f"copy another member's {NAME} into this site's output_dir, and train again with "
             "resume_from_checkpoint or rejoin=True"
@@ -103,6 +103,7 @@ class AveragingCallback(TrainerCallback):
         # Saved before the first checkpoint, so that every checkpoint can be resumed from.
         self._file.save(run)
         self._catch_up(run)
+        return self._file.schedule
 
     def _average(self, run: Run) -> None:
         run.step(self._weight, None)
@@ -112,14 +113,14 @@ class AveragingCallback(TrainerCallback):
 
     def _catch_up(self, run: Run) -> None:
         before = run.completed
-        run.catch_up(self._total)
+        run.catch_up(self._file.schedule.total())
         if run.completed > before:
             self._file.save(run)
             run.record.mark_used()
 
     def _move_on(self, state: TrainerState, scheduler: Any, last: int) -> bool:
         """Skips the optimiser steps that the others have taken without this site, if any."""
-        target = min(self._site.completed * self._every, last)
+        target = min(self._schedule.step_of(self._site.completed), last)
         if target <= state.global_step:
             return False
         if self._site.ranks.is_first:
