@@ -17,15 +17,15 @@ from parties import Federation, federation
 from veilsum.nvflare import SecureMean
 
 
-def time_job(parties: Federation, rounds: int, steps: int, is_secure: bool) -> float:
+def time_job(parties: Federation, options: argparse.Namespace, is_secure: bool) -> float:
     """Seconds from the simulator's start to its end."""
     sites = [f"client-{number}" for number in parties.clients]
     recipe = FedAvgRecipe(
-        model=nvflare_training.Net(),
+        model=nvflare_training.Net(options.width),
         min_clients=len(sites),
-        num_rounds=rounds,
+        num_rounds=options.rounds,
         train_script=nvflare_training.__file__,
-        train_args=f"--steps {steps}",
+        train_args=f"--steps {options.steps} --width {options.width}",
     )
     if is_secure:
         recipe.add_client_output_filter(SecureMean())
@@ -43,7 +43,7 @@ def time_job(parties: Federation, rounds: int, steps: int, is_secure: bool) -> f
         done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         seconds = time.perf_counter() - started
     # The simulator can end with status 0 after a job has failed.
-    if done.stdout.count(f"Aggregated {len(sites)}/{len(sites)} results") != rounds:
+    if done.stdout.count(f"Aggregated {len(sites)}/{len(sites)} results") != options.rounds:
         sys.exit(f"the job failed:\n{done.stdout}{done.stderr}")
     return seconds
 
@@ -54,7 +54,8 @@ def main() -> None:
     parser.add_argument("--sites", type=int, default=3)
     parser.add_argument("--servers", type=int, default=1)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--steps", type=int, default=20, help="batches of 32 in a round")
+    parser.add_argument("--steps", type=int, default=100, help="batches of 32 in a round")
+    parser.add_argument("--width", type=int, default=24, help="channels of the first layer")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
 
@@ -62,7 +63,7 @@ def main() -> None:
     with federation(options.binary, options.sites, options.servers) as parties:
         for _ in range(options.repeats):
             for is_secure, seconds in times.items():
-                seconds.append(time_job(parties, options.rounds, options.steps, is_secure))
+                seconds.append(time_job(parties, options, is_secure))
                 print(f"{'filtered' if is_secure else 'plain':8} {seconds[-1]:6.1f} s", flush=True)
     plain, filtered = map(statistics.median, times.values())
     print(f"medians: plain {plain:.1f} s, filtered {filtered:.1f} s, ratio {filtered / plain:.2f}")

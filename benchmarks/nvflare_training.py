@@ -8,26 +8,30 @@ from torch import nn
 
 
 class Net(nn.Sequential):
-    """A VGG-11 for 32 by 32 images, with 9.2 million parameters."""
+    """A VGG-11 for 32 by 32 images, with 9.2 million parameters at its usual width of 64."""
 
-    def __init__(self) -> None:
+    def __init__(self, width: int) -> None:
         torch.manual_seed(0)
         layers: list[nn.Module] = []
         before = 3
-        for block in ([64], [128], [256, 256], [512, 512], [512, 512]):
-            for width in block:
-                layers += [nn.Conv2d(before, width, 3, padding=1), nn.BatchNorm2d(width), nn.ReLU()]
-                before = width
+        for block in ([1], [2], [4, 4], [8, 8], [8, 8]):
+            for after in (factor * width for factor in block):
+                layers += [nn.Conv2d(before, after, 3, padding=1), nn.BatchNorm2d(after), nn.ReLU()]
+                before = after
             layers.append(nn.MaxPool2d(2))
         super().__init__(*layers, nn.Flatten(), nn.Linear(before, 10))
+        # NVFlare exports a model by reading the attributes that have the arguments' names.
+        self.width = width
 
 
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--steps", type=int, required=True)
-    steps = parser.parse_args().steps
+    parser.add_argument("--width", type=int, required=True)
+    options = parser.parse_args()
+    steps = options.steps
     flare.init()
-    model, site = Net(), int(flare.get_site_name().rpartition("-")[2])
+    model, site = Net(options.width), int(flare.get_site_name().rpartition("-")[2])
     torch.manual_seed(site)
     while flare.is_running():
         model.load_state_dict(flare.receive().params)
