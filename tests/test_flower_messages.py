@@ -95,17 +95,16 @@ def app_with_query(mods, content, action="default"):
 
 
 @pytest.mark.parametrize("kind", ["query", "query.model"])
-def test_a_querys_arrays_are_withheld(mod, kind):
+def test_a_querys_arrays_pass_with_a_warning(mod, kind, caplog):
     def content():
         return RecordDict({"empty": ArrayRecord(), "own": model(OWN)})
 
     action = kind.partition(".")[2] or "default"
-    assert ask(app_with_query([], content, action), kind).has_content()
     reply = ask(app_with_query([mod], content, action), kind)
-    assert not reply.has_content() and "mods=" in reply.error.reason
+    assert reply.content["own"]["w"].numpy() == OWN and "gets them unmasked" in caplog.text
 
 
-def test_so_is_the_text_of_its_exception(mod):
+def test_the_text_of_a_querys_exception_is_withheld(mod):
     def content():
         raise ValueError(f"cannot use {OWN}")
 

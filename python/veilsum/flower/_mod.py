@@ -16,12 +16,17 @@ from .._client import Client
 from .._errors import RoundError, SetupError, VeilsumError
 from ._names import round_name
 from ._received import Received
-from ._refusals import OWN_ARRAYS, is_averaged, refusal_for, refused, withheld
+from ._refusals import is_averaged, refusal_for, refused, withheld
 from ._replies import average, metrics_round
 from ._strategies import TIMEOUT_KEY, setting
 from ._updates import average_updates
 
 _log = logging.getLogger("veilsum.flower")
+
+_OWN_ARRAYS = (
+    "the reply to a query has arrays, and the Flower server gets them unmasked. If they are "
+    "secret, return them from a train or evaluate function, which sends their mean"
+)
 
 #: Seconds for a round after training has used up the timeout. The server may still be listening.
 _LEAST_TIMEOUT = 1
@@ -38,7 +43,7 @@ class SecureMean:
     If anything fails, the reply is an error that carries none of the node's data. Without
     differential privacy the node also declines the round, so that the others need not wait.
 
-    It refuses a `NumPyClient` app, and a reply to a query that has arrays. The node config's
+    It refuses a `NumPyClient` app. Replies to queries pass in the clear. The node config's
     `veilsum-state-dir` names the state folder, which must outlast the SuperNode.
 
     Args:
@@ -84,8 +89,10 @@ class SecureMean:
                 return refused(message, refusal)
             if not is_averaged(message):
                 reply = call_next(message, context)
-                has_arrays = reply.has_content() and any(reply.content.array_records.values())
-                return refused(message, OWN_ARRAYS) if has_arrays else reply
+                # Released apps may send arrays here on purpose, so they are not withheld.
+                if reply.has_content() and any(reply.content.array_records.values()):
+                    _log.warning("veilsum: %s", _OWN_ARRAYS)
+                return reply
             client = self._client(context)
             name = round_name(client, message, context)
             with self._declining(client, name):

@@ -17,11 +17,6 @@ PRIVACY = (
     "would be lost. Use FedAvg, and give SecureMean dp_clip and dp_noise"
 )
 TREES = "its arrays are the bytes of XGBoost trees, which have no mean. Use it without SecureMean"
-OWN_ARRAYS = (
-    "the reply to a query has arrays, which the Flower server would get unmasked. Return them "
-    "from a train or evaluate function to get their mean. If they are not secret, give "
-    "mods=[SecureMean()] to @app.train() and @app.evaluate(), and not to the ClientApp"
-)
 _SIMULATION = (
     "Flower's simulation runs a few nodes at a time and gives them no keys of their own, and a "
     "secure mean needs them all at once. Leave SecureMean out there, or run local SuperNodes"
