@@ -200,6 +200,11 @@ def test_on_postgresql_it_goes_on_after_a_kill_and_a_full_disk(lone, released_2,
     rounds.write_everything("last")
     before = rounds.read_everything()
     lone.kill(1)
+    # Rounds move in the order of their rows, and PostgreSQL puts a row wherever there is room.
+    ids = [f"'{round_}'" for round_ in rounds.specs]
+    first, last = (f"(id IN ({', '.join(part)}))::int" for part in (ids[:4], ids[4:]))
+    ask(postgres, f"CREATE INDEX age ON rounds (({last} - {first}))")
+    ask(postgres, "CLUSTER rounds USING age; DROP INDEX age")
 
     def when_the_last_name_moves(action):
         body = f"$$BEGIN {action}; RETURN OLD; END$$ LANGUAGE plpgsql"
