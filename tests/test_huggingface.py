@@ -5,6 +5,8 @@ import multiprocessing
 import os
 import shutil
 import signal
+import subprocess
+import sys
 
 import peft
 import pytest
@@ -26,6 +28,17 @@ PRETRAINED = "distilbert/distilgpt2"
 def start():
     with processes("peft", "transformers.trainer", "transformers.models.gpt2.modeling_gpt2") as s:
         yield s
+
+
+@pytest.fixture(scope="module", autouse=True)
+def download():
+    """Fills the hub's cache from a process of its own, since the tests run in offline mode."""
+    files = ["config.json", "generation_config.json", "model.safetensors", "merges.txt"]
+    files += ["tokenizer.json", "tokenizer_config.json", "vocab.json"]
+    script = "import sys, huggingface_hub as hub\n"
+    script += "for file in sys.argv[2:]: hub.hf_hub_download(sys.argv[1], file)"
+    online = os.environ | {"HF_HUB_OFFLINE": "0"}
+    subprocess.run([sys.executable, "-c", script, PRETRAINED, *files], env=online, check=True)
 
 
 @pytest.fixture(scope="module")
