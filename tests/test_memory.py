@@ -35,14 +35,21 @@ def test_a_server_stays_small_and_serves_others_whatever_specs_one_member_sends(
     def sum_during(kind, requests):
         jobs, data, deadline = [], np.arange(100_000), time.monotonic() + 200
 
+        def is_early(statuses):
+            """A busy server may not yet have dropped the connections of the flood before."""
+            return kind == "never read" and statuses.total() == 700 and statuses[200] < 4
+
         def is_over(statuses):
             assert 0 < memory(cluster.processes[1].pid, "VmHWM") < 256, kind
             assert time.monotonic() < deadline, (kind, statuses)
             jobs[:] = jobs or [cluster.start(n, "sum", kind, data, *PAIR) for n in (1, 2)]
             has_met = all(statuses[status] >= least for status, least in AWAITED[kind].items())
-            return has_met and all(job.process.poll() is not None for job in jobs)
+            has_ended = all(job.process.poll() is not None for job in jobs)
+            return (has_met and has_ended) or is_early(statuses)
 
-        asyncio.run(member.flood(requests, 5000 if kind == "long heads" else 700, is_over))
+        connections = 5000 if kind == "long heads" else 700
+        while is_early(asyncio.run(member.flood(requests, connections, is_over))):
+            time.sleep(1)
         assert all(np.array_equal(job.value(), 2 * data) for job in jobs)
 
     for flood in member.floods():
