@@ -42,7 +42,8 @@ mod simulation;
 mod units;
 
 pub use client::{
-    Client, Error, Options, Outcome, Progress, SetupError, Stage, Suspects, Timeout, Traffic,
+    Client, Error, Options, Outcome, Progress, RosterError, SetupError, Stage, Suspects, Timeout,
+    Traffic,
 };
 pub use federation::{Federation, FederationError, Identity, KeyError};
 #[cfg(feature = "server")]

@@ -36,9 +36,11 @@ pub fn round_error(error: Error) -> PyErr {
 fn exception(error: Error) -> PyErr {
     let message = error.to_string();
     match error {
-        Error::Federation(_) | Error::Key(_) | Error::Setup(_) | Error::File(_) => {
-            SetupError::new_err(message)
-        }
+        Error::Federation(_)
+        | Error::Key(_)
+        | Error::Setup(_)
+        | Error::Roster(_)
+        | Error::File(_) => SetupError::new_err(message),
         Error::Input(_) | Error::ZeroWeight | Error::Overflow { .. } | Error::OtherStart => {
             InputError::new_err(message)
         }

@@ -41,6 +41,10 @@ macro_rules! wire_types {
     )*};
 }
 
+// These come after the macro, which they use.
+pub mod activity;
+pub mod roster;
+
 wire_types! {
     /// One server's column of the failure table.
     pub struct Report {

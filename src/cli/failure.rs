@@ -77,6 +77,9 @@ pub enum Failure {
          column in --exclude if it is private; if all are public, have every client add {same}"
     )]
     PrivateColumns { shown: String, same: String },
+    /// An error whose type belongs to one command.
+    #[error(transparent)]
+    Command(Box<dyn std::error::Error + Send + Sync>),
     /// Flags that are each valid but do not fit together.
     #[error("{0}")]
     Usage(&'static str),

@@ -9,7 +9,9 @@ mod database;
 mod decline;
 mod demo;
 mod failure;
+mod federation;
 mod fetch;
+mod history;
 mod init;
 mod interrupt;
 mod keygen;
@@ -29,6 +31,7 @@ mod signals;
 mod status;
 mod table;
 mod token;
+mod watch;
 mod whole;
 mod withdraw;
 
@@ -50,6 +53,9 @@ enum Command {
     Init(init::Arguments),
     /// Make one client's key and print its entry for the federation file
     Keygen(keygen::Arguments),
+    /// Set up a federation, or change its roster
+    #[command(subcommand)]
+    Federation(federation::Command),
     /// Run one server
     Serve(serve::Arguments),
     /// List the rounds in a server's database, with their creators and sizes
@@ -68,6 +74,10 @@ enum Command {
     Withdraw(withdraw::Arguments),
     /// Show which server holds whose shard
     Status(status::Arguments),
+    /// Serve a page on this machine that shows rounds, members and servers as they change
+    Watch(watch::Arguments),
+    /// List this client's own log of what it sent, or check such a log
+    History(history::Arguments),
     /// Find what is wrong with a set-up: reachability, TLS, clocks, differing files
     Check(check::Arguments),
     /// Succeed if the server on this machine is ready, for a container's health check
@@ -159,6 +169,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Demo(arguments) => demo::run(arguments).await,
         Command::Init(arguments) => init::run(arguments),
         Command::Keygen(arguments) => keygen::run(arguments),
+        Command::Federation(command) => federation::run(command).await,
         Command::Serve(arguments) => serve::run(arguments).await,
         Command::Rounds(arguments) => rounds::run(arguments).await,
         Command::Remove(arguments) => remove::run(arguments).await,
@@ -168,6 +179,8 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Decline(arguments) => decline::run(arguments).await,
         Command::Withdraw(arguments) => withdraw::run(arguments).await,
         Command::Status(arguments) => status::run(arguments).await,
+        Command::Watch(arguments) => watch::run(arguments).await,
+        Command::History(arguments) => history::run(arguments).await,
         Command::Check(arguments) => check::run(arguments).await,
         Command::Probe(arguments) => probe::run(arguments).await,
         Command::Token(arguments) => token::run(arguments),

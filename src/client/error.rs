@@ -13,6 +13,7 @@ use veilsum_protocol::params::terms::MAX_COHORT;
 use veilsum_protocol::params::terms::TermsError;
 
 use super::blame::Suspects;
+use super::roster::RosterError;
 use super::timeout::{NO_SECOND_SUM, Timeout};
 use crate::federation::{FederationError, KeyError};
 use crate::tensor::FileError;
@@ -31,6 +32,8 @@ pub enum Error {
     Key(#[from] KeyError),
     #[error(transparent)]
     Setup(#[from] SetupError),
+    #[error(transparent)]
+    Roster(#[from] RosterError),
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]

@@ -1,12 +1,16 @@
 //! The client: links to the servers, and the round driven over them.
 
 mod absences;
+#[cfg(feature = "server")]
+pub(crate) mod activity;
+mod attempt;
 mod blame;
 mod channel;
 mod declarations;
 mod discover;
 mod error;
 mod findings;
+pub(crate) mod history;
 #[cfg(feature = "server")]
 pub(crate) mod inspect;
 mod journal;
@@ -16,6 +20,7 @@ mod options;
 mod phases;
 mod prepare;
 mod reports;
+pub(crate) mod roster;
 mod round;
 mod session;
 mod timeout;
@@ -31,27 +36,22 @@ use std::sync::{Arc, Once};
 use rand::rngs::StdRng;
 use uuid::Uuid;
 use veilsum_protocol::agreement::discovery::Standing;
-use veilsum_protocol::agreement::name_reuse::is_corroborated;
 use veilsum_protocol::messages::setup::Setup;
-use veilsum_protocol::numbers::error::InputError;
 use veilsum_protocol::numbers::lazy::{LazyTensor, LazyTensors, lazy};
 use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::numbers::tensor::Tensors;
-use veilsum_protocol::numbers::warnings::of_weight;
-use veilsum_protocol::secagg::ledger::Purpose;
 
 pub use blame::Suspects;
 pub use error::{Error, SetupError};
 pub use options::{Options, Outcome, Progress, Stage, Traffic};
+pub use roster::RosterError;
 pub use timeout::Timeout;
 
 use crate::federation::{Federation, Identity};
-use crate::{compute, system_rng};
+use crate::system_rng;
 use journal::{OpenJournal, StateDir};
 use links::Links;
 use links::transport::{HttpTransport, Transport};
-use prepare::Prepared;
-use round::Sessions;
 
 /// One member of a federation. It is cheap to clone and can run several rounds at once.
 ///
@@ -60,6 +60,7 @@ use round::Sessions;
 pub struct Client {
     pub(crate) links: Arc<Links>,
     state_dir: Option<StateDir>,
+    pub(crate) history: history::Settings,
     /// A training loop should hear the advice to dequantise once, and not in every round.
     advice: Arc<Once>,
 }
@@ -133,7 +134,7 @@ impl Client {
         reason: &str,
         options: &Options,
     ) -> Result<bool, Error> {
-        self.sender(round)?.decline(reason, options.timeout, &options.warnings).await
+        self.decline_once(round, reason, options).await
     }
 
     /// Withdraws the rounds that this client has created and no other has come to: those with the
@@ -161,9 +162,7 @@ impl Client {
     /// For callers that reject an input before it gets here: tells the others, if that is quick.
     #[doc(hidden)]
     pub async fn refuse(&self, round: &str) {
-        if let Ok(sender) = self.sender(round) {
-            absences::refuse(sender).await;
-        }
+        self.refuse_once(round).await;
     }
 
     /// For training loops: how far the others have got with a round that needs `min_clients`. It
@@ -185,7 +184,8 @@ impl Client {
         transport: Arc<dyn Transport>,
     ) -> Result<Self, Error> {
         let links = Arc::new(Links::new(federation, identity, transport)?);
-        Ok(Self { links, state_dir: StateDir::usual(), advice: Arc::new(Once::new()) })
+        let (state_dir, history) = (StateDir::usual(), history::Settings::usual()?);
+        Ok(Self { links, state_dir, history, advice: Arc::new(Once::new()) })
     }
 
     pub(crate) async fn contribute(
@@ -210,36 +210,9 @@ impl Client {
         operation: Operation,
         input: LazyTensors,
         options: &Options,
-        mut rng: StdRng,
+        rng: StdRng,
     ) -> Result<(Outcome, OpenJournal), Error> {
-        let prepared = prepare::prepare(&self.links, round, operation, input, options).await;
-        let Prepared { setup, input, mut labels } = match prepared {
-            Ok(prepared) => prepared,
-            Err(error) => return Err(self.tell_of(error, round, options).await),
-        };
-        if let Some(advice) =
-            self.federation().advice_to_dequantise().filter(|_| setup.lacks_dequantising())
-        {
-            self.advice.call_once(|| options.warnings.warn(advice.to_owned()));
-        }
-        let path = self.journal_path(setup.name);
-        let journal = OpenJournal::open(path, &setup, &options.warnings, &mut rng).await?;
-        let checked = input.checked();
-        let (clipped, update_norm, warnings) =
-            (checked.clipped, checked.norm, checked.warnings.clone());
-        let input = journal.bind(&setup, input).await?;
-        let sessions = Sessions::open(&self.links, setup.clone(), options, rng);
-        let result = sessions.take_part(Some(input), &journal).await;
-        let mut outcome =
-            Outcome { clipped, update_norm, ..self.note_failure(result, &journal).await? };
-        outcome.value.append(&mut labels);
-        outcome.warnings.splice(..0, warnings);
-        let weights = options.spec.weight.zip(outcome.total_weight).filter(|_| outcome.contributed);
-        if let Some(share) = weights.map(|(own, total)| (own / total).min(1.0)) {
-            outcome.weight_share = Some(share);
-            outcome.warnings.extend(of_weight(share, outcome.contributors.len(), &setup.layout));
-        }
-        Ok((outcome, journal))
+        self.take_part_once(round, operation, input, options, rng).await
     }
 
     pub(crate) async fn fetch_with(
@@ -248,31 +221,7 @@ impl Client {
         options: &Options,
         rng: StdRng,
     ) -> Result<Outcome, Error> {
-        let (started, name) = (tokio::time::Instant::now(), self.links.name_id(round)?);
-        let has_declined = journal::shows_a_decline(self.journal_path(name)).await;
-        let journal = OpenJournal::unfinished(self.journal_path(name), &options.warnings).await;
-        let fetch = async {
-            let own = journal.as_ref().and_then(OpenJournal::upload).map(|upload| upload.round);
-            let given = prepare::with_files(options).await?;
-            let spec =
-                discover::discover(&self.links, name, own, has_declined, options.timeout).await?;
-            let (links, cost) = (self.links.clone(), prepare::cost(&given));
-            let adopt =
-                move || Setup::adopt(&links.federation.shared(), &links.name, name, &spec, &given);
-            let setup = Arc::new(compute::run(cost, adopt).await?);
-            let journal =
-                journal.as_ref().filter(|journal| journal.upload() == Some(Purpose::of(&setup)));
-            let left = options.timeout.saturating_sub(started.elapsed());
-            let sessions = Sessions::open(&self.links, setup, &options.clone().timeout(left), rng);
-            let Some(journal) = journal else { return sessions.fetch().await };
-            let outcome = sessions.take_part(None, journal).await?;
-            journal.finish().await;
-            Ok(outcome)
-        };
-        match (fetch.await, &journal) {
-            (result, Some(journal)) => self.note_failure(result, journal).await,
-            (result, None) => result,
-        }
+        self.fetch_once(round, options, rng).await
     }
 
     /// The round that this client would take part in with `input` and `options`.
@@ -296,46 +245,6 @@ impl Client {
     #[cfg(feature = "server")]
     pub(crate) fn state_path(&self, name: &str) -> Option<PathBuf> {
         Some(self.state_dir.as_ref()?.journal(self.federation().id(), name))
-    }
-
-    fn sender(&self, round: &str) -> Result<absences::Sender<'_>, Error> {
-        let name = self.links.name_id(round)?;
-        Ok(absences::Sender { links: &self.links, name, journal: self.journal_path(name) })
-    }
-
-    /// Tells the others of an `error` in this client's input. With differential privacy it does not,
-    /// since that would be a statement about the data with no noise.
-    async fn tell_of(&self, error: Error, round: &str, options: &Options) -> Error {
-        let is_private = options.spec.dp_clip.or(options.spec.dp_noise).is_some();
-        match (&error, self.sender(round)) {
-            (Error::Input(InputError::OverNorm { .. }), Ok(sender)) => {
-                absences::decline_for_norm(sender, &options.warnings).await;
-            }
-            (Error::Input(_) | Error::File(_), Ok(sender))
-                if options.tells_refusal && !is_private =>
-            {
-                absences::refuse(sender).await;
-            }
-            _ => {}
-        }
-        error
-    }
-
-    /// Most failures leave the journal as it is, for the next run.
-    async fn note_failure(
-        &self,
-        result: Result<Outcome, Error>,
-        journal: &OpenJournal,
-    ) -> Result<Outcome, Error> {
-        let scheme = self.federation().scheme;
-        match &result {
-            Err(error) if error.is_about_the_sum() => journal.finish().await,
-            Err(Error::Expired { servers }) if is_corroborated(&scheme, servers.len()) => {
-                journal.finish().await
-            }
-            _ => {}
-        }
-        result
     }
 }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
+use tokio_util::sync::CancellationToken;
 use veilsum_protocol::coding::plan::Downlink;
 use veilsum_protocol::messages::options::SpecOptions;
 use veilsum_protocol::messages::same::Label;
@@ -37,6 +38,8 @@ pub struct Options {
     pub(crate) ending: Option<Arc<dyn Fn() + Send + Sync>>,
     /// What takes the result in place of the outcome's `value`.
     pub(crate) spool: Option<Arc<Spool>>,
+    /// Cancelled if the round moves to another roster. The call then stops, unless it has uploaded.
+    pub(crate) superseded: Option<CancellationToken>,
 }
 
 impl Default for Options {
@@ -53,6 +56,7 @@ impl Default for Options {
             warnings: Warnings::default(),
             ending: None,
             spool: None,
+            superseded: None,
         }
     }
 }

@@ -8,10 +8,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use futures_util::future::{join_all, try_join};
+use futures_util::future::{OptionFuture, join_all, try_join};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::numbers::assemble::Assembled;
 use veilsum_protocol::numbers::ranges::Steps;
@@ -29,6 +30,7 @@ use super::journal::OpenJournal;
 use super::links::Links;
 use super::options::{Options, Outcome, Traffic};
 use super::phases::{Assembly, Candidate, MaskedSum, Reader};
+use super::roster::RosterError;
 use super::session::Session;
 use super::timeout::Timeout;
 use super::timers::LINK_GRACE;
@@ -81,7 +83,7 @@ impl Sessions {
             Err(Error::Timeout(timeout)) => {
                 Err(Timeout { can_resume: journal.is_kept(), ..timeout }.into())
             }
-            Err(error @ (Error::OtherSpec { .. } | Error::Declined { .. })) => {
+            Err(error @ (Error::OtherSpec { .. } | Error::Declined { .. } | Error::Roster(_))) => {
                 let is_declined = matches!(error, Error::Declined { .. });
                 journal
                     .withdraw(self.main.absences.highest_decline().filter(|_| is_declined))
@@ -123,6 +125,8 @@ impl Sessions {
         let is_open = setup.spec.name.is_some() && journal.upload().is_none();
         let declaration = journal.journal.declaration(setup);
         let (absences, follows_decline) = (&self.main.absences, journal.journal.follows_decline());
+        let superseded = self.main.options.superseded.as_ref().map(CancellationToken::cancelled);
+        let superseded = OptionFuture::from(superseded);
         let settled = async {
             let peers = own.settle_peers().await?;
             if is_open {
@@ -139,6 +143,7 @@ impl Sessions {
             never = absences.follow(&self.main, declaration.number) => match never {},
             error = absences.await_too_few(&self.main), if is_open => Err(error),
             peers = settled => peers,
+            Some(()) = superseded, if is_open => Err(RosterError::Superseded.into()),
             error = self.specs.watch(&self.main, declaration, follows_decline), if is_open => Err(error),
         }
     }

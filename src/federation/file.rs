@@ -1,12 +1,13 @@
 //! Reading and checking `federation.toml`.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use url::Url;
 use veilsum_protocol::crypto::keys::PublicKeys;
+use veilsum_protocol::messages::federation::Roster;
 use veilsum_protocol::params::scheme::{Scheme, SchemeError};
 use veilsum_protocol::params::version::{Protocol, UnknownProtocol};
 
@@ -55,16 +56,18 @@ enum Problem {
     TooFewClients(usize),
     #[error("min_clients must be between 2 and the {0} clients listed")]
     MinClients(usize),
-    #[error("dequantise needs format 2; set the format to 2, or leave it out")]
-    DequantiseInFormat1,
+    #[error("{0} needs format 2; set the format to 2, or leave it out")]
+    NeedsFormat2(&'static str),
+    #[error("last_change must be 64 hex digits; copy that line again from another member's file")]
+    LastChange,
 }
 
 /// The whole file is read again for each line that is mended.
 const MAX_MENDED_LINES: usize = 20;
 
 /// TOML puts a line that is added at the end into the last table.
-const TOP_LEVEL: [&str; 5] =
-    ["format", "min_clients", "colluding_clients", "dequantise", "allow_plain_http"];
+const TOP_LEVEL: [&str; 6] =
+    ["format", "min_clients", "colluding_clients", "dequantise", "last_change", "allow_plain_http"];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -81,6 +84,9 @@ struct Raw {
     scheme: RawScheme,
     servers: Vec<RawServer>,
     clients: Vec<RawClient>,
+    #[serde(default)]
+    observers: Vec<RawClient>,
+    last_change: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -108,7 +114,7 @@ struct RawClient {
 
 pub(super) fn load(path: &Path) -> Result<Federation, FederationError> {
     let bytes = super::read_capped(path, 8 << 20).map_err(|error| Problem::Io(error).at(path))?;
-    parse(path, &bytes)
+    Ok(Federation { path: std::path::absolute(path).ok(), ..parse(path, &bytes)? })
 }
 
 pub(super) fn parse(path: &Path, bytes: &[u8]) -> Result<Federation, FederationError> {
@@ -193,17 +199,19 @@ fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
         servers.push(ServerEntry { name, url, ca });
     }
 
-    let (mut clients, mut owners) = (BTreeMap::new(), HashMap::new());
-    for RawClient { name, public_key } in raw.clients {
+    let (mut clients, mut observers, mut owners) = (Roster::new(), Roster::new(), HashMap::new());
+    let listed = raw.clients.into_iter().map(|entry| ("client", entry));
+    let listed = listed.chain(raw.observers.into_iter().map(|entry| ("observer", entry)));
+    for (role, RawClient { name, public_key }) in listed {
         let keys = PublicKeys::from_text(public_key.trim())
             .ok_or_else(|| Problem::PublicKey(name.clone()))?;
-        if clients.contains_key(&*name) {
-            return Err(Problem::SameName("client", name));
+        if clients.contains_key(&*name) || observers.contains_key(&*name) {
+            return Err(Problem::SameName(role, name));
         }
         if let Some(other) = owners.insert(*keys.verifying_key(), name.clone()) {
             return Err(Problem::SameKey(other, name));
         }
-        clients.insert(name.to_string(), keys);
+        if role == "client" { &mut clients } else { &mut observers }.insert(name.to_string(), keys);
     }
     if clients.len() < 2 {
         return Err(Problem::TooFewClients(clients.len()));
@@ -215,8 +223,16 @@ fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
     let Raw { id, colluding_clients, dequantise, allow_plain_http, .. } = raw;
     let protocol =
         protocol_for(Some(raw.format.number()), scheme, colluding_clients, clients.len())?;
-    if dequantise && !protocol.can_dequantise() {
-        return Err(Problem::DequantiseInFormat1);
+    let last_change = raw.last_change.map(|hex| hex.trim().parse()).transpose();
+    let last_change = last_change.map_err(|_| Problem::LastChange)?;
+    let additions = [
+        ("dequantise", dequantise),
+        ("[[observers]]", !observers.is_empty()),
+        ("last_change", last_change.is_some()),
+    ];
+    let used = additions.into_iter().find(|(_, is_used)| *is_used);
+    if let Some((key, _)) = used.filter(|_| protocol == Protocol::One) {
+        return Err(Problem::NeedsFormat2(key));
     }
     Ok(Federation {
         id,
@@ -227,7 +243,10 @@ fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
         dequantise,
         servers,
         clients,
+        observers,
+        last_change,
         allow_plain_http,
+        path: None,
     })
 }
 

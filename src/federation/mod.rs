@@ -14,6 +14,7 @@ mod trial;
 use std::path::{Path, PathBuf};
 
 use url::{Host, Url};
+use veilsum_protocol::crypto::keys::PublicKeys;
 use veilsum_protocol::messages::federation::{Roster, SharedSettings};
 use veilsum_protocol::params::index::{Index, PerServer, ServerId};
 use veilsum_protocol::params::scheme::Scheme;
@@ -43,7 +44,12 @@ pub struct Federation {
     /// The servers in the order of the file, which fixes each server's group.
     pub(crate) servers: Vec<ServerEntry>,
     pub(crate) clients: Roster,
+    pub(crate) observers: Roster,
+    /// The hash of the last change of the roster that the clients approved.
+    pub(crate) last_change: Option<blake3::Hash>,
     pub(crate) allow_plain_http: bool,
+    /// The file that it was read from, which a change of the roster rewrites.
+    pub(crate) path: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug)]
@@ -105,7 +111,14 @@ impl Federation {
             dequantise: self.dequantise,
             servers: self.server_names(),
             roster: &self.clients,
+            observers: &self.observers,
+            last_change: self.last_change,
         }
+    }
+
+    /// The clients and then the observers, who share one space of names.
+    pub(crate) fn parties(&self) -> impl Iterator<Item = (&String, &PublicKeys)> {
+        self.clients.iter().chain(&self.observers)
     }
 
     /// A warning if weighted means could be dequantised and are not. A federation that is all on

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Request, State};
+use axum::extract::{MatchedPath, Request, State};
 use axum::http::header::AUTHORIZATION;
 use axum::middleware::Next;
 use axum::response::Response;
@@ -28,11 +28,15 @@ pub struct Roster {
 
 /// The client that signed the request's token.
 #[derive(Clone)]
-pub struct Caller(Arc<Claims>);
+pub struct Caller(Arc<Claims>, bool);
 
 impl Caller {
     pub fn name(&self) -> &str {
         &self.0.sub
+    }
+
+    pub fn is_observer(&self) -> bool {
+        self.1
     }
 }
 
@@ -52,12 +56,12 @@ impl Roster {
     fn identify(&self, server: &str, token: &str) -> Result<Caller, TokenError> {
         let now = token::unix_time();
         if let Some(claims) = self.verified.lock().get(token).filter(|c| !c.has_expired(now)) {
-            return Ok(Caller(claims.clone()));
+            return Ok(Caller(claims.clone(), self.federation.observers.contains_key(&claims.sub)));
         }
         let claims = Arc::new(token::verify(&self.federation, server, token, now)?);
         // The claims are decoded from the token, so they are counted as another one.
         self.verified.lock().insert(token.to_owned(), claims.clone(), 2 * token.len());
-        Ok(Caller(claims))
+        Ok(Caller(claims.clone(), self.federation.observers.contains_key(&claims.sub)))
     }
 }
 
@@ -75,6 +79,10 @@ pub async fn require_token(
         .and_then(|(_, token)| app.roster().identify(&app.name, token.trim()))
         .map_err(|error| ProblemKind::Unauthorized.because(error))?;
     tracing::Span::current().record("client", caller.name());
+    let route = request.extensions().get().map_or("", MatchedPath::as_str);
+    if caller.is_observer() && !["/v1/server", "/v1/activity"].contains(&route) {
+        return Err(ProblemKind::Forbidden.because("an observer may only list rounds"));
+    }
     request.extensions_mut().insert(caller.clone());
     let mut response = next.run(request).await;
     response.extensions_mut().insert(caller);

@@ -54,6 +54,12 @@ impl SecretKeys {
         self.signing.sign(message).to_bytes()
     }
 
+    /// A signature of something that is no part of a round. Its `purpose` is one word, and the
+    /// prefix keeps the signature from passing for a record's or a token's.
+    pub fn attest(&self, purpose: &str, message: &[u8]) -> [u8; 64] {
+        self.sign(&attestation(purpose, message))
+    }
+
     /// Opens a box that was sealed to this client with the same `info`.
     pub(crate) fn open(&self, info: &[u8], sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let (key, ciphertext) = sealed.split_at_checked(32)?;
@@ -118,6 +124,11 @@ impl PublicKeys {
             .is_ok_and(|signature| self.verifying.verify_strict(message, &signature).is_ok())
     }
 
+    /// Whether `signature` is from [`SecretKeys::attest`].
+    pub fn has_attested(&self, purpose: &str, message: &[u8], signature: &[u8]) -> bool {
+        self.verify(&attestation(purpose, message), signature)
+    }
+
     /// Seals `message` so that only this client can open it.
     pub(crate) fn seal(&self, info: &[u8], message: &[u8], rng: &mut impl CryptoRng) -> Vec<u8> {
         let recipient = <Suite as Kem>::PublicKey::from_bytes(&self.sealing);
@@ -135,10 +146,15 @@ impl PublicKeys {
     }
 }
 
+/// The bytes that [`SecretKeys::attest`] signs.
+pub fn attestation(purpose: &str, message: &[u8]) -> Vec<u8> {
+    [b"veilsum/attestation ", purpose.as_bytes(), b"\n", message].concat()
+}
+
 /// Whether each signature is its client's over its message. They are checked together, and singly
 /// only if that fails. A batch may also pass a non-canonical signature that [`PublicKeys::verify`]
 /// would not, but only the key's holder can make one.
-pub(crate) fn verify_each(signed: &[(&PublicKeys, Vec<u8>, &[u8])]) -> Vec<bool> {
+pub fn verify_each(signed: &[(&PublicKeys, Vec<u8>, &[u8])]) -> Vec<bool> {
     let keys: Vec<_> = signed.iter().map(|(keys, ..)| keys.verifying).collect();
     let messages: Vec<_> = signed.iter().map(|(_, message, _)| &message[..]).collect();
     let signatures = signed.iter().map(|(.., signature)| Signature::from_slice(signature));

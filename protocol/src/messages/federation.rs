@@ -16,6 +16,7 @@ const ROUND_NAMESPACE: Uuid = uuid!("b1f0c3de-6a57-4e0b-9d3c-5e11a5c0de01");
 pub type Roster = BTreeMap<String, PublicKeys>;
 
 /// All of a federation file except how its servers are reached.
+#[derive(Clone)]
 pub struct SharedSettings<'a> {
     /// The federation's id.
     pub id: &'a str,
@@ -33,6 +34,10 @@ pub struct SharedSettings<'a> {
     pub servers: Vec<&'a str>,
     /// The clients.
     pub roster: &'a Roster,
+    /// Those who may see who did what and when, and nothing else.
+    pub observers: &'a Roster,
+    /// The hash of the last change of the roster that the clients approved.
+    pub last_change: Option<blake3::Hash>,
 }
 
 impl SharedSettings<'_> {
@@ -47,11 +52,17 @@ impl SharedSettings<'_> {
         if self.dequantise {
             text += "dequantise true\n";
         }
+        if let Some(hash) = self.last_change {
+            text += &format!("last_change {hash}\n");
+        }
         for server in &self.servers {
             text += &format!("server {server}\n");
         }
         for (name, keys) in self.roster {
             text += &format!("client {name} {}\n", keys.to_text());
+        }
+        for (name, keys) in self.observers {
+            text += &format!("observer {name} {}\n", keys.to_text());
         }
         blake3::hash(text.as_bytes()).to_hex()[..32].to_owned()
     }

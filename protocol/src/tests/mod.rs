@@ -98,6 +98,8 @@ fn federation(protocol: Protocol, scheme: Scheme, roster: &Roster) -> SharedSett
         dequantise: false,
         servers: vec!["server-1", "server-2", "server-3", "server-4", "server-5", "server-6"],
         roster,
+        observers: const { &Roster::new() },
+        last_change: None,
     }
 }
 

@@ -238,7 +238,7 @@ impl<A: Answer> Call<A> {
 }
 
 impl<T> Call<Json<T>> {
-    fn get(path: String) -> Self {
+    pub(super) fn get(path: String) -> Self {
         Self::new(path, Json(PhantomData))
     }
 }
@@ -260,12 +260,12 @@ impl<A> Call<A> {
         Step { method, path, media_type, body, answer: (), timeout, is_long_poll }
     }
 
-    fn new(path: String, answer: A) -> Self {
+    pub(super) fn new(path: String, answer: A) -> Self {
         let (method, media_type, body) = (Method::GET, api::JSON, Bytes::new());
         Self { method, path, media_type, body, answer, timeout: timers::CALL, is_long_poll: false }
     }
 
-    fn json(self, method: Method, body: &impl Serialize) -> Self {
+    pub(super) fn json(self, method: Method, body: &impl Serialize) -> Self {
         Self { method, body: api::to_json(body).into(), ..self }
     }
 

@@ -149,7 +149,7 @@ pub fn name_on_roster<'a>(
     federation: &'a Federation,
     identity: &Identity,
 ) -> Result<&'a str, SetupError> {
-    let entry = federation.clients.iter().find(|(_, keys)| *keys == identity.keys.public());
+    let entry = federation.parties().find(|(_, keys)| *keys == identity.keys.public());
     entry
         .map(|(name, _)| &**name)
         .ok_or_else(|| SetupError::NotOnRoster { public_key: identity.public_key() })

@@ -65,7 +65,8 @@ pub fn verify(
 
     let sub = claims.get("sub").and_then(Value::as_str);
     let sub = sub.ok_or(TokenError::Field("sub", "a client's name"))?;
-    let keys = federation.clients.get(sub).ok_or(TokenError::Stranger)?;
+    let keys = federation.clients.get(sub).or(federation.observers.get(sub));
+    let keys = keys.ok_or(TokenError::Stranger)?;
     let key = DecodingKey::from_ed_der(keys.verifying_key());
     choose_provider();
     if !crypto::verify(signature, signed.as_bytes(), &key, Algorithm::EdDSA).unwrap_or(false) {

@@ -1,6 +1,7 @@
 //! HTTP: routes, their OpenAPI description, and what wraps every request.
 
 mod absences;
+mod activity;
 mod ballots;
 mod batches;
 mod docs;
@@ -51,6 +52,7 @@ fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
         ("/v1/rounds/{round}/decisions/{decision}/accept", post(ballots::accept)),
         ("/v1/names/{name}/declarations", get(records::get_declarations)),
         ("/v1/names/{name}/absences", post(absences::post_absence).get(absences::get_absences)),
+        ("/v1/activity", get(activity::get_activity)),
         ("/v1/server", get(health::get_server)),
     ]
 }

@@ -8,7 +8,7 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
 
-use super::{absences, ballots, batches, health, records, rounds, withdrawal};
+use super::{absences, activity, ballots, batches, health, records, rounds, withdrawal};
 use crate::api::Problem;
 use crate::api::ProblemKind::{self, *};
 use crate::api::batch::{self, AnswerHead, RequestHead};
@@ -34,7 +34,7 @@ use crate::api::batch::{self, AnswerHead, RequestHead};
         records::sum_shares, records::get_notices, records::get_declarations,
         absences::post_absence, absences::get_absences, ballots::prepare, ballots::accept,
         batches::post_batch, withdrawal::get_open_rounds, withdrawal::delete_round,
-        health::get_server, health::healthz, health::readyz,
+        activity::get_activity, health::get_server, health::healthz, health::readyz,
     ),
     components(schemas(Problem, RequestHead, AnswerHead))
 )]
@@ -95,6 +95,7 @@ fn document() -> String {
 fn own_problems(operation: &str) -> &'static [ProblemKind] {
     match operation {
         "put_round" => &[SpecDiffers, TooManyRounds, StorageFull],
+        "get_activity" => &[Invalid],
         "delete_round" => &[RoundInUse],
         "put_part" => &[AlreadyWritten, MediaType, StorageFull],
         "post_aggregate" | "sum_shares" => &[MissingShard],

@@ -1,6 +1,7 @@
 //! What a round allows, with no HTTP and no SQL.
 
 pub mod absences;
+pub mod activity;
 pub mod ballots;
 pub mod cache;
 pub mod creation;

@@ -112,6 +112,12 @@ pub trait Store: Send + Sync {
     /// Deletes the absence notices that were posted `before` this time.
     async fn expire_absences(&self, before: u64) -> Result<()>;
 
+    /// The roster's document and its version, if that is above `known`. Versions start at 1.
+    async fn roster(&self, known: u32) -> Result<Option<(u32, String)>>;
+
+    /// Replaces the roster's document if it is still at `version`, and says whether it was.
+    async fn replace_roster(&self, version: u32, document: &str) -> Result<bool>;
+
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor>;
 
     /// Every round that has not expired, oldest first. Range rounds are not listed, since they are

@@ -37,6 +37,8 @@ struct Tables {
     waiting: BTreeMap<String, (Uuid, u64)>,
     /// Each absence notice with its name and its time, the oldest first.
     absences: Vec<(Uuid, u64, Absence)>,
+    /// The roster's version and document.
+    roster: Option<(u32, String)>,
 }
 
 /// A row of the table `rounds`, and what belongs to it in other tables.
@@ -251,6 +253,19 @@ impl Store for MemoryStore {
     async fn expire_absences(&self, before: u64) -> Result<()> {
         self.tables.lock().absences.retain(|(_, posted_at, _)| *posted_at >= before);
         Ok(())
+    }
+
+    async fn roster(&self, known: u32) -> Result<Option<(u32, String)>> {
+        Ok(self.tables.lock().roster.clone().filter(|(version, _)| *version > known))
+    }
+
+    async fn replace_roster(&self, version: u32, document: &str) -> Result<bool> {
+        let roster = &mut self.tables.lock().roster;
+        let is_current = roster.as_ref().map_or(0, |(held, _)| *held) == version;
+        if is_current {
+            *roster = Some((version + 1, document.to_owned()));
+        }
+        Ok(is_current)
     }
 
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor> {

@@ -114,6 +114,14 @@ impl Store for PostgresStore {
         within!(STATEMENT_TIMEOUT, self.expire_absences(before))
     }
 
+    async fn roster(&self, known: u32) -> Result<Option<(u32, String)>> {
+        within!(STATEMENT_TIMEOUT, self.roster(known))
+    }
+
+    async fn replace_roster(&self, version: u32, document: &str) -> Result<bool> {
+        within!(STATEMENT_TIMEOUT, self.replace_roster(version, document))
+    }
+
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor> {
         within!(STATEMENT_TIMEOUT, self.acceptor(round, decision))
     }

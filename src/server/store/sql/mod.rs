@@ -5,6 +5,7 @@ mod absences;
 mod acceptors;
 mod declarations;
 mod records;
+mod roster;
 mod rounds;
 mod tombstones;
 
@@ -212,6 +213,14 @@ impl<DB: Dialect> Store for SqlStore<DB> {
 
     async fn expire_absences(&self, before: u64) -> Result<()> {
         self.delete_absences(before).await
+    }
+
+    async fn roster(&self, known: u32) -> Result<Option<(u32, String)>> {
+        self.read_roster(known).await
+    }
+
+    async fn replace_roster(&self, version: u32, document: &str) -> Result<bool> {
+        self.write_roster(version, document).await
     }
 
     async fn acceptor(&self, round: Uuid, decision: Decision) -> Result<StoredAcceptor> {

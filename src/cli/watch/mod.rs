@@ -1,0 +1,10 @@
+//! `veilsum watch`.
+
+use super::Failure;
+
+#[derive(clap::Args)]
+pub struct Arguments {}
+
+pub async fn run(_: Arguments) -> Result<(), Failure> {
+    Ok(())
+}

@@ -1,0 +1,1 @@
+//! Recent rounds as the servers describe them, for `veilsum rounds` and `veilsum watch`.
