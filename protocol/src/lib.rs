@@ -17,6 +17,8 @@ pub mod agreement;
 
 pub mod secagg;
 
+pub mod roster;
+
 #[cfg(any(test, feature = "test-hooks"))]
 pub mod hooks;
 

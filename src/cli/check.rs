@@ -97,7 +97,7 @@ async fn judge(
     if fingerprint != federation.fingerprint() {
         let theirs = printable(&fingerprint, 32);
         return Err(format!(
-            "its federation file differs ({theirs}); compare the format, id, min_clients, colluding_clients, dequantise, scheme, servers and clients"
+            "its federation file differs ({theirs}); if the roster has changed, run `veilsum federation pending`, or else compare the format, id, min_clients, colluding_clients, dequantise, scheme, servers and clients"
         ));
     }
     if let Some(client) = client {

@@ -95,9 +95,11 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         );
     }
     let address = listener.local_addr().map_err(Failure::Runtime)?;
-    tracing::info!(server = name, %address, tls = tls.is_some(), federation_file = federation.fingerprint(), "listening");
-
     let app = App::new(federation, name, store, arguments.limits);
+    // The file may list keys that have since been removed or revoked.
+    let federation_file = server::catch_up(&app).await?;
+    tracing::info!(server = name, %address, tls = tls.is_some(), federation_file, "listening");
+
     let _metrics = metrics.map(|listener| spawn(server::serve_metrics(app.clone(), listener)));
     let _roster = spawn(reload::follow_roster(app.clone(), path, roster_hangups));
     let _renewals = certificate.map(|c| spawn(reload::follow_certificate(c, certificate_hangups)));

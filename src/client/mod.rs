@@ -52,12 +52,15 @@ use crate::system_rng;
 use journal::{OpenJournal, StateDir};
 use links::Links;
 use links::transport::{HttpTransport, Transport};
+use roster::Aim;
+use roster::folder::{Folder, Towards};
 
 /// One member of a federation. It is cheap to clone and can run several rounds at once.
 ///
 /// Its methods need a Tokio runtime. Dropping their future leaves the round, as a crash would.
 #[derive(Clone)]
 pub struct Client {
+    /// The links under the roster that it was opened with, which lead to those of later rosters.
     pub(crate) links: Arc<Links>,
     state_dir: Option<StateDir>,
     pub(crate) history: history::Settings,
@@ -74,6 +77,11 @@ impl Client {
     /// The client of `federation` that holds `identity`. Nothing is sent yet.
     pub fn new(federation: Federation, identity: Identity) -> Result<Self, Error> {
         let transport = HttpTransport::new(&federation)?;
+        // A program may still name the key file from before a rotation.
+        let is_listed = |keys: &_| federation.parties().any(|(_, listed)| listed == keys);
+        let folder = Folder::of(&federation).filter(|_| !is_listed(identity.keys.public()));
+        let rotated = folder.and_then(|f| f.find_key(&identity, Towards::Next, is_listed));
+        let identity = rotated.unwrap_or(identity);
         Self::with_transport(Arc::new(federation), identity, Arc::new(transport))
     }
 
@@ -90,9 +98,9 @@ impl Client {
         &self.links.name
     }
 
-    /// Its federation.
+    /// Its federation. A client moves to a roster that it has approved, once all have.
     pub fn federation(&self) -> &Federation {
-        &self.links.federation
+        &self.links.newest().federation
     }
 
     /// Adds `input` to the round and returns the cohort's sum. A round's name works only once, but
@@ -134,7 +142,8 @@ impl Client {
         reason: &str,
         options: &Options,
     ) -> Result<bool, Error> {
-        self.decline_once(round, reason, options).await
+        let client = self.for_round(round, Aim::Contribute, &options.warnings).await?;
+        client.decline_once(round, reason, options).await
     }
 
     /// Withdraws the rounds that this client has created and no other has come to: those with the
@@ -142,9 +151,10 @@ impl Client {
     /// can still be used. Returns their number. Of `options`, only the warnings apply.
     pub async fn withdraw(&self, round: Option<&str>, options: &Options) -> Result<usize, Error> {
         let name = round.map(|round| self.links.name_id(round)).transpose()?;
-        let mut rounds = withdrawal::list(&self.links, &options.warnings).await?;
+        let links = self.up_to_date(&options.warnings).await?.links;
+        let mut rounds = withdrawal::list(&links, &options.warnings).await?;
         rounds.retain(|created| name.is_none_or(|name| created.round.has_name(name)));
-        Ok(withdrawal::withdraw(&self.links, &rounds, &options.warnings).await?.len())
+        Ok(withdrawal::withdraw(&links, &rounds, &options.warnings).await?.len())
     }
 
     /// For callers whose tensors are read piece by piece: a mean if it `is_mean`, or else a sum.
@@ -162,20 +172,25 @@ impl Client {
     /// For callers that reject an input before it gets here: tells the others, if that is quick.
     #[doc(hidden)]
     pub async fn refuse(&self, round: &str) {
-        self.refuse_once(round).await;
+        self.keeping_to(self.links.newest().clone()).refuse_once(round).await;
     }
 
     /// For training loops: how far the others have got with a round that needs `min_clients`. It
     /// changes nothing for them.
     #[doc(hidden)]
     pub async fn standing(&self, round: &str, min_clients: usize) -> Result<Standing, Error> {
-        Ok(discover::standing(&self.links, self.links.name_id(round)?, min_clients).await)
+        let links = self.for_round(round, Aim::Read, &Default::default()).await?.links;
+        let least = min_clients.min(links.federation.clients.len());
+        Ok(discover::standing(&links, links.name_id(round)?, least).await)
     }
 
     /// For training loops: whether an earlier call has begun to upload, so that no other input will do.
     #[doc(hidden)]
     pub async fn has_uploaded(&self, round: &str) -> Result<bool, Error> {
-        journal::shows_an_upload(self.journal_path(self.links.name_id(round)?)).await
+        let name = self.links.name_id(round)?;
+        let links = self.tied_to_a_former_key(name).await;
+        let links = links.as_ref().unwrap_or(self.links.newest());
+        journal::shows_an_upload(journal::path(self.state_dir.as_ref(), links, name)).await
     }
 
     pub(crate) fn with_transport(
@@ -212,7 +227,12 @@ impl Client {
         options: &Options,
         rng: StdRng,
     ) -> Result<(Outcome, OpenJournal), Error> {
-        self.take_part_once(round, operation, input, options, rng).await
+        let mut rng = Some(rng);
+        let attempt = |client: Self, options: Options| {
+            let (input, rng) = (input.clone(), rng.take().unwrap_or_else(system_rng));
+            async move { client.take_part_once(round, operation, input, &options, rng).await }
+        };
+        self.following((round, Aim::Contribute), options, attempt).await
     }
 
     pub(crate) async fn fetch_with(
@@ -221,7 +241,12 @@ impl Client {
         options: &Options,
         rng: StdRng,
     ) -> Result<Outcome, Error> {
-        self.fetch_once(round, options, rng).await
+        let mut rng = Some(rng);
+        let attempt = |client: Self, options: Options| {
+            let rng = rng.take().unwrap_or_else(system_rng);
+            async move { client.fetch_once(round, &options, rng).await }
+        };
+        self.following((round, Aim::Read), options, attempt).await
     }
 
     /// The round that this client would take part in with `input` and `options`.

@@ -62,6 +62,8 @@ enum Problem {
     LastChange,
 }
 
+pub(super) const MAX_BYTES: u64 = 8 << 20;
+
 /// The whole file is read again for each line that is mended.
 const MAX_MENDED_LINES: usize = 20;
 
@@ -113,14 +115,13 @@ struct RawClient {
 }
 
 pub(super) fn load(path: &Path) -> Result<Federation, FederationError> {
-    let bytes = super::read_capped(path, 8 << 20).map_err(|error| Problem::Io(error).at(path))?;
+    let bytes = super::read_capped(path, MAX_BYTES).map_err(|error| Problem::Io(error).at(path))?;
     Ok(Federation { path: std::path::absolute(path).ok(), ..parse(path, &bytes)? })
 }
 
 pub(super) fn parse(path: &Path, bytes: &[u8]) -> Result<Federation, FederationError> {
     let folder = path.parent().unwrap_or(Path::new(""));
-    let text = text::decode_settings(bytes).map_err(|error| Problem::from(error).at(path))?;
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let text = decode(bytes).map_err(|error| Problem::from(error).at(path))?;
     let read = |text: &str| read_raw(text).and_then(|raw| check(raw, folder));
     read(&text).map_err(|problem| {
         // Such a character may be harmless, as in a path, so it is blamed only if mending it helps.
@@ -136,6 +137,11 @@ pub(super) fn parse(path: &Path, bytes: &[u8]) -> Result<Federation, FederationE
         };
         at_fault.map_or(problem, Problem::Lookalike).at(path)
     })
+}
+
+/// The text of a file, with line feeds for line ends.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, NotText> {
+    Ok(text::decode_settings(bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 impl Problem {
@@ -251,7 +257,7 @@ fn check(raw: Raw, folder: &Path) -> Result<Federation, Problem> {
 }
 
 /// The URL in one spelling, ending in a slash so that routes can be appended.
-fn base_url(text: &str) -> Option<Url> {
+pub fn base_url(text: &str) -> Option<Url> {
     let url = Url::parse(&format!("{}/", text.trim().trim_end_matches('/'))).ok()?;
     let is_plain = matches!(url.scheme(), "http" | "https")
         && url.username().is_empty()

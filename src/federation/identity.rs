@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 
 use crate::text;
 
-pub(super) const SECRET_PREFIX: &str = "VEILSUM-SECRET-KEY-1-";
+pub const SECRET_PREFIX: &str = "VEILSUM-SECRET-KEY-1-";
 
 /// A client's long-term secret key.
 pub struct Identity {
@@ -74,6 +74,11 @@ impl Identity {
     /// The public key, as the federation file lists it.
     pub fn public_key(&self) -> String {
         self.keys.public().to_text()
+    }
+
+    /// It is not `Clone`, so that programs do not spread copies of a key unawares.
+    pub(crate) fn duplicate(&self) -> Self {
+        Self::from_seed(Seed::from(*self.seed.expose()))
     }
 
     pub(crate) fn from_seed(seed: Seed) -> Self {

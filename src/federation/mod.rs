@@ -1,10 +1,13 @@
 //! Who is in a federation, and how they prove it.
 
 mod characters;
+pub(crate) mod edit;
 mod file;
 mod format;
 mod identity;
 mod name;
+#[cfg(feature = "server")]
+mod render;
 #[cfg(all(test, feature = "server"))]
 mod tests;
 pub(crate) mod token;
@@ -19,10 +22,15 @@ use veilsum_protocol::messages::federation::{Roster, SharedSettings};
 use veilsum_protocol::params::index::{Index, PerServer, ServerId};
 use veilsum_protocol::params::scheme::Scheme;
 use veilsum_protocol::params::version::Protocol;
+use veilsum_protocol::roster::membership::Membership;
 
 pub use file::FederationError;
 #[cfg(feature = "server")]
+pub(crate) use file::base_url;
+#[cfg(feature = "server")]
 pub(crate) use format::{FormatError, protocol_for, usual_protocol};
+#[cfg(feature = "server")]
+pub(crate) use identity::SECRET_PREFIX;
 pub use identity::{Identity, KeyError};
 pub(crate) use name::Name;
 #[cfg(feature = "server")]
@@ -113,6 +121,24 @@ impl Federation {
             roster: &self.clients,
             observers: &self.observers,
             last_change: self.last_change,
+        }
+    }
+
+    pub(crate) fn membership(&self) -> Membership {
+        Membership::of(&self.shared())
+    }
+
+    /// This federation with the same servers and another membership.
+    pub(crate) fn with(&self, membership: Membership) -> Self {
+        let Membership { clients, observers, min_clients, colluding_clients, .. } = membership;
+        Self {
+            clients,
+            observers,
+            min_clients,
+            colluding_clients,
+            dequantise: membership.dequantise,
+            last_change: membership.last_change.map(Into::into),
+            ..self.clone()
         }
     }
 

@@ -4,6 +4,7 @@ use std::ops::Deref;
 use std::str::FromStr;
 
 use serde::Deserialize;
+use veilsum_protocol::messages::federation::is_valid_name;
 
 use crate::text::printable;
 
@@ -23,10 +24,7 @@ impl TryFrom<String> for Name {
     type Error = BadName;
 
     fn try_from(name: String) -> Result<Self, BadName> {
-        let is_valid = name.len() <= 64
-            && name.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-        if is_valid { Ok(Self(name)) } else { Err(BadName(printable(&name, 70))) }
+        if is_valid_name(&name) { Ok(Self(name)) } else { Err(BadName(printable(&name, 70))) }
     }
 }
 

@@ -122,7 +122,7 @@ fn a_token_is_good_for_one_server_for_a_short_while() {
     let mint =
         |identity, expires| token::mint(&federation, "server-1", "client-1", identity, expires);
     let verify = |server, token: &str| {
-        token::verify(&federation, server, token, NOW).map(|claims| claims.sub)
+        token::verify(&federation, |_| Vec::new(), server, token, NOW).map(|claims| claims.sub)
     };
     let (own, good) = (&trial.identities[0], mint(&trial.identities[0], NOW + 60));
     assert_eq!(verify("server-1", &good), Ok("client-1".into()));

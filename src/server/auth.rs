@@ -8,61 +8,82 @@ use axum::http::header::AUTHORIZATION;
 use axum::middleware::Next;
 use axum::response::Response;
 use parking_lot::Mutex;
+use veilsum_protocol::crypto::keys::PublicKeys;
 
 use super::App;
 use super::limits::TOKEN_CACHE_BYTES;
+use super::roster::InForce;
+use super::rules::access;
 use super::rules::cache::ByteLru;
 use crate::api::{Problem, ProblemKind};
-use crate::federation::Federation;
 use crate::federation::token::{self, Claims, TokenError};
 
 const MAX_TOKEN_BYTES: usize = 2048;
 
-/// The federation in force, and the tokens verified against it. A reload replaces both, so a
-/// removed client is locked out at once.
-pub struct Roster {
-    pub federation: Federation,
-    pub fingerprint: String,
-    verified: Mutex<ByteLru<String, Arc<Claims>>>,
-}
+/// The tokens that have been verified against one roster.
+pub struct Tokens(Mutex<ByteLru<String, Caller>>);
 
-/// The client that signed the request's token.
+/// The party that signed the request's token.
 #[derive(Clone)]
-pub struct Caller(Arc<Claims>, bool);
+pub struct Caller(Arc<(Claims, Role)>);
+
+/// What a key is to the roster in force.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Client,
+    Observer,
+    /// A recent change has removed or replaced it.
+    Former,
+}
 
 impl Caller {
     pub fn name(&self) -> &str {
-        &self.0.sub
+        &self.0.0.sub
+    }
+
+    pub fn keys(&self) -> &PublicKeys {
+        &self.0.0.keys
+    }
+
+    pub fn role(&self) -> Role {
+        self.0.1
     }
 
     pub fn is_observer(&self) -> bool {
-        self.1
+        self.role() == Role::Observer
     }
 }
 
-impl Roster {
-    pub fn new(federation: Federation) -> Self {
-        Self {
-            fingerprint: federation.fingerprint(),
-            federation,
-            verified: Mutex::new(ByteLru::new(TOKEN_CACHE_BYTES)),
-        }
+impl Default for Tokens {
+    fn default() -> Self {
+        Self(Mutex::new(ByteLru::new(TOKEN_CACHE_BYTES)))
     }
+}
 
+impl Tokens {
     pub fn drop_idle(&self, limit: Duration) {
-        self.verified.lock().drop_idle(limit);
+        self.0.lock().drop_idle(limit);
     }
+}
 
-    fn identify(&self, server: &str, token: &str) -> Result<Caller, TokenError> {
-        let now = token::unix_time();
-        if let Some(claims) = self.verified.lock().get(token).filter(|c| !c.has_expired(now)) {
-            return Ok(Caller(claims.clone(), self.federation.observers.contains_key(&claims.sub)));
-        }
-        let claims = Arc::new(token::verify(&self.federation, server, token, now)?);
-        // The claims are decoded from the token, so they are counted as another one.
-        self.verified.lock().insert(token.to_owned(), claims.clone(), 2 * token.len());
-        Ok(Caller(claims.clone(), self.federation.observers.contains_key(&claims.sub)))
+fn identify(roster: &InForce, server: &str, token: &str) -> Result<Caller, TokenError> {
+    let (now, federation) = (token::unix_time(), &roster.federation);
+    if let Some(caller) = roster.tokens.0.lock().get(token).filter(|c| !c.0.0.has_expired(now)) {
+        return Ok(caller.clone());
     }
+    let former = |name: &str| Vec::from_iter(roster.former_keys(name).cloned());
+    let claims = token::verify(federation, former, server, token, now)?;
+    let role = match Some(&claims.keys) {
+        _ if roster.is_revoked(&claims.keys) => return Err(TokenError::Revoked),
+        keys if keys == federation.clients.get(&claims.sub) => Role::Client,
+        keys if keys == federation.observers.get(&claims.sub) => Role::Observer,
+        _ => Role::Former,
+    };
+    let caller = Caller(Arc::new((claims, role)));
+    // The claims are decoded from the token, so they are counted as another one.
+    let bytes = 2 * token.len() + size_of::<Claims>();
+    roster.tokens.0.lock().insert(token.to_owned(), caller.clone(), bytes);
+    Ok(caller)
 }
 
 pub async fn require_token(
@@ -76,13 +97,11 @@ pub async fn require_token(
             scheme.eq_ignore_ascii_case("bearer") && token.len() <= MAX_TOKEN_BYTES
         })
         .ok_or(TokenError::Malformed)
-        .and_then(|(_, token)| app.roster().identify(&app.name, token.trim()))
+        .and_then(|(_, token)| identify(&app.roster(), &app.name, token.trim()))
         .map_err(|error| ProblemKind::Unauthorized.because(error))?;
     tracing::Span::current().record("client", caller.name());
     let route = request.extensions().get().map_or("", MatchedPath::as_str);
-    if caller.is_observer() && !["/v1/server", "/v1/activity"].contains(&route) {
-        return Err(ProblemKind::Forbidden.because("an observer may only list rounds"));
-    }
+    access::admit(&app, &caller, request.method(), route, request.uri().path()).await?;
     request.extensions_mut().insert(caller.clone());
     let mut response = next.run(request).await;
     response.extensions_mut().insert(caller);

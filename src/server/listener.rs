@@ -59,6 +59,7 @@ pub async fn serve(
     stop: impl Future<Output = ()>,
 ) {
     let sweeper = AbortOnDropHandle::new(tokio::spawn(super::rules::retention::sweep(app.clone())));
+    let follower = AbortOnDropHandle::new(tokio::spawn(super::roster::follow(app.clone())));
     let connections = TaskTracker::new();
     let draining = async {
         stop.await;
@@ -72,7 +73,7 @@ pub async fn serve(
         () = accept(&app, listener, tls, router, slots, open, &connections) => {}
         () = draining => {}
     }
-    drop(sweeper);
+    drop((sweeper, follower));
     app.closing.cancel();
     connections.close();
     let _ = timeout(CLOSING_TIME, connections.wait()).await;

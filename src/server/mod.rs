@@ -6,6 +6,7 @@ mod connection;
 mod limits;
 mod listener;
 mod metrics;
+mod roster;
 mod routes;
 mod rules;
 mod slots;
@@ -13,7 +14,7 @@ pub mod store;
 mod tls;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
@@ -21,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use limits::Limits;
 pub use listener::{bind, raise_file_limit, serve, serve_metrics};
+pub use roster::catch_up;
 #[cfg(test)]
 pub use routes::ends_a_batch;
 pub use routes::{parse_json, router};
@@ -38,7 +40,9 @@ const SPEC_SLOTS: usize = 2;
 /// One replica of one server. All it holds outside the store is a cache.
 pub struct App {
     name: String,
-    roster: RwLock<Arc<auth::Roster>>,
+    roster: RwLock<Arc<roster::InForce>>,
+    /// Set until the stored roster has been compared with the federation file.
+    has_new_file: AtomicBool,
     /// The path of its own URL, with no slash at the end.
     prefix: RwLock<String>,
     store: Arc<dyn Store>,
@@ -72,7 +76,8 @@ impl App {
         Arc::new(Self {
             name: name.to_owned(),
             prefix: RwLock::new(prefix_of(&federation, name)),
-            roster: RwLock::new(Arc::new(auth::Roster::new(federation))),
+            roster: RwLock::new(Arc::new(roster::InForce::new(federation, None))),
+            has_new_file: AtomicBool::new(true),
             store,
             rounds: rules::rounds::RoundCache::default(),
             cache: rules::cache::Cache::new(limits.cache_size),
@@ -88,24 +93,23 @@ impl App {
         })
     }
 
-    /// Takes the roster of a newer federation file. True if it differs from the one in use.
+    /// Takes a newer federation file. True if its fingerprint differs from that of the last.
     pub fn reload(&self, federation: Federation) -> Result<bool, NotARosterChange> {
-        let roster = self.roster();
-        let old = &roster.federation;
+        let mut roster = self.roster.write();
+        let old = &roster.file;
         if (&old.id, old.scheme, old.server_names())
             != (&federation.id, federation.scheme, federation.server_names())
         {
             return Err(NotARosterChange);
         }
         *self.prefix.write() = prefix_of(&federation, &self.name);
-        let changed = roster.fingerprint != federation.fingerprint();
-        if changed {
-            *self.roster.write() = Arc::new(auth::Roster::new(federation));
-        }
+        let changed = old.fingerprint() != federation.fingerprint();
+        self.has_new_file.fetch_or(changed, Ordering::Relaxed);
+        *roster = Arc::new(roster::InForce::new(federation, roster.stored.clone()));
         Ok(changed)
     }
 
-    fn roster(&self) -> Arc<auth::Roster> {
+    fn roster(&self) -> Arc<roster::InForce> {
         self.roster.read().clone()
     }
 }

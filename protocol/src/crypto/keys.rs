@@ -8,6 +8,7 @@ use hpke::kdf::HkdfSha256;
 use hpke::kem::X25519HkdfSha256;
 use hpke::{Deserializable, Kem, OpModeR, OpModeS, Serializable};
 use rand::CryptoRng;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use zeroize::Zeroizing;
 
 use crate::crypto::exchange::has_small_order;
@@ -143,6 +144,19 @@ impl PublicKeys {
             )
             .expect("small-order keys are refused when they are read");
         [key.to_bytes().as_slice(), &ciphertext].concat()
+    }
+}
+
+impl Serialize for PublicKeys {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.to_text())
+    }
+}
+
+impl<'de> Deserialize<'de> for PublicKeys {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_text(&String::deserialize(deserializer)?)
+            .ok_or_else(|| de::Error::custom("a public key is damaged"))
     }
 }
 

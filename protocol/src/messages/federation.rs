@@ -75,6 +75,13 @@ impl SharedSettings<'_> {
     }
 }
 
+/// Whether `name` is safe in a URL path, a header, a log line and a signed message.
+pub fn is_valid_name(name: &str) -> bool {
+    name.len() <= 64
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+}
+
 /// Shorter names first, then by bytes, which puts `client-9` before `client-10`.
 pub fn cohort_order(a: &str, b: &str) -> Ordering {
     (a.len(), a).cmp(&(b.len(), b))

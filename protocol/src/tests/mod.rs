@@ -14,6 +14,7 @@ mod model;
 mod plans;
 mod privacy;
 mod reading;
+mod roster;
 mod vectors;
 
 use std::path::Path;

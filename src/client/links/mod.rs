@@ -6,15 +6,16 @@ mod call;
 mod pause;
 mod pool;
 pub mod proxy;
+mod roster;
 pub mod transport;
 mod trust;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use http::{HeaderValue, Response};
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
@@ -35,12 +36,14 @@ use transport::{NoAnswer, Transport};
 /// The longest answer: a lookup of joins in the largest cohort.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
 
-/// All that a client's rounds share. None of it is about any one round.
+/// All that a client's rounds share under one roster. None of it is about any one round.
 pub struct Links {
     pub federation: Arc<Federation>,
     pub identity: Identity,
     pub name: String,
     pub batches: PerServer<BatchSupport>,
+    /// The links under the next roster, and when this process moved to it.
+    pub successor: OnceLock<(Arc<Self>, Instant)>,
     transport: Arc<dyn Transport>,
     /// Each server's token, and when it was minted.
     tokens: PerServer<Mutex<Option<(u64, HeaderValue)>>>,
@@ -57,7 +60,27 @@ impl Links {
         let tokens = federation.scheme.server_ids().map(|_| Mutex::default()).collect();
         let pauses = federation.scheme.server_ids().map(|_| Pause::default()).collect();
         let batches = federation.scheme.server_ids().map(|_| BatchSupport::default()).collect();
-        Ok(Self { federation, identity, name, batches, transport, tokens, pauses })
+        let successor = OnceLock::new();
+        Ok(Self { federation, identity, name, batches, successor, transport, tokens, pauses })
+    }
+
+    /// Links to the same servers under another roster.
+    pub fn under(&self, federation: Federation, identity: Identity) -> Result<Self, SetupError> {
+        Self::new(Arc::new(federation), identity, self.transport.clone())
+    }
+
+    /// These links, and those under each roster that this process has moved to since.
+    pub fn onwards(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Self>> {
+        std::iter::successors(Some(self), |links| links.successor.get().map(|(next, _)| next))
+    }
+
+    /// The links under the latest roster.
+    pub fn newest(self: &Arc<Self>) -> &Arc<Self> {
+        self.onwards().last().unwrap_or(self)
+    }
+
+    pub fn is_observer(&self) -> bool {
+        self.federation.observers.contains_key(&self.name)
     }
 
     /// The id of the round name `round` in this federation.

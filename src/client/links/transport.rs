@@ -70,17 +70,26 @@ struct Link {
 
 impl HttpTransport {
     pub fn new(federation: &Federation) -> Result<Self, SetupError> {
+        Self::to(federation.active_servers(), federation.allow_plain_http, federation.clients.len())
+    }
+
+    /// Links to `servers`, with pools for a federation of this many `clients`.
+    pub fn to<'a>(
+        servers: impl IntoIterator<Item = &'a ServerEntry>,
+        allow_plain_http: bool,
+        clients: usize,
+    ) -> Result<Self, SetupError> {
         let link = |server: &ServerEntry| {
             let (name, proxy) = (server.name.to_string(), Proxy::of(server));
-            if server.is_exposed() && !federation.allow_plain_http {
+            if server.is_exposed() && !allow_plain_http {
                 return Err(SetupError::PlainHttp { server: name });
             }
             let via = proxy.as_ref().map(Proxy::for_reqwest).transpose()?;
-            let pool = pool(server, via, federation.clients.len())
+            let pool = pool(server, via, clients)
                 .map_err(|reason| SetupError::Tls { server: name, reason })?;
             Ok(Link { base: server.url.clone(), pool, proxy })
         };
-        federation.active_servers().into_iter().map(link).collect::<Result<_, _>>().map(Self)
+        servers.into_iter().map(link).collect::<Result<_, _>>().map(Self)
     }
 }
 

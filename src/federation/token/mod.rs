@@ -11,7 +11,7 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::Serialize;
 
 #[cfg(feature = "server")]
-pub use self::verify::{CLOCK_LEEWAY, Claims, MAX_LIFETIME, TokenError, verify};
+pub use self::verify::{CLOCK_LEEWAY, Claims, MAX_LIFETIME, REVOKED, TokenError, verify};
 use super::{Federation, Identity};
 
 /// How every server's `aud` starts.

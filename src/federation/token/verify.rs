@@ -4,6 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::{Algorithm, DecodingKey, crypto};
 use serde_json::{Map, Value};
+use veilsum_protocol::crypto::keys::PublicKeys;
 
 use super::{AUDIENCE_PREFIX, audience, choose_provider};
 use crate::federation::Federation;
@@ -13,9 +14,14 @@ pub const MAX_LIFETIME: u64 = 3600;
 /// How far two clocks may differ, in seconds.
 pub const CLOCK_LEEWAY: u64 = 300;
 
+/// How the refusal of a revoked key starts.
+pub const REVOKED: &str = "this key has been revoked";
+
 /// What a server keeps of a token that it has accepted.
 pub struct Claims {
     pub sub: String,
+    /// The keys that signed it.
+    pub keys: PublicKeys,
     exp: u64,
 }
 
@@ -30,6 +36,10 @@ pub enum TokenError {
         "the token is not signed by a client on this server's roster; compare federation files"
     )]
     Stranger,
+    #[error(
+        "{REVOKED}; make a new key, and have a member propose it with `veilsum federation add --lost-key`"
+    )]
+    Revoked,
     #[error("the token is for another server or federation; compare federation files and URLs")]
     Audience,
     #[error(
@@ -46,9 +56,11 @@ pub enum TokenError {
     TooLong,
 }
 
-/// Checks a token shown to `server` at the time `now`.
+/// Checks a token shown to `server` at the time `now`. It may also be signed by one of the
+/// `former` keys of its subject.
 pub fn verify(
     federation: &Federation,
+    former: impl Fn(&str) -> Vec<PublicKeys>,
     server: &str,
     token: &str,
     now: u64,
@@ -65,17 +77,18 @@ pub fn verify(
 
     let sub = claims.get("sub").and_then(Value::as_str);
     let sub = sub.ok_or(TokenError::Field("sub", "a client's name"))?;
-    let keys = federation.clients.get(sub).or(federation.observers.get(sub));
-    let keys = keys.ok_or(TokenError::Stranger)?;
-    let key = DecodingKey::from_ed_der(keys.verifying_key());
+    let listed = federation.clients.get(sub).or(federation.observers.get(sub));
     choose_provider();
-    if !crypto::verify(signature, signed.as_bytes(), &key, Algorithm::EdDSA).unwrap_or(false) {
-        return Err(TokenError::Stranger);
-    }
+    let has_signed = |keys: &PublicKeys| {
+        let key = DecodingKey::from_ed_der(keys.verifying_key());
+        crypto::verify(signature, signed.as_bytes(), &key, Algorithm::EdDSA).unwrap_or(false)
+    };
+    let keys = listed.cloned().into_iter().chain(former(sub)).find(has_signed);
+    let keys = keys.ok_or(TokenError::Stranger)?;
 
     check_audience(claims.get("aud"), &audience(federation, server))?;
     let not_before = claims.contains_key("nbf").then(|| time(&claims, "nbf")).transpose()?;
-    let claims = Claims { sub: sub.to_owned(), exp: time(&claims, "exp")? };
+    let claims = Claims { sub: sub.to_owned(), keys, exp: time(&claims, "exp")? };
     if claims.has_expired(now) {
         Err(TokenError::Expired)
     } else if not_before.is_some_and(|time| time > now + CLOCK_LEEWAY) {

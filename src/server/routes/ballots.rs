@@ -55,5 +55,5 @@ pub async fn accept(
     InPath(path): InPath<DecisionPath>,
     JsonBody(proposal): JsonBody<SignedProposal>,
 ) -> Result<Json<Vote>, Problem> {
-    ballots::accept(&app, &round, caller.name(), path.decision, proposal.into()).await.map(Json)
+    ballots::accept(&app, &round, &caller, path.decision, proposal.into()).await.map(Json)
 }

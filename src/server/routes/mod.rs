@@ -11,6 +11,7 @@ mod observe;
 #[cfg(test)]
 mod openapi;
 mod records;
+mod roster;
 mod rounds;
 mod withdrawal;
 
@@ -52,6 +53,9 @@ fn guarded() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
         ("/v1/rounds/{round}/decisions/{decision}/accept", post(ballots::accept)),
         ("/v1/names/{name}/declarations", get(records::get_declarations)),
         ("/v1/names/{name}/absences", post(absences::post_absence).get(absences::get_absences)),
+        ("/v1/roster", get(roster::get_roster)),
+        ("/v1/roster/proposals", post(roster::post_proposal)),
+        ("/v1/roster/revocations", post(roster::post_revocation)),
         ("/v1/activity", get(activity::get_activity)),
         ("/v1/server", get(health::get_server)),
     ]
@@ -70,6 +74,7 @@ pub fn router(app: Arc<App>) -> Router {
         .route(api::batch::PATH, post(batches::post_batch).layer(Extension(batches::Steps(steps))))
         .route_layer(from_fn_with_state(app.clone(), allowance::charge))
         .route_layer(from_fn_with_state(app.clone(), auth::require_token))
+        .route(api::roster::FILE_PATH, get(roster::get_file))
         .route("/healthz", get(health::healthz))
         .route("/readyz", get(health::readyz))
         .merge(docs::routes());
@@ -94,7 +99,7 @@ fn with_fallbacks(router: Router<Arc<App>>) -> Router<Arc<App>> {
 
 /// Routes are served under the path of the server's URL too, so a balancer may strip it or not.
 pub fn strip_prefix<B>(app: &App, request: &mut Request<B>) {
-    const ROOTS: [&str; 5] = ["v1", "healthz", "readyz", "docs", "openapi.yaml"];
+    const ROOTS: [&str; 6] = ["v1", "federation", "healthz", "readyz", "docs", "openapi.yaml"];
     let prefix = app.prefix.read();
     let target = request.uri().path_and_query().filter(|_| !prefix.is_empty());
     // The prefix may itself be the start of a route, such as `/v1`.

@@ -8,7 +8,7 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
 
-use super::{absences, activity, ballots, batches, health, records, rounds, withdrawal};
+use super::{absences, activity, ballots, batches, health, records, roster, rounds, withdrawal};
 use crate::api::Problem;
 use crate::api::ProblemKind::{self, *};
 use crate::api::batch::{self, AnswerHead, RequestHead};
@@ -26,6 +26,7 @@ use crate::api::batch::{self, AnswerHead, RequestHead};
         (name = "rounds", description = "Specs, shards, reports and aggregates."),
         (name = "records", description = "Signed messages that clients leave for each other."),
         (name = "ballots", description = "Agreeing on who took part, when clients may drop out."),
+        (name = "roster", description = "Changing who is in the federation."),
         (name = "operations", description = "Health and identity."),
     ),
     paths(
@@ -34,6 +35,7 @@ use crate::api::batch::{self, AnswerHead, RequestHead};
         records::sum_shares, records::get_notices, records::get_declarations,
         absences::post_absence, absences::get_absences, ballots::prepare, ballots::accept,
         batches::post_batch, withdrawal::get_open_rounds, withdrawal::delete_round,
+        roster::get_roster, roster::post_proposal, roster::post_revocation, roster::get_file,
         activity::get_activity, health::get_server, health::healthz, health::readyz,
     ),
     components(schemas(Problem, RequestHead, AnswerHead))
@@ -95,7 +97,11 @@ fn document() -> String {
 fn own_problems(operation: &str) -> &'static [ProblemKind] {
     match operation {
         "put_round" => &[SpecDiffers, TooManyRounds, StorageFull],
-        "get_activity" => &[Invalid],
+        "get_activity" | "post_batch" | "get_open_rounds" | "get_absences" => &[Invalid, Forbidden],
+        "get_roster" => &[Invalid],
+        "get_file" => &[Invalid, Unauthorized],
+        "post_proposal" => &[Invalid, Forbidden, StorageFull],
+        "post_revocation" => &[Invalid, StorageFull],
         "delete_round" => &[RoundInUse],
         "put_part" => &[AlreadyWritten, MediaType, StorageFull],
         "post_aggregate" | "sum_shares" => &[MissingShard],

@@ -7,6 +7,7 @@ use super::invalid;
 use super::rounds::{self, Round};
 use crate::api::{Problem, ProblemKind, Vote};
 use crate::server::App;
+use crate::server::auth::Caller;
 use crate::server::store::{StoredAcceptor, Write, Written};
 
 pub async fn prepare(
@@ -22,19 +23,17 @@ pub async fn prepare(
 pub async fn accept(
     app: &App,
     round: &Round,
-    caller: &str,
+    caller: &Caller,
     decision: Decision,
     proposal: Proposal,
 ) -> Result<Vote, Problem> {
-    if proposal.proposer != caller {
+    if proposal.proposer != caller.name() {
         return Err(ProblemKind::Forbidden.because("a client may propose only in its own name"));
     }
     if sets::from_bitmap(&proposal.members, round.spec.clients.len()).is_none() {
         return Err(invalid("members must have one bit for each member of the cohort"));
     }
-    let roster = app.roster();
-    let keys = roster.federation.clients.get(caller);
-    if !keys.is_some_and(|keys| proposal.verify(&round.context, decision, keys)) {
+    if !proposal.verify(&round.context, decision, caller.keys()) {
         return Err(invalid(
             "the proposal's signature is not the caller's for this round and spec",
         ));

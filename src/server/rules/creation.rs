@@ -8,7 +8,7 @@ use veilsum_protocol::params::field::Field;
 use veilsum_protocol::params::terms::MAX_COHORT;
 
 use super::rounds::{Proposed, Round, check_lengths, find, from_stored, spec_differs};
-use super::{invalid, retention, solo};
+use super::{invalid, retention, roster, solo};
 use crate::api::{Problem, ProblemKind, RoundSpec, register_id};
 use crate::federation::{Federation, cohort_order, token};
 use crate::server::App;
@@ -31,7 +31,7 @@ pub async fn create(
     let held = match holder(app, &sent).await? {
         Some(held) => held,
         None => {
-            check_spec(&sent, &app.roster().federation)?;
+            check_spec(&sent, &roster::for_new_round(app, &sent.spec).await?.federation)?;
             sent.admit(caller)?;
             refuse_a_name_of_protocol_2(app, &sent).await?;
             match insert(app, &sent, caller).await? {

@@ -1,6 +1,7 @@
 //! What a round allows, with no HTTP and no SQL.
 
 pub mod absences;
+pub mod access;
 pub mod activity;
 pub mod ballots;
 pub mod cache;
@@ -10,6 +11,7 @@ pub mod feeds;
 pub mod lookups;
 pub mod records;
 pub mod retention;
+pub mod roster;
 pub mod rounds;
 pub mod shards;
 pub mod solo;

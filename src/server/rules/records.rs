@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use futures_util::future::{try_join, try_join_all};
 use veilsum_protocol::agreement::paxos::Decision;
+use veilsum_protocol::crypto::keys::PublicKeys;
 use veilsum_protocol::messages::declaration::Declaration;
 use veilsum_protocol::messages::join::has_weak_mask_key;
 use veilsum_protocol::messages::record::{Kind, Record};
@@ -11,7 +12,7 @@ use veilsum_protocol::params::index::Index;
 use veilsum_protocol::params::sets;
 
 use super::rounds::Round;
-use super::{declarations, invalid, is_new, solo};
+use super::{access, declarations, invalid, is_new, solo};
 use crate::api::{Problem, ProblemKind};
 use crate::compute::{self, CURVE_COST};
 use crate::federation::token::unix_time;
@@ -34,23 +35,7 @@ pub async fn post(
     if records.is_empty() {
         return Ok(false);
     }
-    // A forged notice would take the one slot that the real one needs.
-    let (roster, context) = (app.roster(), round.context);
-    let of_name = round.spec.name.map_or(context, Declaration::context);
-    let records = compute::run(records.len() * CURVE_COST, move || {
-        let is_genuine = |record: &Record| {
-            let context = if record.kind == Kind::Declared { &of_name } else { &context };
-            roster.federation.clients.get(&record.sender).is_some_and(|k| record.verify(context, k))
-        };
-        match records.iter().find(|record| !is_genuine(record)) {
-            None => Ok(records),
-            Some(Record { kind, sender, .. }) => Err(invalid(format!(
-                "the signature on {sender}'s {} record is not theirs for this round and spec",
-                kind.name()
-            ))),
-        }
-    });
-    let (mut records, mut declaration_writes) = (records.await?, Vec::new());
+    let (mut records, mut declaration_writes) = (genuine(app, round, records).await?, Vec::new());
     let senders = Vec::from_iter(records.iter().map(|record| &*record.sender));
     solo::note_members(app, round, &senders).await?;
     while let Some(at) = records.iter().position(|record| record.kind == Kind::Declared) {
@@ -64,6 +49,33 @@ pub async fn post(
     // The writes run concurrently, so that they share a transaction.
     let (stored, declared) = try_join(stored, try_join_all(declaration_writes)).await?;
     Ok(stored || declared.contains(&true))
+}
+
+/// Refuses a forged record, which would take the one slot that the real one needs.
+async fn genuine(app: &App, round: &Round, records: Vec<Record>) -> Result<Vec<Record>, Problem> {
+    let (roster, context) = (app.roster(), round.context);
+    let of_name = round.spec.name.map_or(context, Declaration::context);
+    let is_signed = move |record: &Record, keys: Option<&PublicKeys>| {
+        let context = if record.kind == Kind::Declared { &of_name } else { &context };
+        keys.is_some_and(|keys| record.verify(context, keys))
+    };
+    let (records, verdicts) = compute::run(records.len() * CURVE_COST, move || {
+        let verdict = |each: &Record| is_signed(each, roster.federation.clients.get(&each.sender));
+        let verdicts = Vec::from_iter(records.iter().map(verdict));
+        (records, verdicts)
+    })
+    .await;
+    // A round that was under way at a change of the roster goes on with the keys that joined it.
+    for (record, _) in records.iter().zip(verdicts).filter(|(_, is_genuine)| !is_genuine) {
+        let Record { kind, sender, .. } = record;
+        if !is_signed(record, access::former_key_in(app, round, sender).await?.as_ref()) {
+            return Err(invalid(format!(
+                "the signature on {sender}'s {} record is not theirs for this round and spec",
+                kind.name()
+            )));
+        }
+    }
+    Ok(records)
 }
 
 fn check(round: &Round, caller: &str, record: &Record) -> Result<(), Problem> {

@@ -1,6 +1,7 @@
 //! Every order of events in a small federation, explored with `stateright`. The models hold who
 //! is shown what; each decision is made by the code that real clients and servers run.
 
+mod changing;
 mod settling;
 mod sharing;
 

@@ -1,0 +1,218 @@
+//! What a client keeps beside its federation file, in the folder `FILE.changes`.
+//!
+//! | File | Holds |
+//! | --- | --- |
+//! | `FINGERPRINT.toml` | The federation file of an earlier roster |
+//! | `HASH.change` | An approved change, for servers that missed it |
+//! | `FINGERPRINT.KEY.answers` | The proposals to change that roster that one key has answered |
+//! | `KEY.next`, `KEY.previous` | The path of the key file that follows or precedes that key's |
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use tempfile::NamedTempFile;
+use veilsum_protocol::crypto::keys::PublicKeys;
+use veilsum_protocol::roster::docket::Docket;
+use veilsum_protocol::roster::proposal::{Checked, Proposal};
+
+use super::RosterError;
+use crate::api::to_json;
+use crate::client::journal::disk;
+use crate::client::links::Links;
+use crate::federation::edit::Source;
+use crate::federation::{Federation, Identity, read_capped};
+
+/// How many earlier rosters are looked at. Servers keep no more.
+const EARLIER_ROSTERS: usize = 16;
+const MAX_BYTES: u64 = 64 << 20;
+
+#[derive(Clone)]
+pub struct Folder {
+    file: PathBuf,
+    path: PathBuf,
+}
+
+/// An earlier roster, and the change that ended it.
+pub struct Earlier {
+    pub federation: Federation,
+    pub change: Proposal,
+}
+
+/// Which way to follow the rotations of a key.
+#[derive(Clone, Copy)]
+pub enum Towards {
+    Next,
+    Previous,
+}
+
+impl Folder {
+    /// `None` if the federation has no file, or is of format 1.
+    pub fn of(federation: &Federation) -> Option<Self> {
+        let file = federation.path.clone().filter(|_| federation.protocol.has_declarations())?;
+        let mut path = file.clone().into_os_string();
+        path.push(".changes");
+        Some(Self { file, path: path.into() })
+    }
+
+    /// The proposals that the client of `links` has answered under its roster.
+    pub fn answers(&self, links: &Links) -> Result<Docket, RosterError> {
+        let mut docket = Docket::default();
+        let stored: Option<Vec<Proposal>> = self.read(&answers_name(links))?;
+        docket.hear(&links.federation.shared(), stored.into_iter().flatten());
+        Ok(docket)
+    }
+
+    /// Adds the stored answers to `docket`, lets `answer` change it, and stores the client's answers
+    /// again. A lock keeps two processes from approving different changes.
+    pub fn update<E: From<RosterError>>(
+        &self,
+        links: &Links,
+        docket: &mut Docket,
+        answer: impl FnOnce(&mut Docket) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let _lock = self.lock().map_err(|cause| self.fault(cause))?;
+        let stored = self.answers(links)?;
+        stored.iter().for_each(|checked| docket.add(checked.clone()));
+        answer(docket)?;
+        if !docket.answered_by(&links.name).eq(stored.iter()) {
+            let answered = Vec::from_iter(docket.answered_by(&links.name).map(Checked::proposal));
+            let written = self.write(&answers_name(links), to_json(&answered).as_bytes());
+            written.map_err(|cause| self.fault(cause))?;
+        }
+        Ok(())
+    }
+
+    /// Keeps a copy of the federation file, and then edits it. A file that is not at the roster that
+    /// `change` starts from is left alone: another process has done this, or its owner has edited it.
+    pub fn apply(&self, change: &Checked) -> io::Result<()> {
+        let _lock = self.lock()?;
+        let (source, from) = (Source::read(&self.file)?, &change.proposal().change.from);
+        if source.federation.fingerprint() != *from {
+            return Ok(());
+        }
+        let text = source.edited(change.next())?;
+        self.write(&format!("{from}.toml"), &source.bytes)?;
+        let hash = blake3::Hash::from(change.hash());
+        self.write(&format!("{hash}.change"), to_json(change.proposal()).as_bytes())?;
+        let file = self.file.canonicalize()?;
+        // A file that is mounted by itself into a container cannot be renamed over.
+        replace(&file, text.as_bytes()).or_else(|cause| match cause.kind() {
+            ErrorKind::ResourceBusy => fs::write(&file, &text),
+            _ => Err(cause),
+        })
+    }
+
+    /// The rosters before that of `federation`, the latest first. An edit by hand ends the list.
+    pub fn earlier(&self, federation: &Federation) -> Vec<Earlier> {
+        let before = |later: &Federation| {
+            let change: Proposal = self.read(&format!("{}.change", later.last_change?)).ok()??;
+            let from = &change.change.from;
+            let path =
+                from.chars().all(|c| c.is_ascii_hexdigit()).then(|| format!("{from}.toml"))?;
+            let federation = later.with(Federation::load(self.path.join(path)).ok()?.membership());
+            let checked = Checked::new(&federation.shared(), change.clone()).ok()?;
+            (*checked.next() == later.membership()).then_some(Earlier { federation, change })
+        };
+        let all = std::iter::successors(before(federation), |each| before(&each.federation));
+        all.take(EARLIER_ROSTERS).collect()
+    }
+
+    /// Whether the federation file was written within `time`.
+    pub fn has_changed_within(&self, time: Duration) -> bool {
+        let written = self.file.metadata().and_then(|file| file.modified());
+        written.is_ok_and(|written| written.elapsed().map_or(true, |age| age < time))
+    }
+
+    /// Notes where the two keys of a rotation are, so that a client finds each from the other.
+    #[cfg(feature = "server")]
+    pub fn link(
+        &self,
+        old: (&Identity, &Path),
+        new: (&Identity, &Path),
+    ) -> Result<(), RosterError> {
+        let link = |from: &Identity, towards, to: &Path| {
+            let text = serde_json::to_vec(&std::path::absolute(to)?)?;
+            self.write(&link_name(from.keys.public(), towards), &text)
+        };
+        let linked = link(new.0, Towards::Previous, old.1).and(link(old.0, Towards::Next, new.1));
+        linked.map_err(|cause| self.fault(cause))
+    }
+
+    /// The first key that is `wanted`, of `own` and those that rotations have linked to it.
+    pub fn find_key(
+        &self,
+        own: &Identity,
+        towards: Towards,
+        wanted: impl Fn(&PublicKeys) -> bool,
+    ) -> Option<Identity> {
+        let step = |from: &Identity| {
+            let path: PathBuf = self.read(&link_name(from.keys.public(), towards)).ok()??;
+            Identity::load(path).ok()
+        };
+        let keys = std::iter::successors(Some(own.duplicate()), step);
+        keys.take(EARLIER_ROSTERS).find(|identity| wanted(identity.keys.public()))
+    }
+
+    fn lock(&self) -> io::Result<File> {
+        disk::make_folder(&self.path)?;
+        let file =
+            disk::private_file().create(true).truncate(false).open(self.path.join("lock"))?;
+        // Some file systems have no locks. There, only one process may answer at a time.
+        let _ = file.lock();
+        Ok(file)
+    }
+
+    fn read<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, RosterError> {
+        let damaged = |_| io::Error::other(format!("{name} is damaged; restore it, or delete it"));
+        match read_capped(&self.path.join(name), MAX_BYTES) {
+            Err(cause)
+                if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                Ok(None)
+            }
+            bytes => (bytes.and_then(|bytes| serde_json::from_slice(&bytes).map_err(damaged)))
+                .map_err(|cause| self.fault(cause)),
+        }
+    }
+
+    fn write(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        disk::make_folder(&self.path)?;
+        replace(&self.path.join(name), bytes)
+    }
+
+    fn fault(&self, cause: io::Error) -> RosterError {
+        RosterError::Folder { path: self.path.clone(), cause }
+    }
+}
+
+/// Writes a whole file or nothing, and keeps the permissions of one that is there.
+pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    let mut draft = NamedTempFile::new_in(folder)?;
+    draft.write_all(bytes)?;
+    if let Ok(old) = path.metadata() {
+        draft.as_file().set_permissions(old.permissions())?;
+    }
+    draft.as_file().sync_all()?;
+    draft.persist(path)?;
+    disk::sync_folder(folder)
+}
+
+fn answers_name(links: &Links) -> String {
+    format!("{}.{}.answers", links.federation.fingerprint(), short(links.identity.keys.public()))
+}
+
+fn link_name(keys: &PublicKeys, towards: Towards) -> String {
+    let ending = match towards {
+        Towards::Next => "next",
+        Towards::Previous => "previous",
+    };
+    format!("{}.{ending}", short(keys))
+}
+
+fn short(keys: &PublicKeys) -> String {
+    blake3::hash(&keys.to_bytes()).to_hex()[..16].to_owned()
+}
