@@ -10,6 +10,50 @@ servers:
 - url: .
   description: The server that sent this file, under any path prefix.
 paths:
+  /federation:
+    get:
+      tags:
+      - roster
+      summary: Get the federation file
+      description: A newcomer cannot mint a token yet, so it shows its key and a signature instead.
+      operationId: get_file
+      parameters:
+      - name: fingerprint
+        in: query
+        description: The fingerprint that the file must have.
+        required: true
+        schema:
+          type: string
+      - name: key
+        in: query
+        description: The caller's public key.
+        required: true
+        schema:
+          type: string
+      - name: signature
+        in: query
+        description: That key's signature of the fingerprint, in base64url.
+        required: true
+        schema:
+          type: string
+      responses:
+        '200':
+          description: The file.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/FederationFile'
+              example:
+                file: |-
+                  format = 2
+                  …
+                server: server-1
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '503':
+          $ref: '#/components/responses/unavailable'
   /healthz:
     get:
       tags:
@@ -51,6 +95,25 @@ paths:
                 time: 1800000000
         '503':
           $ref: '#/components/responses/unavailable'
+  /v1/activity:
+    get:
+      tags:
+      - operations
+      summary: List recent rounds
+      operationId: get_activity
+      responses:
+        '200':
+          description: The rounds.
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
   /v1/batch:
     post:
       tags:
@@ -82,6 +145,8 @@ paths:
           $ref: '#/components/responses/invalid'
         '401':
           $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
         '408':
           $ref: '#/components/responses/slow-body'
         '413':
@@ -143,6 +208,8 @@ paths:
           $ref: '#/components/responses/invalid'
         '401':
           $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
         '503':
           $ref: '#/components/responses/unavailable'
       security:
@@ -268,6 +335,124 @@ paths:
           $ref: '#/components/responses/unavailable'
       security:
       - token: []
+  /v1/roster:
+    get:
+      tags:
+      - roster
+      summary: List changes of the roster
+      description: Observers may read it too. A key that was removed or replaced sees the changes up to that one.
+      operationId: get_roster
+      parameters:
+      - name: from
+        in: query
+        description: The fingerprint of the caller's file, to get the approved changes since.
+        required: false
+        schema:
+          type: string
+      responses:
+        '200':
+          description: The changes, proposals and revocations.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/RosterState'
+              example:
+                fingerprint: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                proposals: []
+                revocations: []
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '503':
+          $ref: '#/components/responses/unavailable'
+      security:
+      - token: []
+  /v1/roster/proposals:
+    post:
+      tags:
+      - roster
+      summary: Propose a change, or pass on answers to one
+      description: |-
+        The server adds the genuine answers to those that it has. It takes the new roster once every
+        client whose name and key stay has approved. A client may have four open proposals.
+      operationId: post_proposal
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/RosterProposal'
+            example:
+              approvals: {}
+              change:
+                clients:
+                  client-4: null
+                colluding_clients: null
+                dequantise: true
+                from: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                min_clients: 3
+                nonce: bm9uY2Ugb2YgMTYgYnl0ZQ
+                observers: {}
+                proposer: client-1
+              rejections: {}
+              signature: c2lnbmF0dXJl
+        required: true
+      responses:
+        '200':
+          description: All of it was there.
+        '201':
+          description: The proposal or an answer is new.
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+        '507':
+          $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
+  /v1/roster/revocations:
+    post:
+      tags:
+      - roster
+      summary: Revoke a key
+      description: The server refuses that key from then on. Anyone on the roster may pass a revocation on.
+      operationId: post_revocation
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Revocation'
+            example:
+              public_key: veilsum-public-1-…
+              signature: c2lnbmF0dXJl
+        required: true
+      responses:
+        '200':
+          description: The key was revoked before.
+        '201':
+          description: It is new.
+        '400':
+          $ref: '#/components/responses/invalid'
+        '401':
+          $ref: '#/components/responses/unauthorized'
+        '408':
+          $ref: '#/components/responses/slow-body'
+        '413':
+          $ref: '#/components/responses/too-large'
+        '503':
+          $ref: '#/components/responses/unavailable'
+        '507':
+          $ref: '#/components/responses/storage-full'
+      security:
+      - token: []
   /v1/rounds:
     get:
       tags:
@@ -289,8 +474,12 @@ paths:
                   name: null
                   reserved_bytes: 9000
                   solo: true
+        '400':
+          $ref: '#/components/responses/invalid'
         '401':
           $ref: '#/components/responses/unauthorized'
+        '403':
+          $ref: '#/components/responses/forbidden'
         '503':
           $ref: '#/components/responses/unavailable'
       security:
@@ -1124,6 +1313,19 @@ components:
       type: string
       format: byte
       description: Bytes in standard base64, with padding.
+    FederationFile:
+      type: object
+      description: A federation file for a newcomer.
+      required:
+      - server
+      - file
+      properties:
+        file:
+          type: string
+          description: The file's text.
+        server:
+          type: string
+          description: The name of the server that sends it.
     Feed:
       type: object
       description: What has arrived since a position in the feed.
@@ -1361,6 +1563,121 @@ components:
           - 'null'
           description: The body's media type.
       additionalProperties: false
+    Revocation:
+      type: object
+      description: A party's word that its own key must no longer be accepted.
+      required:
+      - public_key
+      - signature
+      properties:
+        public_key:
+          type: string
+        signature:
+          type: string
+          description: That key's signature, in base64url.
+      additionalProperties: false
+    RosterChange:
+      type: object
+      description: The way from one roster to the next.
+      required:
+      - from
+      - proposer
+      - nonce
+      - clients
+      - observers
+      - min_clients
+      - dequantise
+      properties:
+        clients:
+          type: object
+          description: For each name, its new public key, or null if it is removed.
+          additionalProperties:
+            type:
+            - string
+            - 'null'
+          propertyNames:
+            type: string
+        colluding_clients:
+          type:
+          - integer
+          - 'null'
+          format: int32
+          minimum: 0
+        dequantise:
+          type: boolean
+        from:
+          type: string
+          description: The fingerprint of the roster that it changes.
+        min_clients:
+          type: integer
+          format: int32
+          minimum: 0
+        nonce:
+          type: string
+          description: 16 random bytes in base64url.
+        observers:
+          type: object
+          description: The same for observers.
+          additionalProperties:
+            type:
+            - string
+            - 'null'
+          propertyNames:
+            type: string
+        proposer:
+          type: string
+      additionalProperties: false
+    RosterProposal:
+      type: object
+      description: A signed change of the roster, with answers to it. Signatures are in base64url.
+      required:
+      - change
+      - signature
+      - approvals
+      - rejections
+      properties:
+        approvals:
+          type: object
+          description: The signature of each client that has approved, by its name.
+          additionalProperties:
+            type: string
+          propertyNames:
+            type: string
+        change:
+          $ref: '#/components/schemas/RosterChange'
+        rejections:
+          type: object
+          description: The signature of each client that has rejected, by its name.
+          additionalProperties:
+            type: string
+          propertyNames:
+            type: string
+        signature:
+          type: string
+          description: The proposer's signature, which is no approval.
+      additionalProperties: false
+    RosterState:
+      type: object
+      description: What one server knows of the roster.
+      required:
+      - fingerprint
+      - proposals
+      - revocations
+      properties:
+        fingerprint:
+          type: string
+          description: The fingerprint of the roster in force.
+        proposals:
+          type: array
+          items:
+            $ref: '#/components/schemas/RosterProposal'
+          description: |-
+            The approved changes since the roster that was asked for, oldest first, and then the
+            proposals to change the roster in force.
+        revocations:
+          type: array
+          items:
+            $ref: '#/components/schemas/Revocation'
     RoundSpec:
       type: object
       description: What all clients of a round must agree on.
@@ -1746,5 +2063,7 @@ tags:
   description: Signed messages that clients leave for each other.
 - name: ballots
   description: Agreeing on who took part, when clients may drop out.
+- name: roster
+  description: Changing who is in the federation.
 - name: operations
   description: Health and identity.

@@ -65,23 +65,29 @@ def output_of(binary: str, *arguments: str) -> str:
     return subprocess.check_output([binary, *arguments], env=ENVIRONMENT, encoding="utf-8")
 
 
-def commands(binary: str) -> Iterator[str]:
-    """A section for each command, from its `--help`."""
-    listed = re.findall(r"(?m)^  (\w+)  +(.+)", output_of(binary, "--help"))
-    summaries = {name: summary for name, summary in listed if name != "help"}
-    links = [(f"[`{name}`](#veilsum-{name})", prose(text)) for name, text in summaries.items()]
+def commands(binary: str, *group: str) -> Iterator[str]:
+    """A section for each command, or for each that is under `group`, from its `--help`."""
+    listed = re.findall(r"(?m)^  (\w+)  +(.+)", output_of(binary, *group, "--help"))
+    summaries = {" ".join([*group, name]): text for name, text in listed if name != "help"}
+    links = [
+        (f"[`{name}`](#veilsum-{name.replace(' ', '-')})", prose(text))
+        for name, text in summaries.items()
+    ]
     yield table(["Command", "What it does"], links)
 
     first_with: dict[str, str] = {}
     for name in summaries:
-        usage, _, rest = output_of(binary, name, "--help").partition("Usage: ")[2].partition("\n")
-        yield f"## veilsum {name}"
+        text = output_of(binary, *name.split(), "--help")
+        usage, _, rest = text.partition("Usage: ")[2].partition("\n")
+        yield f"{'#' * len(group)}## veilsum {name}"
+        if "\nCommands:" in rest:
+            yield from commands(binary, *name.split())
+            continue
         yield f"```text\n{usage}\n```"
         flags = table(["Argument", "Meaning", "Default", "Variable"], arguments_in(rest))
         first = first_with.setdefault(flags, name)
-        yield (
-            flags if first == name else f"Its arguments are those of [`{first}`](#veilsum-{first})."
-        )
+        link = f"[`{first}`](#veilsum-{first.replace(' ', '-')})"
+        yield flags if first == name else f"Its arguments are those of {link}."
 
 
 def arguments_in(text: str) -> Iterator[list[str]]:

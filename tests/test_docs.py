@@ -119,16 +119,17 @@ def test_the_federation_on_real_hosts_as_written(tmp_path):
 
     at_every_member(keygen)
     at("operator", certify)
-    for file in ("south/south.entry", "west/west.entry", "operator/ca.pem"):
+    send("operator/ca.pem", *members)
+    for file in ("south/south.entry", "west/west.entry"):
         send(file, "north")
-    at("north", write)
-    send("north/federation.toml", "south", "west", "operator")
+    address["FINGERPRINT"] = re.search(r"fingerprint +(\w+)", at("north", write))[1]
+    send("north/federation.toml", "operator")
 
     with started(serve, tmp_path / "operator"):
         file = tmp_path / "operator/federation.toml"
         eventually(lambda: run("check", "--federation", file).returncode == 0)
         reports = at_every_member(check)
-        assert len({report.splitlines()[0] for report in reports}) == 1
+        assert all(f"(file {address['FINGERPRINT']})" in report for report in reports)
         assert all(
             "dequantised" in report and "ok    server-1 https" in report for report in reports
         )
@@ -270,7 +271,7 @@ def test_the_readme_and_the_guides_stay_short():
     readme = words(ROOT / "README.md")
     assert readme <= 900
     guides = {page.stem: words(page) for page in (ROOT / "docs/guides").glob("*.md")}
-    assert guides.pop("study") <= 1000
+    assert guides.pop("study") <= 1000 and guides.pop("consortium") <= 1000
     assert readme + sum(guides.values()) <= 9000
 
 

@@ -6,11 +6,12 @@ import http.server
 import json
 import shutil
 import threading
-import tomllib
 import uuid
 
 import pytest
+import tomllib
 import yaml
+
 from support.cluster import ROOT, assert_problem, eventually, free_port, name_id, run
 from support.consortium import Consortium, Site, approve, summed
 

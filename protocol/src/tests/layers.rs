@@ -112,7 +112,7 @@ fn module(path: &str) -> Module {
 #[test]
 fn each_layer_uses_only_those_before_it() {
     let (layers, graph) = imports();
-    let order = "text params crypto coding numbers messages agreement secagg hooks";
+    let order = "text params crypto coding numbers messages agreement secagg roster hooks";
     assert_eq!(layers.join(" "), order);
     assert!(graph[&module("secagg::mask")].contains(&module("agreement::settle")));
     let rank = |module: &Module| layers.iter().position(|layer| Some(layer) == module.first());

@@ -50,10 +50,8 @@ class Rounds:
         self.client, self.run = client, run
         self._options = dict(options) | {"cohort": settings["cohort"]}
         self._grace: float = settings["grace"]
-        self.cohort: list[str] = settings["cohort"] or client._native().roster
-        self._min_clients: int = max(settings["min_clients"] or len(self.cohort), 0)
+        self._named_min_clients: int | None = settings["min_clients"]
         self._max_norm: float | None = settings["max_norm"]
-        self.allows_dropouts = self._min_clients < len(self.cohort)
         self.is_private = settings["dp_clip"] is not None or settings["dp_noise"] is not None
         #: Without a range round, all integers share the limit of the floats.
         self.has_bound = settings["bound"] is not None or (
@@ -62,6 +60,15 @@ class Rounds:
         self._labels: dict[str, str] = {}
         #: The advice for a site that cannot catch up.
         self.load_a_state = _LOAD_A_STATE
+
+    @property
+    def cohort(self) -> list[str]:
+        """The sites of the next step. Unless they were named, they follow the roster."""
+        return self._cohorts()[0]
+
+    @property
+    def allows_dropouts(self) -> bool:
+        return self._min_clients(self.cohort) < len(self.cohort)
 
     def add_labels(self, labels: Mapping[str, Any]) -> None:
         if not isinstance(labels, Mapping):
@@ -148,10 +155,11 @@ class Rounds:
         shapes = {name: getattr(each, "shape", None) for name, each in result.value.items()}
         if any(shapes.get(name) != tensor.shape for name, tensor in start.items()):
             return "has other tensors than this site averages"
-        if len(result.contributors) < self._min_clients:
-            return "has fewer contributors than this site's min_clients"
-        if not set(result.contributors) <= set(self.cohort):
+        cohorts = [each for each in self._cohorts() if set(result.contributors) <= set(each)]
+        if not cohorts:
             return "has a contributor from outside this site's cohort"
+        if len(result.contributors) < min(map(self._min_clients, cohorts)):
+            return "has fewer contributors than this site's min_clients"
         if (result.noise_std is not None) != self.is_private:
             return "differs from this site in its use of differential privacy"
         excess = (result.mean_norm or 0.0) - 1.25 * (self._max_norm or math.inf)
@@ -159,12 +167,20 @@ class Rounds:
             return "has a larger mean than this site's max_norm allows"
         return None
 
+    def _cohorts(self) -> list[list[str]]:
+        """The cohorts that a step can have had, the latest first."""
+        named: list[str] | None = self._options["cohort"]
+        return [named] if named else self.client._native().rosters
+
+    def _min_clients(self, cohort: list[str]) -> int:
+        return max(self._named_min_clients or len(cohort), 0)
+
     def _name(self, step: int) -> str:
         return f"{self.run}/{step}"
 
     def _standing(self, step: int) -> str:
-        native = self.client._native()
-        return native.standing(self._name(step), self._min_clients, self._reporter(step))
+        native, least = self.client._native(), self._min_clients(self.cohort)
+        return native.standing(self._name(step), least, self._reporter(step))
 
     def _reporter(self, step: int) -> Reporter:
         return Reporter(self.client.name, self._name(step), stacklevel=1)

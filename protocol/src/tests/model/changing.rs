@@ -2,6 +2,7 @@
 //! any of the signatures that exist, in any order, and clients restart between any two steps.
 
 use std::collections::HashMap;
+use std::sync::Mutex;
 
 use stateright::Property;
 
@@ -26,7 +27,17 @@ struct Changing {
     keeps_answers: bool,
     /// Whether client 1 signs every answer to every proposal.
     signs_everything: bool,
+    /// Signing would take most of the time, so each step is worked out once.
+    outcomes: Mutex<HashMap<Situation, Option<Outcome>>>,
 }
+
+/// A client, the answers that it knows to each proposal, and what it is about to do.
+type Situation = (usize, Vec<Answers>, Step);
+/// The answers to each proposal that the client then stores, and where it has moved to.
+type Outcome = (Vec<Option<Answers>>, Option<usize>);
+
+/// A new member, a removal and a rotation. The last two leave only the proposer in common.
+const RIVALS: [&[(usize, Option<usize>)]; 3] = [&[(4, Some(4))], &[(3, None)], &[(2, Some(5))]];
 
 #[derive(Clone, Debug, Hash, PartialEq)]
 struct State {
@@ -36,7 +47,7 @@ struct State {
     moved_to: [Option<usize>; CLIENTS],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Hash, PartialEq, Eq)]
 enum Step {
     Approve(usize),
     Reject(usize),
@@ -47,7 +58,7 @@ enum Step {
 type Action = (usize, u8, u8, Step);
 
 impl Changing {
-    fn new(keeps_answers: bool, signs_everything: bool) -> Self {
+    fn new(rivals: [usize; 2], keeps_answers: bool, signs_everything: bool) -> Self {
         let (roster, keys) = (roster(CLIENTS), Vec::from_iter((1..=CLIENTS).map(keys_of)));
         let base = base(&roster);
         let variants = |entries: &[(usize, Option<usize>)]| {
@@ -72,9 +83,25 @@ impl Changing {
             };
             (0..8).flat_map(|a| (0..8).map(move |r| (a, r))).map(variant).collect()
         };
-        // The last two leave the fewest clients in common that the rule allows.
-        let checked = [&[(4, Some(4))][..], &[(3, None)], &[(2, Some(5))]].map(variants).into();
-        Self { checked, keys, keeps_answers, signs_everything }
+        let checked = rivals.map(|rival| variants(RIVALS[rival])).into();
+        Self { checked, keys, keeps_answers, signs_everything, outcomes: Mutex::default() }
+    }
+
+    fn outcome(&self, &(client, ref known, step): &Situation) -> Option<Outcome> {
+        let (own, mut docket) = (name(client + 1), Docket::default());
+        self.checked.iter().zip(known).for_each(|(all, known)| docket.add(all[known].clone()));
+        let (signer, bare) = ((&*own, &self.keys[client]), |at: usize| &self.checked[at][&(0, 0)]);
+        let mut moved_to = None;
+        match step {
+            Step::Approve(at) => docket.approve(bare(at).fingerprint(), signer).ok()?,
+            Step::Reject(at) => docket.reject(bare(at).fingerprint(), signer).ok()?,
+            Step::Move => {
+                let hash = docket.successor_for(&own)?.hash();
+                moved_to = (0..known.len()).find(|&at| bare(at).hash() == hash);
+            }
+        }
+        let stored = |at| docket.answered_by(&own).find(|each| each.hash() == bare(at).hash());
+        Some(((0..known.len()).map(|at| Some(answers(stored(at)?.proposal()))).collect(), moved_to))
     }
 }
 
@@ -116,27 +143,19 @@ impl Model for Changing {
     }
 
     fn next_state(&self, state: &State, action: Action) -> Option<State> {
-        let ((client, approvals, rejections, step), mut docket) = (action, Docket::default());
-        for (at, variants) in self.checked.iter().enumerate() {
+        let (client, approvals, rejections, step) = action;
+        let known = |at: usize| {
             let shown = |set: u8, signed: u8| if set >> at & 1 == 1 { signed } else { 0 };
             let (signed, stored) = (state.signed[at], state.stored[client][at].unwrap_or_default());
-            let known =
-                (shown(approvals, signed.0) | stored.0, shown(rejections, signed.1) | stored.1);
-            docket.add(variants[&known].clone());
-        }
-        let (own, mut next) = (name(client + 1), state.clone());
-        let (signer, bare) = ((&*own, &self.keys[client]), |at: usize| &self.checked[at][&(0, 0)]);
-        match step {
-            Step::Approve(at) => docket.approve(bare(at).fingerprint(), signer).ok()?,
-            Step::Reject(at) => docket.reject(bare(at).fingerprint(), signer).ok()?,
-            Step::Move => {
-                let hash = docket.successor_for(&own)?.hash();
-                next.moved_to[client] = (0..self.checked.len()).find(|&at| bare(at).hash() == hash);
-            }
-        }
-        for checked in docket.answered_by(&own) {
-            let at = (0..self.checked.len()).find(|&at| bare(at).hash() == checked.hash())?;
-            let (approvals, rejections) = answers(checked.proposal());
+            (shown(approvals, signed.0) | stored.0, shown(rejections, signed.1) | stored.1)
+        };
+        let situation = (client, (0..self.checked.len()).map(known).collect(), step);
+        let mut outcomes = self.outcomes.lock().unwrap();
+        let outcome = outcomes.entry(situation).or_insert_with_key(|each| self.outcome(each));
+        let ((stored, moved_to), mut next) = (outcome.as_ref()?, state.clone());
+        next.moved_to[client] = *moved_to;
+        for (at, stored) in stored.iter().enumerate() {
+            let Some((approvals, rejections)) = *stored else { continue };
             next.signed[at] = (next.signed[at].0 | approvals, next.signed[at].1 | rejections);
             if self.keeps_answers {
                 next.stored[client][at] = Some((approvals & 1 << client, rejections));
@@ -155,7 +174,10 @@ impl Model for Changing {
             Property::sometimes("a released client moves to another", |_, state: &State| {
                 let was_released =
                     |stored: &Option<Answers>| stored.is_some_and(|(a, r)| a != 0 && r != 0);
-                state.moved_to[1].is_some() && state.stored[1].iter().any(was_released)
+                let has_both = |c: usize| {
+                    state.moved_to[c].is_some() && state.stored[c].iter().any(was_released)
+                };
+                (0..CLIENTS).any(has_both)
             }),
         ];
         if !self.signs_everything {
@@ -169,15 +191,19 @@ impl Model for Changing {
 
 #[test]
 fn lying_servers_and_proposers_cannot_lead_clients_to_different_rosters() {
-    assert_holds(Changing::new(true, false));
+    for rivals in [[0, 1], [0, 2], [1, 2]] {
+        assert_holds(Changing::new(rivals, true, false));
+    }
 }
 
 #[test]
 fn only_stored_answers_keep_clients_on_one_roster() {
-    assert_breaks(Changing::new(false, false), ONE_SUCCESSOR);
+    assert_breaks(Changing::new([1, 2], false, false), ONE_SUCCESSOR);
 }
 
 #[test]
 fn a_member_that_signs_everything_cannot_give_a_client_a_roster_that_it_has_not_approved() {
-    assert_holds(Changing::new(true, true));
+    for rivals in [[0, 1], [0, 2], [1, 2]] {
+        assert_holds(Changing::new(rivals, true, true));
+    }
 }
