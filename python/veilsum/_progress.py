@@ -1,5 +1,6 @@
 """A progress bar for long calls, on a terminal or in a notebook."""
 
+import logging
 import sys
 import threading
 import time
@@ -15,6 +16,8 @@ _FORMAT = "{desc} |{bar:20}| {n_fmt}/{total_fmt} {elapsed}"
 
 #: One bar is drawn at a time, since a notebook cannot move its cursor between several.
 _turn = threading.Lock()
+
+_log = logging.getLogger("veilsum")
 
 
 class Bar:
@@ -35,6 +38,7 @@ class Bar:
                 warnings.filterwarnings("ignore", "IProgress not found")
                 from tqdm.auto import tqdm
             self._bar = tqdm(total=total, leave=False, miniters=0, bar_format=_FORMAT)
+            _log.addFilter(self._make_way)
         if self._bar is not None and not self._bar.disable:
             if self._bar.desc != text:
                 self._bar.set_description_str(text, refresh=False)
@@ -43,9 +47,15 @@ class Bar:
 
     def close(self) -> None:
         if self._bar is not None:
+            _log.removeFilter(self._make_way)
             self._bar.close()
         if self._has_turn:
             _turn.release()
+
+    def _make_way(self, _: logging.LogRecord) -> bool:
+        """Erases the bar before a line is logged. The next update draws it again."""
+        self._bar.clear()
+        return True
 
 
 def _has_viewer() -> bool:

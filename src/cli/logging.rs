@@ -1,12 +1,12 @@
 //! Logs, on standard error.
 
-use std::io::{self, IsTerminal, StderrLock};
+use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use tracing_subscriber::EnvFilter;
-use tracing_subscriber::fmt::writer::OptionalWriter;
 
 use super::Command;
+use super::show::progress;
 
 static IS_RUNNING: AtomicBool = AtomicBool::new(false);
 
@@ -22,7 +22,7 @@ pub fn start(command: &Command) {
     let secrets = "sqlx_postgres::options::pgpass[{line}]=off".parse().ok();
     let filter = secrets.into_iter().fold(filter, EnvFilter::add_directive);
     let logs =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(|| Lines).with_target(false);
     IS_RUNNING.store(true, Ordering::SeqCst);
     // Fails only inside a host program that has set up logging of its own.
     let _ = if json {
@@ -37,8 +37,22 @@ pub fn stop() {
     IS_RUNNING.store(false, Ordering::SeqCst);
 }
 
-/// Locks first, so that a line under way cannot land after the command's error.
-fn writer() -> OptionalWriter<StderrLock<'static>> {
-    let stderr = io::stderr().lock();
-    IS_RUNNING.load(Ordering::SeqCst).then_some(stderr).into()
+/// Standard error. The subscriber gives it each line in one write.
+struct Lines;
+
+impl Write for Lines {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        progress::above(|| {
+            // Locks first, so that a line under way cannot land after the command's error.
+            let mut stderr = io::stderr().lock();
+            if IS_RUNNING.load(Ordering::SeqCst) {
+                stderr.write_all(line)?;
+            }
+            Ok(line.len())
+        })
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stderr().flush()
+    }
 }

@@ -1,12 +1,14 @@
 //! What the phases of one round work with. Rounds share nothing but their client's links, so any
 //! number can run side by side.
 
+use std::convert::Infallible;
+use std::future::pending;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 use veilsum_protocol::agreement::board::Board;
 use veilsum_protocol::agreement::breaches::{self, Breach, Breaches};
 use veilsum_protocol::agreement::filter::NoticeFilter;
@@ -28,8 +30,9 @@ use super::notices::Notices;
 use super::options::{Options, Progress, Stage};
 use super::reports::Reports;
 use super::timeout::Timeout;
-use super::timers::LINK_GRACE;
+use super::timers::{FIRST_REMINDER, LINK_GRACE, reminder_pause};
 use crate::api::ProblemKind;
+use crate::text::list;
 
 pub struct Session {
     pub channel: Arc<Channel>,
@@ -118,6 +121,14 @@ impl Session {
     /// progress.
     pub async fn await_notices(&self, stage: Stage, filter: &NoticeFilter, wanted: usize) {
         *self.awaited.lock() = Some(filter.clone());
+        tokio::select! {
+            biased;
+            () = self.count_notices(stage, filter, wanted) => {}
+            never = self.name_the_awaited(stage, filter) => match never {},
+        }
+    }
+
+    async fn count_notices(&self, stage: Stage, filter: &NoticeFilter, wanted: usize) {
         let mut seen = self.notices.read(|board| filter.present(board).len());
         loop {
             self.progress(stage, seen, filter.eligible.len());
@@ -126,6 +137,35 @@ impl Session {
             }
             let more = |board: &_| Some(filter.present(board).len()).filter(|&now| now > seen);
             seen = self.notices.wait_for(more).await;
+        }
+    }
+
+    /// Says now and again whose notices are missing, if the caller follows the call's progress.
+    async fn name_the_awaited(&self, stage: Stage, filter: &NoticeFilter) -> Infallible {
+        if self.options.progress.is_none() {
+            return pending().await;
+        }
+        let (setup, started) = (self.setup(), Instant::now());
+        let task = match stage {
+            Stage::Joining => "join",
+            Stage::Waiting => "upload",
+            _ => "help unmask the sum",
+        };
+        sleep(FIRST_REMINDER).await;
+        loop {
+            let present = self.notices.read(|board| filter.present(board));
+            let mut awaited = &(&filter.eligible - &present) - &self.absences.declined();
+            awaited.remove(&setup.own);
+            if !awaited.is_empty() {
+                self.options.warnings.warn(format!(
+                    "waiting for {} to {task} ({} of {} after {} s)",
+                    list(&setup.names(&awaited)),
+                    present.len(),
+                    filter.eligible.len(),
+                    started.elapsed().as_secs(),
+                ));
+            }
+            sleep(reminder_pause(started.elapsed())).await;
         }
     }
 

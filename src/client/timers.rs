@@ -52,6 +52,9 @@ pub const LOCK_PAUSE: Duration = Duration::from_millis(50);
 /// The most that telling the others of a rejected input may delay that error.
 pub const REFUSAL: Duration = Duration::from_millis(900);
 
+/// A call says whom it waits for after this long. A round whose clients all come is quicker.
+pub const FIRST_REMINDER: Duration = Duration::from_secs(3);
+
 /// The wait for the other servers once H − s have answered. Each that answers is a spare link.
 pub const LINK_GRACE: Duration = Duration::from_secs(2);
 /// A server gets this long to take back a refusal that its operator may be mending, such as one for
@@ -91,6 +94,12 @@ pub const SPARE_LINK_PAUSE: Duration = Duration::from_millis(500);
 pub const SPARE_LINK_WAIT: Duration = Duration::from_secs(4);
 /// The wait for one that has, and whose server may be restarting.
 pub const RESTART_WAIT: Duration = Duration::from_secs(30);
+
+/// The pause before a call that has `waited` so long says again whom it waits for. It grows, so
+/// that a long wait does not fill a log.
+pub fn reminder_pause(waited: Duration) -> Duration {
+    waited.clamp(Duration::from_secs(12), Duration::from_secs(300))
+}
 
 /// The longest pause after `failures` failures in a row: from 30 ms, for a blip, to under
 /// [`LINK_GRACE`], so that a server that is back is found in time.

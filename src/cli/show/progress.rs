@@ -2,9 +2,13 @@
 
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle, WeakProgressBar};
+use parking_lot::Mutex;
 
 use crate::Progress;
+
+/// The bar that is on the terminal, if there is one.
+static DRAWN: Mutex<Option<WeakProgressBar>> = Mutex::new(None);
 
 /// A bar that is erased when it is dropped.
 pub fn bar() -> ProgressBar {
@@ -14,8 +18,18 @@ pub fn bar() -> ProgressBar {
         .with_finish(ProgressFinish::AndClear);
     if !bar.is_hidden() {
         bar.enable_steady_tick(Duration::from_millis(120));
+        *DRAWN.lock() = Some(bar.downgrade());
     }
     bar
+}
+
+/// Erases the bar while `write` runs, so that its lines do not run into the bar.
+pub fn above<T>(write: impl FnOnce() -> T) -> T {
+    let bar = DRAWN.lock().as_ref().and_then(WeakProgressBar::upgrade);
+    match bar {
+        Some(bar) => bar.suspend(write),
+        None => write(),
+    }
 }
 
 /// Moves `bar` without keeping it alive, since a failed round's tasks outlive its error.
