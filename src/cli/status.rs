@@ -1,9 +1,10 @@
 //! `veilsum status`.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use serde_json::json;
-use veilsum_protocol::messages::record::Kind;
+use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::params::index::Index;
 use veilsum_protocol::params::sets;
 
@@ -36,13 +37,20 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
             |name: &&String| status.notices.iter().any(|n| n.kind == kind && n.sender == **name);
         cohort.iter().filter(has_posted).collect()
     };
-    let (joined, uploaded) = (senders(Kind::Joined), senders(Kind::Uploaded));
+    let decided = |notices: &[Record], kind: Kind| -> Option<Vec<&String>> {
+        let set = sets::from_bitmap(commonest_body(notices, kind)?, cohort.len())?;
+        Some(set.iter().map(|member| &cohort[member.position()]).collect())
+    };
+    // A range round comes first, so its joined set says who was in time.
+    let first = if status.spec.range.is_some() { &status.range_notices } else { &status.notices };
+    let in_time = decided(first, Kind::DecidedJoined);
+    let (joined, late): (Vec<_>, Vec<_>) = (senders(Kind::Joined).into_iter())
+        .partition(|name| in_time.as_ref().is_none_or(|set| set.contains(name)));
+    let uploaded = senders(Kind::Uploaded);
     let confirmed = senders(Kind::Confirmed);
     let has_confirmations = Kind::Confirmed.is_in(status.spec.protocol)
         && status.spec.min_clients.is_some_and(|least| (least as usize) < cohort.len());
-    let decided = status.notices.iter().find(|notice| notice.kind == Kind::DecidedUploaded);
-    let contributors = (decided.and_then(|notice| sets::from_bitmap(&notice.body, cohort.len())))
-        .map(|members| members.iter().map(|member| &cohort[member.position()]).collect())
+    let contributors = decided(&status.notices, Kind::DecidedUploaded)
         .or_else(|| (uploaded.len() == cohort.len()).then(|| uploaded.clone()));
     let reports = client.federation().server_names().into_iter().zip(status.reports.values());
 
@@ -52,8 +60,8 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         let other =
             |(clients, how): &(Vec<String>, _)| json!({"clients": clients, "difference": how});
         let summary = json!({
-            "round": arguments.round, "id": status.id, "cohort": cohort, "joined": joined, "uploaded": uploaded,
-            "protocol": status.spec.protocol, "confirmed": has_confirmations.then_some(&confirmed),
+            "round": arguments.round, "id": status.id, "cohort": cohort, "joined": joined, "late": late,
+            "uploaded": uploaded, "protocol": status.spec.protocol, "confirmed": has_confirmations.then_some(&confirmed),
             "contributors": contributors, "servers": reports.map(server).collect::<Vec<_>>(),
             "other_specs": status.other_specs.iter().map(other).collect::<Vec<_>>(),
         });
@@ -61,6 +69,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     }
     writeln!(out, "round         {:?} ({})", arguments.round, status.id)?;
     writeln!(out, "joined        {} of {}: {}", joined.len(), cohort.len(), list(&joined))?;
+    if !late.is_empty() {
+        writeln!(out, "late          {} of {}: {}", late.len(), cohort.len(), list(&late))?;
+    }
     writeln!(out, "uploaded      {} of {}: {}", uploaded.len(), cohort.len(), list(&uploaded))?;
     if has_confirmations {
         let (count, names) = (confirmed.len(), list(&confirmed));
@@ -96,4 +107,13 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         }
     }
     Ok(())
+}
+
+/// The body that the servers list most often in notices of this `kind`.
+fn commonest_body(notices: &[Record], kind: Kind) -> Option<&[u8]> {
+    let mut counts = BTreeMap::<&[u8], usize>::new();
+    for notice in notices.iter().filter(|notice| notice.kind == kind) {
+        *counts.entry(&notice.body).or_default() += 1;
+    }
+    counts.into_iter().max_by_key(|(_, count)| *count).map(|(body, _)| body)
 }

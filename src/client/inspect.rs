@@ -15,7 +15,7 @@ use super::error::Error;
 use super::links::transport::{HttpTransport, NoAnswer, Transport};
 use super::links::{Answer, Call, Failure, Links, describe, permanent_redirect};
 use super::timers::INSPECTION_CALL;
-use crate::api::{Health, Problem, ProblemKind, RoundSpec, ServerInfo};
+use crate::api::{Health, Problem, ProblemKind, RoundSpec, ServerInfo, range_id};
 use crate::federation::token::unix_time;
 use crate::federation::{Federation, cohort_order};
 use crate::text::printable;
@@ -31,6 +31,8 @@ pub struct Status {
     pub reports: PerServer<Result<Vec<String>, String>>,
     /// Unverified: they are only displayed.
     pub notices: Vec<Record>,
+    /// The same for its range round, if it has one.
+    pub range_notices: Vec<Record>,
     /// The clients that have declared other specs under its name, and how those differ.
     pub other_specs: Vec<(Vec<String>, Option<String>)>,
 }
@@ -71,7 +73,12 @@ pub async fn status(links: &Links, round: &str) -> Result<Status, Error> {
     };
     let others = declared_rounds.into_iter().skip(1).map(describe);
     let other_specs = stream::iter(others).buffered(SPECS_AT_ONCE).collect().await;
-    Ok(Status { id, spec, reports: reports.into_iter().collect(), notices, other_specs })
+    let reports: PerServer<_> = reports.into_iter().collect();
+    let asked = links.servers().filter(|&server| spec.range.is_some() && reports[server].is_ok());
+    let feeds = asked.map(|server| ask(links, server, Call::notices_so_far(range_id(id))));
+    let feeds = join_all(feeds).await.into_iter().flatten();
+    let range_notices = feeds.flat_map(|feed| feed.notices).map(Record::from).collect();
+    Ok(Status { id, spec, reports, notices, range_notices, other_specs })
 }
 
 /// Each declared round with its clients, the largest first, and the servers that failed to say.
@@ -132,7 +139,7 @@ pub async fn try_requests(links: &Links, server: ServerId) -> Result<(), String>
     }
 }
 
-async fn ask<A: Answer>(
+pub(super) async fn ask<A: Answer>(
     links: &Links,
     server: ServerId,
     mut call: Call<A>,
