@@ -28,6 +28,15 @@ pub fn show_seconds(seconds: u64) -> String {
     Vec::from_iter(whole.split(' ').take(2)).join(" ")
 }
 
+/// A time that may be short, such as `40ms`, `2.5s` or `3m 12s`.
+pub fn show_milliseconds(milliseconds: u64) -> String {
+    match milliseconds {
+        ..1000 => format!("{milliseconds}ms"),
+        1000..60_000 => format!("{:.1}s", milliseconds as f64 / 1000.0),
+        _ => show_seconds(milliseconds / 1000),
+    }
+}
+
 /// To six significant digits, with an exponent only where the zeros would be many.
 pub fn significant(number: f64) -> String {
     let rounded: f64 = format!("{number:.5e}").parse().unwrap_or(number);

@@ -11,11 +11,11 @@ use crate::server::store::{self, Store};
 pub struct Database {
     /// The federation file
     #[arg(long, env = "VEILSUM_FEDERATION", value_name = "FILE")]
-    federation: PathBuf,
+    pub federation: PathBuf,
 
     /// The server's name in that file
     #[arg(long, env = "VEILSUM_NAME")]
-    name: String,
+    pub name: String,
 
     /// sqlite://FILE or postgres://… [default: NAME.db beside the federation file]
     #[arg(long = "database", env = "VEILSUM_DATABASE", value_name = "URL", hide_env_values = true)]

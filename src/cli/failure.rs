@@ -77,6 +77,14 @@ pub enum Failure {
          column in --exclude if it is private; if all are public, have every client add {same}"
     )]
     PrivateColumns { shown: String, same: String },
+    /// The listing has been printed, and has something that needs attention.
+    #[error("the listing has {}", count(*.0, "alert"))]
+    Alerts(usize),
+    #[error(
+        "{answered} of {servers} servers listed their rounds, and it takes {needed} to believe a \
+         list: {reasons}. `veilsum check` tests each link"
+    )]
+    TooFewListings { answered: usize, servers: usize, needed: usize, reasons: String },
     /// An error whose type belongs to one command.
     #[error(transparent)]
     Command(Box<dyn std::error::Error + Send + Sync>),

@@ -15,6 +15,7 @@ mod history;
 mod init;
 mod interrupt;
 mod keygen;
+mod listing;
 mod logging;
 mod model;
 mod plan;
@@ -43,6 +44,9 @@ use clap::Parser;
 use failure::Failure;
 use interrupt::Interrupt;
 
+/// Errors exit with 1, and wrong flags with 2.
+const ALERT_EXIT_CODE: u8 = 3;
+
 /// Secure sums and means for federated learning, over servers that learn nothing and may fail.
 #[derive(Parser)]
 #[command(name = "veilsum", bin_name = "veilsum", version)]
@@ -58,7 +62,7 @@ enum Command {
     Federation(federation::Command),
     /// Run one server
     Serve(serve::Arguments),
-    /// List the rounds in a server's database, with their creators and sizes
+    /// List recent rounds and each member's attendance, or the rounds in a server's database
     Rounds(rounds::Arguments),
     /// Remove a round from a server's database
     Remove(remove::Arguments),
@@ -116,6 +120,7 @@ fn execute(arguments: Vec<OsString>) -> u8 {
     match run_to_end(command).and_then(|()| Ok(io::stdout().flush()?)) {
         Ok(()) => 0,
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => 1,
+        Err(Failure::Alerts(_)) => ALERT_EXIT_CODE,
         Err(failure) => {
             // Programs take anything on standard output for a result.
             if is_json && let Some(json) = failure.to_json() {
@@ -138,7 +143,7 @@ fn run_to_end(command: Command) -> Result<(), Failure> {
     }
     serve::confine_trust(match &command {
         Command::Serve(arguments) => arguments.database.as_deref(),
-        Command::Rounds(arguments) => arguments.database.url.as_deref(),
+        Command::Rounds(arguments) => arguments.database_url(),
         Command::Remove(arguments) => arguments.database.url.as_deref(),
         _ => None,
     });

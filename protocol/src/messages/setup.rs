@@ -46,6 +46,8 @@ pub struct Parameters {
     pub id: Uuid,
     /// The id of its name.
     pub name: Uuid,
+    /// The name itself, if servers are to be told it. That is so only where there is an observer.
+    pub clear_name: Option<String>,
     /// What its clients have agreed on.
     pub spec: RoundSpec,
     /// The federation's scheme.
@@ -101,7 +103,9 @@ impl Setup {
         let cut = |_, field, values| {
             Some(Geometry::choose(field, federation.scheme.pieces(), values, options.sizes))
         };
-        Self::build(federation, client, name, operation, content, options, cut)
+        let Self(built) = Self::build(federation, client, name, operation, content, options, cut)?;
+        let clear_name = (!federation.observers.is_empty()).then(|| round.to_owned());
+        Ok(Self(Parameters { clear_name, ..built }))
     }
 
     /// The round that a server's spec describes, if this client could have proposed it. The
@@ -182,6 +186,7 @@ impl Setup {
             id,
             terms: self.terms.for_range_round(spec.context(id)),
             spec,
+            clear_name: self.clear_name.clone(),
             keys: self.keys.clone(),
             layout: Layout::new(),
             encoding: self.encoding.clone(),
@@ -320,6 +325,7 @@ impl Setup {
         let parameters = Parameters {
             id,
             name,
+            clear_name: None,
             spec,
             scheme,
             terms,

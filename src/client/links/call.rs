@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, Request, Response};
 use serde::Serialize;
+use url::form_urlencoded::byte_serialize;
 use uuid::Uuid;
 use veilsum_protocol::agreement::paxos::{Decision, Motion, Proposal};
 use veilsum_protocol::coding::plan::Query;
@@ -20,12 +21,17 @@ use veilsum_protocol::params::sets::Members;
 use super::answer::Rejection;
 use super::answer::{Answer, Failure, Json, Stored, Symbols};
 use super::batch::Answers;
+#[cfg(feature = "server")]
+use crate::api::activity::Activity;
 use crate::api::{
     self, AbsenceList, AggregateRequest, Feed, Lookup, OpenRounds, Prepare, Records, Report,
     RoundSpec, ServerInfo, ShareSum, ShareSumRequest, ShareTerm, SignedAbsence, SignedProposal,
     Symbol, Term, Vote, batch,
 };
 use crate::client::timers;
+
+/// A longer name is not sent in the clear. Once escaped, it might not fit a request in a batch.
+const MAX_CLEAR_NAME_BYTES: usize = 256;
 
 /// A call without the answer that it expects, as a batch holds it.
 pub type Step = Call<()>;
@@ -44,7 +50,10 @@ pub struct Call<A> {
 impl Call<Stored> {
     pub fn create(setup: &Setup) -> Self {
         let (round, spec) = setup.creation();
-        Self::new(path(round, ""), Stored).json(Method::PUT, spec)
+        let name = setup.clear_name.as_ref().filter(|name| name.len() <= MAX_CLEAR_NAME_BYTES);
+        let escaped = name.map(|name| String::from_iter(byte_serialize(name.as_bytes())));
+        let query = escaped.map(|name| format!("?name={name}")).unwrap_or_default();
+        Self::new(path(round, &query), Stored).json(Method::PUT, spec)
     }
 
     pub fn withdraw(round: Uuid) -> Self {
@@ -196,6 +205,26 @@ impl Call<Symbols> {
             AggregateRequest { part: part as u32, terms: query.terms.iter().map(term).collect() };
         let answer = Symbols { bytes: setup.geometry.part_bytes(part) };
         Self::new(path(setup.id, "/aggregates"), answer).json(Method::POST, &request).bulky()
+    }
+}
+
+/// A server's account of its recent rounds.
+#[cfg(feature = "server")]
+pub struct Listing;
+
+#[cfg(feature = "server")]
+impl Answer for Listing {
+    type Value = Activity;
+
+    fn read(&self, response: &Response<Bytes>) -> Option<Activity> {
+        Activity::parse(response.body()).filter(|_| response.status() == http::StatusCode::OK)
+    }
+}
+
+#[cfg(feature = "server")]
+impl Call<Listing> {
+    pub fn activity(limit: usize) -> Self {
+        Self::new(format!("/v1/activity?limit={limit}"), Listing)
     }
 }
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Body;
-use axum::extract::State;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
 use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::{HeaderMap, HeaderName, StatusCode};
 use axum::response::{IntoResponse, Response};
@@ -23,7 +24,7 @@ use crate::server::App;
 use crate::server::allowance::AnswerRoom;
 use crate::server::auth::Caller;
 use crate::server::limits::MAX_BODY_BYTES;
-use crate::server::rules::{creation, rounds, shards, sums};
+use crate::server::rules::{activity, creation, rounds, shards, sums};
 
 /// The most that a symbol grows when it is written in JSON.
 const JSON_GROWTH: usize = 4;
@@ -45,11 +46,19 @@ pub struct PartPath {
     part: u32,
 }
 
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
+pub struct NameQuery {
+    /// The round's name in the clear, for `GET /v1/activity`. It is ignored unless it gives the id
+    /// of the round's name. Clients send it only if their federation file has an observer.
+    name: Option<String>,
+}
+
 /// Create a round
 ///
 /// There is no leader: every client sends the same spec to every server.
 #[cfg_attr(test, utoipa::path(
-    put, path = "/v1/rounds/{round}", tag = "rounds", params(RoundPath),
+    put, path = "/v1/rounds/{round}", tag = "rounds", params(RoundPath, NameQuery),
     request_body(content = crate::api::schemas::RoundSpec, example = json!({"field": "m31", "clients": ["client-1", "client-2"], "shard_length": 2})),
     responses((status = 201, description = "Created."), (status = 200, description = "It exists with this spec.")),
 ))]
@@ -57,12 +66,17 @@ pub async fn put_round(
     State(app): State<Arc<App>>,
     caller: Caller,
     InPath(path): InPath<RoundPath>,
+    query: Result<Query<NameQuery>, QueryRejection>,
     body: Body,
 ) -> Result<StatusCode, Problem> {
     let allowance = app.allowances.of(caller.name());
     let _turn = allowance.specs.acquire().await;
     let (spec, _held) = read_spec(&app, &allowance, body).await?;
-    creation::create(&app, path.round, caller.name(), spec).await.map(created_or_same)
+    let is_new = creation::create(&app, path.round, caller.name(), spec).await?;
+    if let Ok(Query(NameQuery { name: Some(name) })) = query {
+        activity::note_name(&app, path.round, &name).await;
+    }
+    Ok(created_or_same(is_new))
 }
 
 /// Read a round's spec

@@ -2,6 +2,7 @@
 //!
 //! A write that returns has reached the disk.
 
+mod activity;
 mod dialect;
 #[cfg(test)]
 pub mod memory;
@@ -31,6 +32,7 @@ use veilsum_protocol::messages::absence::Absence;
 use veilsum_protocol::messages::declaration::Declaration;
 use veilsum_protocol::messages::record::{Kind, Record};
 
+pub use activity::{Event, RecentRound, StoredActivity};
 pub use notifier::FeedNotifier;
 pub use open::{has_own_root, open, open_file, require_current};
 pub use open_error::OpenError;
@@ -123,6 +125,19 @@ pub trait Store: Send + Sync {
     /// Every round that has not expired, oldest first. Range rounds are not listed, since they are
     /// counted and removed with their main rounds.
     async fn inventory(&self) -> Result<Vec<RoundSummary>>;
+
+    /// Up to `count` of the same rounds, newest first, after the `skip` newest.
+    async fn recent_rounds(&self, skip: u32, count: u32) -> Result<Vec<RecentRound>>;
+
+    /// Who did what and when in `round`. `None` if it is gone, or `member` is not in its cohort.
+    async fn activity(
+        &self,
+        round: &RecentRound,
+        member: Option<&str>,
+    ) -> Result<Option<StoredActivity>>;
+
+    /// Keeps the round's name in the clear, unless it has one already.
+    async fn name_round(&self, round: Uuid, name: &str) -> Result<()>;
 
     /// Replaces a round and its range round by tombstones, and deletes its name if no other round
     /// has that. Only a solo round can leave anything but [`Tombstone::Used`]. Returns false if the

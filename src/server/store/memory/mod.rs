@@ -1,6 +1,7 @@
 //! A store with no threads, so that the simulation can run under virtual time and repeat exactly.
 //! It passes the same suite as the SQL stores.
 
+mod activity;
 mod rounds;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::rounds::{Completion, Usage, WAITING_SECONDS};
 use super::*;
+use crate::api::activity::now_ms;
 
 /// The time a disk takes, in which requests race and servers crash.
 const WRITE: Duration = Duration::from_millis(2);
@@ -49,6 +51,9 @@ struct Contents {
     main_round: Option<Uuid>,
     creator: String,
     created_at: u64,
+    created_ms: u64,
+    cohort: String,
+    clear_name: Option<String>,
     waited: Option<u64>,
     min_clients: u32,
     finished_at: Option<u64>,
@@ -59,6 +64,8 @@ struct Contents {
     parts: BTreeMap<(String, u32), Bytes>,
     /// The records by position.
     records: BTreeMap<u32, Record>,
+    /// When each record came, in the same order.
+    stored_ms: Vec<u64>,
     acceptors: BTreeMap<Decision, StoredAcceptor>,
 }
 
@@ -98,6 +105,7 @@ impl Contents {
         }
         let is_done = record.kind == Kind::Done;
         self.records.insert(next_position(&self.records), record);
+        self.stored_ms.push(now_ms());
         if is_done {
             let whole = self.whole_shards();
             let awaited = whole.iter().filter(|client| self.record(Kind::Done, client).is_none());
@@ -274,6 +282,26 @@ impl Store for MemoryStore {
 
     async fn inventory(&self) -> Result<Vec<RoundSummary>> {
         Ok(self.tables.lock().summaries())
+    }
+
+    async fn recent_rounds(&self, skip: u32, count: u32) -> Result<Vec<RecentRound>> {
+        let newest = self.tables.lock().recent().into_iter();
+        Ok(newest.skip(skip as usize).take(count as usize).collect())
+    }
+
+    async fn activity(
+        &self,
+        round: &RecentRound,
+        member: Option<&str>,
+    ) -> Result<Option<StoredActivity>> {
+        Ok(self.tables.lock().activity(round, member))
+    }
+
+    async fn name_round(&self, round: Uuid, name: &str) -> Result<()> {
+        if let Some(contents) = self.tables.lock().rounds.get_mut(&round) {
+            contents.clear_name.get_or_insert_with(|| name.to_owned());
+        }
+        Ok(())
     }
 
     async fn remove_round(&self, round: Uuid, tombstone: Tombstone) -> Result<bool> {

@@ -39,6 +39,8 @@ impl Tables {
             id,
             creator: round.creator.clone(),
             created_at: now,
+            created_ms: now_ms(),
+            cohort: round.cohort().to_owned(),
             min_clients,
             parts_in_shard,
             spec,

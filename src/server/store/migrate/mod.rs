@@ -26,7 +26,7 @@ const ROUNDS_AT_ONCE: usize = 128;
 /// They are listed by hand because sqlx's own macro compiles both drivers and TLS a second time.
 macro_rules! scripts {
     ($dialect:literal) => {
-        scripts!($dialect, ["0001_rounds", "0002_names", "0003_drop_v1", "0004_absences", "0005_solo_rounds", "0006_roster"])
+        scripts!($dialect, ["0001_rounds", "0002_names", "0003_drop_v1", "0004_absences", "0005_solo_rounds", "0006_roster", "0007_activity"])
     };
     ($dialect:literal, [$($file:literal),*]) => {
         &[$(include_str!(concat!(

@@ -21,8 +21,8 @@ pub use target::Target;
 use super::owner::Owner;
 use super::{
     Absence, Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, OpenError,
-    Part, PartSum, Quota, Record, Result, RoundSize, RoundSummary, Shards, SignedDeclaration,
-    Store, Stored, StoredAcceptor, Tombstone, Write, Written,
+    Part, PartSum, Quota, RecentRound, Record, Result, RoundSize, RoundSummary, Shards,
+    SignedDeclaration, Store, Stored, StoredAcceptor, StoredActivity, Tombstone, Write, Written,
 };
 use connections::STATEMENT_TIMEOUT;
 pub(super) use connections::find_primary;
@@ -128,6 +128,22 @@ impl Store for PostgresStore {
 
     async fn inventory(&self) -> Result<Vec<RoundSummary>> {
         within!(STATEMENT_TIMEOUT, self.inventory())
+    }
+
+    async fn recent_rounds(&self, skip: u32, count: u32) -> Result<Vec<RecentRound>> {
+        within!(STATEMENT_TIMEOUT, self.recent_rounds(skip, count))
+    }
+
+    async fn activity(
+        &self,
+        round: &RecentRound,
+        member: Option<&str>,
+    ) -> Result<Option<StoredActivity>> {
+        within!(STATEMENT_TIMEOUT, self.activity(round, member))
+    }
+
+    async fn name_round(&self, round: Uuid, name: &str) -> Result<()> {
+        within!(STATEMENT_TIMEOUT, self.name_round(round, name))
     }
 
     async fn remove_round(&self, round: Uuid, tombstone: Tombstone) -> Result<bool> {

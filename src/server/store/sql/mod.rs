@@ -3,6 +3,7 @@
 
 mod absences;
 mod acceptors;
+mod activity;
 mod declarations;
 mod records;
 mod roster;
@@ -20,9 +21,9 @@ use super::dialect::Dialect;
 use super::volume::Volume;
 use super::writer::Writer;
 use super::{
-    Absence, Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, Quota, Record,
-    Result, RoundSummary, Shards, SignedDeclaration, Store, StoreError, Stored, StoredAcceptor,
-    Tombstone, Write, Written, is_in_feed,
+    Absence, Admission, Decision, Declaration, FeedId, FeedNotifier, Kind, NewRound, Quota,
+    RecentRound, Record, Result, RoundSummary, Shards, SignedDeclaration, Store, StoreError,
+    Stored, StoredAcceptor, StoredActivity, Tombstone, Write, Written, is_in_feed,
 };
 
 pub struct SqlStore<DB: Dialect> {
@@ -229,6 +230,22 @@ impl<DB: Dialect> Store for SqlStore<DB> {
 
     async fn inventory(&self) -> Result<Vec<RoundSummary>> {
         self.list_rounds().await
+    }
+
+    async fn recent_rounds(&self, skip: u32, count: u32) -> Result<Vec<RecentRound>> {
+        self.list_recent(skip, count).await
+    }
+
+    async fn activity(
+        &self,
+        round: &RecentRound,
+        member: Option<&str>,
+    ) -> Result<Option<StoredActivity>> {
+        self.read_activity(round, member).await
+    }
+
+    async fn name_round(&self, round: Uuid, name: &str) -> Result<()> {
+        self.write_clear_name(round, name).await
     }
 
     async fn remove_round(&self, round: Uuid, tombstone: Tombstone) -> Result<bool> {

@@ -4,6 +4,7 @@ use sqlx::{query, query_as, query_scalar};
 use uuid::Uuid;
 
 use super::{SqlStore, damaged, to_u32};
+use crate::api::activity::now_ms;
 use crate::server::store::dialect::{Dialect, with_list};
 use crate::server::store::{Kind, Record, Result, Written};
 
@@ -27,11 +28,11 @@ impl<DB: Dialect> SqlStore<DB> {
             let key = query(sql).bind(round).bind(record.kind.name()).bind(&*record.sender);
             key.bind(&*record.signature).bind(&*record.body)
         };
-        let sql = "INSERT INTO records (round, kind, sender, signature, body, position) \
-                   VALUES ($1, $2, $3, $4, $5, \
+        let sql = "INSERT INTO records (round, kind, sender, signature, body, stored_ms, position) \
+                   VALUES ($1, $2, $3, $4, $5, $6, \
                        (SELECT COALESCE(MAX(position), 0) + 1 FROM records WHERE round = $1)) \
                    ON CONFLICT (round, kind, sender) DO NOTHING";
-        if DB::rows_affected(&bound(sql).execute(&mut *db).await?) == 1 {
+        if DB::rows_affected(&bound(sql).bind(now_ms() as i64).execute(&mut *db).await?) == 1 {
             return Ok(Written::New);
         }
         let sql = "SELECT 1 FROM records \

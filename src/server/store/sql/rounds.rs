@@ -110,6 +110,7 @@ impl<DB: Dialect> SqlStore<DB> {
             .execute(&mut *db)
             .await?;
         Self::insert_state(db, key, round.id, round.min_clients).await?;
+        Self::insert_listing(db, key, round).await?;
         if let Some(range) = &round.range {
             let sql = "INSERT INTO rounds (round, main_round, created_at, parts, reserved_bytes, spec) \
                        VALUES ($1, $2, $3, $4, 0, $5)";

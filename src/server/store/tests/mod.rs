@@ -1,6 +1,7 @@
 //! One suite for every store. `a` and `b` are two replicas on the same database.
 
 mod absences;
+mod activity;
 mod rounds;
 #[cfg(target_os = "linux")]
 mod shard_files;
@@ -90,6 +91,7 @@ async fn suite(a: &dyn Store, b: &dyn Store) {
     a_name_keeps_the_latest_declarations_and_goes_with_its_last_round(a, b).await;
     rounds::suite(a, b).await;
     absences::are_replaced_counted_and_expired(a, b).await;
+    activity::is_shown_to_the_cohort_without_bodies(a, b).await;
 }
 
 fn new_round(creator: &str) -> NewRound {

@@ -1,28 +1,18 @@
-//! `veilsum rounds`.
+//! The rounds in one server's database, for its operator.
 
 use std::io::{self, Write};
 
 use serde_json::json;
 
-use super::Failure;
-use super::database::Database;
+use crate::cli::Failure;
+use crate::cli::database::Database;
 use crate::federation::token::unix_time;
 use crate::server::store::RoundSummary;
 use crate::text::{count, printable};
 use crate::units::{show_bytes, show_seconds};
 
-#[derive(clap::Args)]
-pub struct Arguments {
-    #[command(flatten)]
-    pub database: Database,
-
-    /// Print JSON instead of a table
-    #[arg(long)]
-    json: bool,
-}
-
-pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let store = arguments.database.open_existing().await?;
+pub async fn run(database: &Database, json: bool) -> Result<(), Failure> {
+    let store = database.open_existing().await?;
     let rounds = store.inventory().await;
     store.close().await;
     let (rounds, now, mut out) = (rounds?, unix_time(), io::stdout().lock());
@@ -33,7 +23,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         _ => "open",
     };
     let reserved: u64 = rounds.iter().map(|round| round.reserved_bytes).sum();
-    if arguments.json {
+    if json {
         let entry = |round: &RoundSummary| {
             json!({
                 "id": round.id, "name": round.name, "creator": round.creator, "state": state(round),
