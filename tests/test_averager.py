@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 import veilsum
+from support.activity import without_reminders
 from support.cluster import ROOT
 from support.sites import (
     WEIGHTS,
@@ -115,7 +116,7 @@ def test_each_step_logs_a_line_and_a_tenfold_jump_is_a_warning(three, name, capl
 
     with caplog.at_level(logging.INFO, "veilsum"), pytest.warns(veilsum.RoundWarning) as warned:
         three.run(take_part)
-    assert [line for line in caplog.messages if line.startswith("client-2")] == [
+    assert [line for line in without_reminders(caplog.messages) if line.startswith("client-2")] == [
         f"client-2, run {name!r}, step {step}: client-1, client-2, client-3 took part; "
         f"update norm {size}, mean norm {size}"
         for step, size in enumerate([1, 9, 0, 91])

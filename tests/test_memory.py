@@ -8,6 +8,7 @@ import numpy as np
 
 from heavy_specs import Member, shapes
 from parties import memory
+from support.activity import without_reminders
 from support.cluster import assert_problem, new_round
 
 PAIR = ("--cohort", "client-1,client-2")
@@ -62,7 +63,8 @@ def test_a_client_stays_small_when_it_is_shown_another_members_spec(trio, name):
     flags = ("--min-clients", 2, "--grace", 0)
     first = trio.start(1, "sum", name, np.arange(3), *flags)
     # The first client cannot finish alone, so it is still there once it has read that spec.
-    assert "client-3 declared another spec: details.a is [{" in first.process.stderr.readline()
+    said = next(without_reminders(first.process.stderr))
+    assert "client-3 declared another spec: details.a is [{" in said
     assert 0 < memory(first.process.pid, "VmHWM") < 100
     second = trio.start(2, "sum", name, np.arange(3), *flags)
     assert [job.value().tolist() for job in (first, second)] == [[0, 2, 4]] * 2

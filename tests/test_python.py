@@ -17,6 +17,7 @@ import pytest
 import torch
 
 import veilsum
+from support.activity import without_reminders
 from support.cluster import WHEELS_COMMAND
 from support.proxy import Proxy, never
 
@@ -252,7 +253,7 @@ def test_a_dead_server_is_in_the_result_and_in_the_log(federation, name, caplog)
     caplog.set_level(logging.WARNING, "veilsum")
     results = means(federation, name, [np.ones(1)] * 3, timeout=None)
     assert [result.silent for result in results] == [["server-3"], ["server-1"], []]
-    told = sorted(message.split(" (")[0] for _, _, message in caplog.record_tuples)
+    told = sorted(message.split(" (")[0] for message in without_reminders(caplog.messages))
     assert told == [
         f"client-1, round '{name}': server-3 does not answer",
         f"client-2, round '{name}': server-1 does not answer",

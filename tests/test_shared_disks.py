@@ -8,6 +8,7 @@ import threading
 import numpy as np
 import pytest
 
+from support.activity import without_reminders
 from support.assassin import Assassin
 from support.cluster import BINARY, ROOT, eventually
 from support.proxy import Proxy
@@ -69,7 +70,8 @@ def test_a_client_keeps_its_journal_and_rejoins(lone, disk_with, oddities):
     assert "another input" in start(INPUTS[1]).failure()
     job = start(INPUTS[0])
     assert job.value().tolist() == peer.value().tolist() == [101, 202, 303, 404]
-    assert job.stderr == "" and [len(bodies) for bodies in assassin.uploads.values()] == [1]
+    assert not any(without_reminders(job.stderr.splitlines()))
+    assert [len(bodies) for bodies in assassin.uploads.values()] == [1]
 
 
 def test_a_restart_needs_no_new_file(lone, tmp_path):

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from support.activity import without_reminders
 from support.cluster import BINARY, ROOT, eventually
 
 FIRST_PROCESS = ["unshare", "--map-root-user", "--pid", "--kill-child"]
@@ -40,7 +41,7 @@ def test_a_containers_first_process_leaves_a_round(trio, name, tmp_path, command
     holder = start_sum(trio, name, data, tmp_path, *HEEDING, *FIRST_PROCESS, command=command)
     trio.declared(name)
     os.kill(only_child(holder), number)
-    assert holder.wait(20) == 128 + number and not holder.stderr.read()
+    assert holder.wait(20) == 128 + number and not any(without_reminders(holder.stderr))
     assert list(tmp_path.iterdir()) == [data]
 
 

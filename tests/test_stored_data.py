@@ -7,6 +7,7 @@ import uuid
 
 import numpy as np
 
+from support.activity import listing, statuses
 from support.cluster import ROOT, succeed
 
 
@@ -42,6 +43,11 @@ def test_format_2_still_gives_its_rounds_and_takes_up_its_journals(
     # Long enough for a range round. Clients 1 and 2 sent it times 1 and 2, and client 3 never came.
     ramp = np.arange(17_000, dtype="f4") % 64
     assert np.array_equal(cluster.start(3, "fetch", "kept").value(), 3 * ramp)
+
+    # Their records have no times, so nobody came last.
+    rounds = listing(cluster, 3, "--round", "kept")["rounds"]
+    [kept] = [each for each in rounds if each["name"] == "kept"]
+    assert (statuses(kept), kept["last"]) == (["contributed", "contributed", "absent"], None)
 
     # Both were killed after their uploads. Only the same input may go out under those masks.
     flags = ["--cohort", "client-1,client-2"]

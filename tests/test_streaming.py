@@ -12,6 +12,7 @@ from safetensors.numpy import load_file, save_file
 
 import veilsum
 from parties import peak_memory
+from support.activity import without_reminders
 from support.cluster import eventually, run
 from support.proxy import Message, holding, hooked
 
@@ -186,7 +187,9 @@ def test_tensors_whose_names_pass_a_mebibyte_go_through_a_released_server(cluste
     save_file(experts(0, 30_000), path := cluster.folder / "moe.safetensors")
     job = cluster.start(1, "sum", "r", path, "--min-clients", 2, "--grace", 0, suffix=path.suffix)
     wrong = cluster.client(3).start_sum(experts(1, 29_999), round="r", min_clients=2)
-    assert "model.layers.{}.mlp.experts.{}.w{}.weight" in job.process.stderr.readline()
+    assert "model.layers.{}.mlp.experts.{}.w{}.weight" in next(
+        without_reminders(job.process.stderr)
+    )
     wrong.cancel()
     own = cluster.client(2).sum(experts(1, 30_000), round="r", min_clients=2, grace=0).value
     job.summary()
