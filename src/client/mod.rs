@@ -36,6 +36,7 @@ use std::sync::{Arc, Once};
 use rand::rngs::StdRng;
 use uuid::Uuid;
 use veilsum_protocol::agreement::discovery::Standing;
+#[cfg(feature = "server")]
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::numbers::lazy::{LazyTensor, LazyTensors, lazy};
 use veilsum_protocol::numbers::scale::Operation;
