@@ -21,6 +21,7 @@ VOLUME /data
 ENV VEILSUM_FEDERATION=/etc/veilsum/federation.toml \
     VEILSUM_DATABASE=sqlite:///data/veilsum.db \
     VEILSUM_STATE_DIR=/data/state \
+    VEILSUM_HISTORY_DIR=/data/history \
     VEILSUM_LISTEN=[::]:8080
 EXPOSE 8080
 HEALTHCHECK --interval=5s --timeout=5s --start-period=20s CMD ["veilsum", "probe"]

@@ -39,6 +39,13 @@ for number, file in enumerate((ROOT / "tests/data").rglob("*")):
     if file.is_file() and file.suffix != ".gz":
         shutil.copy(file, corpus("configuration") / str(number))
 
+for number, file in enumerate((ROOT / "tests/data/history").rglob("*.json*")):
+    text = file.read_text()
+    # The fuzzer reads only the first 8 KiB of a seed.
+    for start in range(0, len(lines := text.splitlines(keepends=True)), 2):
+        (corpus("history") / f"{number}-{start}").write_text("".join(lines[start : start + 4]))
+    (corpus("history") / f"{number}-utf-16").write_text(text[:3000], "utf-16")
+
 settings = [
     "user:p%40ss@a:1,[::1]:2/db?sslmode=verify-full&sslrootcert=system&options[x]=1",
     "/db?host=/run&hostaddr=10.0.0.1&connect_timeout=5&options=-c+a%3Db&ssl-cert=c&sslkey=k",

@@ -33,6 +33,7 @@ pub use veilsum_protocol::numbers::lazy::{
     LazyBytes, LazyTensor, LazyTensors, Storage, Unreadable,
 };
 
+pub use crate::client::history::entry::Action;
 pub use crate::tensor::{Spool, compared, excluded};
 
 static FEDERATION: LazyLock<Federation> = LazyLock::new(|| {
@@ -118,6 +119,11 @@ pub fn read_configuration(bytes: &[u8]) {
     let content = &bytes[..bytes.len().saturating_sub(blake3::OUT_LEN)];
     let mended = [content, blake3::hash(content).as_bytes()].concat();
     let _ = (Ledger::from_bytes(bytes), Ledger::from_bytes(&mended).map(|ledger| ledger.upload()));
+}
+
+/// Reads `bytes` as a log, a head and the record of a privacy budget.
+pub fn read_history(bytes: &[u8]) {
+    crate::client::history::audit::read_everything(bytes);
 }
 
 /// Reads `bytes` as what people type: a database URL, a time, a size, and patterns with names.

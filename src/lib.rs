@@ -41,6 +41,7 @@ mod simulation;
 #[cfg(feature = "server")]
 mod units;
 
+pub use client::history::HistoryError;
 pub use client::{
     Client, Error, Options, Outcome, Progress, RosterError, SetupError, Stage, Suspects, Timeout,
     Traffic,

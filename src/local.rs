@@ -10,6 +10,7 @@ use tokio::net::TcpSocket;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::client::history;
 use crate::federation::{Trial, protocol_for};
 use crate::server::{self, App, Limits, store};
 use crate::{Client, Error, Federation, Identity, Scheme};
@@ -97,7 +98,15 @@ impl LocalFederation {
             server.url.set_port(Some(dead_port)).expect("an http URL has a port");
         }
         let client = Client::new(federation, Identity::load(self.key_path(index))?)?;
-        Ok(client.with_state_dir(self.folder().join("state")))
+        let folder = |name| self.folder().join(name);
+        Ok(client.with_state_dir(folder("state")).with_history_dir(folder("history")))
+    }
+
+    /// The same for the demo and the benchmarks, whose rounds are no site's to log or to refuse.
+    pub(crate) fn trial_client(&self, index: usize, dead_links: &[usize]) -> Result<Client, Error> {
+        let mut client = self.client_without(index, dead_links)?;
+        client.history = history::Settings::none();
+        Ok(client)
     }
 
     /// Stops the servers and deletes the folder. Dropping does the same without waiting.

@@ -15,8 +15,9 @@ os.environ |= {"HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_OFFLINE": "1"}
 
 @pytest.fixture(scope="session", autouse=True)
 def state_dir(tmp_path_factory):
-    """Keeps clients' journals out of the home folder."""
+    """Keeps clients' journals and logs out of the home folder."""
     os.environ["VEILSUM_STATE_DIR"] = str(tmp_path_factory.mktemp("state"))
+    os.environ["VEILSUM_HISTORY_DIR"] = str(tmp_path_factory.mktemp("history"))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -40,6 +40,7 @@ fn exception(error: Error) -> PyErr {
         | Error::Key(_)
         | Error::Setup(_)
         | Error::Roster(_)
+        | Error::History(_)
         | Error::File(_) => SetupError::new_err(message),
         Error::Input(_) | Error::ZeroWeight | Error::Overflow { .. } | Error::OtherStart => {
             InputError::new_err(message)

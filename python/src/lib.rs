@@ -2,6 +2,7 @@
 
 mod arrays;
 mod errors;
+mod site;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
@@ -13,11 +14,12 @@ use numpy::PyArray1;
 use pyo3::prelude::*;
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
-use veilsum::internals::{Label, LazyTensor, Spool, Standing};
+use veilsum::internals::{Action, Label, LazyTensor, Spool, Standing};
 use veilsum::{Budget, Error, Options, Progress, Scheme, Tensor};
 
 use arrays::{Data, Flat, Stored, borrow_all};
 use errors::{InputError, SetupError, VeilsumError, round_error, setup_error};
+use site::Site;
 
 /// How soon Ctrl-C is noticed. A result never waits for it.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
@@ -51,6 +53,7 @@ struct Settings<'py> {
     same: BTreeMap<String, BTreeMap<String, Leaf<'py>>>,
     same_files: Vec<PathBuf>,
     tells_refusal: bool,
+    holds_no_data: bool,
     cohort: Option<Vec<String>>,
     min_clients: Option<i64>,
     grace: f64,
@@ -82,6 +85,7 @@ impl Settings<'_> {
             .bits(self.bits)
             .max_norm(self.max_norm)
             .tells_refusal(self.tells_refusal)
+            .holds_no_data(self.holds_no_data)
             .weight(self.weight)
             .bound(self.bound)
             .max_weight(self.max_weight)
@@ -108,12 +112,11 @@ impl Client {
         federation: PathBuf,
         key: PathBuf,
         state_dir: Option<PathBuf>,
+        site: Site,
     ) -> PyResult<Self> {
         let client = py.detach(|| veilsum::Client::open(federation, key)).map_err(round_error)?;
-        Ok(Self(match state_dir {
-            Some(folder) => client.with_state_dir(folder),
-            None => client,
-        }))
+        let client = state_dir.into_iter().fold(client, veilsum::Client::with_state_dir);
+        site.apply(client).map(Self).map_err(round_error)
     }
 
     #[getter]
@@ -170,9 +173,8 @@ impl Client {
             (settings.inplace, settings.spool.clone().map(Spool::new).map(Arc::new));
         let given = settings.into_options().and_then(|options| Ok((options, borrow_all(tensors)?)));
         let (options, input) = given.inspect_err(|error| {
-            if tells_refusal && error.is_instance_of::<InputError>(py) {
-                self.refuse(py, round);
-            }
+            let tells = tells_refusal && error.is_instance_of::<InputError>(py);
+            let _ = self.reject(operation, round, tells, report);
         })?;
         let outcome =
             wait(options.spool(spool.clone()), report, async |options| match operation {
@@ -208,10 +210,47 @@ impl Client {
         wait(Options::default(), report, async |options| self.0.withdraw(round, &options).await)
     }
 
-    fn refuse(&self, py: Python<'_>, round: &str) {
-        if let Ok(runtime) = runtime() {
-            py.detach(|| runtime.block_on(self.0.refuse(round)));
-        }
+    /// Logs a call that was refused before it got here. If it `tells`, the others hear of it too.
+    fn reject(
+        &self,
+        operation: &str,
+        round: &str,
+        tells: bool,
+        report: &Bound<'_, PyAny>,
+    ) -> PyResult<()> {
+        let action = match operation {
+            "sum" => Action::Sum,
+            "mean" => Action::Mean,
+            _ => Action::Fetch,
+        };
+        wait(Options::default(), report, async |options| {
+            self.0.reject(round, action, tells, &options).await;
+            Ok(())
+        })
+    }
+
+    fn begin_request(
+        &self,
+        name: &str,
+        request: String,
+        report: &Bound<'_, PyAny>,
+    ) -> PyResult<Option<u64>> {
+        wait(Options::default(), report, async |options| {
+            self.0.begin_request(name, request, &options).await
+        })
+    }
+
+    fn end_request(
+        &self,
+        name: &str,
+        first: Option<u64>,
+        is_done: bool,
+        report: &Bound<'_, PyAny>,
+    ) -> PyResult<()> {
+        wait(Options::default(), report, async |options| {
+            self.0.end_request(name, first, is_done, &options).await;
+            Ok(())
+        })
     }
 }
 

@@ -1,15 +1,16 @@
 """One member of a federation."""
 
+import functools
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from . import _native, _options
 from ._call import Call
-from ._errors import InputError
+from ._errors import InputError, VeilsumError
 from ._handle import in_background
 from ._report import Reporter
 from ._result import Result
@@ -20,6 +21,8 @@ Downlink = Literal["merged", "paper"]
 
 #: Set by a caller that corrects a refused input and calls again, so that nobody is told of it.
 is_retried: ContextVar[bool] = ContextVar("is_retried", default=False)
+#: Set around a round that only compares settings, which a privacy budget then lets pass.
+holds_no_data: ContextVar[bool] = ContextVar("holds_no_data", default=False)
 
 
 class Client:
@@ -32,6 +35,15 @@ class Client:
     It keeps a journal for each round in `state_dir`, so that after a crash or a timeout the same
     call again takes the round up. The default is `VEILSUM_STATE_DIR`, or else the platform's state
     folder. Never copy or restore that folder.
+
+    Args:
+        history_dir: Where it logs every call, for `veilsum history`. The default is
+            `VEILSUM_HISTORY_DIR`, or else the state folder's path with `-history` added.
+        require_history: Send nothing if that log cannot be written, as with
+            `VEILSUM_REQUIRE_HISTORY=1`. Otherwise one warning is logged.
+        dp_budget: Refuse a round without noise, and one that would take all this member's rounds
+            past this epsilon. A budget in `VEILSUM_DP_BUDGET` holds as well.
+        dp_delta: The delta of `dp_budget`. The default is `VEILSUM_DP_DELTA`, or else 1e-5.
     """
 
     def __init__(
@@ -39,10 +51,16 @@ class Client:
         federation: str | os.PathLike[str],
         key: str | os.PathLike[str],
         state_dir: str | os.PathLike[str] | None = None,
+        *,
+        history_dir: str | os.PathLike[str] | None = None,
+        require_history: bool = False,
+        dp_budget: float | None = None,
+        dp_delta: float | None = None,
     ) -> None:
+        self._site = _options.site(history_dir, require_history, dp_budget, dp_delta)
         folder = None if state_dir is None else _options.path("state_dir", state_dir)
         self._paths = (_options.path("federation", federation), _options.path("key", key), folder)
-        self._by_process = {os.getpid(): _native.Client(*self._paths)}
+        self._by_process = {os.getpid(): _native.Client(*self._paths, self._site)}
 
     @property
     def name(self) -> str:
@@ -243,13 +261,13 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self.name!r})"
 
-    def __reduce__(self) -> tuple[type["Client"], tuple[Path, Path, Path | None]]:
-        return Client, self._paths
+    def __reduce__(self) -> tuple[Callable[..., "Client"], tuple[Path, Path, Path | None]]:
+        return functools.partial(Client, **self._site), self._paths
 
     def _native(self) -> _native.Client:
         # A forked child must not use, or close, its parent's connections.
         if os.getpid() not in self._by_process:
-            self._by_process[os.getpid()] = _native.Client(*self._paths)
+            self._by_process[os.getpid()] = _native.Client(*self._paths, self._site)
         return self._by_process[os.getpid()]
 
     def _run(
@@ -259,14 +277,15 @@ class Client:
         # With differential privacy, nothing that is posted may depend on the data.
         is_private = any(options.get(key) is not None for key in ("dp_clip", "dp_noise"))
         tells_refusal = not (operation == "fetch" or is_private or is_retried.get())
+        reporter = Reporter(self.name, round, stacklevel=3)
         try:
             call = Call(operation, value, since, options, native.format)
-        except InputError:
-            if tells_refusal:
-                native.refuse(name)
+        except VeilsumError as error:
+            tells = tells_refusal and isinstance(error, InputError)
+            native.reject(operation, name, tells, reporter)
             raise
         settings = call.settings | {"tells_refusal": tells_refusal}
-        reporter = Reporter(self.name, round, stacklevel=3)
+        settings["holds_no_data"] = holds_no_data.get()
         reporter.warn(call.doubts)
         with call.explaining_errors():
             with reporter:

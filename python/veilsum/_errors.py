@@ -9,7 +9,7 @@ class VeilsumError(Exception):
 
 
 class SetupError(VeilsumError, ValueError):
-    """The federation file, the key or an option cannot be used. Nothing was sent."""
+    """A file or an option cannot be used, or a rule of the site forbids it. Nothing was sent."""
 
 
 class InputError(VeilsumError, ValueError):

@@ -114,7 +114,8 @@ class LocalFederation:
                 text = text.replace(urls[server], f'url = "http://127.0.0.1:{port}/{server}"')
             path = self.folder / f"federation-{name}.toml"
             path.write_text(text)
-        return Client(path, self.folder / "keys" / f"{name}.key", self.folder / "state")
+        key, state = self.folder / "keys" / f"{name}.key", self.folder / "state"
+        return Client(path, key, state, history_dir=self.folder / "history")
 
 
 def _count(name: str, value: Any) -> int:

@@ -55,6 +55,22 @@ def settings(options: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def site(history_dir: Any, require_history: Any, dp_budget: Any, dp_delta: Any) -> dict[str, Any]:
+    """The settings that hold for all of a client's calls."""
+    if not isinstance(require_history, bool | np.bool_):
+        raise SetupError("require_history takes True or False")
+    if isinstance(dp_budget, bool | np.bool_):
+        raise SetupError("dp_budget takes an epsilon, such as 8, and not a bool")
+    if dp_budget is None and dp_delta is not None:
+        raise SetupError("dp_delta is the delta of dp_budget; give both, or leave it out")
+    return {
+        "history_dir": None if history_dir is None else path("history_dir", history_dir),
+        "require_history": bool(require_history),
+        "dp_budget": None if dp_budget is None else number("dp_budget", dp_budget),
+        "dp_delta": None if dp_delta is None else number("dp_delta", dp_delta),
+    }
+
+
 def patterns(option: str, given: Any) -> list[str]:
     found = [given] if isinstance(given, str) else [] if _is_unset(given) else items(given)
     if found is None or not all(isinstance(each, str) and is_unicode(each) for each in found):

@@ -22,16 +22,59 @@ pub struct Credentials {
     pub key: PathBuf,
 }
 
-#[derive(clap::Args)]
-pub struct State {
+#[derive(Clone, clap::Args)]
+pub struct Folders {
     /// Where this client keeps the journals that let it rejoin a round. Never copy or restore it [default: the platform's state folder]
     #[arg(long, env = "VEILSUM_STATE_DIR", value_name = "DIR")]
-    state_dir: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
+
+    /// Where this client keeps its log of what it sent. Back it up [default: the state folder's path with -history added]
+    #[arg(long, env = "VEILSUM_HISTORY_DIR", value_name = "DIR")]
+    pub history_dir: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct State {
+    #[command(flatten)]
+    folders: Folders,
+
+    /// Send nothing if the log cannot be written. VEILSUM_REQUIRE_HISTORY=1 does that for every call
+    #[arg(long)]
+    require_history: bool,
+}
+
+/// The client reads the variables itself, so that these flags cannot loosen them.
+#[derive(clap::Args)]
+pub struct BudgetFlags {
+    /// Refuse a round without noise, and one that would take all this member's rounds past this ε. A budget in VEILSUM_DP_BUDGET holds as well
+    #[arg(long, value_name = "EPSILON", allow_negative_numbers = true)]
+    dp_budget: Option<f64>,
+
+    /// The δ of --dp-budget [default: VEILSUM_DP_DELTA, or 1e-5]
+    #[arg(long, value_name = "D", allow_negative_numbers = true, requires = "dp_budget")]
+    dp_delta: Option<f64>,
+}
+
+impl Folders {
+    pub fn apply(self, client: Client) -> Client {
+        let client = self.state_dir.into_iter().fold(client, Client::with_state_dir);
+        self.history_dir.into_iter().fold(client, Client::with_history_dir)
+    }
 }
 
 impl State {
     pub fn apply(self, client: Client) -> Client {
-        self.state_dir.into_iter().fold(client, Client::with_state_dir)
+        let client = self.folders.apply(client);
+        if self.require_history { client.requiring_history() } else { client }
+    }
+}
+
+impl BudgetFlags {
+    pub fn apply(&self, client: Client) -> Result<Client, Error> {
+        match self.dp_budget {
+            Some(epsilon) => client.with_dp_budget(epsilon, self.dp_delta),
+            None => Ok(client),
+        }
     }
 }
 

@@ -146,7 +146,7 @@ async fn demonstrate(
     let bar = progress::bar();
     let (started, mut rounds) = (Instant::now(), Vec::new());
     for (index, input) in inputs.iter().cloned().enumerate() {
-        let client = local.client_without(index, &sample::dead_links(&scheme, index))?;
+        let client = local.trial_client(index, &sample::dead_links(&scheme, index))?;
         let options = arguments.privacy.apply(Options::default().max_norm(arguments.max_norm));
         let options = models[index].apply(start.cloned().map(lazy), options);
         let options =

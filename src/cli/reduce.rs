@@ -3,12 +3,13 @@
 use std::io;
 use std::path::PathBuf;
 
-use super::arguments::{Credentials, PrivacyFlags, Retrieval, State};
+use super::arguments::{BudgetFlags, Credentials, PrivacyFlags, Retrieval, State};
 use super::model::Selection;
 use super::show::{outcome, progress, unchecked};
 use super::whole::Whole;
 use super::{Failure, table};
-use crate::{Field, system_rng};
+use crate::client::history::entry::Action;
+use crate::{Field, Options, system_rng};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -56,6 +57,9 @@ pub struct Arguments {
     #[command(flatten)]
     privacy: PrivacyFlags,
 
+    #[command(flatten)]
+    budget: BudgetFlags,
+
     /// The clients of this round, separated by commas [default: the whole roster]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     cohort: Option<Vec<String>>,
@@ -72,11 +76,12 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
-    let client = arguments.state.apply(arguments.credentials.client()?);
+    let client = arguments.budget.apply(arguments.state.apply(arguments.credentials.client()?))?;
     let (retrieval, selection) = (&arguments.retrieval, &arguments.selection);
     let (protocol, out) = (client.federation().protocol, retrieval.out.as_deref());
     selection.check_operation(is_mean)?;
     let is_private = arguments.privacy.is_on();
+    let action = if is_mean { Action::Mean } else { Action::Sum };
     let read = || {
         let model = selection.read(&arguments.input, protocol, is_private)?;
         Ok((selection.start(&model, out)?, model.within(arguments.bound)))
@@ -85,9 +90,7 @@ pub async fn run(arguments: Arguments, is_mean: bool) -> Result<(), Failure> {
         Ok(read) => read,
         Err(failure) => {
             // With differential privacy, nothing may be posted that depends on the data.
-            if !is_private {
-                client.refuse(&retrieval.round).await;
-            }
+            client.reject(&retrieval.round, action, !is_private, &Options::default()).await;
             return Err(failure);
         }
     };

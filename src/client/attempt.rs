@@ -11,6 +11,8 @@ use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::numbers::warnings::of_weight;
 use veilsum_protocol::secagg::ledger::Purpose;
 
+use super::history::Recorder;
+use super::history::entry::Action;
 use super::journal::{self, OpenJournal};
 use super::prepare::{self, Prepared};
 use super::round::Sessions;
@@ -26,12 +28,71 @@ impl Client {
         operation: Operation,
         input: LazyTensors,
         options: &Options,
+        rng: StdRng,
+    ) -> Result<(Outcome, OpenJournal), Error> {
+        let action = if operation == Operation::Sum { Action::Sum } else { Action::Mean };
+        let mut recorder = Recorder::new(self, action, round, options);
+        let options = &recorder.watching(options);
+        let result = self.add(&mut recorder, round, operation, input, options, rng).await;
+        recorder.end(result.as_ref().err()).await;
+        result
+    }
+
+    pub(super) async fn fetch_once(
+        &self,
+        round: &str,
+        options: &Options,
+        rng: StdRng,
+    ) -> Result<Outcome, Error> {
+        let mut recorder = Recorder::new(self, Action::Fetch, round, options);
+        recorder.begin(None).await?;
+        let options = &recorder.watching(options);
+        let result = self.read(&mut recorder, round, options, rng).await;
+        recorder.end(result.as_ref().err()).await;
+        result
+    }
+
+    pub(super) async fn decline_once(
+        &self,
+        round: &str,
+        reason: &str,
+        options: &Options,
+    ) -> Result<bool, Error> {
+        let mut recorder = Recorder::new(self, Action::Decline, round, options);
+        recorder.begin(Some(reason)).await?;
+        let decline =
+            async { self.sender(round)?.decline(reason, options.timeout, &options.warnings).await };
+        let result = decline.await;
+        recorder.end(result.as_ref().err()).await;
+        result
+    }
+
+    /// Its caller has logged the call whose input is refused.
+    pub(super) async fn refuse_once(&self, round: &str) {
+        if let Ok(sender) = self.sender(round) {
+            absences::refuse(sender).await;
+        }
+    }
+
+    async fn add(
+        &self,
+        recorder: &mut Recorder,
+        round: &str,
+        operation: Operation,
+        input: LazyTensors,
+        options: &Options,
         mut rng: StdRng,
     ) -> Result<(Outcome, OpenJournal), Error> {
+        recorder.require_noise(options)?;
         let prepared = prepare::prepare(&self.links, round, operation, input, options).await;
         let Prepared { setup, input, mut labels } = match prepared {
             Ok(prepared) => prepared,
-            Err(error) => return Err(self.tell_of(error, round, options).await),
+            Err(error) => {
+                if recorder.end(Some(&error)).await {
+                    self.tell_of(&error, round, options).await;
+                }
+                return Err(error);
+            }
         };
         if let Some(advice) =
             self.links.federation.advice_to_dequantise().filter(|_| setup.lacks_dequantising())
@@ -44,6 +105,7 @@ impl Client {
         let (clipped, update_norm, warnings) =
             (checked.clipped, checked.norm, checked.warnings.clone());
         let input = journal.bind(&setup, input).await?;
+        recorder.begin_round(&setup, &input, &journal).await?;
         let sessions = Sessions::open(&self.links, setup.clone(), options, rng);
         let result = sessions.take_part(Some(input), &journal).await;
         let mut outcome =
@@ -58,8 +120,9 @@ impl Client {
         Ok((outcome, journal))
     }
 
-    pub(super) async fn fetch_once(
+    async fn read(
         &self,
+        recorder: &mut Recorder,
         round: &str,
         options: &Options,
         rng: StdRng,
@@ -76,6 +139,7 @@ impl Client {
             let adopt =
                 move || Setup::adopt(&links.federation.shared(), &links.name, name, &spec, &given);
             let setup = Arc::new(compute::run(cost, adopt).await?);
+            recorder.found(&setup);
             let journal =
                 journal.as_ref().filter(|journal| journal.upload() == Some(Purpose::of(&setup)));
             let left = options.timeout.saturating_sub(started.elapsed());
@@ -91,21 +155,6 @@ impl Client {
         }
     }
 
-    pub(super) async fn decline_once(
-        &self,
-        round: &str,
-        reason: &str,
-        options: &Options,
-    ) -> Result<bool, Error> {
-        self.sender(round)?.decline(reason, options.timeout, &options.warnings).await
-    }
-
-    pub(super) async fn refuse_once(&self, round: &str) {
-        if let Ok(sender) = self.sender(round) {
-            absences::refuse(sender).await;
-        }
-    }
-
     fn sender(&self, round: &str) -> Result<absences::Sender<'_>, Error> {
         let name = self.links.name_id(round)?;
         Ok(absences::Sender { links: &self.links, name, journal: self.journal_path(name) })
@@ -113,9 +162,9 @@ impl Client {
 
     /// Tells the others of an `error` in this client's input. With differential privacy it does not,
     /// since that would be a statement about the data with no noise.
-    async fn tell_of(&self, error: Error, round: &str, options: &Options) -> Error {
+    async fn tell_of(&self, error: &Error, round: &str, options: &Options) {
         let is_private = options.spec.dp_clip.or(options.spec.dp_noise).is_some();
-        match (&error, self.sender(round)) {
+        match (error, self.sender(round)) {
             (Error::Input(InputError::OverNorm { .. }), Ok(sender)) => {
                 absences::decline_for_norm(sender, &options.warnings).await;
             }
@@ -126,7 +175,6 @@ impl Client {
             }
             _ => {}
         }
-        error
     }
 
     /// Most failures leave the journal as it is, for the next run.

@@ -13,6 +13,7 @@ use veilsum_protocol::params::terms::MAX_COHORT;
 use veilsum_protocol::params::terms::TermsError;
 
 use super::blame::Suspects;
+use super::history::HistoryError;
 use super::roster::RosterError;
 use super::timeout::{NO_SECOND_SUM, Timeout};
 use crate::federation::{FederationError, KeyError};
@@ -34,6 +35,8 @@ pub enum Error {
     Setup(#[from] SetupError),
     #[error(transparent)]
     Roster(#[from] RosterError),
+    #[error(transparent)]
+    History(#[from] HistoryError),
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]

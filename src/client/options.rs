@@ -15,6 +15,7 @@ use veilsum_protocol::numbers::lazy::{LazyTensors, lazy};
 use veilsum_protocol::numbers::tensor::Tensors;
 use veilsum_protocol::params::field::Field;
 
+use super::history::Evidence;
 use super::timers::{DEFAULT_GRACE, DEFAULT_TIMEOUT};
 use super::warnings::Warnings;
 use crate::tensor::Spool;
@@ -30,6 +31,8 @@ pub struct Options {
     pub(crate) same: Vec<String>,
     pub(crate) same_files: Vec<PathBuf>,
     pub(crate) tells_refusal: bool,
+    /// Whether a privacy budget lets the round pass without noise.
+    pub(crate) holds_no_data: bool,
     pub(crate) grace: Duration,
     pub(crate) timeout: Duration,
     pub(crate) downlink: Downlink,
@@ -38,6 +41,8 @@ pub struct Options {
     pub(crate) ending: Option<Arc<dyn Fn() + Send + Sync>>,
     /// What takes the result in place of the outcome's `value`.
     pub(crate) spool: Option<Arc<Spool>>,
+    /// What takes the contributors' notices and the hash of the result, for the history.
+    pub(crate) evidence: Option<Arc<Evidence>>,
     /// Cancelled if the round moves to another roster. The call then stops, unless it has uploaded.
     pub(crate) superseded: Option<CancellationToken>,
 }
@@ -49,6 +54,7 @@ impl Default for Options {
             same: Vec::new(),
             same_files: Vec::new(),
             tells_refusal: true,
+            holds_no_data: false,
             grace: DEFAULT_GRACE,
             timeout: DEFAULT_TIMEOUT,
             downlink: Downlink::default(),
@@ -56,6 +62,7 @@ impl Default for Options {
             warnings: Warnings::default(),
             ending: None,
             spool: None,
+            evidence: None,
             superseded: None,
         }
     }
@@ -198,6 +205,12 @@ impl Options {
     #[doc(hidden)]
     pub fn tells_refusal(self, tells_refusal: bool) -> Self {
         Self { tells_refusal, ..self }
+    }
+
+    /// For training loops, which compare their settings in a round whose input is a constant.
+    #[doc(hidden)]
+    pub fn holds_no_data(self, holds_no_data: bool) -> Self {
+        Self { holds_no_data, ..self }
     }
 
     /// For bindings that show no log: gets each warning, and whether a protection is lost.

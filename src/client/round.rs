@@ -196,8 +196,16 @@ impl Sessions {
             let sum = first_phases.await?;
             let contributors = Members::clone(sum.recovery.contributors());
             let assembler = sum.recovery.assembler(self.main.setup());
-            let assembly = Assembly::new(assembler, self.main.options.spool.clone())?;
-            Ok(self.outcome(sum.download(assembly).await?.finish()?, &contributors))
+            let Options { spool, evidence, .. } = &self.main.options;
+            if let Some(evidence) = evidence {
+                let settled = sum.recovery.contributors();
+                self.main.notices.read(|board| evidence.note_contributors(settled, board));
+            }
+            let hasher = evidence.as_ref().map(|_| sum.recovery.hasher(self.main.setup()));
+            let assembly = Assembly::new(assembler, spool.clone(), hasher)?;
+            let (assembled, hash) = sum.download(assembly).await?.finish()?;
+            evidence.iter().zip(hash).for_each(|(evidence, hash)| evidence.note_result(hash));
+            Ok(self.outcome(assembled, &contributors))
         };
         let result = tokio::select! {
             biased;

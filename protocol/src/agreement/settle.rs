@@ -8,6 +8,7 @@ use std::ops::Deref;
 use super::board::{Board, Listing};
 use super::filter::NoticeFilter;
 use super::paxos::Decision;
+use crate::messages::signed::Verified;
 use crate::params::index::ClientId;
 use crate::params::scheme::Scheme;
 use crate::params::sets::{self, Members};
@@ -22,6 +23,11 @@ pub struct Settled {
 }
 
 impl Settled {
+    /// The signed notices of its members that `board` has.
+    pub fn notices<'b>(&self, board: &'b Board) -> impl Iterator<Item = &'b Verified> {
+        self.members.iter().filter_map(|&member| Some(&self.filter.notice(board, member)?.notice))
+    }
+
     /// The notices that made its members candidates. They tell which question it answers.
     pub(crate) fn filter(&self) -> &NoticeFilter {
         &self.filter

@@ -7,11 +7,12 @@ use rand::CryptoRng;
 use super::encoding::Encoding;
 use super::error::InputError;
 use super::formats::interface::{Cause, Fault, Measures};
+use super::hashes;
 use super::lazy::{LazyTensor, lazy};
 use super::norm::Clipping;
 use super::ranges::{BlockMaxima, Steps};
 use super::source::{Cursors, Source};
-use super::tensor::is_float_input;
+use super::tensor::{Layout, is_float_input};
 use super::update::Update;
 use super::warnings;
 use crate::crypto::generator::Generator;
@@ -105,6 +106,15 @@ impl Checked {
         hasher.update(&f64::NEG_INFINITY.to_be_bytes()).update(&self.weight.to_be_bytes());
         self.tensors.iter().for_each(|(update, _)| update.data.hash_into(hasher));
         self.encoding.start.iter().for_each(|start| _ = hasher.update(start.hash()));
+    }
+
+    /// Hashes the tensors, which have this `layout`, without reading them again.
+    pub(crate) fn keyed_hash(&self, key: &Seed, layout: &Layout) -> blake3::Hash {
+        let mut hasher = blake3::Hasher::new_keyed(key.expose());
+        for ((name, form), (update, _)) in layout.iter().zip(&self.tensors) {
+            hashes::add_tensor(&mut hasher, name, form, &update.data);
+        }
+        hasher.finalize()
     }
 
     /// The same as released clients have put it into their journals. It takes another pass.

@@ -14,6 +14,7 @@ pub mod error;
 mod exact;
 mod formats;
 pub mod guard;
+pub mod hashes;
 pub mod lazy;
 pub mod norm;
 pub mod privacy;

@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use uuid::Uuid;
-
 use super::journal::Journal;
 use super::ledger::{Conflict, Digest, Job, Use};
+use crate::crypto::seed::Seed;
 use crate::messages::setup::Setup;
 use crate::numbers::check::Checked;
 use crate::numbers::error::InputError;
@@ -26,8 +25,8 @@ pub struct CheckedInput {
 /// One call's input to its range round and to its main round. Its clones share the values.
 #[derive(Clone)]
 pub struct Input {
-    /// The id of the main round that it was checked for.
-    round: Uuid,
+    /// The main round that it was checked for.
+    setup: Arc<Setup>,
     checked: Arc<Checked>,
     maxima: Option<Arc<BlockMaxima>>,
     /// The keyed hash of the input and the weight, which a restart must match.
@@ -70,11 +69,16 @@ impl CheckedInput {
         let maxima = setup.range_round().map(|range| {
             Arc::new(checked.block_maxima(&mut journal.secrets(range.terms.context(), Job::Blur)))
         });
-        Ok(Input { round: setup.id, checked: Arc::new(checked), maxima, digest })
+        Ok(Input { setup, checked: Arc::new(checked), maxima, digest })
     }
 }
 
 impl Input {
+    /// A hash of its tensors under `key`. It leaves the weight out.
+    pub fn keyed_hash(&self, key: &Seed) -> blake3::Hash {
+        self.checked.keyed_hash(key, &self.setup.layout)
+    }
+
     pub(crate) fn digest(&self) -> Digest {
         self.digest
     }
@@ -86,7 +90,7 @@ impl Input {
     /// The integers to mask in the round of `setup`. They follow from the input, the steps and the
     /// journal's seed, so a restart makes the same ones.
     pub(super) fn vector(self, setup: &Setup, steps: &Steps, journal: &Journal) -> Arc<dyn Source> {
-        assert!(self.round == setup.creation().0, "the input was checked for this call");
+        assert!(self.setup.id == setup.creation().0, "the input was checked for this call");
         match setup.terms.kind() {
             RoundKind::Range => self.maxima.expect("a call with a range round has block maxima"),
             RoundKind::Main => {

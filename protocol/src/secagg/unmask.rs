@@ -23,6 +23,7 @@ use crate::crypto::shamir::{self, SHARE_BYTES};
 use crate::messages::record::{Record, SHARES_TAG_BYTES};
 use crate::messages::setup::Setup;
 use crate::numbers::assemble::Assembler;
+use crate::numbers::hashes::SumHasher;
 use crate::numbers::ranges::{RangeTotals, Steps};
 use crate::params::geometry::Geometry;
 use crate::params::index::ClientId;
@@ -144,6 +145,11 @@ impl Recovery {
             steps.forget_own();
         }
         Assembler::new(&setup.layout, setup.encoding.clone(), steps, self.contributors.len())
+    }
+
+    /// Hashes a main round's sum under a key that the whole cohort has, and nobody else.
+    pub fn hasher(&self, setup: &Setup) -> SumHasher {
+        SumHasher::new(&self.keys.result_key(&self.bitmap), setup.spec.field)
     }
 
     fn unmasks_of(&self, total: &[u64]) -> Result<Vec<Mask>, UnfitShares> {

@@ -44,7 +44,8 @@ class SecureMean:
     differential privacy the node also declines the round, so that the others need not wait.
 
     It refuses a `NumPyClient` app. Replies to queries pass in the clear. The node config's
-    `veilsum-state-dir` names the state folder, which must outlast the SuperNode.
+    `veilsum-state-dir` names the state folder, which must outlast the SuperNode, and
+    `veilsum-history-dir` names the folder of its log.
 
     Args:
         federation: The federation file; by default the node config's `veilsum-federation`.
@@ -145,8 +146,11 @@ class SecureMean:
 
     def _client(self, context: Context) -> Client:
         federation, key = (_path(context, name, given) for name, given in self._files.items())
-        has_folder = "veilsum-state-dir" in context.node_config
-        return Client(federation, key, _path(context, "veilsum-state-dir") if has_folder else None)
+        state, history = (
+            _path(context, name) if name in context.node_config else None
+            for name in ("veilsum-state-dir", "veilsum-history-dir")
+        )
+        return Client(federation, key, state, history_dir=history)
 
 
 def _path(

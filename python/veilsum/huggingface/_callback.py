@@ -6,7 +6,7 @@ from typing import Any
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from .. import _options
-from .._client import Client
+from .._client import Client, holds_no_data
 from .._errors import SetupError
 from ..torch._history import log
 from ..torch._run import Run
@@ -99,7 +99,12 @@ class AveragingCallback(TrainerCallback):
         is_own = self._file.resume(run, bool(self._options.get("rejoin")))
         run.begin()
         if not is_own:
-            run.compare_start()
+            # A run without noise is better refused by a budget now than after its first steps.
+            token = holds_no_data.set(run.rounds.is_private)
+            try:
+                run.compare_start()
+            finally:
+                holds_no_data.reset(token)
         # Saved before the first checkpoint, so that every checkpoint can be resumed from.
         self._file.save(run)
         self._catch_up(run)

@@ -12,7 +12,7 @@ from nvflare.apis.fl_context import FLContext
 from .._client import Client
 from .._errors import SetupError
 
-_PATHS = ("federation", "key", "state_dir")
+_PATHS = ("federation", "key", "state_dir", "history_dir")
 _OPTIONS = ("cohort", "min_clients", "grace", "timeout")
 
 
@@ -55,7 +55,7 @@ def _read(file: Path) -> dict[str, Any]:
     if unknown := sorted(settings.keys() - {*_PATHS, *_OPTIONS}):
         raise SetupError(f"{file} has {unknown}, but takes only {', '.join(_PATHS + _OPTIONS)}")
     for key in _PATHS:
-        if not isinstance(settings.get(key, "" if key == "state_dir" else None), str):
+        if not isinstance(settings.get(key, "" if key.endswith("_dir") else None), str):
             raise SetupError(f'{file} needs a path under "{key}", as in {sample}')
     return settings
 

@@ -14,7 +14,7 @@ from ._errors import FitError, GuardError, StudyWarning
 from ._guard import Guard, ResultsGuard, SumsGuard
 from ._patients import Patients, complete_rows, identities
 from ._record import Record
-from ._requests import Request, agree
+from ._requests import Request, agree, logged
 from ._rounds import Rounds
 from ._settings import Settings
 
@@ -69,12 +69,13 @@ class Call:
         changes = patients.changes() if is_guarded and is_new else {}
         number = None
         try:
-            number = agree(self._client, settings, record, request, patients.fingerprint())
-            record.set_patients(changes)
-            prefix = f"{settings.name}/{request.digest}/{number}"
-            rounds = Rounds(self._client, settings, record, request.call, prefix)
-            guard = SumsGuard(rounds, patients.places()) if is_guarded else ResultsGuard(rounds)
-            result = work(guard)
+            with logged(self._client, settings, request):
+                number = agree(self._client, settings, record, request, patients.fingerprint())
+                record.set_patients(changes)
+                prefix = f"{settings.name}/{request.digest}/{number}"
+                rounds = Rounds(self._client, settings, record, request.call, prefix)
+                guard = SumsGuard(rounds, patients.places()) if is_guarded else ResultsGuard(rounds)
+                result = work(guard)
         except RoundTimeoutError as error:
             # A study cannot do without a site, or choose a round's name.
             message = re.sub(r" To do without them[^.]*\.", "", str(error))

@@ -5,8 +5,10 @@ therefore first compare requests, in a round whose name does not depend on them.
 request is only ever shown, and never run.
 """
 
+import contextlib
 import hashlib
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ import numpy as np
 from .. import _options
 from .._client import Client
 from .._errors import AlreadyJoinedError, ExpiredError, InputError, RoundError, SetupError
+from .._report import Reporter
 from ._record import Record
 from ._rounds import Rounds
 from ._settings import Settings
@@ -34,6 +37,20 @@ class Request:
         self.parts["the study's columns"] = settings.columns
         self.text = json.dumps(self.parts, sort_keys=True)
         self.digest = _digest(self.text)
+
+
+@contextlib.contextmanager
+def logged(client: Client, settings: Settings, request: Request) -> Iterator[None]:
+    """Puts `request` in the client's history, under the name that its rounds begin with."""
+    native, name = client._native(), f"{settings.name}/{request.digest}"
+    reporter = Reporter(client.name, name, stacklevel=2)
+    first = native.begin_request(name, _strict(request.text), reporter)
+    try:
+        yield
+    except Exception:
+        native.end_request(name, first, False, reporter)
+        raise
+    native.end_request(name, first, True, reporter)
 
 
 def agree(client: Client, settings: Settings, record: Record, request: Request, data: str) -> int:
@@ -127,6 +144,11 @@ def _argument(name: str, own: Any, other: Any) -> str:
         more, fewer = ([n for n in a if n not in b] for a, b in ((other, own), (own, other)))
         return f"{name} also has {_shown(more)} and lacks {_shown(fewer)}"
     return f"{name} is {_shown(other)}, and here it is {_shown(own)}"
+
+
+def _strict(text: str) -> str:
+    """JSON that any parser reads. A histogram's edge may be infinite, which JSON cannot say."""
+    return json.dumps(json.loads(text, parse_constant=str), separators=(",", ":"))
 
 
 def _short(value: Any) -> Any:

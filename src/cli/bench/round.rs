@@ -20,7 +20,7 @@ pub(super) async fn time(case: &Case, local: &LocalFederation) -> Result<Duratio
     let grace = Duration::from_millis(2000 + 50 * case.clients as u64);
     let dead_links =
         |index| if case.dead_links { sample::dead_links(&case.scheme, index) } else { Vec::new() };
-    let clients = (0..case.clients).map(|index| local.client_without(index, &dead_links(index)));
+    let clients = (0..case.clients).map(|index| local.trial_client(index, &dead_links(index)));
     let clients = clients.collect::<Result<Vec<_>, _>>()?;
 
     let started = Instant::now();

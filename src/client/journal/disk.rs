@@ -1,7 +1,7 @@
 //! Folders and files that only their owner can read, and that last.
 
 use std::fs::{DirBuilder, File, OpenOptions};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 
 /// The error number for a bad file descriptor, which is the same on every Unix.
@@ -28,6 +28,17 @@ pub fn private_file() -> OpenOptions {
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
     options.write(true);
     options
+}
+
+/// Gives `path` this content, whole or not at all, and makes its folder if need be.
+pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
+    let folder = path.parent().ok_or(ErrorKind::InvalidInput)?;
+    make_folder(folder)?;
+    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    draft.write_all(content)?;
+    draft.as_file().sync_data()?;
+    draft.persist(path)?;
+    sync_folder(folder)
 }
 
 /// Makes the names in `folder` last. Windows and some file systems offer no way to ask for that.

@@ -1,7 +1,7 @@
 //! Opening a client's journal in its state folder, and waiting for its writes.
 
 mod claims;
-mod disk;
+pub mod disk;
 mod file;
 mod place;
 mod store;
@@ -49,6 +49,7 @@ pub async fn number_absence(path: Option<PathBuf>, kind: AbsenceKind) -> Result<
     let Some(path) = path else { return Ok(1) };
     let (file, seed) = (path.clone(), Seed::random(&mut crate::system_rng()));
     let number = move || {
+        forget_old_charge(&file)?;
         FileStore::lock(&file)?.map(|store| Journal::number_absence(store, kind, seed)).transpose()
     };
     let cause = match wait_for_disk(number).await {
@@ -136,6 +137,11 @@ impl OpenJournal {
         bound.await.map_err(|conflict| self.refusal(conflict))
     }
 
+    /// The file that says what the privacy budget has been charged for this journal's upload.
+    pub fn receipt(&self) -> Option<PathBuf> {
+        self.path.as_deref().and_then(receipt)
+    }
+
     /// Whether a restart would find it.
     pub fn is_kept(&self) -> bool {
         self.path.is_some()
@@ -201,6 +207,7 @@ async fn resume(
     loop {
         let (path, seed) = (path.to_owned(), Seed::random(rng));
         let resume = move || {
+            forget_old_charge(&path)?;
             FileStore::lock(&path)?.map(|store| Journal::resume(store, purpose, seed)).transpose()
         };
         match wait_for_disk(resume).await {
@@ -235,11 +242,22 @@ fn refusal(path: PathBuf, conflict: Conflict) -> Error {
     Error::AlreadyJoined { server }
 }
 
+fn receipt(journal: &Path) -> Option<PathBuf> {
+    Some(journal.parent()?.with_added_extension("budget").join(journal.file_name()?))
+}
+
+/// A journal that starts afresh draws new noise, which a lost one's charge does not cover.
+fn forget_old_charge(journal: &Path) -> std::io::Result<()> {
+    let stale = receipt(journal).filter(|receipt| receipt.exists() && !has_content(journal));
+    stale.map_or(Ok(()), std::fs::remove_file)
+}
+
 fn has_content(path: &Path) -> bool {
     path.metadata().is_ok_and(|found| found.len() > 0)
 }
 
-async fn wait_for_disk<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+/// Runs `work` off the async runtime.
+pub async fn wait_for_disk<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     // A simulation would not repeat exactly if a thread took part.
     if cfg!(test) { work() } else { compute::blocking(work).await }
 }

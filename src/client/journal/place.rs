@@ -27,6 +27,10 @@ impl StateDir {
         }
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     /// The path of one journal. One that an earlier release began stays where it is.
     pub fn journal(&self, federation: &str, file: &str) -> PathBuf {
         let within = |folder: &Path| folder.join(federation).join(file);

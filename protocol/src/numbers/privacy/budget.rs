@@ -7,7 +7,7 @@ use super::error::{PrivacyError, check_scale};
 
 /// Removing one patient can turn a clipped input into its opposite, which is twice as far from it
 /// as zeros are, and ρ grows with the square of that distance.
-const PATIENT_FACTOR: f64 = 4.0;
+pub const PATIENT_FACTOR: f64 = 4.0;
 
 /// What some rounds with one `dp_noise` cost together. No credit is taken for sampling.
 ///
@@ -44,12 +44,7 @@ impl Budget {
     pub fn of_noise(noise: f64, rounds: u64, delta: f64) -> Result<Self, PrivacyError> {
         check_scale("the noise", noise)?;
         require(rounds > 0, "rounds", "1 or more")?;
-        // Far above what the ends of the noise table leave out.
-        require(
-            (1e-20..1.0).contains(&delta),
-            "delta",
-            "at least 1e-20 and below 1, such as 1e-5",
-        )?;
+        check_delta(delta)?;
         let rho = rounds as f64 * rho(noise);
         let patient_rho = PATIENT_FACTOR * rho;
         let (epsilon, patient_epsilon) = (epsilon(rho, delta), epsilon(patient_rho, delta));
@@ -70,6 +65,18 @@ impl Budget {
         let decimal = |digits| format!("{digits}e{exponent}").parse().expect("it is a number");
         budget(digits.map(decimal).find(|&noise| is_enough(noise)).expect("more noise costs less"))
     }
+}
+
+/// The least ε at `delta` of rounds whose costs add up to `rho`, whatever noise each had.
+pub fn epsilon_of(rho: f64, delta: f64) -> Result<f64, PrivacyError> {
+    check_delta(delta)?;
+    require((0.0..f64::INFINITY).contains(&rho), "rho", "a number, zero or more")?;
+    Ok(if rho == 0.0 { 0.0 } else { epsilon(rho, delta) })
+}
+
+/// The least δ is far above what the ends of the noise table leave out.
+fn check_delta(delta: f64) -> Result<(), PrivacyError> {
+    require((1e-20..1.0).contains(&delta), "delta", "at least 1e-20 and below 1, such as 1e-5")
 }
 
 fn require(holds: bool, setting: &'static str, allowed: &'static str) -> Result<(), PrivacyError> {
