@@ -312,3 +312,20 @@ def test_the_guides_example(start, three, tiny, tmp_path):
     sites = [start(as_in_the_guide, client, tiny, tmp_path) for client in three.clients]
     assert list(map(ending, sites)) == [0, 0, 0]
     one_model(tmp_path)
+
+
+def train_within_a_budget(federation, key, tiny, folder):
+    client = veilsum.Client(federation, key, dp_budget=veilsum.privacy(noise=5, rounds=2).epsilon)
+    trainer = trainer_of(client, tiny, folder, weight=None, dp_clip=1.0, dp_noise=5.0)
+    with pytest.raises(veilsum.SetupError, match="past the privacy budget"):
+        trainer.train()
+    assert trainer.state.global_step == 10
+
+
+def test_a_budget_lets_the_settings_be_compared_and_stops_the_third_round(
+    cluster_of, start, tiny, tmp_path
+):
+    cluster = cluster_of(servers=1).serve()
+    keys = [cluster.key(client) for client in (1, 2, 3)]
+    sites = [start(train_within_a_budget, cluster.file, key, tiny, tmp_path) for key in keys]
+    assert [ending(site) for site in sites] == [0, 0, 0]

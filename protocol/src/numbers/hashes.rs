@@ -1,6 +1,8 @@
 //! Keyed hashes of an input and of a sum, for a client's own records. Nothing in a round depends on
 //! them, and without the key nobody can test a guess against one.
 
+use veilsum_kernels::elements::{Element, push_integers};
+
 use super::error::InputError;
 use super::guard::Guarded;
 use super::lazy::LazyTensors;
@@ -14,23 +16,21 @@ const SYMBOLS_AT_ONCE: usize = 16 << 10;
 /// Hashes a sum's symbols as they arrive, each as a little-endian integer of the field's width.
 pub struct SumHasher {
     hasher: blake3::Hasher,
-    field: Field,
+    element: Element,
     /// The symbols that have yet to be hashed. Whole batches keep BLAKE3 on its fastest path.
     held: Vec<u8>,
 }
 
 impl SumHasher {
     pub(crate) fn new(key: &Seed, field: Field) -> Self {
-        Self { hasher: blake3::Hasher::new_keyed(key.expose()), field, held: Vec::new() }
+        let element = if field == Field::M31 { Element::I32 } else { Element::I64 };
+        Self { hasher: blake3::Hasher::new_keyed(key.expose()), element, held: Vec::new() }
     }
 
     /// Takes the next piece of the sum.
     pub fn push(&mut self, sums: &[i64]) {
         for sums in sums.chunks(SYMBOLS_AT_ONCE) {
-            match self.field {
-                Field::M31 => self.held.extend(sums.iter().flat_map(|&s| (s as i32).to_le_bytes())),
-                _ => self.held.extend(sums.iter().flat_map(|sum| sum.to_le_bytes())),
-            }
+            push_integers(self.element, sums, &mut self.held);
             let whole = self.held.len() - self.held.len() % (4 * SYMBOLS_AT_ONCE);
             self.hasher.update(&self.held[..whole]);
             self.held.drain(..whole);

@@ -119,7 +119,7 @@ fn describe(Verdict { report, count: found, .. }: &Verdict, head: Option<&Head>)
     }
     if found.missing_parts > 0 {
         let parts = count(found.missing_parts as usize, "part");
-        lines.push(format!("{parts} could not be checked, since the folder `parts` lacks that."));
+        lines.push(format!("The folder `parts` lacks {parts}, which could not be checked."));
     }
     if found.notices > 0 {
         lines.push(format!("The contributors' {} notices are genuine.", found.notices));

@@ -17,6 +17,9 @@ use super::Failure;
 use super::model::Selection;
 use source::Source;
 
+/// clap waives `requires` if a conflicting flag is given, so the flags of `--verify` name these too.
+const OTHER_TASKS: [&str; 5] = ["head", "compare", "spent", "restate_spent", "input"];
+
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("task").multiple(false))]
 pub struct Arguments {
@@ -48,11 +51,11 @@ pub struct Arguments {
     public_key: Vec<String>,
 
     /// With --verify: a head that was kept, which shows a cut tail or a rewrite
-    #[arg(long, value_name = "FILE", requires = "verify")]
+    #[arg(long, value_name = "FILE", requires = "verify", conflicts_with_all = OTHER_TASKS)]
     against: Option<PathBuf>,
 
     /// With --verify: also check the contributors' signed notices, which takes longer
-    #[arg(long, requires = "verify")]
+    #[arg(long, requires = "verify", conflicts_with_all = OTHER_TASKS)]
     notices: bool,
 
     /// Check the log, and print a signed head for an auditor to keep. It needs --key
