@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import copy
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -47,7 +48,8 @@ def main() -> None:
     parser.add_argument("--binary", default="veilsum")
     parser.add_argument("--entries", type=int, default=100_000)
     options = parser.parse_args()
-    with federation(options.binary, clients=5, servers=1) as parties:
+    binary = os.path.abspath(shutil.which(options.binary) or options.binary)
+    with federation(binary, clients=5, servers=1) as parties:
         parties.save_inputs(10_000)
         parties.time_round()
         folder = parties.folder
@@ -62,7 +64,7 @@ def main() -> None:
         print(f"{options.entries} entries: {log.stat().st_size / 2**20:.0f} MiB")
         for flags in (["--verify"], ["--verify", "--notices"], ["--csv"]):
             started = time.perf_counter()
-            command = [options.binary, "history", str(log), f"--federation={file}", *flags]
+            command = [binary, "history", str(log), f"--federation={file}", *flags]
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
             print(f"{' '.join(flags)}: {time.perf_counter() - started:.2f} s")
         print(f"one write at the end: {time_writes(client):.2f} ms")
