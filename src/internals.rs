@@ -15,15 +15,22 @@ use veilsum_protocol::numbers::scale::Operation;
 use veilsum_protocol::numbers::tensor::layout_of;
 use veilsum_protocol::params::sets;
 use veilsum_protocol::params::version::Protocol;
+use veilsum_protocol::roster::change::Change;
+use veilsum_protocol::roster::proposal::{self, Proposal};
+use veilsum_protocol::roster::revocation::Revocation;
 use veilsum_protocol::secagg::ledger::Ledger;
 
+use crate::api::activity::Activity;
+use crate::api::roster::RosterState;
 use crate::api::{
     AbsenceList, AcceptorState, AggregateRequest, Feed, Lookup, Problem, Records, RoundSpec,
     ShareSum, ShareSumRequest, SignedAbsence, SignedProposal, Symbol, batch, differences,
 };
+use crate::client::activity::{Settings, Viewer};
+use crate::federation::edit::Source;
 use crate::federation::{Trial, token};
-use crate::server::parse_json;
 use crate::server::store::postgres::{Parameters, Target};
+use crate::server::{Document, parse_json};
 use crate::tensor::table::Sheet;
 use crate::{Federation, Identity, Scheme, tensor, units};
 
@@ -52,6 +59,12 @@ pub fn format(federation: &Federation) -> u32 {
 /// The folder `name` beside the journals of `client`, for what it keeps of its studies or runs.
 pub fn state_path(client: &crate::Client, name: &str) -> Option<PathBuf> {
     client.state_path(name)
+}
+
+/// The clients of each roster that `client` has had, the latest first.
+pub fn rosters(client: &crate::Client) -> Vec<Vec<String>> {
+    let names = |roster: &Federation| roster.clients().into_iter().map(str::to_owned).collect();
+    client.rosters().iter().map(names).collect()
 }
 
 /// Reads `bytes` as every type of tensor file, and quantises whatever comes out.
@@ -126,6 +139,43 @@ pub fn read_history(bytes: &[u8]) {
     crate::client::history::audit::read_everything(bytes);
 }
 
+/// Reads `bytes` as all that is sent or stored about the roster, and as a list of recent rounds.
+pub fn read_consortium(bytes: &[u8]) {
+    static CLIENT: LazyLock<crate::Client> = LazyLock::new(|| {
+        let mut federation = Federation { protocol: Protocol::Two, ..FEDERATION.clone() };
+        federation
+            .servers
+            .iter_mut()
+            .for_each(|s| s.url = "http://localhost".parse().expect("a URL"));
+        let identity = Identity::from_seed(Seed::from([1; 32]));
+        crate::Client::new(federation, identity).expect("it is on the roster")
+    });
+    let (links, federation) = (&CLIENT.links, CLIENT.federation());
+    let _ = (parse_json::<RosterState>(bytes), parse_json::<Document>(bytes));
+    let _ = parse_json::<Revocation>(bytes).map(|revocation| revocation.verify("fuzz"));
+    // No search would find a fingerprint or a signature, so the change is proposed anew.
+    if let Ok(Proposal { change, approvals, rejections, .. }) = parse_json(bytes)
+        && let change = (Change { from: federation.fingerprint(), ..change })
+        && let Ok(checked) =
+            proposal::Checked::propose(&federation.shared(), change, &links.identity.keys)
+    {
+        let proposal = Proposal { approvals, rejections, ..checked.proposal().clone() };
+        let _ = Document::new(federation).hear(federation, proposal);
+        let next = federation.with(checked.next().clone()).to_toml();
+        let next = Federation::parse(next.as_bytes()).expect("a change gives a valid file");
+        assert_eq!(next.fingerprint(), checked.fingerprint());
+    }
+    if let Ok(source) = Source::parse(Path::new(""), bytes.to_vec()) {
+        let _ = source.edited(&federation.membership());
+    }
+    let _ = crate::cli::parse_entries(bytes);
+    if let Some(activity) = Activity::parse(bytes) {
+        let (limit, stalled_after) = (20, std::time::Duration::from_secs(600));
+        let viewer = Viewer::new(links.clone(), Settings { limit, stalled_after, missed: 1 });
+        crate::api::to_json(&viewer.overview(&vec![Ok(activity); 6], 0));
+    }
+}
+
 /// Reads `bytes` as what people type: a database URL, a time, a size, and patterns with names.
 pub fn read_setting(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
@@ -162,7 +212,8 @@ pub fn read_message(bytes: &[u8]) {
     let _ = (parse_json::<Feed>(bytes), parse_json::<ShareSum>(bytes));
     let _ = (parse_json::<SignedAbsence>(bytes), parse_json::<AbsenceList>(bytes));
     let _ = (parse_json::<AcceptorState>(bytes), parse_json::<Problem>(bytes));
-    let _ = token::verify(federation, "server-1", &String::from_utf8_lossy(bytes), 0);
+    let _ =
+        token::verify(federation, |_| Vec::new(), "server-1", &String::from_utf8_lossy(bytes), 0);
     let _ =
         (batch::read_requests(bytes.to_vec().into()), batch::read_answers(bytes.to_vec().into()));
     let _ = Declaration::from_bytes(bytes);

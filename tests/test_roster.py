@@ -12,7 +12,7 @@ import pytest
 import tomllib
 import yaml
 
-from support.cluster import ROOT, assert_problem, eventually, free_port, name_id, run
+from support.cluster import ROOT, assert_problem, eventually, free_port, name_id, run, succeed
 from support.consortium import Consortium, Site, approve, summed
 
 NAMES = ["north", "south", "east", "west"]
@@ -180,6 +180,8 @@ def test_a_round_that_waits_for_a_removed_member_moves_to_the_new_roster(consort
     group.await_joins(north, "stuck", 3)
     approve(north.propose("remove", "west"), north, south, east)
     assert [job.value()[0] for job in jobs] == [3] * 3
+    # No observer is listed, so the name comes from the member's own history.
+    assert "stuck" in run("rounds", *north.credentials).stdout
 
 
 def test_a_newcomer_is_told_of_a_round_that_began_without_it(consortium_of):
@@ -211,6 +213,13 @@ def test_a_rotation_warns_first_and_ends_the_old_key(consortium_of):
     assert "cannot fetch earlier rounds" in north.start("fetch", "before").failure()
     assert "already joined" in north.start("sum", "before", 2).failure()
     assert south.start("fetch", "before").value()[0] == 3
+    history = json.loads(succeed("history", *north.credentials, "--json"))
+    assert [row["event"] for row in history if row["event"] != "sum"][:4] == [
+        *("roster", "roster", "key_change", "roster")
+    ]
+    for key in (north.entry.read_text().split('"')[3], new.read_text().split()[-2]):
+        log = north.folder / "state-history" / group.id / "north"
+        succeed("history", log, "--verify", "--public-key", key)
     later = f"/v1/names/{name_id(group.id, 'with the new path')}/declarations"
     for answer in (old.get(later), old.put(f"/v1/rounds/{uuid.uuid4()}", json={})):
         assert_problem(answer, 403, "has been replaced")

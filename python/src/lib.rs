@@ -134,6 +134,11 @@ impl Client {
         self.0.federation().clients()
     }
 
+    #[getter]
+    fn rosters(&self) -> Vec<Vec<String>> {
+        veilsum::internals::rosters(&self.0)
+    }
+
     fn state_path(&self, name: &str) -> Option<PathBuf> {
         veilsum::internals::state_path(&self.0, name)
     }

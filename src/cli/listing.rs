@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::builder::RangedU64ValueParser;
 
 use super::Failure;
-use super::arguments::Credentials;
+use super::arguments::{Credentials, Folders};
 use crate::api::activity::{MAX_ROUNDS, USUAL_ROUNDS};
 use crate::client::activity::{Settings, Viewer};
 use crate::units::parse_duration;
@@ -27,6 +27,9 @@ pub struct Listing {
     /// Give an alert for a member that has missed this many rounds in a row
     #[arg(long, value_name = "N", value_parser = round_count(), default_value_t = 1)]
     missed: usize,
+
+    #[command(flatten)]
+    folders: Folders,
 }
 
 impl Listing {
@@ -36,7 +39,10 @@ impl Listing {
     pub fn viewer(&self, credentials: &Credentials) -> Result<Viewer, Failure> {
         let Self { limit, stalled_after, missed, .. } = *self;
         let settings = Settings { limit, stalled_after, missed };
-        let mut viewer = Viewer::new(credentials.client()?.links, settings);
+        let client = self.folders.clone().apply(credentials.client()?);
+        let mut viewer = Viewer::new(client.links.clone(), settings);
+        // The log also has names that were refused.
+        client.recent_round_names().iter().for_each(|name| _ = viewer.learn(name));
         self.round.iter().try_for_each(|name| viewer.learn(name))?;
         Ok(viewer)
     }

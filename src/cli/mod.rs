@@ -42,6 +42,7 @@ use std::io::{self, Write};
 use clap::Parser;
 
 use failure::Failure;
+pub(crate) use federation::entries::parse as parse_entries;
 use interrupt::Interrupt;
 
 /// Errors exit with 1, and wrong flags with 2.

@@ -30,8 +30,7 @@ impl Client {
         options: &Options,
         rng: StdRng,
     ) -> Result<(Outcome, OpenJournal), Error> {
-        let action = if operation == Operation::Sum { Action::Sum } else { Action::Mean };
-        let mut recorder = Recorder::new(self, action, round, options);
+        let mut recorder = Recorder::new(self, Action::of(operation), round, options);
         let options = &recorder.watching(options);
         let result = self.add(&mut recorder, round, operation, input, options, rng).await;
         recorder.end(result.as_ref().err()).await;
@@ -133,8 +132,7 @@ impl Client {
         let fetch = async {
             let own = journal.as_ref().and_then(OpenJournal::upload).map(|upload| upload.round);
             let given = prepare::with_files(options).await?;
-            let spec =
-                discover::discover(&self.links, name, own, has_declined, options.timeout).await?;
+            let spec = discover::discover(&self.links, name, own, has_declined, options).await?;
             let (links, cost) = (self.links.clone(), prepare::cost(&given));
             let adopt =
                 move || Setup::adopt(&links.federation.shared(), &links.name, name, &spec, &given);

@@ -15,10 +15,13 @@ use veilsum_protocol::params::sets::Servers;
 use super::declarations;
 use super::error::Error;
 use super::links::{Call, Failure, Links};
-use super::options::Stage;
+use super::options::{Options, Stage};
 use super::timeout::Timeout;
-use super::timers::{CALL, DISCOVERY_PAUSE, LINK_GRACE, REFUSAL_PATIENCE};
+use super::timers::{
+    CALL, DISCOVERY_PAUSE, FIRST_REMINDER, LINK_GRACE, REFUSAL_PATIENCE, reminder_pause,
+};
 use crate::api::{Feed, ProblemKind, RoundSpec};
+use crate::text::list;
 
 /// Asks the servers for the round under `name`. This client may have left one `unfinished`.
 /// One that `has_declined` knows the name to be right, and so waits for a round to be created.
@@ -27,8 +30,9 @@ pub async fn discover(
     name: Uuid,
     unfinished: Option<Uuid>,
     has_declined: bool,
-    patience: Duration,
+    options: &Options,
 ) -> Result<RoundSpec, Error> {
+    let (patience, mut reminder) = (options.timeout, FIRST_REMINDER);
     let (scheme, mut rounds) = (links.federation.scheme, Discovery::default());
     let mut troubles: PerServer<_> = links.servers().map(|_| Some("silent".to_owned())).collect();
     let search = async {
@@ -67,6 +71,15 @@ pub async fn discover(
                     || found_at.get_or_insert_with(Instant::now).elapsed() >= LINK_GRACE)
             {
                 break;
+            }
+            if options.progress.is_some() && started.elapsed() >= reminder {
+                let (missing, waited) = (rounds.missing(), started.elapsed());
+                let whom =
+                    if missing.is_empty() { "the others".to_owned() } else { list(&missing) };
+                options
+                    .warnings
+                    .warn(format!("waiting for {whom} to join (after {} s)", waited.as_secs()));
+                reminder = waited + reminder_pause(waited);
             }
             let is_patient = started.elapsed() < REFUSAL_PATIENCE;
             let lasting = refusals.iter().filter(|(_, why)| !(is_patient && why.may_pass_soon()));

@@ -13,7 +13,7 @@ mod findings;
 pub(crate) mod history;
 #[cfg(feature = "server")]
 pub(crate) mod inspect;
-mod journal;
+pub(crate) mod journal;
 pub(crate) mod links;
 mod notices;
 mod options;
@@ -50,6 +50,7 @@ pub use timeout::Timeout;
 
 use crate::federation::{Federation, Identity};
 use crate::system_rng;
+use history::entry::Action;
 use journal::{OpenJournal, StateDir};
 use links::Links;
 use links::transport::{HttpTransport, Transport};
@@ -233,7 +234,7 @@ impl Client {
             let (input, rng) = (input.clone(), rng.take().unwrap_or_else(system_rng));
             async move { client.take_part_once(round, operation, input, &options, rng).await }
         };
-        self.following((round, Aim::Contribute), options, attempt).await
+        self.following((round, Action::of(operation)), options, attempt).await
     }
 
     pub(crate) async fn fetch_with(
@@ -247,7 +248,7 @@ impl Client {
             let rng = rng.take().unwrap_or_else(system_rng);
             async move { client.fetch_once(round, &options, rng).await }
         };
-        self.following((round, Aim::Read), options, attempt).await
+        self.following((round, Action::Fetch), options, attempt).await
     }
 
     /// The round that this client would take part in with `input` and `options`.

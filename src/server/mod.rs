@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use limits::Limits;
 pub use listener::{bind, raise_file_limit, serve, serve_metrics};
-pub use roster::catch_up;
+pub use roster::{Document, catch_up};
 #[cfg(test)]
 pub use routes::ends_a_batch;
 pub use routes::{parse_json, router};

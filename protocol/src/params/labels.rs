@@ -28,6 +28,8 @@ pub const PAD: &str = "pad";
 pub const BLINDING_KEY: &str = "sealing key";
 /// Derives the key of the linear MAC on everyone's shares.
 pub const SHARE_CHECK_KEY: &str = "share check key";
+/// Derives the key of the hash by which members compare the results in their histories.
+pub const RESULT_KEY: &str = "result key";
 
 /// Derives a round's secrets from the journal's seed. This and the next never leave their client.
 pub const ROUND_SECRETS: &str = "round secrets";

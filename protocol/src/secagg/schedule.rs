@@ -10,9 +10,6 @@ use crate::params::index::ClientId;
 use crate::params::labels;
 use crate::params::version::{Defence, Protocol};
 
-/// Derives the key of the hash by which members compare their results. It is never on the wire.
-const RESULT_KEY: &str = "result key";
-
 /// A MAC of all that a client's masks depend on. It is public, and only the cohort can make it.
 pub type View = [u8; 32];
 
@@ -74,7 +71,7 @@ impl RoundKeys {
 
     /// The key of the hash of the sum over the set `uploaded`.
     pub fn result_key(&self, uploaded: &[u8]) -> Seed {
-        self.derive(&self.secret, RESULT_KEY, uploaded)
+        self.derive(&self.secret, labels::RESULT_KEY, uploaded)
     }
 
     /// The seed of the pad, in a protocol that has one.

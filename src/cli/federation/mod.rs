@@ -1,7 +1,7 @@
 //! `veilsum federation`.
 
 mod answer;
-mod entries;
+pub mod entries;
 mod propose;
 mod setup;
 mod show;

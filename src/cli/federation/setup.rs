@@ -8,8 +8,9 @@ use veilsum_protocol::params::version::Protocol;
 
 use super::{Failure, entries, parse_fingerprint, refusal, show};
 use crate::cli::interrupt;
+use crate::client::journal::disk;
 use crate::client::links::name_on_roster;
-use crate::client::roster::{folder, join};
+use crate::client::roster::join;
 use crate::federation::{Authority, Name, ServerEntry, base_url};
 use crate::text::{printable, shell_word};
 use crate::{Federation, Identity, Scheme};
@@ -151,7 +152,7 @@ pub async fn join(arguments: Join) -> Result<(), Failure> {
         Some(held) => {
             let kept = path.with_added_extension(held.fingerprint());
             let replaced = std::fs::copy(&path, &kept).and_then(|_| {
-                folder::replace(&path.canonicalize()?, federation.to_toml().as_bytes())
+                disk::replace(&path.canonicalize()?, federation.to_toml().as_bytes())
             });
             replaced.map_err(|cause| Failure::Write { path: path.clone(), cause })?;
             writeln!(

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use uuid::Uuid;
+use veilsum_protocol::numbers::scale::Operation;
 
 /// The version of the log's format.
 pub const FORMAT: u32 = 1;
@@ -176,5 +177,12 @@ impl Call {
     pub fn new(action: Action, round: String) -> Self {
         let (terms, input, rho_charged, reason, request) = Default::default();
         Self { action, round, terms, input, rho_charged, reason, request }
+    }
+}
+
+impl Action {
+    /// That of a call that contributes.
+    pub fn of(operation: Operation) -> Self {
+        if operation == Operation::Sum { Self::Sum } else { Self::Mean }
     }
 }

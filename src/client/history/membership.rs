@@ -5,31 +5,48 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use serde_json::{Value, json};
+use veilsum_protocol::roster::proposal::Checked;
 
-use super::entry::{Entry, Event, KeyChange, RosterChange, RosterStep};
+use super::entry::{Event, KeyChange, RosterChange, RosterStep};
 use super::log::recent;
 use super::parts::Parts;
 use super::writer::Writer;
 use crate::api::to_json;
 use crate::client::links::Links;
-use crate::client::{Client, Error, Options};
+use crate::client::warnings::Warnings;
+use crate::client::{Client, Error};
 use crate::federation::Identity;
 
 impl Client {
-    /// Logs a `step` of the change from the fingerprint `old` to `new`, signed by the key of `links`.
-    /// It is not logged again if it is the latest such entry, since two processes may report it.
-    /// Of `options`, only the warnings apply.
+    /// Logs a `step` of `change`, signed by the key of `links`.
+    pub(crate) async fn log_change(
+        &self,
+        links: &Arc<Links>,
+        step: RosterStep,
+        change: &Checked,
+        warnings: &Warnings,
+    ) -> Result<(), Error> {
+        let fingerprints = (&*change.proposal().change.from, change.fingerprint());
+        // Only the change that took effect is kept with its approvals, which prove that it did.
+        let details = match step {
+            RosterStep::Applied => json!(change.proposal()),
+            _ => json!({"change": change.proposal().change}),
+        };
+        self.log_roster_step(links, step, fingerprints, details, warnings).await
+    }
+
+    /// Logs a `step` from the fingerprint `old` to `new`, whose `details` are an object. It is not
+    /// logged again if it is the latest such entry, since two processes may report it.
     pub(crate) async fn log_roster_step(
         &self,
         links: &Arc<Links>,
         step: RosterStep,
         (old, new): (&str, &str),
         details: Value,
-        options: &Options,
+        warnings: &Warnings,
     ) -> Result<(), Error> {
         let (old, new) = (old.to_owned(), new.to_owned());
-        let details = if details.is_object() { details } else { json!({"value": details}) };
-        let writer = Writer::new(self, links, &options.warnings);
+        let writer = Writer::new(self, links, warnings);
         let written = writer.write(move |folder| {
             let details = Parts::of(folder).object(&details.to_string())?;
             let change = RosterChange { step, old, new, details };
@@ -42,25 +59,23 @@ impl Client {
         Ok(written.await.map(drop)?)
     }
 
-    /// Logs that the key of `links` follows `old`, with the signatures of both, unless the recent
-    /// part of the log has that already. Of `options`, only the warnings apply.
+    /// Logs that the key of `links` follows `old`, with the signatures of both, if the log has
+    /// gone by `old` until now.
     pub(crate) async fn log_key_change(
         &self,
         old: &Identity,
         links: &Arc<Links>,
-        options: &Options,
+        warnings: &Warnings,
     ) -> Result<(), Error> {
         let new_key = links.identity.public_key();
         let message = KeyChange::message(links.federation.id(), &links.name, &new_key);
         let old_signature = BASE64.encode(old.keys.attest(KeyChange::PURPOSE, &message));
         let change = KeyChange { old_key: old.public_key(), old_signature };
-        let writer = Writer::new(self, links, &options.warnings);
+        let writer = Writer::new(self, links, warnings);
         let written = writer.write(move |folder| {
-            let is_it = |entry: &Entry| match &entry.event {
-                Event::KeyChange(earlier) => earlier.old_signature == change.old_signature,
-                _ => false,
-            };
-            Ok((!recent(folder).iter().any(is_it)).then_some(Event::KeyChange(change)))
+            let recent = recent(folder);
+            let has = |key: &str| recent.iter().any(|entry| entry.key == key);
+            Ok((has(&change.old_key) && !has(&new_key)).then_some(Event::KeyChange(change)))
         });
         Ok(written.await.map(drop)?)
     }

@@ -52,7 +52,7 @@ impl Site {
 
     async fn rotate(&self, old: u8, new: u8) {
         let client = self.client(new);
-        client.log_key_change(&identity(old), &client.links, &Options::default()).await.unwrap();
+        client.log_key_change(&identity(old), &client.links, &Default::default()).await.unwrap();
     }
 
     fn verify(&self, trust: &Trust) -> Result<Report, Fault> {
@@ -133,8 +133,13 @@ async fn a_roster_step_that_two_processes_report_is_logged_once() {
     let client = site.client(FIRST);
     let details = json!({"added": ["x".repeat(2000)], "by": "client-2"});
     for step in [RosterStep::Approved, RosterStep::Applied, RosterStep::Applied] {
-        let logged =
-            client.log_roster_step(&client.links, step, ("a", "b"), details.clone(), &options);
+        let logged = client.log_roster_step(
+            &client.links,
+            step,
+            ("a", "b"),
+            details.clone(),
+            &options.warnings,
+        );
         logged.await.unwrap();
     }
     assert_eq!(site.verify(&trusting(&[FIRST])).unwrap().entries, 2);

@@ -30,12 +30,16 @@ pub fn private_file() -> OpenOptions {
     options
 }
 
-/// Gives `path` this content, whole or not at all, and makes its folder if need be.
+/// Gives `path` this content, whole or not at all, and makes its folder if need be. A file that is
+/// there keeps its permissions.
 pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let folder = path.parent().ok_or(ErrorKind::InvalidInput)?;
     make_folder(folder)?;
     let mut draft = tempfile::NamedTempFile::new_in(folder)?;
     draft.write_all(content)?;
+    if let Ok(old) = path.metadata() {
+        draft.as_file().set_permissions(old.permissions())?;
+    }
     draft.as_file().sync_data()?;
     draft.persist(path)?;
     sync_folder(folder)

@@ -15,6 +15,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use http::{HeaderValue, Response};
 use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 use veilsum_protocol::params::index::{PerServer, ServerId};
@@ -44,6 +45,8 @@ pub struct Links {
     pub batches: PerServer<BatchSupport>,
     /// The links under the next roster, and when this process moved to it.
     pub successor: OnceLock<(Arc<Self>, Instant)>,
+    /// Set once the history is known to have the rotation that led to this key, if one did.
+    pub has_logged_key: OnceCell<()>,
     transport: Arc<dyn Transport>,
     /// Each server's token, and when it was minted.
     tokens: PerServer<Mutex<Option<(u64, HeaderValue)>>>,
@@ -60,8 +63,18 @@ impl Links {
         let tokens = federation.scheme.server_ids().map(|_| Mutex::default()).collect();
         let pauses = federation.scheme.server_ids().map(|_| Pause::default()).collect();
         let batches = federation.scheme.server_ids().map(|_| BatchSupport::default()).collect();
-        let successor = OnceLock::new();
-        Ok(Self { federation, identity, name, batches, successor, transport, tokens, pauses })
+        let (successor, has_logged_key) = Default::default();
+        Ok(Self {
+            federation,
+            identity,
+            name,
+            batches,
+            successor,
+            has_logged_key,
+            transport,
+            tokens,
+            pauses,
+        })
     }
 
     /// Links to the same servers under another roster.

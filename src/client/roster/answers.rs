@@ -9,6 +9,7 @@ use veilsum_protocol::roster::revocation::Revocation;
 use super::exchange::{View, explained};
 use super::folder::Folder;
 use super::{Patience, RosterError, ask_all};
+use crate::client::history::entry::RosterStep;
 use crate::client::links::{Call, Failure, Links, Stored};
 use crate::client::warnings::Warnings;
 use crate::client::{Client, Error};
@@ -65,6 +66,7 @@ impl Client {
     ) -> Result<Checked, StepError> {
         let links = member(view)?;
         let checked = Checked::propose(&links.federation.shared(), change, &links.identity.keys)?;
+        self.log_change(links, RosterStep::Proposed, &checked, &Warnings::default()).await?;
         let advice = "`veilsum federation pending` shows whether any has, and passes it on";
         post(links, Call::post_proposal(checked.proposal()), advice).await?;
         view.docket.add(checked.clone());
@@ -86,6 +88,9 @@ impl Client {
         })?;
         let checked = view.docket.iter().find(|each| each.fingerprint() == fingerprint);
         let checked = checked.ok_or(AnswerError::Unknown)?.clone();
+        let step =
+            if verdict == Verdict::Approve { RosterStep::Approved } else { RosterStep::Rejected };
+        self.log_change(&links, step, &checked, &Warnings::default()).await?;
         let advice = "The answer stands, and `veilsum federation pending` sends it again";
         post(&links, Call::post_proposal(checked.proposal()), advice).await?;
         Ok(checked)
@@ -95,8 +100,13 @@ impl Client {
     pub(crate) async fn revoke(&self) -> Result<(), StepError> {
         let links = &self.links;
         folder(links)?;
-        let call =
-            Call::post_revocation(&Revocation::sign(&links.federation.id, &links.identity.keys));
+        let revocation = Revocation::sign(&links.federation.id, &links.identity.keys);
+        let (call, own) = (Call::post_revocation(&revocation), links.federation.fingerprint());
+        let (details, warnings) = (serde_json::json!(revocation), Warnings::default());
+        // A log that cannot be written must not keep a stolen key in use.
+        let _ = self
+            .log_roster_step(links, RosterStep::Revoked, (&own, &own), details, &warnings)
+            .await;
         let send = async |server| match links.send(server, &call).await {
             Err(Failure::Refused(_, reason)) if reason.starts_with(REVOKED) => Ok(()),
             answer => answer,

@@ -16,6 +16,7 @@ use crate::api::ProblemKind;
 use crate::api::roster::RosterState;
 use crate::client::Client;
 use crate::client::error::Error;
+use crate::client::history::entry::RosterStep;
 use crate::client::links::{Call, Failure, Links, Stored};
 use crate::client::timers::LINK_GRACE;
 use crate::client::warnings::Warnings;
@@ -73,6 +74,12 @@ impl Client {
             return Err(RosterError::NotApproved { fingerprint }.into());
         }
         let next = Arc::new(links.under(next, identity)?);
+        if !links.is_observer() {
+            if !change.keeps(&links.name) {
+                self.log_key_change(&links.identity, &next, warnings).await?;
+            }
+            self.log_change(&next, RosterStep::Applied, change, warnings).await?;
+        }
         let change = change.clone();
         let edited = compute::blocking(move || folder.map(|folder| folder.apply(&change))).await;
         if links.successor.set((next, Instant::now())).is_ok()

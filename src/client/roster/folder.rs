@@ -8,12 +8,11 @@
 //! | `KEY.next`, `KEY.previous` | The path of the key file that follows or precedes that key's |
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use tempfile::NamedTempFile;
 use veilsum_protocol::crypto::keys::PublicKeys;
 use veilsum_protocol::roster::docket::Docket;
 use veilsum_protocol::roster::proposal::{Checked, Proposal};
@@ -99,7 +98,7 @@ impl Folder {
         self.write(&format!("{hash}.change"), to_json(change.proposal()).as_bytes())?;
         let file = self.file.canonicalize()?;
         // A file that is mounted by itself into a container cannot be renamed over.
-        replace(&file, text.as_bytes()).or_else(|cause| match cause.kind() {
+        disk::replace(&file, text.as_bytes()).or_else(|cause| match cause.kind() {
             ErrorKind::ResourceBusy => fs::write(&file, &text),
             _ => Err(cause),
         })
@@ -179,26 +178,12 @@ impl Folder {
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        disk::make_folder(&self.path)?;
-        replace(&self.path.join(name), bytes)
+        disk::replace(&self.path.join(name), bytes)
     }
 
     fn fault(&self, cause: io::Error) -> RosterError {
         RosterError::Folder { path: self.path.clone(), cause }
     }
-}
-
-/// Writes a whole file or nothing, and keeps the permissions of one that is there.
-pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let folder = path.parent().unwrap_or(path);
-    let mut draft = NamedTempFile::new_in(folder)?;
-    draft.write_all(bytes)?;
-    if let Ok(old) = path.metadata() {
-        draft.as_file().set_permissions(old.permissions())?;
-    }
-    draft.as_file().sync_all()?;
-    draft.persist(path)?;
-    disk::sync_folder(folder)
 }
 
 fn answers_name(links: &Links) -> String {

@@ -8,9 +8,11 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use super::folder::Folder;
+use super::folder::{Folder, Towards};
 use super::{Patience, RosterError};
 use crate::client::error::{Error, SetupError};
+use crate::client::history::Recorder;
+use crate::client::history::entry::Action;
 use crate::client::links::Links;
 use crate::client::timers::{LINK_GRACE, look_pause};
 use crate::client::warnings::Warnings;
@@ -34,12 +36,20 @@ impl Client {
     /// followed by one under another roster, since its journal allows no other spec.
     pub(in crate::client) async fn following<T, F: Future<Output = Result<T, Error>>>(
         &self,
-        (round, aim): (&str, Aim),
+        (round, action): (&str, Action),
         options: &Options,
         mut attempt: impl FnMut(Self, Options) -> F,
     ) -> Result<T, Error> {
         let (started, warnings) = (Instant::now(), &options.warnings);
-        let mut client = self.for_round(round, aim, warnings).await?;
+        let aim = if action == Action::Fetch { Aim::Read } else { Aim::Contribute };
+        let mut client = match self.for_round(round, aim, warnings).await {
+            Err(error) if !self.links.is_observer() => {
+                let client = self.keeping_to(self.links.newest().clone());
+                Recorder::new(&client, action, round, options).end(Some(&error)).await;
+                return Err(error);
+            }
+            client => client?,
+        };
         if Folder::of(&self.links.federation).is_none() {
             return attempt(client, options.clone()).await;
         }
@@ -95,7 +105,22 @@ impl Client {
         } else if self.expects_a_change() {
             Box::pin(self.catch_up(Patience::None, warnings)).await?;
         }
-        Ok(self.keeping_to(self.links.newest().clone()))
+        let links = self.links.newest();
+        links.has_logged_key.get_or_try_init(|| self.log_own_rotation(links, warnings)).await?;
+        Ok(self.keeping_to(links.clone()))
+    }
+
+    /// The process that saw a rotation through may have had another history folder.
+    async fn log_own_rotation(&self, links: &Arc<Links>, warnings: &Warnings) -> Result<(), Error> {
+        let is_other = |keys: &_| keys != links.identity.keys.public();
+        let folder =
+            Folder::of(&links.federation).filter(|_| links.federation.last_change.is_some());
+        match folder
+            .and_then(|folder| folder.find_key(&links.identity, Towards::Previous, is_other))
+        {
+            Some(old) => Box::pin(self.log_key_change(&old, links, warnings)).await,
+            None => Ok(()),
+        }
     }
 
     pub(in crate::client) fn keeping_to(&self, links: Arc<Links>) -> Self {
