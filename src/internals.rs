@@ -64,7 +64,7 @@ pub fn state_path(client: &crate::Client, name: &str) -> Option<PathBuf> {
 /// The clients of each roster that `client` has had, the latest first.
 pub fn rosters(client: &crate::Client) -> Vec<Vec<String>> {
     let names = |roster: &Federation| roster.clients().into_iter().map(str::to_owned).collect();
-    client.rosters().iter().map(names).collect()
+    client.rosters().map(names).collect()
 }
 
 /// Reads `bytes` as every type of tensor file, and quantises whatever comes out.

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import copy
 import http.server
 import json
 import shutil
@@ -157,6 +158,23 @@ def test_a_server_cannot_give_a_client_a_roster_that_it_has_not_approved(consort
         assert north.file.read_text() == text
 
 
+def test_a_copy_of_a_key_cannot_approve_for_its_owner(consortium_of):
+    group = consortium_of()
+    north, south, east = group.begin()
+    thief = copy.copy(north)
+    thief.file = shutil.copy(north.file, group.folder / "stolen.toml")
+    fingerprint = south.propose("set", "--min-clients", 2)
+    approve(fingerprint, thief, south)
+    north.pending()
+    approve(fingerprint, east)
+    before = north.file.read_text()
+    assert "may have been stolen" in north.start("sum", "first", 1).failure()
+    assert north.file.read_text() == before
+    # The same steps suit a member with two machines.
+    approve(fingerprint, north)
+    summed([north, south, east], "first")
+
+
 def test_a_round_under_way_finishes_on_its_old_roster(consortium_of):
     group = consortium_of(NAMES)
     north, south, east, west = group.begin()
@@ -182,6 +200,43 @@ def test_a_round_that_waits_for_a_removed_member_moves_to_the_new_roster(consort
     assert [job.value()[0] for job in jobs] == [3] * 3
     # No observer is listed, so the name comes from the member's own history.
     assert "stuck" in run("rounds", *north.credentials).stdout
+
+
+@pytest.mark.parametrize("cause", ["revoked", "an hour has passed"])
+def test_nobody_goes_back_to_a_round_of_the_old_roster_if(consortium_of, cause):
+    group = consortium_of(NAMES)
+    north, south, east, west = group.begin()
+    early = [site.start("sum", "ahead", 1) for site in (south, west)]
+    group.await_joins(south, "ahead", 2)
+    for job in early:
+        job.process.kill()
+    if cause == "revoked":
+        approve(south.propose("set", "--min-clients", 3), north, south, east)
+        west.do("revoke", "--yes")
+    approve(north.propose("remove", "west"), north, south, east)
+    for site in (north, south, east) if cause != "revoked" else ():
+        site.pending()
+        [change] = site.folder.glob("*.changes/*.change")
+        stored = json.loads(change.read_text())
+        change.write_text(json.dumps(stored | {"at": stored["at"] - 3600}))
+    summed([north, south, east], "ahead", "--timeout", 60)
+
+
+def test_a_name_stays_used_after_its_key_was_rotated_and_deleted(consortium_of):
+    group = consortium_of()
+    north, south, east = sites = group.begin()
+    summed(sites, "once")
+    new = north.folder / "new.key"
+    approve(north.propose("rotate", "--new-key", new, "--yes"), south, east)
+    # Its federation file still has the old key.
+    old, north.key = north.key, new
+    assert north.pending()["fingerprint"] == group.fingerprint()
+    assert "had been rotated" in succeed(
+        "federation", "revoke", "--yes", "--federation", north.file, "--key", old
+    )
+    old.unlink()
+    assert "journal" in (refusal := north.start("sum", "once", 2).failure())
+    assert "of an earlier key" in refusal
 
 
 def test_a_newcomer_is_told_of_a_round_that_began_without_it(consortium_of):
@@ -275,15 +330,12 @@ def test_a_server_keeps_its_roster_until_its_file_is_edited(consortium_of):
 def test_members_bring_a_server_that_missed_a_change_up_to_date(consortium_of):
     group = consortium_of(servers=3)
     sites, newcomer = group.begin(), Site(group, "west")
-    # This copy is on a machine where the member has approved nothing.
-    shutil.copy(sites[0].file, elsewhere := group.folder / "elsewhere.toml")
     group.kill(3)
     approve(fingerprint := sites[0].propose("add", newcomer.entry), *sites)
     group.serve(only=[3])
     assert group.fingerprint(3) != fingerprint and newcomer.join(fingerprint).returncode == 0
-    sites[0].file = elsewhere
     summed([*sites, newcomer], "first")
-    assert group.fingerprint(3) == fingerprint and "west" in elsewhere.read_text()
+    assert group.fingerprint(3) == fingerprint
 
 
 def test_replicas_share_the_roster(consortium_of, postgres):

@@ -13,7 +13,7 @@ mod findings;
 pub(crate) mod history;
 #[cfg(feature = "server")]
 pub(crate) mod inspect;
-pub(crate) mod journal;
+mod journal;
 pub(crate) mod links;
 mod notices;
 mod options;
@@ -36,6 +36,7 @@ use std::sync::{Arc, Once};
 use rand::rngs::StdRng;
 use uuid::Uuid;
 use veilsum_protocol::agreement::discovery::Standing;
+use veilsum_protocol::crypto::keys::PublicKeys;
 #[cfg(feature = "server")]
 use veilsum_protocol::messages::setup::Setup;
 use veilsum_protocol::numbers::lazy::{LazyTensor, LazyTensors, lazy};
@@ -79,10 +80,11 @@ impl Client {
     /// The client of `federation` that holds `identity`. Nothing is sent yet.
     pub fn new(federation: Federation, identity: Identity) -> Result<Self, Error> {
         let transport = HttpTransport::new(&federation)?;
-        // A program may still name the key file from before a rotation.
+        // A program may name either key file of a rotation, whichever the federation file has yet.
         let is_listed = |keys: &_| federation.parties().any(|(_, listed)| listed == keys);
         let folder = Folder::of(&federation).filter(|_| !is_listed(identity.keys.public()));
-        let rotated = folder.and_then(|f| f.find_key(&identity, Towards::Next, is_listed));
+        let find = |towards| folder.as_ref()?.find_key(&identity, towards, is_listed);
+        let rotated = find(Towards::Next).or_else(|| find(Towards::Previous));
         let identity = rotated.unwrap_or(identity);
         Self::with_transport(Arc::new(federation), identity, Arc::new(transport))
     }
@@ -174,7 +176,7 @@ impl Client {
     /// For callers that reject an input before it gets here: tells the others, if that is quick.
     #[doc(hidden)]
     pub async fn refuse(&self, round: &str) {
-        self.keeping_to(self.links.newest().clone()).refuse_once(round).await;
+        self.latest().refuse_once(round).await;
     }
 
     /// For training loops: how far the others have got with a round that needs `min_clients`. It
@@ -189,10 +191,7 @@ impl Client {
     /// For training loops: whether an earlier call has begun to upload, so that no other input will do.
     #[doc(hidden)]
     pub async fn has_uploaded(&self, round: &str) -> Result<bool, Error> {
-        let name = self.links.name_id(round)?;
-        let links = self.tied_to_a_former_key(name).await;
-        let links = links.as_ref().unwrap_or(self.links.newest());
-        journal::shows_an_upload(journal::path(self.state_dir.as_ref(), links, name)).await
+        Ok(self.key_that_uploaded(self.links.name_id(round)?).await?.is_some())
     }
 
     pub(crate) fn with_transport(
@@ -265,7 +264,11 @@ impl Client {
     }
 
     pub(crate) fn journal_path(&self, name: Uuid) -> Option<PathBuf> {
-        journal::path(self.state_dir.as_ref(), &self.links, name)
+        self.journal_of(self.links.identity.keys.public(), name)
+    }
+
+    fn journal_of(&self, keys: &PublicKeys, name: Uuid) -> Option<PathBuf> {
+        journal::path(self.state_dir.as_ref(), self.links.federation.id(), keys, name)
     }
 
     /// The path of `name` beside this federation's journals.

@@ -70,8 +70,8 @@ impl Docket {
 
     /// The proposals that `client` has approved or rejected.
     pub fn answered_by<'a>(&'a self, client: &'a str) -> impl Iterator<Item = &'a Checked> {
-        let has_rejected = move |each: &Checked| each.proposal().rejections.contains_key(client);
-        self.iter().filter(move |each| each.has_approval_of(client) || has_rejected(each))
+        self.iter()
+            .filter(move |each| each.has_approval_of(client) || each.has_rejection_of(client))
     }
 
     /// The proposal that `client` has approved and that no rejection has released it from.
@@ -79,12 +79,14 @@ impl Docket {
         self.iter().find(|each| each.has_approval_of(client) && !each.is_rejected())
     }
 
-    /// The change that `client` may move to. It has approved that itself, and has not gone on to
-    /// approve another.
+    /// The change that `client` may move to. It has approved that itself, has not rejected it, and
+    /// has not gone on to approve another.
     pub fn successor_for(&self, client: &str) -> Option<&Checked> {
         let commitment = self.commitment(client).map(Checked::hash);
         let is_own = |each: &&Checked| {
-            each.has_approval_of(client) && commitment.is_none_or(|hash| hash == each.hash())
+            each.has_approval_of(client)
+                && !each.has_rejection_of(client)
+                && commitment.is_none_or(|hash| hash == each.hash())
         };
         self.iter().filter(is_own).find(|each| each.is_approved())
     }

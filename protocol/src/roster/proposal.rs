@@ -104,6 +104,11 @@ impl Checked {
         self.proposal.approvals.contains_key(client)
     }
 
+    /// Whether `client` has rejected it.
+    pub fn has_rejection_of(&self, client: &str) -> bool {
+        self.proposal.rejections.contains_key(client)
+    }
+
     /// The staying clients that have not approved yet.
     pub fn awaited(&self) -> impl Iterator<Item = &String> {
         self.staying.iter().filter(|client| !self.has_approval_of(client))

@@ -77,7 +77,7 @@ pub async fn pending(Pending { member, json }: Pending) -> Result<(), Failure> {
 
 pub async fn approve(arguments: Answer) -> Result<(), Failure> {
     let client = arguments.member.client()?;
-    let (mut view, mut out) = (client.view().await?, io::stdout());
+    let (mut view, mut out) = (client.view_to_approve().await?, io::stdout());
     if arguments.fingerprint == Some(view.links.federation.fingerprint()) {
         return Ok(writeln!(out, "That roster is in force already.")?);
     }
@@ -100,20 +100,18 @@ pub async fn reject(arguments: Answer) -> Result<(), Failure> {
 pub async fn revoke(Revoke { yes, member }: Revoke) -> Result<(), Failure> {
     let named = Identity::load(&member.credentials.key)?;
     let client = member.client()?;
-    if named.keys.public() != client.links.identity.keys.public() {
-        return Err(Failure::Usage(
-            "--key names a key that has been rotated, and the servers refuse it already",
-        ));
-    }
     let name = client.name();
     confirm(
         &format!(
-            "the servers will refuse this key for good. {name} is absent from every round until the members approve a new key"
+            "the servers will refuse this key for good. Unless it has been rotated, {name} is then absent from every round until the members approve a new key"
         ),
         yes,
     )?;
-    client.revoke().await?;
+    client.revoke(&named).await?;
     let mut out = io::stdout();
+    if client.federation().parties().all(|(_, keys)| keys != named.keys.public()) {
+        return Ok(writeln!(out, "Every server now refuses this key, which had been rotated.")?);
+    }
     writeln!(out, "Every server now refuses this key. To come back, make a new one with")?;
     writeln!(
         out,

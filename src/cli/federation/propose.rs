@@ -165,7 +165,7 @@ pub async fn rotate(Rotate { new_key, yes, member }: Rotate) -> Result<(), Failu
     let links = view.links.clone();
     if old.keys.public() != links.identity.keys.public() {
         return Err(Failure::Usage(
-            "--key names a key that has been rotated already; give the present one",
+            "--key is not the key that the roster lists now; give that one",
         ));
     }
     let is_made = !new_key.exists();

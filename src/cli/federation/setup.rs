@@ -8,9 +8,10 @@ use veilsum_protocol::params::version::Protocol;
 
 use super::{Failure, entries, parse_fingerprint, refusal, show};
 use crate::cli::interrupt;
-use crate::client::journal::disk;
 use crate::client::links::name_on_roster;
+use crate::client::roster::folder::Folder;
 use crate::client::roster::join;
+use crate::federation::edit::Source;
 use crate::federation::{Authority, Name, ServerEntry, base_url};
 use crate::text::{printable, shell_word};
 use crate::{Federation, Identity, Scheme};
@@ -143,24 +144,18 @@ pub async fn join(arguments: Join) -> Result<(), Failure> {
     refuse_plain_http(&federation.servers, allow_plain_http)?;
 
     let mut out = io::stdout();
-    match Federation::load(&path).ok().filter(|held| held.id == federation.id) {
-        Some(held) if held.fingerprint() == fingerprint => writeln!(
+    let held = Source::read(&path).ok().filter(|held| held.federation.id == federation.id);
+    let placed = Federation { path: std::path::absolute(&path).ok(), ..federation.clone() };
+    match held.zip(Folder::of(&placed)) {
+        Some((held, _)) if held.federation.fingerprint() == fingerprint => writeln!(
             out,
             "{} already has this fingerprint, and was left as it is.",
             path.display()
         )?,
-        Some(held) => {
-            let kept = path.with_added_extension(held.fingerprint());
-            let replaced = std::fs::copy(&path, &kept).and_then(|_| {
-                disk::replace(&path.canonicalize()?, federation.to_toml().as_bytes())
-            });
+        Some((held, folder)) => {
+            let replaced = folder.replace(&held, &federation.to_toml());
             replaced.map_err(|cause| Failure::Write { path: path.clone(), cause })?;
-            writeln!(
-                out,
-                "Wrote {}, and kept the earlier file as {}.",
-                path.display(),
-                kept.display()
-            )?
+            writeln!(out, "Wrote {0}, and kept the earlier file in {0}.changes.", path.display())?
         }
         None => {
             create(&path, &federation.to_toml())?;

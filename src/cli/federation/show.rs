@@ -22,7 +22,8 @@ pub fn roster(out: &mut impl Write, federation: &Federation) -> io::Result<()> {
         writeln!(out, "observers     {}", joined(federation.observers.keys()))?;
     }
     for server in &federation.servers {
-        writeln!(out, "server        {} at {}", server.name, server.url)?;
+        let ca = if server.ca.is_some() { ", with a private CA" } else { "" };
+        writeln!(out, "server        {} at {}{ca}", server.name, server.url)?;
     }
     writeln!(out, "min_clients   {} of {}", federation.min_clients, federation.clients.len())?;
     writeln!(out, "withstands    {}", colluders(membership.colluders_withstood()))
@@ -161,7 +162,7 @@ fn warnings(view: &View, checked: &Checked) -> Vec<String> {
     }
     for name in revoked(view).into_iter().filter(|name| checked.awaited().any(|each| each == *name))
     {
-        warnings.push(format!("{name} has revoked its key and cannot approve. Reject this, and remove or replace {name} first."));
+        warnings.push(format!("{name} has revoked its key and cannot approve. A member that has not approved must reject this; if there is none, edit the files by hand."));
     }
     warnings
 }

@@ -142,7 +142,7 @@ impl Client {
     /// `tells`, the others hear of it too.
     #[doc(hidden)]
     pub async fn reject(&self, round: &str, action: Action, tells: bool, options: &Options) {
-        let mut recorder = Recorder::new(self, action, round, options);
+        let mut recorder = Recorder::new(&self.latest(), action, round, options);
         let is_logged = recorder.end_as("rejected", Vec::new()).await;
         // Under a budget, nothing may be posted that depends on the data.
         if tells && is_logged && self.history.limits.is_empty() {
@@ -158,7 +158,7 @@ impl Client {
         request: String,
         options: &Options,
     ) -> Result<Option<u64>, Error> {
-        let mut recorder = Recorder::new(self, Action::Study, name, options);
+        let mut recorder = Recorder::new(&self.latest(), Action::Study, name, options);
         let call = recorder.call();
         let make = move |parts: &Parts| Ok(Call { request: Some(parts.object(&request)?), ..call });
         recorder.begin_with(make).await?;
@@ -175,7 +175,8 @@ impl Client {
         is_done: bool,
         options: &Options,
     ) {
-        let mut recorder = Recorder { first, ..Recorder::new(self, Action::Study, name, options) };
+        let mut recorder =
+            Recorder { first, ..Recorder::new(&self.latest(), Action::Study, name, options) };
         recorder.end_as(if is_done { DONE } else { "failed" }, Vec::new()).await;
     }
 

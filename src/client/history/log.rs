@@ -28,6 +28,8 @@ pub struct Log {
     pub is_locked: bool,
     /// The number and the hash of the last entry.
     last: Option<(u64, blake3::Hash)>,
+    /// The key that had signed the last entry when the log was opened.
+    pub last_key: Option<String>,
     /// What the next entry will carry as its `rho_spent`.
     pub rho_spent: Option<f64>,
 }
@@ -38,7 +40,13 @@ impl Log {
         disk::make_folder(folder)?;
         let path = folder.join(LOG_FILE);
         let file = disk::private_file().read(true).create(true).truncate(false).open(path)?;
-        let mut log = Self { is_locked: lock(&file)?, file, last: None, rho_spent: Some(0.0) };
+        let mut log = Self {
+            is_locked: lock(&file)?,
+            file,
+            last: None,
+            last_key: None,
+            rho_spent: Some(0.0),
+        };
         if !(log.resume(USUAL_BYTES)? || log.resume(RECENT_BYTES)?) {
             return Err(io::Error::other(format!(
                 "its {LOG_FILE} does not end in an entry, and must be restored or moved away"
@@ -92,6 +100,7 @@ impl Log {
             Ok(line) => {
                 self.last = Some((line.entry.number, line.hash));
                 self.rho_spent = line.entry.rho_spent.filter(|_| !is_damaged && line.is_signed());
+                self.last_key = Some(line.entry.key);
             }
             Err(Unreadable::LaterFormat) => {
                 return Err(io::Error::other("a later veilsum wrote it, so upgrade this one"));

@@ -58,25 +58,14 @@ impl Client {
         });
         Ok(written.await.map(drop)?)
     }
+}
 
-    /// Logs that the key of `links` follows `old`, with the signatures of both, if the log has
-    /// gone by `old` until now.
-    pub(crate) async fn log_key_change(
-        &self,
-        old: &Identity,
-        links: &Arc<Links>,
-        warnings: &Warnings,
-    ) -> Result<(), Error> {
-        let new_key = links.identity.public_key();
-        let message = KeyChange::message(links.federation.id(), &links.name, &new_key);
-        let old_signature = BASE64.encode(old.keys.attest(KeyChange::PURPOSE, &message));
-        let change = KeyChange { old_key: old.public_key(), old_signature };
-        let writer = Writer::new(self, links, warnings);
-        let written = writer.write(move |folder| {
-            let recent = recent(folder);
-            let has = |key: &str| recent.iter().any(|entry| entry.key == key);
-            Ok((has(&change.old_key) && !has(&new_key)).then_some(Event::KeyChange(change)))
-        });
-        Ok(written.await.map(drop)?)
+impl KeyChange {
+    /// The word of the key `old` that the key of `links` follows it.
+    pub fn sign(old: &Identity, links: &Links) -> Self {
+        let message =
+            Self::message(links.federation.id(), &links.name, &links.identity.public_key());
+        let old_signature = BASE64.encode(old.keys.attest(Self::PURPOSE, &message));
+        Self { old_key: old.public_key(), old_signature }
     }
 }

@@ -50,9 +50,10 @@ impl Site {
         self.client(key).reject(round, Action::Sum, false, &Options::default()).await;
     }
 
-    async fn rotate(&self, old: u8, new: u8) {
-        let client = self.client(new);
-        client.log_key_change(&identity(old), &client.links, &Default::default()).await.unwrap();
+    fn rotate(&self, old: u8, new: u8) {
+        let links = self.client(new).links;
+        let change = Event::KeyChange(KeyChange::sign(&identity(old), &links));
+        Log::open(&self.folder()).unwrap().append(&links, change).unwrap();
     }
 
     fn verify(&self, trust: &Trust) -> Result<Report, Fault> {
@@ -75,10 +76,9 @@ async fn any_key_of_a_signed_succession_vouches_for_the_whole_log() {
     let head = Head::sign(&site.verify(&trusting(&[FIRST])).unwrap(), &identity(FIRST));
     // One process may use the new key before another has reported the change.
     site.call(SECOND, "b").await;
-    site.rotate(FIRST, SECOND).await;
+    site.rotate(FIRST, SECOND);
     site.call(FIRST, "under way").await;
-    site.rotate(FIRST, SECOND).await;
-    site.rotate(SECOND, THIRD).await;
+    site.rotate(SECOND, THIRD);
     let kept = Trust { head: Some(head), ..Trust::default() };
     for trust in [trusting(&[FIRST]), trusting(&[THIRD]), kept] {
         let report = site.verify(&trust).unwrap();
@@ -115,7 +115,7 @@ async fn a_forged_log_fails_even_after_the_member_has_added_to_it() {
 async fn an_attacker_cannot_claim_to_follow_the_member() {
     let site = Site::new();
     site.call(FIRST, "a").await;
-    site.rotate(FIRST, SECOND).await;
+    site.rotate(FIRST, SECOND);
     // The old key's real signature is for another successor.
     let Event::KeyChange(KeyChange { old_key, old_signature }) =
         recent(&site.folder()).remove(0).event

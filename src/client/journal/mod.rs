@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use rand::rngs::StdRng;
 use tokio::time::{Instant, sleep};
 use uuid::Uuid;
+use veilsum_protocol::crypto::keys::PublicKeys;
 use veilsum_protocol::crypto::seed::Seed;
 use veilsum_protocol::messages::absence::AbsenceKind;
 use veilsum_protocol::messages::setup::Setup;
@@ -21,7 +22,6 @@ use veilsum_protocol::secagg::ledger::{Conflict, Purpose, Use};
 pub use place::StateDir;
 
 use super::error::Error;
-use super::links::Links;
 use super::timers::{LOCK_PATIENCE, LOCK_PAUSE};
 use super::warnings::Warnings;
 use crate::compute;
@@ -36,11 +36,16 @@ pub struct OpenJournal {
     warnings: Warnings,
 }
 
-/// Where this client keeps its journal for one name.
-pub fn path(state_dir: Option<&StateDir>, links: &Links, name: Uuid) -> Option<PathBuf> {
+/// Where a client of the federation `id` keeps its journal for one name.
+pub fn path(
+    state_dir: Option<&StateDir>,
+    id: &str,
+    keys: &PublicKeys,
+    name: Uuid,
+) -> Option<PathBuf> {
     // It goes by the key and not by the client's name, since a round's boxes are sealed to the key.
-    let client = blake3::hash(&links.identity.keys.public().to_bytes()).to_hex();
-    Some(state_dir?.journal(links.federation.id(), &format!("{name}.{}", &client[..16])))
+    let client = blake3::hash(&keys.to_bytes()).to_hex();
+    Some(state_dir?.journal(id, &format!("{name}.{}", &client[..16])))
 }
 
 /// The next number of the journal at `path`, for an absence notice. A client that can keep no

@@ -15,8 +15,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use http::{HeaderValue, Response};
 use parking_lot::Mutex;
-use tokio::sync::OnceCell;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use uuid::Uuid;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
@@ -27,6 +26,7 @@ pub use answer::{TOO_OLD, describe, permanent_redirect};
 pub use call::{Call, Step};
 
 use super::error::{Error, SetupError};
+use super::roster::folder::{Earlier, Past};
 use super::timers::TOKEN_LIFETIME;
 use crate::api::{ProblemKind, REQUEST_ID};
 use crate::federation::{Federation, Identity, token};
@@ -43,10 +43,10 @@ pub struct Links {
     pub identity: Identity,
     pub name: String,
     pub batches: PerServer<BatchSupport>,
-    /// The links under the next roster, and when this process moved to it.
-    pub successor: OnceLock<(Arc<Self>, Instant)>,
-    /// Set once the history is known to have the rotation that led to this key, if one did.
-    pub has_logged_key: OnceCell<()>,
+    /// The links under the next roster once this process has moved to it, and how this one ended.
+    pub successor: OnceLock<(Arc<Self>, Earlier)>,
+    /// What the client's folder has of the time before this roster, once that has been read.
+    pub past: OnceLock<Past>,
     transport: Arc<dyn Transport>,
     /// Each server's token, and when it was minted.
     tokens: PerServer<Mutex<Option<(u64, HeaderValue)>>>,
@@ -63,18 +63,8 @@ impl Links {
         let tokens = federation.scheme.server_ids().map(|_| Mutex::default()).collect();
         let pauses = federation.scheme.server_ids().map(|_| Pause::default()).collect();
         let batches = federation.scheme.server_ids().map(|_| BatchSupport::default()).collect();
-        let (successor, has_logged_key) = Default::default();
-        Ok(Self {
-            federation,
-            identity,
-            name,
-            batches,
-            successor,
-            has_logged_key,
-            transport,
-            tokens,
-            pauses,
-        })
+        let (successor, past) = Default::default();
+        Ok(Self { federation, identity, name, batches, successor, past, transport, tokens, pauses })
     }
 
     /// Links to the same servers under another roster.

@@ -1,5 +1,6 @@
 //! What a member does about the roster: proposing, approving, rejecting and revoking.
 
+use tokio::time::timeout;
 use veilsum_protocol::params::index::ServerId;
 use veilsum_protocol::roster::change::{Change, ChangeError};
 use veilsum_protocol::roster::docket::AnswerError;
@@ -11,8 +12,10 @@ use super::folder::Folder;
 use super::{Patience, RosterError, ask_all};
 use crate::client::history::entry::RosterStep;
 use crate::client::links::{Call, Failure, Links, Stored};
+use crate::client::timers::INSPECTION_CALL;
 use crate::client::warnings::Warnings;
 use crate::client::{Client, Error};
+use crate::federation::Identity;
 use crate::federation::token::REVOKED;
 use crate::text::list;
 
@@ -52,6 +55,16 @@ impl Client {
         Ok(view)
     }
 
+    /// The same, and also if a change waits only for this copy of the client to approve it.
+    pub(crate) async fn view_to_approve(&self) -> Result<View, StepError> {
+        match self.view().await {
+            Err(StepError::Client(Error::Roster(RosterError::NotApproved { .. }))) => {
+                Ok(View::read(self.links.newest().clone(), Patience::Some).await?)
+            }
+            view => view,
+        }
+    }
+
     /// Fails if the servers or the other members would refuse `change`.
     pub(crate) fn may_propose(&self, view: &View, change: &Change) -> Result<(), StepError> {
         change.apply(&member(view)?.federation.shared())?;
@@ -82,10 +95,15 @@ impl Client {
     ) -> Result<Checked, StepError> {
         let links = member(view)?.clone();
         let signer = (&*links.name, &links.identity.keys);
-        folder(&links)?.update(&links, &mut view.docket, |docket| match verdict {
-            Verdict::Approve => docket.approve(fingerprint, signer).map_err(StepError::from),
-            Verdict::Reject => docket.reject(fingerprint, signer).map_err(StepError::from),
-        })?;
+        folder(&links)?.answer(
+            &links,
+            &mut view.docket,
+            Some(fingerprint),
+            |docket| match verdict {
+                Verdict::Approve => docket.approve(fingerprint, signer).map_err(StepError::from),
+                Verdict::Reject => docket.reject(fingerprint, signer).map_err(StepError::from),
+            },
+        )?;
         let checked = view.docket.iter().find(|each| each.fingerprint() == fingerprint);
         let checked = checked.ok_or(AnswerError::Unknown)?.clone();
         let step =
@@ -96,11 +114,22 @@ impl Client {
         Ok(checked)
     }
 
-    /// Has the servers refuse this client's key. It asks nothing first, so that it is quick.
-    pub(crate) async fn revoke(&self) -> Result<(), StepError> {
-        let links = &self.links;
-        folder(links)?;
-        let revocation = Revocation::sign(&links.federation.id, &links.identity.keys);
+    /// Has the servers refuse `key`, which is or was this client's.
+    pub(crate) async fn revoke(&self, key: &Identity) -> Result<(), StepError> {
+        folder(&self.links)?;
+        // A revoked key cannot answer, so the others' approvals would hold them for good.
+        let release = async {
+            let mut view = self.catch_up(Patience::None, &Warnings::default()).await.ok()?;
+            let is_present = view.links.identity.keys.public() == key.keys.public();
+            let open = view.docket.iter().filter(|each| is_present && !each.is_rejected());
+            for fingerprint in Vec::from_iter(open.map(|each| each.fingerprint().to_owned())) {
+                let _ = self.answer(&mut view, &fingerprint, Verdict::Reject).await;
+            }
+            Some(())
+        };
+        let _ = timeout(INSPECTION_CALL, release).await;
+        let links = self.links.newest();
+        let revocation = Revocation::sign(&links.federation.id, &key.keys);
         let (call, own) = (Call::post_revocation(&revocation), links.federation.fingerprint());
         let (details, warnings) = (serde_json::json!(revocation), Warnings::default());
         // A log that cannot be written must not keep a stolen key in use.

@@ -24,9 +24,9 @@ pub enum RosterError {
     )]
     KeyReplaced { name: String },
     #[error(
-        "the others have moved to the roster {fingerprint}, and this client has not approved that, \
-         or has approved another since. Compare that fingerprint with a member, and fetch the \
-         file with `veilsum federation join`"
+        "the others have moved to the roster {fingerprint}, which has not been approved with this \
+         copy of the federation file. If you have approved it elsewhere, do so here too with \
+         `veilsum federation approve`. If not, this client's key may have been stolen; revoke it"
     )]
     NotApproved { fingerprint: String },
     #[error(

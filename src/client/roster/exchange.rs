@@ -1,16 +1,16 @@
 //! Reading the servers' proposals, moving to an approved roster, and passing on what a server
 //! lacks. Servers never talk to each other, so only clients bring them up to date.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use futures_util::future::join_all;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use veilsum_protocol::params::index::ServerId;
 use veilsum_protocol::roster::docket::Docket;
 use veilsum_protocol::roster::proposal::Checked;
 use veilsum_protocol::roster::revocation::Revocation;
 
-use super::folder::{Folder, Towards};
+use super::folder::{Earlier, Folder, Towards};
 use super::{Patience, RosterError, ask_all};
 use crate::api::ProblemKind;
 use crate::api::roster::RosterState;
@@ -21,6 +21,7 @@ use crate::client::links::{Call, Failure, Links, Stored};
 use crate::client::timers::LINK_GRACE;
 use crate::client::warnings::Warnings;
 use crate::compute;
+use crate::federation::token::unix_time;
 
 const TOO_OLD: &str = "its veilsum is too old to change the roster; ask its operator to upgrade it";
 
@@ -32,6 +33,8 @@ pub struct View {
     /// The servers that gave no answer, and why.
     pub failures: Vec<(ServerId, Failure)>,
     states: Vec<(ServerId, RosterState)>,
+    /// What the client's own folder has. A stolen key could have signed any other answer.
+    answered_here: Docket,
 }
 
 impl Client {
@@ -45,9 +48,10 @@ impl Client {
             let view = View::read(self.links.newest().clone(), patience).await?;
             let links = &view.links;
             let own = view.docket.successor_for(&links.name);
+            let own = own.filter(|change| view.answered_here.get(change.hash()).is_some());
             let change = own.or_else(|| view.docket.iter().find(|each| each.is_approved()));
             if change.is_some() || patience == Patience::Some {
-                view.pass_on().await;
+                view.pass_on(&self.earlier()).await;
             }
             let Some(change) = change else { return Ok(view) };
             self.move_on(links, change, own.is_some(), warnings).await?;
@@ -75,14 +79,13 @@ impl Client {
         }
         let next = Arc::new(links.under(next, identity)?);
         if !links.is_observer() {
-            if !change.keeps(&links.name) {
-                self.log_key_change(&links.identity, &next, warnings).await?;
-            }
             self.log_change(&next, RosterStep::Applied, change, warnings).await?;
         }
-        let change = change.clone();
+        let (federation, proposal) = ((*links.federation).clone(), change.proposal().clone());
+        let (earlier, change) =
+            (Earlier { federation, change: proposal, ended_at: unix_time() }, change.clone());
         let edited = compute::blocking(move || folder.map(|folder| folder.apply(&change))).await;
-        if links.successor.set((next, Instant::now())).is_ok()
+        if links.successor.set((next, earlier)).is_ok()
             && let Some(Err(cause)) = edited
         {
             warnings.warn(format!(
@@ -95,11 +98,21 @@ impl Client {
 }
 
 impl View {
-    async fn read(links: Arc<Links>, patience: Patience) -> Result<Self, RosterError> {
-        let call = Call::roster_since(&links.federation.fingerprint());
+    pub(super) async fn read(links: Arc<Links>, patience: Patience) -> Result<Self, RosterError> {
+        let (call, rotated) =
+            (Call::roster_since(&links.federation.fingerprint()), OnceLock::new());
+        // Once a rotation has taken effect, its old key may be revoked before this file is up to date.
+        let ask = async |server| match links.send(server, &call).await {
+            Err(failure) if failure.kind() == Some(ProblemKind::Unauthorized) => {
+                match rotated.get_or_init(|| with_next_key(&links)) {
+                    Some(links) => links.send(server, &call).await.map_err(|_| failure),
+                    None => Err(failure),
+                }
+            }
+            answer => answer,
+        };
         let (mut states, mut failures) = (Vec::new(), Vec::new());
-        for (server, answer) in ask_all(&links, patience, |server| links.send(server, &call)).await
-        {
+        for (server, answer) in ask_all(&links, patience, ask).await {
             match answer {
                 Ok(state) => states.push((server, state)),
                 Err(failure) => failures.push((server, explained(failure))),
@@ -108,7 +121,8 @@ impl View {
         compute::blocking(move || {
             let (federation, folder) = (&links.federation, Folder::of(&links.federation));
             let stored = folder.as_ref().map(|folder| folder.answers(&links)).transpose()?;
-            let (mut docket, mut revocations) = (stored.unwrap_or_default(), Vec::new());
+            let answered_here = stored.unwrap_or_default();
+            let (mut docket, mut revocations) = (answered_here.clone(), Vec::new());
             for (_, state) in &states {
                 docket.hear(&federation.shared(), state.proposals.iter().cloned());
                 for each in &state.revocations {
@@ -120,25 +134,21 @@ impl View {
                     }
                 }
             }
-            if let Some(folder) =
-                folder.filter(|_| docket.answered_by(&links.name).next().is_some())
-            {
+            if let Some(folder) = folder.filter(|_| answered_here.iter().next().is_some()) {
                 // These answers are out already. An answer that is new fails if it cannot be stored.
-                let _ = folder.update(&links, &mut docket, |_| Ok::<_, RosterError>(()));
+                let _ = folder.refresh(&links, &mut docket);
             }
-            Ok(Self { links, docket, revocations, failures, states })
+            Ok(Self { links, docket, revocations, failures, states, answered_here })
         })
         .await
     }
 
     /// Sends each server that answered what it lacks: earlier changes, answers and revocations.
-    async fn pass_on(&self) {
+    async fn pass_on(&self, earlier: &[&Earlier]) {
         let (links, own) = (&self.links, self.links.federation.fingerprint());
-        let is_behind = self.states.iter().any(|(_, state)| state.fingerprint != own);
-        let folder = Folder::of(&links.federation).filter(|_| is_behind && !links.is_observer());
-        let earlier = folder.map(|folder| folder.earlier(&links.federation)).unwrap_or_default();
         let lacking = |state: &RosterState| {
-            let missed = earlier.iter().rev().map(|each| &each.change);
+            let missed =
+                earlier.iter().rev().filter(|_| !links.is_observer()).map(|each| &each.change);
             let missed =
                 Vec::from_iter(missed.skip_while(|each| each.change.from != state.fingerprint));
             let is_here = (state.fingerprint == own || !missed.is_empty()) && !links.is_observer();
@@ -160,6 +170,15 @@ impl View {
         };
         let _ = timeout(LINK_GRACE, join_all(self.states.iter().map(deliver))).await;
     }
+}
+
+/// Links that use the key to which this client has proposed to rotate.
+fn with_next_key(links: &Links) -> Option<Links> {
+    let (mut federation, own) = ((*links.federation).clone(), links.identity.keys.public());
+    let next =
+        Folder::of(&federation)?.find_key(&links.identity, Towards::Next, |keys| keys != own)?;
+    federation.clients.insert(links.name.clone(), next.keys.public().clone());
+    links.under(federation, next).ok()
 }
 
 /// Names a server that lacks these routes as too old.

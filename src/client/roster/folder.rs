@@ -3,16 +3,17 @@
 //! | File | Holds |
 //! | --- | --- |
 //! | `FINGERPRINT.toml` | The federation file of an earlier roster |
-//! | `HASH.change` | An approved change, for servers that missed it |
+//! | `HASH.change` | An approved change and its time, also for servers that missed it |
 //! | `FINGERPRINT.KEY.answers` | The proposals to change that roster that one key has answered |
 //! | `KEY.next`, `KEY.previous` | The path of the key file that follows or precedes that key's |
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use veilsum_protocol::crypto::keys::PublicKeys;
 use veilsum_protocol::roster::docket::Docket;
 use veilsum_protocol::roster::proposal::{Checked, Proposal};
@@ -22,6 +23,7 @@ use crate::api::to_json;
 use crate::client::journal::disk;
 use crate::client::links::Links;
 use crate::federation::edit::Source;
+use crate::federation::token::unix_time;
 use crate::federation::{Federation, Identity, read_capped};
 
 /// How many earlier rosters are looked at. Servers keep no more.
@@ -34,10 +36,29 @@ pub struct Folder {
     path: PathBuf,
 }
 
+/// A client's earlier rosters and keys.
+#[derive(Default)]
+pub struct Past {
+    /// The latest first. An edit by hand ends the list.
+    pub rosters: Vec<Earlier>,
+    /// The key that each of its earlier files gives it.
+    pub keys: Vec<PublicKeys>,
+}
+
 /// An earlier roster, and the change that ended it.
+#[derive(Clone)]
 pub struct Earlier {
     pub federation: Federation,
     pub change: Proposal,
+    /// When this client moved on, in seconds since 1970.
+    pub ended_at: u64,
+}
+
+/// A `.change` file.
+#[derive(Serialize, Deserialize)]
+struct Applied {
+    proposal: Proposal,
+    at: u64,
 }
 
 /// Which way to follow the rotations of a key.
@@ -64,22 +85,32 @@ impl Folder {
         Ok(docket)
     }
 
-    /// Adds the stored answers to `docket`, lets `answer` change it, and stores the client's answers
-    /// again. A lock keeps two processes from approving different changes.
-    pub fn update<E: From<RosterError>>(
+    /// Adds the stored answers to `docket`, and stores them again with what it has heard of them.
+    pub fn refresh(&self, links: &Links, docket: &mut Docket) -> Result<(), RosterError> {
+        self.answer(links, docket, None, |_| Ok(()))
+    }
+
+    /// The same, and lets `sign` answer the proposal that leads to `fingerprint`. A lock keeps two
+    /// processes from approving different changes. An answer that only a server shows is never
+    /// stored, since a thief with the key could have signed it.
+    pub fn answer<E: From<RosterError>>(
         &self,
         links: &Links,
         docket: &mut Docket,
-        answer: impl FnOnce(&mut Docket) -> Result<(), E>,
+        fingerprint: Option<&str>,
+        sign: impl FnOnce(&mut Docket) -> Result<(), E>,
     ) -> Result<(), E> {
         let _lock = self.lock().map_err(|cause| self.fault(cause))?;
         let stored = self.answers(links)?;
         stored.iter().for_each(|checked| docket.add(checked.clone()));
-        answer(docket)?;
-        if !docket.answered_by(&links.name).eq(stored.iter()) {
-            let answered = Vec::from_iter(docket.answered_by(&links.name).map(Checked::proposal));
-            let written = self.write(&answers_name(links), to_json(&answered).as_bytes());
-            written.map_err(|cause| self.fault(cause))?;
+        sign(docket)?;
+        let is_own = |each: &&Checked| {
+            stored.get(each.hash()).is_some() || Some(each.fingerprint()) == fingerprint
+        };
+        let answered = Vec::from_iter(docket.answered_by(&links.name).filter(is_own));
+        if !answered.iter().copied().eq(stored.iter()) {
+            let text = to_json(&Vec::from_iter(answered.into_iter().map(Checked::proposal)));
+            self.write(&answers_name(links), text.as_bytes()).map_err(|cause| self.fault(cause))?;
         }
         Ok(())
     }
@@ -93,36 +124,47 @@ impl Folder {
             return Ok(());
         }
         let text = source.edited(change.next())?;
-        self.write(&format!("{from}.toml"), &source.bytes)?;
+        let applied = Applied { proposal: change.proposal().clone(), at: unix_time() };
         let hash = blake3::Hash::from(change.hash());
-        self.write(&format!("{hash}.change"), to_json(change.proposal()).as_bytes())?;
+        self.write(&format!("{hash}.change"), to_json(&applied).as_bytes())?;
+        self.replace(&source, &text)
+    }
+
+    /// Keeps the file as it is in `source`, and gives it `text` instead.
+    pub fn replace(&self, source: &Source, text: &str) -> io::Result<()> {
+        self.write(&format!("{}.toml", source.federation.fingerprint()), &source.bytes)?;
         let file = self.file.canonicalize()?;
         // A file that is mounted by itself into a container cannot be renamed over.
         disk::replace(&file, text.as_bytes()).or_else(|cause| match cause.kind() {
-            ErrorKind::ResourceBusy => fs::write(&file, &text),
+            ErrorKind::ResourceBusy => fs::write(&file, text),
             _ => Err(cause),
         })
     }
 
-    /// The rosters before that of `federation`, the latest first. An edit by hand ends the list.
-    pub fn earlier(&self, federation: &Federation) -> Vec<Earlier> {
+    /// What this folder has of the time before the roster of `links`.
+    pub fn past(&self, links: &Links) -> Past {
+        let paths =
+            fs::read_dir(&self.path).into_iter().flatten().flatten().map(|file| file.path());
+        let files = paths.filter(|path| path.extension().is_some_and(|ending| ending == "toml"));
+        let files = files.filter_map(|path| Federation::load(path).ok());
+        let files = BTreeMap::from_iter(files.map(|each| (each.fingerprint(), each.membership())));
         let before = |later: &Federation| {
-            let change: Proposal = self.read(&format!("{}.change", later.last_change?)).ok()??;
-            let from = &change.change.from;
-            let path =
-                from.chars().all(|c| c.is_ascii_hexdigit()).then(|| format!("{from}.toml"))?;
-            let federation = later.with(Federation::load(self.path.join(path)).ok()?.membership());
-            let checked = Checked::new(&federation.shared(), change.clone()).ok()?;
-            (*checked.next() == later.membership()).then_some(Earlier { federation, change })
+            let Applied { proposal, at } =
+                self.read(&format!("{}.change", later.last_change?)).ok()??;
+            let federation = later.with(files.get(&proposal.change.from)?.clone());
+            let checked = Checked::new(&federation.shared(), proposal.clone()).ok()?;
+            let earlier = Earlier { federation, change: proposal, ended_at: at };
+            (*checked.next() == later.membership()).then_some(earlier)
         };
-        let all = std::iter::successors(before(federation), |each| before(&each.federation));
-        all.take(EARLIER_ROSTERS).collect()
-    }
-
-    /// Whether the federation file was written within `time`.
-    pub fn has_changed_within(&self, time: Duration) -> bool {
-        let written = self.file.metadata().and_then(|file| file.modified());
-        written.is_ok_and(|written| written.elapsed().map_or(true, |age| age < time))
+        let rosters =
+            std::iter::successors(before(&links.federation), |each| before(&each.federation));
+        Past {
+            rosters: rosters.take(EARLIER_ROSTERS).collect(),
+            keys: files
+                .values()
+                .filter_map(|each| each.clients.get(&links.name).cloned())
+                .collect(),
+        }
     }
 
     /// Notes where the two keys of a rotation are, so that a client finds each from the other.

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use super::folder::{Folder, Towards};
+use super::folder::Folder;
 use super::{Patience, RosterError};
 use crate::client::error::{Error, SetupError};
 use crate::client::history::Recorder;
@@ -44,8 +44,7 @@ impl Client {
         let aim = if action == Action::Fetch { Aim::Read } else { Aim::Contribute };
         let mut client = match self.for_round(round, aim, warnings).await {
             Err(error) if !self.links.is_observer() => {
-                let client = self.keeping_to(self.links.newest().clone());
-                Recorder::new(&client, action, round, options).end(Some(&error)).await;
+                Recorder::new(&self.latest(), action, round, options).end(Some(&error)).await;
                 return Err(error);
             }
             client => client?,
@@ -98,32 +97,22 @@ impl Client {
         Ok(self.keeping_to(Box::pin(self.choose(name, aim)).await?))
     }
 
-    /// A client that keeps to the latest roster.
+    /// A client that keeps to the latest roster, after it has looked for a change that it expects.
     pub(in crate::client) async fn up_to_date(&self, warnings: &Warnings) -> Result<Self, Error> {
         if self.links.is_observer() {
             return Err(RosterError::Observer { name: self.links.name.clone() }.into());
         } else if self.expects_a_change() {
             Box::pin(self.catch_up(Patience::None, warnings)).await?;
         }
-        let links = self.links.newest();
-        links.has_logged_key.get_or_try_init(|| self.log_own_rotation(links, warnings)).await?;
-        Ok(self.keeping_to(links.clone()))
+        Ok(self.latest())
     }
 
-    /// The process that saw a rotation through may have had another history folder.
-    async fn log_own_rotation(&self, links: &Arc<Links>, warnings: &Warnings) -> Result<(), Error> {
-        let is_other = |keys: &_| keys != links.identity.keys.public();
-        let folder =
-            Folder::of(&links.federation).filter(|_| links.federation.last_change.is_some());
-        match folder
-            .and_then(|folder| folder.find_key(&links.identity, Towards::Previous, is_other))
-        {
-            Some(old) => Box::pin(self.log_key_change(&old, links, warnings)).await,
-            None => Ok(()),
-        }
+    /// A client that keeps to the latest roster that this process knows of.
+    pub(in crate::client) fn latest(&self) -> Self {
+        self.keeping_to(self.links.newest().clone())
     }
 
-    pub(in crate::client) fn keeping_to(&self, links: Arc<Links>) -> Self {
+    fn keeping_to(&self, links: Arc<Links>) -> Self {
         Self { links, ..self.clone() }
     }
 
@@ -150,12 +139,9 @@ impl Client {
             sleep(INTERVAL + look_pause(links.federation.clients.len())).await;
             let has_failed =
                 self.expects_a_change() && self.catch_up(Patience::None, warnings).await.is_err();
-            let has_moved = async || {
-                let earlier = self.seen_under_way(name).await;
-                let roster = earlier.as_ref().unwrap_or(&self.links.newest().federation);
-                roster.last_change != links.federation.last_change
-            };
-            if has_failed || (self.is_in_handover() && has_moved().await) {
+            if has_failed
+                || self.roster_to_join(name).await.last_change != links.federation.last_change
+            {
                 superseded.cancel();
             }
         }

@@ -95,9 +95,10 @@ impl Document {
         }
         if edited != self.membership {
             self.membership = edited;
-            self.proposals.clear();
             self.changes.iter_mut().for_each(|applied| applied.former.clear());
         }
+        let in_force = self.membership.fingerprint(&file.shared());
+        self.proposals.retain(|proposal| proposal.change.from == in_force);
     }
 
     /// Takes a proposal or new answers to it, and applies it once it is approved.
