@@ -100,10 +100,41 @@ paths:
       tags:
       - operations
       summary: List recent rounds
+      description: |-
+        A client gets the newest rounds whose cohort it is in, and an observer gets all. The list has
+        at most five rounds of one creator that nobody else has come to, and ends before its cohorts
+        pass 10,000 members in all. Times are milliseconds since 1970, by this server's clock.
       operationId: get_activity
+      parameters:
+      - name: limit
+        in: query
+        description: The most rounds to list. The default is 20, and more than 200 counts as 200.
+        required: false
+        schema:
+          type: integer
+          format: int32
+          minimum: 0
       responses:
         '200':
-          description: The rounds.
+          description: Who did what and when.
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Activity'
+              example:
+                federation_file: 9f2c41d07be35a68c1d4e0f7a2b39c55
+                has_room: true
+                now_ms: 1800000009000
+                rounds:
+                - created_ms: 1800000000000
+                  has_range_round: false
+                  id: 1109ea1e-acaa-5e85-9550-7a675367f993
+                  members:
+                  - joined_ms: 1800000000020
+                    name: client-1
+                  - name: client-2
+                  min_clients: 2
+                  name_id: a46fa0b6-7378-576e-a126-cf747dac2ab3
         '400':
           $ref: '#/components/responses/invalid'
         '401':
@@ -541,6 +572,14 @@ paths:
           type: string
           format: uuid
         example: 7d444840-9dc0-11d1-b245-5ffdce74fad2
+      - name: name
+        in: query
+        description: |-
+          The round's name in the clear, for `GET /v1/activity`. It is ignored unless it gives the id
+          of the round's name. Clients send it only if their federation file has an observer.
+        required: false
+        schema:
+          type: string
       requestBody:
         content:
           application/json:
@@ -1220,6 +1259,19 @@ paths:
       - token: []
 components:
   schemas:
+    AbsenceActivity:
+      type: object
+      description: An absence notice without its reason.
+      required:
+      - kind
+      - at_ms
+      properties:
+        at_ms:
+          type: integer
+          format: int64
+          minimum: 0
+        kind:
+          $ref: '#/components/schemas/AbsenceKind'
     AbsenceKind:
       type: string
       description: A client that has `refused` its own input may call again. One that has `declined` will not come.
@@ -1254,6 +1306,31 @@ components:
           - type: 'null'
         promised:
           $ref: '#/components/schemas/Ballot'
+    Activity:
+      type: object
+      description: One server's account of its recent rounds.
+      required:
+      - now_ms
+      - federation_file
+      - has_room
+      - rounds
+      properties:
+        federation_file:
+          type: string
+          description: The fingerprint of the roster that it uses.
+        has_room:
+          type: boolean
+          description: False if its disk is full.
+        now_ms:
+          type: integer
+          format: int64
+          description: Its clock, in milliseconds since 1970.
+          minimum: 0
+        rounds:
+          type: array
+          items:
+            $ref: '#/components/schemas/RoundActivity'
+          description: The newest first.
     AggregateRequest:
       type: object
       description: Asks for Σ weight · Σ shards over one part.
@@ -1410,6 +1487,44 @@ components:
           description: Up to 16, or 256 with `own_box`.
           maxItems: 256
       additionalProperties: false
+    MemberActivity:
+      type: object
+      description: When the server stored each notice of one member.
+      required:
+      - name
+      properties:
+        absence:
+          oneOf:
+          - $ref: '#/components/schemas/AbsenceActivity'
+            description: Its absence notice under the round's name, unless a declaration has cancelled that.
+          - type: 'null'
+        done_ms:
+          type:
+          - integer
+          - 'null'
+          format: int64
+          minimum: 0
+        joined_ms:
+          type:
+          - integer
+          - 'null'
+          format: int64
+          minimum: 0
+        measured_ms:
+          type:
+          - integer
+          - 'null'
+          format: int64
+          description: Its `uploaded` notice in the range round.
+          minimum: 0
+        name:
+          type: string
+        uploaded_ms:
+          type:
+          - integer
+          - 'null'
+          format: int64
+          minimum: 0
     Messages:
       type: string
       format: binary
@@ -1678,6 +1793,61 @@ components:
           type: array
           items:
             $ref: '#/components/schemas/Revocation'
+    RoundActivity:
+      type: object
+      description: What has happened in one round, together with its range round.
+      required:
+      - id
+      - name_id
+      - created_ms
+      - min_clients
+      - has_range_round
+      - members
+      properties:
+        created_ms:
+          type: integer
+          format: int64
+          minimum: 0
+        has_range_round:
+          type: boolean
+        id:
+          type: string
+          format: uuid
+        joined:
+          oneOf:
+          - $ref: '#/components/schemas/SettledSet'
+            description: |-
+              The joined set, which is the range round's if there is one. A round that allows no
+              dropouts settles no sets.
+          - type: 'null'
+        measured:
+          oneOf:
+          - $ref: '#/components/schemas/SettledSet'
+            description: The uploaded set of the range round.
+          - type: 'null'
+        members:
+          type: array
+          items:
+            $ref: '#/components/schemas/MemberActivity'
+          description: The cohort, in cohort order.
+        min_clients:
+          type: integer
+          format: int32
+          minimum: 0
+        name:
+          type:
+          - string
+          - 'null'
+          description: The name itself, if a client has sent it.
+        name_id:
+          type: string
+          format: uuid
+          description: The id of its name. Rounds with other specs may have the same one.
+        uploaded:
+          oneOf:
+          - $ref: '#/components/schemas/SettledSet'
+            description: The uploaded set.
+          - type: 'null'
     RoundSpec:
       type: object
       description: What all clients of a round must agree on.
@@ -1753,6 +1923,24 @@ components:
         version:
           type: string
           description: Its veilsum version.
+    SettledSet:
+      type: object
+      description: The first decision of its kind that the server has stored.
+      required:
+      - at_ms
+      - members
+      properties:
+        at_ms:
+          type: integer
+          format: int64
+          minimum: 0
+        members:
+          type: array
+          items:
+            type: integer
+            format: int32
+            minimum: 0
+          description: Positions in the cohort, from 0 and in order.
     ShareSum:
       type: object
       description: A weighted sum of blinded shares.

@@ -13,8 +13,9 @@ GUIDE = "docs/guides/consortium.md"
 
 def test_five_sites_set_up_and_change_their_roster_while_they_train(tmp_path):
     script = "".join(blocks(GUIDE, "bash")).replace(":7300", f":{free_port()}")
-    script = f"set -o pipefail\n{script}\nwhile ! grep -q removed west.log; do sleep 0.2; done"
-    output = bash(f"{script}\nkill $(jobs -p); wait", tmp_path, OMP_NUM_THREADS="1")
+    settings = {"OMP_NUM_THREADS": "1", "VEILSUM_HISTORY_DIR": ""}
+    output = bash(f"set -o pipefail\n{script}", tmp_path, **settings)
+    assert "north and south have the same spec, contributors and result" in output
     assert "3 colluding members before, and 4 colluding members after" in output
 
     def steps(site):

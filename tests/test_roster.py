@@ -269,9 +269,8 @@ def test_a_rotation_warns_first_and_ends_the_old_key(consortium_of):
     assert "already joined" in north.start("sum", "before", 2).failure()
     assert south.start("fetch", "before").value()[0] == 3
     history = json.loads(succeed("history", *north.credentials, "--json"))
-    assert [row["event"] for row in history if row["event"] != "sum"][:4] == [
-        *("roster", "roster", "key_change", "roster")
-    ]
+    steps = [row["action"] for row in history if row["action"] not in ("sum", "fetch")]
+    assert steps == ["roster proposed", "roster approved", "key change", "roster applied"]
     for key in (north.entry.read_text().split('"')[3], new.read_text().split()[-2]):
         log = north.folder / "state-history" / group.id / "north"
         succeed("history", log, "--verify", "--public-key", key)

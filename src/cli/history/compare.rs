@@ -106,7 +106,8 @@ impl Side {
         let mut witnessed = other.rows(round).filter(|row| row.contributors.contains(member));
         let row = witnessed.find(|row| !is_logged(row.round_id))?;
         Some(format!(
-            "entry {} of {witness} has {member} as a contributor, whose own log has no such call",
+            "entry {} of {witness} has {member} as a contributor, whose own log has no such call \
+             or was copied before it",
             row.entry
         ))
     }
