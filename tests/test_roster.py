@@ -185,6 +185,8 @@ def test_a_round_under_way_finishes_on_its_old_roster(consortium_of):
     assert [job.value()[0] for job in early + late] == [4] * 4
 
     assert "west has been removed" in west.start("sum", "next", 1).failure()
+    last = json.loads(succeed("history", *west.credentials, "--json"))[-1]
+    assert (last["outcome"], last["suspects"]) == ("not_on_roster", [])
     summed([north, south, east], "next")
     assert south.start("fetch", "under way").value()[0] == 4
     for name in ("under way", "next"):
@@ -239,6 +241,20 @@ def test_a_name_stays_used_after_its_key_was_rotated_and_deleted(consortium_of):
     assert "of an earlier key" in refusal
 
 
+def test_a_history_survives_an_old_key_that_is_deleted_too_early(consortium_of):
+    group = consortium_of()
+    north, south, east = sites = group.begin()
+    new = north.folder / "new.key"
+    fingerprint = north.propose("rotate", "--new-key", new, "--yes")
+    north.key.unlink()
+    north.key = new
+    approve(fingerprint, south, east)
+    assert "federation join" in north.refusal("pending")
+    assert north.join(fingerprint).returncode == 0
+    summed(sites, "first")
+    succeed("history", *north.credentials, "--verify")
+
+
 def test_a_newcomer_is_told_of_a_round_that_began_without_it(consortium_of):
     group = consortium_of()
     sites = group.begin()
@@ -269,8 +285,9 @@ def test_a_rotation_warns_first_and_ends_the_old_key(consortium_of):
     assert "already joined" in north.start("sum", "before", 2).failure()
     assert south.start("fetch", "before").value()[0] == 3
     history = json.loads(succeed("history", *north.credentials, "--json"))
-    steps = [row["action"] for row in history if row["action"] not in ("sum", "fetch")]
-    assert steps == ["roster proposed", "roster approved", "key change", "roster applied"]
+    steps = [row["outcome" if row["action"] == "roster" else "action"] for row in history]
+    assert steps[:6] == ["sum", "proposed", "approved", "key_change", "applied", "sum"]
+    assert steps.count("key_change") == 1
     for key in (north.entry.read_text().split('"')[3], new.read_text().split()[-2]):
         log = north.folder / "state-history" / group.id / "north"
         succeed("history", log, "--verify", "--public-key", key)
@@ -293,6 +310,7 @@ def test_a_revoked_key_is_refused_and_replaced_as_a_lost_one(consortium_of):
     assert group.fingerprint() == before and north.pending()["revoked"] == ["east"]
     summed([north, south], "without", "--min-clients", 2, "--grace", "0.2s")
 
+    assert "could never take effect" in north.refusal("set", "--min-clients", 3)
     east.make_key("second")
     assert "--lost-key" in north.refusal("add", east.entry)
     fingerprint = north.propose("add", east.entry, "--lost-key")

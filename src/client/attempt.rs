@@ -20,37 +20,6 @@ use super::{Client, Error, Options, Outcome, absences, discover};
 use crate::compute;
 
 impl Client {
-    /// Takes part, and leaves the journal open. A restart gets the result again until it is
-    /// finished.
-    pub(super) async fn take_part_once(
-        &self,
-        round: &str,
-        operation: Operation,
-        input: LazyTensors,
-        options: &Options,
-        rng: StdRng,
-    ) -> Result<(Outcome, OpenJournal), Error> {
-        let mut recorder = Recorder::new(self, Action::of(operation), round, options);
-        let options = &recorder.watching(options);
-        let result = self.add(&mut recorder, round, operation, input, options, rng).await;
-        recorder.end(result.as_ref().err()).await;
-        result
-    }
-
-    pub(super) async fn fetch_once(
-        &self,
-        round: &str,
-        options: &Options,
-        rng: StdRng,
-    ) -> Result<Outcome, Error> {
-        let mut recorder = Recorder::new(self, Action::Fetch, round, options);
-        recorder.begin(None).await?;
-        let options = &recorder.watching(options);
-        let result = self.read(&mut recorder, round, options, rng).await;
-        recorder.end(result.as_ref().err()).await;
-        result
-    }
-
     pub(super) async fn decline_once(
         &self,
         round: &str,
@@ -73,7 +42,8 @@ impl Client {
         }
     }
 
-    async fn add(
+    /// Takes part, and leaves the journal open. Its caller logs the end.
+    pub(super) async fn take_part_once(
         &self,
         recorder: &mut Recorder,
         round: &str,
@@ -119,13 +89,15 @@ impl Client {
         Ok((outcome, journal))
     }
 
-    async fn read(
+    /// Fetches. Its caller logs the end.
+    pub(super) async fn fetch_once(
         &self,
         recorder: &mut Recorder,
         round: &str,
         options: &Options,
         rng: StdRng,
     ) -> Result<Outcome, Error> {
+        recorder.begin(None).await?;
         let (started, name) = (tokio::time::Instant::now(), self.links.name_id(round)?);
         let has_declined = journal::shows_a_decline(self.journal_path(name)).await;
         let journal = OpenJournal::unfinished(self.journal_path(name), &options.warnings).await;

@@ -290,7 +290,9 @@ impl From<NoResult> for Error {
 #[allow(missing_docs)]
 pub enum SetupError {
     #[error(
-        "this key is not in the federation file; use a listed client's key, or add {public_key} to it"
+        "this key is not in the federation file; use a listed client's key, or add {public_key} \
+         to it. A member can propose that with `veilsum federation add`, and once all have approved, \
+         `veilsum federation join` fetches the new file"
     )]
     NotOnRoster { public_key: String },
     #[error(

@@ -229,9 +229,13 @@ impl Client {
         rng: StdRng,
     ) -> Result<(Outcome, OpenJournal), Error> {
         let mut rng = Some(rng);
-        let attempt = |client: Self, options: Options| {
+        let attempt = |client: Self, options: Options, mut recorder| {
             let (input, rng) = (input.clone(), rng.take().unwrap_or_else(system_rng));
-            async move { client.take_part_once(round, operation, input, &options, rng).await }
+            async move {
+                let call =
+                    client.take_part_once(&mut recorder, round, operation, input, &options, rng);
+                (call.await, recorder)
+            }
         };
         self.following((round, Action::of(operation)), options, attempt).await
     }
@@ -243,9 +247,9 @@ impl Client {
         rng: StdRng,
     ) -> Result<Outcome, Error> {
         let mut rng = Some(rng);
-        let attempt = |client: Self, options: Options| {
+        let attempt = |client: Self, options: Options, mut recorder| {
             let rng = rng.take().unwrap_or_else(system_rng);
-            async move { client.fetch_once(round, &options, rng).await }
+            async move { (client.fetch_once(&mut recorder, round, &options, rng).await, recorder) }
         };
         self.following((round, Action::Fetch), options, attempt).await
     }

@@ -25,7 +25,7 @@ pub enum AnswerError {
     Rejected(String),
     #[error(
         "this client has approved {0}, and approves one change at a time; have a member that stays \
-         and has not approved that one reject it"
+         and has not approved that one reject it. If none can, edit every federation file by hand"
     )]
     Committed(String),
     #[error(

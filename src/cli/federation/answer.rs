@@ -52,7 +52,7 @@ pub async fn pending(Pending { member, json }: Pending) -> Result<(), Failure> {
         writeln!(out, "The roster has changed, and the federation file is now up to date.")?;
     }
     show::roster(&mut out, &view.links.federation)?;
-    for name in show::revoked(&view) {
+    for name in view.revoked() {
         writeln!(
             out,
             "{name} has revoked its key. Remove it, or add a new key for it with --lost-key."
@@ -79,6 +79,12 @@ pub async fn approve(arguments: Answer) -> Result<(), Failure> {
     let client = arguments.member.client()?;
     let (mut view, mut out) = (client.view_to_approve().await?, io::stdout());
     if arguments.fingerprint == Some(view.links.federation.fingerprint()) {
+        if view.docket.iter().any(|each| !each.is_rejected()) {
+            return Err(Failure::Usage(
+                "nothing was approved, since that is the fingerprint of the roster in force; \
+                 `veilsum federation pending` lists the proposals",
+            ));
+        }
         return Ok(writeln!(out, "That roster is in force already.")?);
     }
     let fingerprint = confirmed(&view, arguments.fingerprint)?;
@@ -115,7 +121,7 @@ pub async fn revoke(Revoke { yes, member }: Revoke) -> Result<(), Failure> {
     writeln!(out, "Every server now refuses this key. To come back, make a new one with")?;
     writeln!(
         out,
-        "`veilsum keygen --name {name}`, and have a member propose it with `veilsum federation add --lost-key`."
+        "`veilsum keygen --name {name} --out FILE`, and have a member propose it with `veilsum federation add --lost-key`."
     )?;
     Ok(())
 }

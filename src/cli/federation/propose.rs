@@ -194,7 +194,7 @@ pub async fn rotate(Rotate { new_key, yes, member }: Rotate) -> Result<(), Failu
         interrupt::deferred(|| new.save(&new_key))?;
     }
     let folder = Folder::of(&links.federation).ok_or(StepError::Change(ChangeError::Format1))?;
-    folder.link((&old, &old_key), (&new, &new_key)).map_err(Error::from)?;
+    folder.link((&links, &old_key), (&new, &new_key)).map_err(Error::from)?;
     let proposal = match begun {
         Some(proposal) => proposal,
         None => client.propose_change(&mut view, change).await?,
@@ -205,7 +205,7 @@ pub async fn rotate(Rotate { new_key, yes, member }: Rotate) -> Result<(), Failu
     writeln!(out, "\nThe new key is in {}; keep it secret.", new_key.display())?;
     writeln!(
         out,
-        "Running clients move to it by themselves. Name it in your programs, and then delete the old one."
+        "Keep the old file until `veilsum federation pending` shows the change in force.\nRunning clients move to the new key by themselves."
     )?;
     Ok(answer::how_to_approve(&mut out, &proposal)?)
 }

@@ -92,20 +92,8 @@ pub fn json(view: &View) -> Value {
     };
     json!({
         "fingerprint": federation.fingerprint(), "roster": settings(&federation.membership()),
-        "revoked": revoked(view), "proposals": Vec::from_iter(view.docket.iter().map(proposal)),
+        "revoked": view.revoked(), "proposals": Vec::from_iter(view.docket.iter().map(proposal)),
     })
-}
-
-/// The parties that have revoked their keys.
-pub fn revoked(view: &View) -> Vec<&String> {
-    let is_revoked =
-        |keys: &PublicKeys| view.revocations.iter().any(|each| each.public_key == *keys);
-    view.links
-        .federation
-        .parties()
-        .filter(|(_, keys)| is_revoked(keys))
-        .map(|(name, _)| name)
-        .collect()
 }
 
 /// What a change does to one name.
@@ -118,7 +106,7 @@ struct Entry<'a> {
 
 fn entries<'a>(view: &'a View, checked: &'a Checked) -> impl Iterator<Item = Entry<'a>> {
     let (federation, change, revoked) =
-        (&view.links.federation, &checked.proposal().change, revoked(view));
+        (&view.links.federation, &checked.proposal().change, view.revoked());
     let clients = change.clients.iter().map(|entry| ("member", &federation.clients, entry));
     let observers = change.observers.iter().map(|entry| ("observer", &federation.observers, entry));
     clients.chain(observers).map(move |(role, before, (name, keys))| {
@@ -160,7 +148,8 @@ fn warnings(view: &View, checked: &Checked) -> Vec<String> {
             "No trusted key has signed the new key of {name}. Compare it with {name} itself, as for a new member."
         ));
     }
-    for name in revoked(view).into_iter().filter(|name| checked.awaited().any(|each| each == *name))
+    for name in
+        view.revoked().into_iter().filter(|name| checked.awaited().any(|each| each == *name))
     {
         warnings.push(format!("{name} has revoked its key and cannot approve. A member that has not approved must reject this; if there is none, edit the files by hand."));
     }

@@ -81,7 +81,7 @@ fn notes(list: &Activity, fingerprint: &str, asked_ms: u64) -> Vec<String> {
     }
     if list.federation_file != fingerprint {
         let theirs = harmless(&list.federation_file, 32);
-        notes.push(format!("has another roster ({theirs}) than this federation file"));
+        notes.push(format!("has another roster ({theirs}) than this federation file; run `veilsum federation pending`"));
     }
     notes
 }

@@ -218,6 +218,8 @@ fn outcome(error: &Error) -> &'static str {
         Error::History(_) => "unrecorded",
         Error::Input(_) | Error::File(_) | Error::Setup(_) => "rejected",
         Error::Roster(RosterError::Superseded) => "superseded",
+        Error::Roster(RosterError::Folder { .. }) => "failed",
+        Error::Roster(_) => "not_on_roster",
         Error::SpecDiffers { .. } | Error::OtherSpec { .. } | Error::TwoResults { .. } => {
             "other_spec"
         }

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
 use serde_json::{Value, json};
 use veilsum_protocol::roster::proposal::Checked;
 
@@ -15,7 +13,6 @@ use crate::api::to_json;
 use crate::client::links::Links;
 use crate::client::warnings::Warnings;
 use crate::client::{Client, Error};
-use crate::federation::Identity;
 
 impl Client {
     /// Logs a `step` of `change`, signed by the key of `links`.
@@ -61,10 +58,13 @@ impl Client {
 }
 
 impl KeyChange {
-    /// The word of the key `old` that the key of `links` follows it.
-    pub fn sign(old: &Identity, links: &Links) -> Self {
-        let message =
-            Self::message(links.federation.id(), &links.name, &links.identity.public_key());
+    /// The word of the key of `links` that `new` follows it.
+    #[cfg(feature = "server")]
+    pub fn sign(links: &Links, new: &crate::Identity) -> Self {
+        use base64::Engine;
+        use base64::engine::general_purpose::STANDARD as BASE64;
+        let old = &links.identity;
+        let message = Self::message(links.federation.id(), &links.name, &new.public_key());
         let old_signature = BASE64.encode(old.keys.attest(Self::PURPOSE, &message));
         Self { old_key: old.public_key(), old_signature }
     }

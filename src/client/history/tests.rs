@@ -52,7 +52,7 @@ impl Site {
 
     fn rotate(&self, old: u8, new: u8) {
         let links = self.client(new).links;
-        let change = Event::KeyChange(KeyChange::sign(&identity(old), &links));
+        let change = Event::KeyChange(KeyChange::sign(&self.client(old).links, &identity(new)));
         Log::open(&self.folder()).unwrap().append(&links, change).unwrap();
     }
 

@@ -7,19 +7,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use veilsum_protocol::crypto::keys::PublicKeys;
 
 use super::budget::{Cost, Totals};
-use super::entry::{Call, Event, KeyChange};
+use super::entry::{Call, Event};
 use super::log::{Log, recent};
 use super::parts::Parts;
 use super::{HistoryError, Settings};
 use crate::client::Client;
 use crate::client::journal::{StateDir, disk, wait_for_disk};
 use crate::client::links::Links;
-use crate::client::roster::folder::{Folder, Towards};
+use crate::client::roster::folder::Folder;
 use crate::client::warnings::Warnings;
-use crate::federation::Identity;
 
 /// The folders that this process has warned of. Some callers make a new client for each round.
 static WARNED: Mutex<BTreeSet<Option<PathBuf>>> = Mutex::new(BTreeSet::new());
@@ -28,8 +26,6 @@ static WARNED: Mutex<BTreeSet<Option<PathBuf>>> = Mutex::new(BTreeSet::new());
 #[derive(Clone)]
 pub struct Writer {
     pub links: Arc<Links>,
-    /// The links that the client was opened with, which may have an earlier key.
-    opened: Arc<Links>,
     pub settings: Settings,
     state_dir: Option<StateDir>,
     warnings: Warnings,
@@ -38,13 +34,7 @@ pub struct Writer {
 impl Writer {
     pub fn new(client: &Client, links: &Arc<Links>, warnings: &Warnings) -> Self {
         let (settings, state_dir) = (client.history.clone(), client.state_dir.clone());
-        Self {
-            links: links.clone(),
-            opened: client.links.clone(),
-            settings,
-            state_dir,
-            warnings: warnings.clone(),
-        }
+        Self { links: links.clone(), settings, state_dir, warnings: warnings.clone() }
     }
 
     /// The member's own folder.
@@ -201,22 +191,14 @@ impl Writer {
         let (mut log, own) = (Log::open(&folder)?, self.links.identity.public_key());
         // Whichever process writes first under a rotated key links that to the old one.
         if let Some(old) = log.last_key.as_ref().filter(|&last| *last != own)
-            && let Some(old) = self.former_key(old)
+            && let Some(change) =
+                Folder::of(&self.links.federation).and_then(|f| f.key_change(&self.links.identity))
+            && change.old_key == *old
             && recent(&folder).iter().all(|entry| entry.key != own)
         {
-            log.append(&self.links, Event::KeyChange(KeyChange::sign(&old, &self.links)))?;
+            log.append(&self.links, Event::KeyChange(change))?;
         }
         Ok((folder, log))
-    }
-
-    /// The secret of `public_key`, if this member has rotated from that to the key that signs.
-    fn former_key(&self, public_key: &str) -> Option<Identity> {
-        let is_it = |keys: &PublicKeys| keys.to_text() == public_key;
-        let earlier = self.opened.onwards().take_while(|links| !Arc::ptr_eq(links, &self.links));
-        let held = earlier.map(|links| &links.identity).find(|each| is_it(each.keys.public()));
-        let folder = Folder::of(&self.links.federation)?;
-        (held.map(Identity::duplicate))
-            .or_else(|| folder.find_key(&self.links.identity, Towards::Previous, is_it))
     }
 
     fn root(&self) -> Option<PathBuf> {

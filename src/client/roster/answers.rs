@@ -28,6 +28,11 @@ pub enum StepError {
     Change(#[from] ChangeError),
     #[error(transparent)]
     Answer(#[from] AnswerError),
+    #[error(
+        "{0} has revoked its key and cannot approve, so this change could never take effect. First \
+         remove {0}, or add a new key for it with --lost-key"
+    )]
+    Revoked(String),
     #[error("{} did not take it: {reason}. {advice}", list(servers))]
     Servers { servers: Vec<String>, reason: String, advice: &'static str },
 }
@@ -79,6 +84,7 @@ impl Client {
     ) -> Result<Checked, StepError> {
         let links = member(view)?;
         let checked = Checked::propose(&links.federation.shared(), change, &links.identity.keys)?;
+        require_able_approvers(view, &checked)?;
         self.log_change(links, RosterStep::Proposed, &checked, &Warnings::default()).await?;
         let advice = "`veilsum federation pending` shows whether any has, and passes it on";
         post(links, Call::post_proposal(checked.proposal()), advice).await?;
@@ -95,6 +101,12 @@ impl Client {
     ) -> Result<Checked, StepError> {
         let links = member(view)?.clone();
         let signer = (&*links.name, &links.identity.keys);
+        let is_to_approve =
+            |each: &&Checked| verdict == Verdict::Approve && each.fingerprint() == fingerprint;
+        view.docket
+            .iter()
+            .filter(is_to_approve)
+            .try_for_each(|each| require_able_approvers(view, each))?;
         folder(&links)?.answer(
             &links,
             &mut view.docket,
@@ -149,6 +161,13 @@ impl Client {
             "They still accept the key; run this again until all have refused it",
         )
     }
+}
+
+/// An approval cannot be taken back, so none is given to a change that waits for a revoked key.
+fn require_able_approvers(view: &View, proposal: &Checked) -> Result<(), StepError> {
+    let revoked = view.revoked();
+    let unable = proposal.awaited().find(|name| revoked.contains(name));
+    unable.map_or(Ok(()), |name| Err(StepError::Revoked(name.clone())))
 }
 
 fn folder(links: &Links) -> Result<Folder, ChangeError> {

@@ -143,6 +143,14 @@ impl View {
         .await
     }
 
+    /// The parties that have revoked their keys.
+    #[cfg(feature = "server")]
+    pub fn revoked(&self) -> Vec<&String> {
+        let is_revoked = |keys: &_| self.revocations.iter().any(|each| each.public_key == *keys);
+        let parties = self.links.federation.parties();
+        parties.filter(|&(_, keys)| is_revoked(keys)).map(|(name, _)| name).collect()
+    }
+
     /// Sends each server that answered what it lacks: earlier changes, answers and revocations.
     async fn pass_on(&self, earlier: &[&Earlier]) {
         let (links, own) = (&self.links, self.links.federation.fingerprint());

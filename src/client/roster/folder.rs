@@ -6,6 +6,7 @@
 //! | `HASH.change` | An approved change and its time, also for servers that missed it |
 //! | `FINGERPRINT.KEY.answers` | The proposals to change that roster that one key has answered |
 //! | `KEY.next`, `KEY.previous` | The path of the key file that follows or precedes that key's |
+//! | `KEY.signed` | That key's signature by the key before it, for the history |
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -20,6 +21,7 @@ use veilsum_protocol::roster::proposal::{Checked, Proposal};
 
 use super::RosterError;
 use crate::api::to_json;
+use crate::client::history::entry::KeyChange;
 use crate::client::journal::disk;
 use crate::client::links::Links;
 use crate::federation::edit::Source;
@@ -167,19 +169,28 @@ impl Folder {
         }
     }
 
-    /// Notes where the two keys of a rotation are, so that a client finds each from the other.
+    /// Notes where the two keys of a rotation are, so that a client finds each from the other. The
+    /// old key is that of `links`, and signs the new one now, since its file may be deleted early.
     #[cfg(feature = "server")]
     pub fn link(
         &self,
-        old: (&Identity, &Path),
-        new: (&Identity, &Path),
+        (links, old): (&Links, &Path),
+        (next, new): (&Identity, &Path),
     ) -> Result<(), RosterError> {
         let link = |from: &Identity, towards, to: &Path| {
             let text = serde_json::to_vec(&std::path::absolute(to)?)?;
             self.write(&link_name(from.keys.public(), towards), &text)
         };
-        let linked = link(new.0, Towards::Previous, old.1).and(link(old.0, Towards::Next, new.1));
-        linked.map_err(|cause| self.fault(cause))
+        let signed = to_json(&KeyChange::sign(links, next));
+        (self.write(&format!("{}.signed", short(next.keys.public())), signed.as_bytes()))
+            .and_then(|()| link(next, Towards::Previous, old))
+            .and_then(|()| link(&links.identity, Towards::Next, new))
+            .map_err(|cause| self.fault(cause))
+    }
+
+    /// The signature of `own` by the key before it, if a rotation has led to it.
+    pub fn key_change(&self, own: &Identity) -> Option<KeyChange> {
+        self.read(&format!("{}.signed", short(own.keys.public()))).ok()?
     }
 
     /// The first key that is `wanted`, of `own` and those that rotations have linked to it.

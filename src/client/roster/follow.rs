@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
@@ -20,7 +21,7 @@ use crate::client::{Client, Options};
 
 /// How often a call begins again. A change takes two moves at most: ahead, and back to a round in
 /// which others had uploaded meanwhile.
-const ATTEMPTS: usize = 4;
+const MOVES: usize = 3;
 /// How often a waiting call looks for a change.
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -34,11 +35,14 @@ pub enum Aim {
 impl Client {
     /// Makes `attempt` with a client that keeps to one roster. An attempt that has uploaded is never
     /// followed by one under another roster, since its journal allows no other spec.
-    pub(in crate::client) async fn following<T, F: Future<Output = Result<T, Error>>>(
+    pub(in crate::client) async fn following<
+        T,
+        F: Future<Output = (Result<T, Error>, Recorder)>,
+    >(
         &self,
         (round, action): (&str, Action),
         options: &Options,
-        mut attempt: impl FnMut(Self, Options) -> F,
+        mut attempt: impl FnMut(Self, Options, Recorder) -> F,
     ) -> Result<T, Error> {
         let (started, warnings) = (Instant::now(), &options.warnings);
         let aim = if action == Action::Fetch { Aim::Read } else { Aim::Contribute };
@@ -49,39 +53,61 @@ impl Client {
             }
             client => client?,
         };
-        if Folder::of(&self.links.federation).is_none() {
-            return attempt(client, options.clone()).await;
-        }
-        let (name, mut options) = (self.links.name_id(round)?, options.clone());
-        let limit = options.timeout;
-        for _ in 1..ATTEMPTS {
+        let (mut left, mut moves) = (options.timeout, 0);
+        loop {
+            let may_move = moves < MOVES && Folder::of(&self.links.federation).is_some();
+            let name = self.links.name_id(round).ok().filter(|_| may_move);
             let (links, superseded) = (client.links.clone(), CancellationToken::new());
-            options.superseded = Some(superseded.clone());
-            let error = tokio::select! {
+            let recorder = Recorder::new(&client, action, round, options);
+            let own = Options {
+                superseded: name.map(|_| superseded.clone()),
+                ..recorder.watching(options)
+            };
+            let watch = name.map(|name| Box::pin(self.watch(name, &links, &superseded, warnings)));
+            let (mut result, mut recorder) = tokio::select! {
                 biased;
-                result = Box::pin(attempt(client, options.clone())) => match result {
-                    Err(error) if may_be_the_roster(&error) => error,
-                    result => return result,
-                },
-                never = Box::pin(self.watch(name, &links, &superseded, warnings)) => match never {},
+                ended = Box::pin(attempt(client, own.timeout(left), recorder)) => ended,
+                Some(never) = OptionFuture::from(watch) => match never {},
             };
-            // The error stands if the servers are slow to say more.
-            let Ok(view) = timeout(LINK_GRACE, self.catch_up(Patience::None, warnings)).await
-            else {
-                return Err(error);
-            };
-            view?;
-            if matches!(error, Error::Timeout(_)) {
-                return Err(error);
+            let mut next = None;
+            if let (Err(error), Some(name)) = (&result, name) {
+                match Box::pin(self.after(error, name, aim, warnings)).await {
+                    Ok(chosen) => {
+                        let has_moved = |chosen: &Arc<Links>| {
+                            superseded.is_cancelled() || !is_same_roster(chosen, &links)
+                        };
+                        next = chosen.filter(has_moved);
+                    }
+                    Err(cause) => result = Err(cause),
+                }
             }
-            client = self.keeping_to(self.choose(name, aim).await?);
-            if !superseded.is_cancelled() && is_same_roster(&client.links, &links) {
-                return Err(error);
-            }
-            options.timeout = limit.saturating_sub(started.elapsed());
+            // Servers that refuse a replaced roster are not at fault, so the log must not name them.
+            let moved = next.as_ref().map(|_| RosterError::Superseded.into());
+            recorder.end(moved.as_ref().or(result.as_ref().err())).await;
+            let Some(next) = next else { return result };
+            (client, moves) = (self.keeping_to(next), moves + 1);
+            left = options.timeout.saturating_sub(started.elapsed());
         }
-        options.superseded = None;
-        attempt(client, options).await
+    }
+
+    /// The links for another attempt, if a change of the roster could explain `error`. Fails if the
+    /// change is a better account of the error.
+    async fn after(
+        &self,
+        error: &Error,
+        name: Uuid,
+        aim: Aim,
+        warnings: &Warnings,
+    ) -> Result<Option<Arc<Links>>, Error> {
+        if !may_be_the_roster(error) {
+            return Ok(None);
+        }
+        // The error stands if the servers are slow to say more.
+        let view = timeout(LINK_GRACE, self.catch_up(Patience::None, warnings)).await;
+        match (view.ok().transpose()?, error) {
+            (None, _) | (_, Error::Timeout(_)) => Ok(None),
+            _ => self.choose(name, aim).await.map(Some),
+        }
     }
 
     /// A client that keeps to the roster of the round named `round`.

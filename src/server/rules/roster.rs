@@ -68,7 +68,9 @@ pub async fn file(
     } else if roster.is_revoked(keys) {
         Err(ProblemKind::Unauthorized.because(TokenError::Revoked))
     } else if fingerprint != roster.fingerprint {
-        Err(invalid("the server's file has another fingerprint; ask a member for the present one"))
+        Err(invalid(
+            "the server's file has another fingerprint; check the typing, or ask a member for the present one",
+        ))
     } else {
         Ok(FederationFile { server: app.name.clone(), file: roster.federation.to_toml() })
     }
