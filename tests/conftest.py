@@ -50,6 +50,17 @@ def cluster_of(tmp_path):
         )
 
 
+@pytest.fixture
+def consortium_of(tmp_path):
+    """Makes one federation as `veilsum federation new` does, with a folder for each site."""
+    from support.consortium import Consortium
+
+    with contextlib.ExitStack() as stack:
+        yield lambda names=("north", "south", "east"), **options: stack.enter_context(
+            Consortium(tmp_path, names, **options)
+        )
+
+
 @pytest.fixture(scope="module")
 def side_by_side(request, tmp_path_factory):
     """Starts all the selected tests of a module at once, for those that mostly wait."""

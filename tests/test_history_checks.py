@@ -180,6 +180,25 @@ def test_two_logs_are_compared_on_the_rounds_that_they_share(log):
         assert done.returncode == 1 and words in difference["difference"]
 
 
+def test_one_key_cannot_stand_for_both_logs_of_a_comparison(log):
+    other = log.parent.parent / "client-2/log.jsonl"
+    other.write_text("".join(OWNER.chain(entries(other))))
+    for second in (log, other):
+        done = run("history", log, "--compare", second, "--public-key", OWNER.public_key)
+        assert done.returncode == 1 and "has signed both logs" in done.stderr
+
+
+def test_its_owner_cannot_add_entries_that_contradict_the_log(log):
+    sound = entries(log)
+    call, end = copy.deepcopy(sound[:2])
+    call["rho_spent"] = end["rho_spent"] = sound[-1]["rho_spent"]
+    end["event"]["end"]["call"] = len(sound) + 1
+    assert verdict(log, OWNER.chain([*sound, call, end]), *FEDERATION, "--notices")["verified"]
+    assert "privacy budget" in fault(log, OWNER.chain([*sound, call | {"rho_spent": 0}]))[1]
+    call["event"]["call"]["round"] = "never ran"
+    assert "another call" in fault(log, OWNER.chain([*sound, call, end]))[1]
+
+
 def test_a_long_log_is_checked_to_its_end_and_odd_files_are_refused(log):
     sound = OWNER.chain(entries(log)[-1:] * 4500)
     assert verdict(log, sound)["entries"] == 4500

@@ -9,6 +9,7 @@ use uuid::Uuid;
 use veilsum_protocol::agreement::discovery::{Discovery, Standing, TwoResults};
 use veilsum_protocol::agreement::name_reuse::is_corroborated;
 use veilsum_protocol::messages::record::Record;
+use veilsum_protocol::messages::spec::range_id;
 use veilsum_protocol::params::index::{PerServer, ServerId};
 use veilsum_protocol::params::sets::Servers;
 
@@ -38,7 +39,8 @@ pub async fn discover(
     let search = async {
         let probe = |server: ServerId, pause: Duration| async move {
             sleep(pause).await;
-            (server, look(links, server, name).await)
+            // Only a search that has to wait will name anyone.
+            (server, look(links, server, name, !pause.is_zero()).await)
         };
         let mut probes: FuturesUnordered<_> =
             links.servers().map(|s| probe(s, Duration::ZERO)).collect();
@@ -114,7 +116,8 @@ pub async fn discover(
 /// Servers can hide progress but cannot forge it, so a false answer costs only an unused input.
 pub async fn standing(links: &Links, name: Uuid, least: usize) -> Standing {
     let (scheme, mut rounds) = (links.federation.scheme, Discovery::default());
-    let mut looks: FuturesUnordered<_> = links.servers().map(|s| look(links, s, name)).collect();
+    let mut looks: FuturesUnordered<_> =
+        links.servers().map(|s| look(links, s, name, false)).collect();
     let (mut heard, mut expired, mut end) = (0, 0, Instant::now() + CALL);
     while let Ok(Some(answer)) = timeout_at(end, looks.next()).await {
         heard += usize::from(answer.as_ref().err().is_none_or(|failure| failure.kind().is_some()));
@@ -139,19 +142,32 @@ pub fn lacks_declarations(failure: &Failure) -> bool {
     matches!(failure.kind(), Some(ProblemKind::UnknownRound | ProblemKind::UnknownRoute))
 }
 
-fn add(rounds: &mut Discovery, links: &Links, shown: Vec<(Uuid, RoundSpec, Feed)>) {
-    for (id, spec, feed) in shown {
-        let notices = feed.notices.into_iter().map(Record::from).collect();
-        rounds.add(&links.federation.clients, id, spec, notices);
+/// A round as one server shows it.
+struct Shown {
+    id: Uuid,
+    spec: RoundSpec,
+    feed: Feed,
+    range_feed: Option<Feed>,
+}
+
+fn add(rounds: &mut Discovery, links: &Links, shown: Vec<Shown>) {
+    let (roster, notices) = (&links.federation.clients, |feed: Feed| {
+        feed.notices.into_iter().map(Record::from).collect()
+    });
+    for Shown { id, spec, feed, range_feed } in shown {
+        let range = range_feed.map(|feed| (spec.clone(), notices(feed)));
+        rounds.add(roster, id, spec, notices(feed));
+        range.into_iter().for_each(|(spec, notices)| rounds.add_range(roster, id, &spec, notices));
     }
 }
 
-/// Each round that one server has under `name`, with its spec and notices.
+/// Each round that one server has under `name`, and also its range round if it `reads_ranges`.
 async fn look(
     links: &Links,
     server: ServerId,
     name: Uuid,
-) -> Result<Vec<(Uuid, RoundSpec, Feed)>, Failure> {
+    reads_ranges: bool,
+) -> Result<Vec<Shown>, Failure> {
     let mut ids = BTreeSet::from([name]);
     if links.federation.protocol.has_declarations() {
         match links.send(server, &Call::declarations_so_far(name)).await {
@@ -167,7 +183,12 @@ async fn look(
     for id in ids {
         let round = async {
             let spec = links.send(server, &Call::spec(id)).await?;
-            Ok((id, spec, links.send(server, &Call::notices_so_far(id)).await?))
+            let feed = links.send(server, &Call::notices_so_far(id)).await?;
+            let range_feed = match spec.range.filter(|_| reads_ranges) {
+                Some(_) => links.send(server, &Call::notices_so_far(range_id(id))).await.ok(),
+                None => None,
+            };
+            Ok(Shown { id, spec, feed, range_feed })
         };
         match round.await {
             Ok(round) => shown.push(round),

@@ -48,6 +48,12 @@ fn shares_that_a_server_makes_up_do_not_hide_who_has_not_confirmed() {
     simulate(Scenario::draw(1224, Protocol::Two)).unwrap();
 }
 
+/// In this seed a client stops between its joins of the main round and of the range round.
+#[test]
+fn a_fetch_names_a_client_that_has_joined_only_the_main_round() {
+    simulate(Scenario::draw(3083, Protocol::Two)).unwrap();
+}
+
 /// With forged votes, clients announce different sets. Only servers that also show each client
 /// its own can get them to act on two.
 #[test]

@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use crate::messages::federation::Roster;
 use crate::messages::record::{Kind, Record};
-use crate::messages::spec::RoundSpec;
+use crate::messages::spec::{RoundSpec, range_id};
 
 /// How many bytes of specs are kept. One member can make any number of rounds under a name.
 const KEPT_BYTES: usize = 8 << 20;
@@ -37,6 +37,8 @@ struct Round {
     spec: RoundSpec,
     joined: BTreeSet<String>,
     uploaded: BTreeSet<String>,
+    /// Who has joined its range round, once a server has shown that.
+    measuring: Option<BTreeSet<String>>,
 }
 
 impl Round {
@@ -55,7 +57,12 @@ impl Discovery {
     /// Takes the spec and the notices that one server shows for the round `id`.
     pub fn add(&mut self, roster: &Roster, id: Uuid, spec: RoundSpec, notices: Vec<Record>) {
         let (context, (joined, uploaded)) = (spec.context(id), Default::default());
-        let round = self.0.entry(*context.as_bytes()).or_insert(Round { spec, joined, uploaded });
+        let round = self.0.entry(*context.as_bytes()).or_insert(Round {
+            spec,
+            joined,
+            uploaded,
+            measuring: None,
+        });
         let mut tried = BTreeSet::new();
         for notice in notices {
             let signers = match notice.kind {
@@ -72,6 +79,25 @@ impl Discovery {
         }
         self.0.retain(|_, round| !round.joined.is_empty());
         self.drop_the_least_supported();
+    }
+
+    /// Takes the notices that one server shows for the range round of the round `id`.
+    pub fn add_range(&mut self, roster: &Roster, id: Uuid, spec: &RoundSpec, notices: Vec<Record>) {
+        let main = spec.context(id);
+        let (Some(round), Some(range)) = (self.0.get_mut(main.as_bytes()), spec.range_round(&main))
+        else {
+            return;
+        };
+        let (context, joined) =
+            (range.context(range_id(id)), round.measuring.get_or_insert_default());
+        let joins = notices.into_iter().filter(|notice| notice.kind == Kind::Joined);
+        for (sender, notice) in BTreeMap::from_iter(joins.map(|each| (each.sender.clone(), each))) {
+            if !joined.contains(&sender)
+                && roster.get(&sender).is_some_and(|keys| notice.verify(&context, keys))
+            {
+                joined.insert(sender);
+            }
+        }
     }
 
     /// Keeps the specs within [`KEPT_BYTES`]. Two always stay, so that none becomes the only one.
@@ -112,13 +138,12 @@ impl Discovery {
         self.0.values().map(|round| round.standing(least)).max().unwrap_or(Standing::Open)
     }
 
-    /// The clients that have not joined the round that the most have joined.
+    /// The clients that have not joined the round that the most have joined. A client can stop
+    /// between its two joins, and the range round's is the one that the others wait for.
     pub fn missing(&self) -> Vec<String> {
-        let Some(Round { spec, joined, .. }) = self.0.values().max_by_key(|r| r.joined.len())
-        else {
-            return Vec::new();
-        };
-        spec.clients.iter().filter(|client| !joined.contains(*client)).cloned().collect()
+        let Some(round) = self.0.values().max_by_key(|r| r.joined.len()) else { return Vec::new() };
+        let joined = round.measuring.as_ref().unwrap_or(&round.joined);
+        round.spec.clients.iter().filter(|client| !joined.contains(*client)).cloned().collect()
     }
 }
 
@@ -131,7 +156,7 @@ mod tests {
         let spec = serde_json::json!({"field": "m31", "clients": ["m"], "shard_length": 1});
         let spec: RoundSpec = serde_json::from_str(&spec.to_string()).unwrap();
         let alone = BTreeSet::from(["m".to_owned()]);
-        let round = Round { spec, joined: alone.clone(), uploaded: alone };
+        let round = Round { spec, joined: alone.clone(), uploaded: alone, measuring: None };
         let rounds = Discovery(BTreeMap::from([([0; 32], round)]));
         assert_eq!([1, 2].map(|least| rounds.standing(least)), [Standing::Closed, Standing::Open]);
     }
@@ -145,7 +170,8 @@ mod tests {
         for number in 0..20 {
             let signers = if number == 0 { &["a", "b"][..] } else { &["m"] };
             let joined = signers.iter().map(|&name| name.to_owned()).collect();
-            let round = Round { spec: spec.clone(), joined, uploaded: BTreeSet::new() };
+            let round =
+                Round { spec: spec.clone(), joined, uploaded: BTreeSet::new(), measuring: None };
             rounds.0.insert([number; 32], round);
             rounds.drop_the_least_supported();
         }

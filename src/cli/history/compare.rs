@@ -10,7 +10,7 @@ use super::list::{inert, inert_json};
 use super::rows::{Row, Rows};
 use super::source::Log;
 use crate::cli::Failure;
-use crate::client::history::audit::{Report, Trust};
+use crate::client::history::audit::{KeyUse, Report, Trust};
 use crate::text::{count, list};
 
 /// One member's calls, by their round's name.
@@ -41,11 +41,22 @@ pub fn run(own: &Log, other: &Log, keys: Vec<String>, json: bool) -> Result<(), 
             "the logs are of two federations; check which files were given",
         ));
     }
+    let is_shared = |known: &KeyUse| other.report.keys.iter().any(|each| each.key == known.key);
+    if own.report.member == other.report.member || own.report.keys.iter().any(is_shared) {
+        return Err(Failure::Usage(
+            "one member or one key has signed both logs; give the logs of two members",
+        ));
+    }
     let members = [&*own.report.member, &*other.report.member];
     let mut comparison = Comparison { members, agreed: 0, differences: Vec::new() };
     for round in BTreeSet::from_iter(own.calls.keys().chain(other.calls.keys())) {
         let both = || own.results(round).chain(other.results(round));
-        let is_shared = own.results(round).next().and(other.results(round).next()).is_some();
+        // Two cohorts that have nobody in common may use one name.
+        let meet = |a: &Row, b: &Row| {
+            a.round_id == b.round_id
+                || a.contributors.iter().any(|name| b.contributors.contains(name))
+        };
+        let is_shared = own.results(round).any(|a| other.results(round).any(|b| meet(a, b)));
         let unlike = both()
             .next()
             .filter(|_| is_shared)

@@ -128,6 +128,15 @@ async fn an_attacker_cannot_claim_to_follow_the_member() {
 }
 
 #[tokio::test]
+async fn a_key_that_is_stolen_after_its_rotation_cannot_name_another_successor() {
+    let site = Site::new();
+    site.call(FIRST, "a").await;
+    site.rotate(FIRST, SECOND);
+    site.rotate(FIRST, ATTACKER);
+    assert!(matches!(site.verify(&trusting(&[SECOND])), Err(Fault::Changed { entry: 3, .. })));
+}
+
+#[tokio::test]
 async fn a_roster_step_that_two_processes_report_is_logged_once() {
     let (site, options) = (Site::new(), Options::default());
     let client = site.client(FIRST);

@@ -190,11 +190,12 @@ impl Writer {
         let folder = self.folder().ok_or_else(no_home)?;
         let (mut log, own) = (Log::open(&folder)?, self.links.identity.public_key());
         // Whichever process writes first under a rotated key links that to the old one.
-        if let Some(old) = log.last_key.as_ref().filter(|&last| *last != own)
+        if log.last_key.as_ref().is_some_and(|last| *last != own)
             && let Some(change) =
                 Folder::of(&self.links.federation).and_then(|f| f.key_change(&self.links.identity))
-            && change.old_key == *old
-            && recent(&folder).iter().all(|entry| entry.key != own)
+            && let keys = Vec::from_iter(recent(&folder).into_iter().map(|entry| entry.key))
+            && keys.contains(&change.old_key)
+            && !keys.contains(&own)
         {
             log.append(&self.links, Event::KeyChange(change))?;
         }

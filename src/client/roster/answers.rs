@@ -3,7 +3,7 @@
 use tokio::time::timeout;
 use veilsum_protocol::params::index::ServerId;
 use veilsum_protocol::roster::change::{Change, ChangeError};
-use veilsum_protocol::roster::docket::AnswerError;
+use veilsum_protocol::roster::docket::{AnswerError, Docket};
 use veilsum_protocol::roster::proposal::Checked;
 use veilsum_protocol::roster::revocation::Revocation;
 
@@ -107,20 +107,21 @@ impl Client {
             .iter()
             .filter(is_to_approve)
             .try_for_each(|each| require_able_approvers(view, each))?;
-        folder(&links)?.answer(
-            &links,
-            &mut view.docket,
-            Some(fingerprint),
-            |docket| match verdict {
-                Verdict::Approve => docket.approve(fingerprint, signer).map_err(StepError::from),
-                Verdict::Reject => docket.reject(fingerprint, signer).map_err(StepError::from),
-            },
-        )?;
-        let checked = view.docket.iter().find(|each| each.fingerprint() == fingerprint);
-        let checked = checked.ok_or(AnswerError::Unknown)?.clone();
+        let sign = |docket: &mut Docket| match verdict {
+            Verdict::Approve => docket.approve(fingerprint, signer).map_err(StepError::from),
+            Verdict::Reject => docket.reject(fingerprint, signer).map_err(StepError::from),
+        };
+        let find = |docket: &Docket| {
+            let found = docket.iter().find(|each| each.fingerprint() == fingerprint);
+            found.cloned().ok_or(AnswerError::Unknown)
+        };
+        // A stored answer is sent by any later call, so it is logged first, if it is allowed.
+        sign(&mut view.docket.clone())?;
         let step =
             if verdict == Verdict::Approve { RosterStep::Approved } else { RosterStep::Rejected };
-        self.log_change(&links, step, &checked, &Warnings::default()).await?;
+        self.log_change(&links, step, &find(&view.docket)?, &Warnings::default()).await?;
+        folder(&links)?.answer(&links, &mut view.docket, Some(fingerprint), sign)?;
+        let checked = find(&view.docket)?;
         let advice = "The answer stands, and `veilsum federation pending` sends it again";
         post(&links, Call::post_proposal(checked.proposal()), advice).await?;
         Ok(checked)

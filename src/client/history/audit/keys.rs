@@ -74,6 +74,12 @@ impl Keys {
             let sign = "the old key has not signed its change of key";
             return Err(Fault::Changed { entry: entry.number, sign });
         }
+        // Whoever steals a key after its rotation could otherwise go on under a key of their own.
+        let is_replaced = self.uses.get(old_key).is_some_and(|old| old.replaced_in.is_some());
+        if is_replaced && !self.links[old_key].contains(&entry.key) {
+            let sign = "a key that had been replaced has signed for a second successor";
+            return Err(Fault::Changed { entry: entry.number, sign });
+        }
         for (from, to) in [(old_key, &entry.key), (&entry.key, old_key)] {
             self.links.entry(from.clone()).or_default().push(to.clone());
         }

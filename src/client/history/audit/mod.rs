@@ -11,7 +11,7 @@ use std::io::Cursor;
 
 pub use fault::Fault;
 pub use head::Head;
-pub use keys::Trust;
+pub use keys::{KeyUse, Trust};
 pub use lines::{Lines, RawLine};
 pub use notices::{Attachments, NoticeCount};
 pub use verify::{Report, verify};

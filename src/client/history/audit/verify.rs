@@ -8,7 +8,7 @@ use veilsum_protocol::crypto::keys::{PublicKeys, attestation, verify_each};
 
 use super::keys::{KeyUse, Keys};
 use super::{Fault, Lines, RawLine, Trust, on_all_cores};
-use crate::client::history::entry::{Entry, Event};
+use crate::client::history::entry::{Action, Call, Entry, Event};
 use crate::client::history::line::{self, Line, Unreadable};
 use crate::text::printable;
 
@@ -32,6 +32,12 @@ pub struct Report {
     pub keys: Vec<KeyUse>,
     /// Whether the keys were checked against one that the reader has given.
     pub is_key_known: bool,
+    /// What each open call is about, and whether it has its terms.
+    #[serde(skip)]
+    begun: BTreeMap<u64, (Action, String, bool)>,
+    /// The last total that was known.
+    #[serde(skip)]
+    least_rho: f64,
 }
 
 /// A line that has been parsed, and whether its signature fits.
@@ -70,6 +76,7 @@ pub fn verify(
     } else if report.entries == 0 {
         return Err(Fault::Empty);
     }
+    report.open_calls = report.begun.keys().copied().collect();
     (report.keys, report.is_key_known) = keys.check(trust, &report.member)?;
     Ok(report)
 }
@@ -107,17 +114,40 @@ impl Report {
             (self.federation, self.member) = (entry.federation.clone(), entry.member.clone());
             self.check_owner(trust)?;
         }
-        match &entry.event {
-            Event::Call(_) => _ = self.open_calls.insert(entry.number),
-            Event::End(end) => end.call.iter().for_each(|call| _ = self.open_calls.remove(call)),
-            _ => {}
-        }
+        self.follow(entry).map_err(|sign| Fault::Changed { entry: entry.number, sign })?;
         match &trust.head {
             Some(head) if head.entries == self.entries && head.hash != self.hash => {
                 Err(Fault::Rewritten { entry: self.entries })
             }
             _ => Ok(()),
         }
+    }
+
+    /// Holds `entry` to those before it, as its owner could sign anything. The error says how it
+    /// contradicts them.
+    fn follow(&mut self, entry: &Entry) -> Result<(), &'static str> {
+        match &entry.event {
+            Event::Call(Call { action, round, terms, rho_charged, .. }) => {
+                self.begun.insert(entry.number, (*action, round.clone(), terms.is_some()));
+                self.least_rho += rho_charged.unwrap_or(0.0).max(0.0);
+            }
+            Event::End(end) => {
+                if let Some((action, round, has_terms)) =
+                    end.call.and_then(|call| self.begun.remove(&call))
+                    && (action != end.action
+                        || round != end.round
+                        || (has_terms && end.terms.is_some()))
+                {
+                    return Err("it ends another call than the one that it names");
+                }
+            }
+            _ => {}
+        }
+        if entry.rho_spent.is_some_and(|total| total < self.least_rho) {
+            return Err("it counts less of the privacy budget than was spent");
+        }
+        self.least_rho = entry.rho_spent.unwrap_or(self.least_rho);
+        Ok(())
     }
 
     fn check_owner(&self, trust: &Trust) -> Result<(), Fault> {
