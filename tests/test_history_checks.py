@@ -86,12 +86,12 @@ def test_an_entry_from_another_version_of_the_log_breaks_the_chain(log):
 
 def test_only_a_kept_head_shows_a_cut_tail_or_the_owners_rewrite(log):
     sound, rewritten = lines(log), entries(log)
-    rewritten[0]["event"]["call"]["round"] = "another"
+    rewritten[0]["event"]["call"]["round"] = rewritten[1]["event"]["end"]["round"] = "another"
     for content, number, words in [
         (sound[:6], 7, "tail was cut"),
         ([*sound[:8], sound[8][:-9]], 9, "tail was cut"),
         (OWNER.chain(rewritten), 9, "was rewritten"),
-        (OWNER.chain(rewritten + rewritten), 9, "was rewritten"),
+        (OWNER.chain(rewritten + rewritten[-1:] * 9), 9, "was rewritten"),
     ]:
         assert verdict(log, content, *FEDERATION)["verified"]
         entry, error = fault(log, content, *HEAD)
