@@ -70,3 +70,19 @@ messages = [
 ]
 for number, message in enumerate(messages):
     (corpus("message") / str(number)).write_bytes(message)
+
+stored = ROOT / "tests/data/release-3"
+proposals = [p for file in stored.rglob("*.answers") for p in json.loads(file.read_text())]
+times = {"joined_ms": 5, "measured_ms": 6, "uploaded_ms": 7, "done_ms": 9}
+members = [{"name": "client-1"} | times, {"name": "b", "absence": {"kind": "declined", "at_ms": 3}}]
+listed = {"id": "0" * 32, "name_id": "1" * 32, "name": "r", "created_ms": 1, "min_clients": 2}
+listed |= {"has_range_round": True, "members": members, "joined": {"at_ms": 6, "members": [0]}}
+bodies = [
+    *proposals,
+    {"fingerprint": "f", "proposals": proposals[:1], "revocations": []},
+    {"now_ms": 10, "federation_file": "f", "has_room": True, "rounds": [listed]},
+]
+texts = [*map(json.dumps, bodies), (stored / "federation.toml").read_text()]
+texts.append("[[clients]]" + texts[-1].split("[[clients]]")[1])
+for number, text in enumerate(texts):
+    (corpus("consortium") / str(number)).write_text(text)

@@ -28,6 +28,19 @@ def with_ports(cluster, file):
     return text
 
 
+def finish_the_cut_round_and_add_the_bare_shards(cluster):
+    # Both were killed after their uploads. Only the same input may go out under those masks.
+    flags = ["--cohort", "client-1,client-2"]
+    assert "another input" in cluster.start(1, "sum", "cut", np.arange(3) * 9, *flags).failure()
+    jobs = [cluster.start(client, "sum", "cut", np.arange(3) * client, *flags) for client in (1, 2)]
+    assert [job.value().tolist() for job in jobs] == [[0, 3, 6]] * 2
+
+    # Bare shards of sevens and fives, large enough for a file of their own beside SQLite's.
+    query = {"part": 0, "terms": [{"clients": ["client-1", "client-2"], "weight": 1}]}
+    answer = cluster.http(1).post(f"/v1/rounds/{uuid.UUID(int=1)}/aggregates", json=query)
+    assert set(np.frombuffer(answer.content, "<u4")) == {12}
+
+
 def test_format_1_still_gives_its_round(cluster_of):
     cluster = cluster_of(clients=3, servers=2, flags=["--stragglers", 0, "--colluding-servers", 1])
     unpack(cluster, "format-1").serve("--retention", "90years")
@@ -54,16 +67,7 @@ def test_format_2_still_gives_its_rounds_and_takes_up_its_journals(
     [kept] = [each for each in rounds if each["name"] == "kept"]
     assert (statuses(kept), kept["last"]) == (["contributed", "contributed", "absent"], None)
 
-    # Both were killed after their uploads. Only the same input may go out under those masks.
-    flags = ["--cohort", "client-1,client-2"]
-    assert "another input" in cluster.start(1, "sum", "cut", np.arange(3) * 9, *flags).failure()
-    jobs = [cluster.start(client, "sum", "cut", np.arange(3) * client, *flags) for client in (1, 2)]
-    assert [job.value().tolist() for job in jobs] == [[0, 3, 6]] * 2
-
-    # Bare shards of sevens and fives, large enough for a file of their own beside SQLite's.
-    query = {"part": 0, "terms": [{"clients": ["client-1", "client-2"], "weight": 1}]}
-    answer = cluster.http(1).post(f"/v1/rounds/{uuid.UUID(int=1)}/aggregates", json=query)
-    assert set(np.frombuffer(answer.content, "<u4")) == {12}
+    finish_the_cut_round_and_add_the_bare_shards(cluster)
 
 
 def test_release_3_still_gives_its_rosters_rounds_journals_and_histories(
@@ -89,15 +93,7 @@ def test_release_3_still_gives_its_rosters_rounds_journals_and_histories(
     office = ["--federation", cluster.file, "--key", cluster.folder / "keys/office.key"]
     assert "kept" in run("rounds", *office).stdout
 
-    # Both were killed after they had begun to upload.
-    flags = ["--cohort", "client-1,client-2"]
-    assert "another input" in cluster.start(1, "sum", "cut", np.arange(3) * 9, *flags).failure()
-    jobs = [cluster.start(client, "sum", "cut", np.arange(3) * client, *flags) for client in (1, 2)]
-    assert [job.value().tolist() for job in jobs] == [[0, 3, 6]] * 2
-
-    query = {"part": 0, "terms": [{"clients": ["client-1", "client-2"], "weight": 1}]}
-    answer = cluster.http(1).post(f"/v1/rounds/{uuid.UUID(int=1)}/aggregates", json=query)
-    assert set(np.frombuffer(answer.content, "<u4")) == {12}
+    finish_the_cut_round_and_add_the_bare_shards(cluster)
 
     # Client 1 has approved a proposal, which the others can still complete.
     pending = ["federation", "pending", "--json", *cluster.credentials(1)]

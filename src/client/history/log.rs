@@ -3,10 +3,11 @@
 use std::fs::{File, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use super::entry::{Entry, Event, FORMAT};
 use super::line::{self, Line, MAX_LINE_BYTES, OPENING, Unreadable};
+use crate::api::activity::now_ms;
 use crate::client::journal::disk;
 use crate::client::links::Links;
 
@@ -136,10 +137,6 @@ pub fn recent(folder: &Path) -> Vec<Entry> {
     let (_, end) = end.unwrap_or_default();
     let lines = end.rsplit(|&byte| byte == b'\n').filter_map(|line| Line::parse(line).ok());
     lines.map(|line| line.entry).collect()
-}
-
-pub fn now_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
 }
 
 /// The last `length` bytes of `file`, and where they start.

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use veilsum_protocol::crypto::keys::PublicKeys;
 
 use super::Report;
+use crate::api::activity::now_ms;
 use crate::client::history::entry::FORMAT;
-use crate::client::history::log::now_ms;
 use crate::federation::Identity;
 use crate::text;
 
