@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import uuid
 from pathlib import Path
 
@@ -40,6 +41,21 @@ def test_a_round_that_waits_for_a_removed_member_moves_to_the_new_roster(consort
     assert [job.value()[0] for job in jobs] == [3] * 3
     # No observer is listed, so the name comes from the member's own history.
     assert "stuck" in run("rounds", *north.credentials).stdout
+
+
+def test_the_first_to_move_waits_for_a_majority_on_the_old_roster(consortium_of):
+    group = consortium_of(NAMES)
+    north, south, east, _ = group.begin()
+    behind = [site.start("sum", "stuck", 1) for site in (north, south)]
+    group.await_joins(north, "stuck", 2)
+    for job in behind:
+        job.process.send_signal(signal.SIGSTOP)
+    approve(north.propose("remove", "west"), north, south, east)
+    first = east.start("sum", "stuck", 1)
+    assert "waiting for north, south" in first.process.stderr.readline()
+    for job in behind:
+        job.process.send_signal(signal.SIGCONT)
+    assert [job.value()[0] for job in (first, *behind)] == [3] * 3
 
 
 @pytest.mark.parametrize("cause", ["revoked", "an hour has passed"])

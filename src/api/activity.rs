@@ -5,7 +5,6 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::marker::PhantomData;
-use std::time::SystemTime;
 
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
@@ -97,11 +96,6 @@ wire_types! {
         #[serde(deserialize_with = "at_most::<_, _, MAX_COHORT>")]
         pub members: Vec<u32>,
     }
-}
-
-/// This machine's clock, in milliseconds since 1970.
-pub fn now_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }
 
 impl Activity {

@@ -50,6 +50,14 @@ pub async fn difference(
     own: &RoundSpec,
     whose: &str,
 ) -> Option<String> {
+    Some(describe(&spec_of(links, round).await?, own, whose))
+}
+
+fn describe(spec: &RoundSpec, own: &RoundSpec, whose: &str) -> String {
+    differences(&spec.canonical(), &own.canonical(), ["theirs", whose])
+}
+
+async fn spec_of(links: &Links, round: Uuid) -> Option<RoundSpec> {
     let call = Call::spec(round);
     let (mut unasked, mut answers) = (links.servers(), FuturesUnordered::new());
     loop {
@@ -58,7 +66,7 @@ pub async fn difference(
         if let Ok(answer) = timeout(timers::SPEC_STAGGER, answers.next()).await
             && let Some(spec) = answer?.ok().filter(|spec| spec.id() == Some(round))
         {
-            return Some(differences(&spec.canonical(), &own.canonical(), ["theirs", whose]));
+            return Some(spec);
         }
     }
 }
@@ -137,15 +145,26 @@ impl SpecWatcher {
             let mut sentences = Vec::new();
             for (round, members) in rounds.iter().take(DESCRIBED) {
                 if !described.contains_key(round) {
-                    let found = difference(links, *round, &setup.spec, "yours").await;
-                    described.insert(*round, found.unwrap_or("no server shows it".to_owned()));
+                    let spec = spec_of(links, *round).await;
+                    let roster = spec.as_ref().and_then(RoundSpec::federation_file);
+                    let is_earlier =
+                        session.options.earlier_rosters.iter().any(|each| Some(&**each) == roster);
+                    let found = spec.map(|spec| describe(&spec, &setup.spec, "yours"));
+                    described.insert(
+                        *round,
+                        (found.unwrap_or("no server shows it".to_owned()), is_earlier),
+                    );
                 }
-                let (clients, difference) = (setup.names(members), described[round].clone());
-                if is_decisive {
+                let (clients, (difference, is_earlier)) =
+                    (setup.names(members), described[round].clone());
+                // Clients on an earlier roster have approved this one, and follow within seconds.
+                if is_decisive && !is_earlier {
                     return Error::OtherSpec { clients, difference };
                 }
                 let sentence = format!("{} declared another spec: {difference}", list(&clients));
-                if members.iter().filter(|&&client| told.insert((client, *round))).count() > 0 {
+                if !is_earlier
+                    && members.iter().filter(|&&client| told.insert((client, *round))).count() > 0
+                {
                     session.options.warnings.warn(format!("{sentence}; waiting for the others"));
                 }
                 sentences.push(sentence);

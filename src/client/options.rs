@@ -45,6 +45,8 @@ pub struct Options {
     pub(crate) evidence: Option<Arc<Evidence>>,
     /// Cancelled if the round moves to another roster. The call then stops, unless it has uploaded.
     pub(crate) superseded: Option<CancellationToken>,
+    /// The fingerprints of the rosters that the others may still have to move on from.
+    pub(crate) earlier_rosters: Vec<String>,
 }
 
 impl Default for Options {
@@ -64,6 +66,7 @@ impl Default for Options {
             spool: None,
             evidence: None,
             superseded: None,
+            earlier_rosters: Vec::new(),
         }
     }
 }

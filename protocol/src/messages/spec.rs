@@ -80,6 +80,12 @@ impl RoundSpec {
         Some(Uuid::new_v5(&name, blake3::hash(self.canonical().as_bytes()).to_hex().as_bytes()))
     }
 
+    /// The fingerprint of the federation file that its clients have, if it names one.
+    pub fn federation_file(&self) -> Option<&str> {
+        let text = super::canonical::Members::of(self.details.as_str())?.get("federation_file")?;
+        text.strip_prefix('"')?.strip_suffix('"')
+    }
+
     /// The one text of this spec: JSON with sorted keys and no white space.
     pub fn canonical(&self) -> String {
         let rest = CanonicalObject::of(&Self { details: Default::default(), ..self.clone() });

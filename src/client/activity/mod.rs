@@ -26,7 +26,8 @@ pub use servers::Server;
 use super::error::SetupError;
 use super::inspect::ask;
 use super::links::{Call, Failure, Links};
-use crate::api::activity::{Activity, now_ms};
+use crate::api::activity::Activity;
+use crate::federation::token::now_ms;
 use crate::text::printable;
 
 /// A member or an observer that looks at the rounds.

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use super::entry::{Entry, Event, FORMAT};
 use super::line::{self, Line, MAX_LINE_BYTES, OPENING, Unreadable};
-use crate::api::activity::now_ms;
 use crate::client::journal::disk;
 use crate::client::links::Links;
+use crate::federation::token::now_ms;
 
 /// The name of the log in a member's folder.
 pub const LOG_FILE: &str = "log.jsonl";

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 use veilsum_protocol::crypto::keys::PublicKeys;
-use veilsum_protocol::messages::canonical::Members;
 use veilsum_protocol::messages::declaration::Declaration;
 use veilsum_protocol::messages::record::{Kind, Record};
 use veilsum_protocol::messages::spec::range_id;
@@ -145,7 +144,7 @@ impl Client {
     }
 
     /// The latest roster, and then the earlier ones that a call with this `aim` may go back to.
-    fn open_to(&self, aim: Aim) -> Vec<&Federation> {
+    pub(super) fn open_to(&self, aim: Aim) -> Vec<&Federation> {
         let is_open = |each: &&Earlier| {
             aim == Aim::Read || unix_time().abs_diff(each.ended_at) < HANDOVER_SECONDS
         };
@@ -200,11 +199,9 @@ impl Survey {
     }
 
     fn under<'a>(&'a self, roster: &Federation) -> impl Iterator<Item = &'a Shown> + use<'a> {
-        let quoted = format!("\"{}\"", roster.fingerprint());
-        self.looks.iter().flat_map(|look| &look.rounds).filter(move |round| {
-            let details = Members::of(round.spec.details.as_str());
-            details.and_then(|details| details.get("federation_file")) == Some(&quoted)
-        })
+        let (fingerprint, rounds) =
+            (roster.fingerprint(), self.looks.iter().flat_map(|l| &l.rounds));
+        rounds.filter(move |round| round.spec.federation_file() == Some(&fingerprint))
     }
 
     /// Of `rosters`, which have the latest first, the earlier one on which a round is under way.

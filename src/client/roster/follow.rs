@@ -61,6 +61,10 @@ impl Client {
             let recorder = Recorder::new(&client, action, round, options);
             let own = Options {
                 superseded: name.map(|_| superseded.clone()),
+                earlier_rosters: self.open_to(Aim::Contribute)[1..]
+                    .iter()
+                    .map(|each| each.fingerprint())
+                    .collect(),
                 ..recorder.watching(options)
             };
             let watch = name.map(|name| Box::pin(self.watch(name, &links, &superseded, warnings)));

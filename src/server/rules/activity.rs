@@ -11,9 +11,10 @@ use veilsum_protocol::params::sets;
 use super::rounds;
 use crate::api::Problem;
 use crate::api::activity::{
-    Activity, MAX_MEMBERS, MAX_ROUNDS, MemberActivity, RoundActivity, SettledSet, now_ms,
+    Activity, MAX_MEMBERS, MAX_ROUNDS, MemberActivity, RoundActivity, SettledSet,
 };
 use crate::federation::cohort_order;
+use crate::federation::token::now_ms;
 use crate::server::App;
 use crate::server::store::{Event, RecentRound, StoredActivity};
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use veilsum_protocol::crypto::keys::PublicKeys;
-use veilsum_protocol::messages::canonical::Members;
 use veilsum_protocol::roster::binary::Signature;
 use veilsum_protocol::roster::proposal::Proposal;
 use veilsum_protocol::roster::revocation::Revocation;
@@ -79,8 +78,7 @@ pub async fn file(
 /// The roster under which a round of `spec` would be created. No round begins on a roster that
 /// has been replaced, so a client that has missed the change hears of it.
 pub async fn for_new_round(app: &App, spec: &RoundSpec) -> Result<Arc<InForce>, Problem> {
-    let named = Members::of(spec.details.as_str()).and_then(|all| all.get("federation_file"));
-    let named = named.map(|text| text.trim_matches('"'));
+    let named = spec.federation_file();
     let mut roster = app.roster();
     if named.is_some_and(|named| named != roster.fingerprint) {
         roster = refresh(app).await?;

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use veilsum_protocol::crypto::keys::PublicKeys;
 
 use super::Report;
-use crate::api::activity::now_ms;
 use crate::client::history::entry::FORMAT;
 use crate::federation::Identity;
+use crate::federation::token::now_ms;
 use crate::text;
 
 const PURPOSE: &str = "history-head";

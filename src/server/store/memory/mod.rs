@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::rounds::{Completion, Usage, WAITING_SECONDS};
 use super::*;
-use crate::api::activity::now_ms;
+use crate::federation::token::now_ms;
 
 /// The time a disk takes, in which requests race and servers crash.
 const WRITE: Duration = Duration::from_millis(2);

@@ -5,7 +5,8 @@ use uuid::Uuid;
 use veilsum_protocol::messages::absence::AbsenceKind;
 
 use super::{SqlStore, damaged, parse_id, to_u32};
-use crate::api::activity::{AbsenceActivity, now_ms};
+use crate::api::activity::AbsenceActivity;
+use crate::federation::token::now_ms;
 use crate::server::store::activity::in_cohort;
 use crate::server::store::dialect::Dialect;
 use crate::server::store::{Event, Kind, NewRound, RecentRound, Result, StoredActivity};

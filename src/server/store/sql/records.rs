@@ -4,7 +4,7 @@ use sqlx::{query, query_as, query_scalar};
 use uuid::Uuid;
 
 use super::{SqlStore, damaged, to_u32};
-use crate::api::activity::now_ms;
+use crate::federation::token::now_ms;
 use crate::server::store::dialect::{Dialect, with_list};
 use crate::server::store::{Kind, Record, Result, Written};
 

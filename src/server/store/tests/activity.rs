@@ -3,7 +3,7 @@
 use veilsum_protocol::messages::absence::AbsenceKind;
 
 use super::*;
-use crate::api::activity::now_ms;
+use crate::federation::token::now_ms;
 
 pub async fn is_shown_to_the_cohort_without_bodies(a: &dyn Store, b: &dyn Store) {
     let (name, started) = (Uuid::new_v4(), now_ms());
