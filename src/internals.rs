@@ -143,10 +143,9 @@ pub fn read_history(bytes: &[u8]) {
 pub fn read_consortium(bytes: &[u8]) {
     static CLIENT: LazyLock<crate::Client> = LazyLock::new(|| {
         let mut federation = Federation { protocol: Protocol::Two, ..FEDERATION.clone() };
-        federation
-            .servers
-            .iter_mut()
-            .for_each(|s| s.url = "http://localhost".parse().expect("a URL"));
+        for server in &mut federation.servers {
+            server.url = format!("http://localhost/{}", server.name).parse().expect("it is a URL");
+        }
         let identity = Identity::from_seed(Seed::from([1; 32]));
         crate::Client::new(federation, identity).expect("it is on the roster")
     });

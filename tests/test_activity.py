@@ -158,10 +158,13 @@ def test_without_an_observer_no_name_is_sent(cluster_of):
     cluster.complete_round("confidential", file=hooked(cluster, {1: record}))
     assert any(each.startswith(b"PUT") for each in sent)
     assert not any(b"confidential" in each for each in sent)
-    [round_] = listing(cluster, 1)["rounds"]
+    assert [round_["name"] for round_ in listing(cluster, 1)["rounds"]] == ["confidential"]
+    # That came from the member's own history.
+    elsewhere = ["--history-dir", cluster.folder / "empty"]
+    [round_] = listing(cluster, 1, *elsewhere)["rounds"]
     assert round_["name"] is None
     assert round_["label"] == f"[{name_id(cluster.id, 'confidential').hex[:8]}]"
-    [round_] = listing(cluster, 1, "--round", "other", "--round", "confidential")["rounds"]
+    [round_] = listing(cluster, 1, *elsewhere, "--round", "a", "--round", "confidential")["rounds"]
     assert round_["name"] == "confidential"
 
 

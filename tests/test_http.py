@@ -122,7 +122,7 @@ def test_every_v1_route_wants_a_token_for_this_server(cluster, http):
     guarded = [
         (method, path) for path, item in paths.items() for method in item if path.startswith("/v1")
     ]
-    assert len(guarded) == 18
+    assert len(guarded) == 22
     for method, path in guarded:
         assert_problem(anonymous.request(method, re.sub("{.*?}", "0", path)), 401, "veilsum token")
         assert_problem(
@@ -178,4 +178,4 @@ def test_schemathesis_finds_no_answer_outside_the_spec(cluster_of):
     command += ["--header", f"Authorization: {http.headers['Authorization']}", "--checks", checks]
     command += ["--seed", "1", "--max-examples", "40"]
     done = subprocess.run(command, cwd=cluster.folder, capture_output=True, text=True)
-    assert done.returncode == 0 and re.search(r"Tested: 20\b", done.stdout), done.stdout
+    assert done.returncode == 0 and re.search(r"Tested: 25\b", done.stdout), done.stdout

@@ -1,5 +1,6 @@
 //! Flags that several commands share.
 
+use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -26,11 +27,11 @@ pub struct Credentials {
 pub struct Folders {
     /// Where this client keeps the journals that let it rejoin a round. Never copy or restore it [default: the platform's state folder]
     #[arg(long, env = "VEILSUM_STATE_DIR", value_name = "DIR")]
-    pub state_dir: Option<PathBuf>,
+    state_dir: Option<OsString>,
 
     /// Where this client keeps its log of what it sent. Back it up [default: the state folder's path with -history added]
     #[arg(long, env = "VEILSUM_HISTORY_DIR", value_name = "DIR")]
-    pub history_dir: Option<PathBuf>,
+    history_dir: Option<OsString>,
 }
 
 #[derive(clap::Args)]
@@ -56,9 +57,16 @@ pub struct BudgetFlags {
 }
 
 impl Folders {
+    /// The state folder and the history folder. An empty variable names none, as in the library.
+    pub fn named(self) -> [Option<PathBuf>; 2] {
+        [self.state_dir, self.history_dir]
+            .map(|dir| dir.filter(|dir| !dir.is_empty()).map(Into::into))
+    }
+
     pub fn apply(self, client: Client) -> Client {
-        let client = self.state_dir.into_iter().fold(client, Client::with_state_dir);
-        self.history_dir.into_iter().fold(client, Client::with_history_dir)
+        let [state_dir, history_dir] = self.named();
+        let client = state_dir.into_iter().fold(client, Client::with_state_dir);
+        history_dir.into_iter().fold(client, Client::with_history_dir)
     }
 }
 

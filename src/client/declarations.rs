@@ -44,6 +44,7 @@ pub async fn genuine(
 }
 
 /// How the spec of `round` differs from `own`, which is that of `whose`.
+#[cfg(feature = "server")]
 pub async fn difference(
     links: &Links,
     round: Uuid,

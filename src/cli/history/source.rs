@@ -52,7 +52,7 @@ impl Source {
             let key = self.identity()?.keys.public().clone();
             member = file.clients.iter().find(|(_, k)| **k == key).map(|(name, _)| name.clone());
         }
-        let Folders { state_dir, history_dir } = self.folders.clone();
+        let [state_dir, history_dir] = self.folders.clone().named();
         let root = Settings::usual()?.find(state_dir, history_dir).ok_or(Failure::Usage(
             "there is no home folder; name the history folder with --history-dir",
         ))?;

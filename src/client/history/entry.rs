@@ -163,6 +163,7 @@ pub struct KeyChange {
     pub old_signature: String,
 }
 
+#[cfg(feature = "server")]
 impl KeyChange {
     /// The purpose of the old key's signature.
     pub const PURPOSE: &str = "history-key-change";

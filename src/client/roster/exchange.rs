@@ -31,6 +31,7 @@ pub struct View {
     pub docket: Docket,
     pub revocations: Vec<Revocation>,
     /// The servers that gave no answer, and why.
+    #[cfg_attr(not(feature = "server"), expect(dead_code))]
     pub failures: Vec<(ServerId, Failure)>,
     states: Vec<(ServerId, RosterState)>,
     /// What the client's own folder has. A stolen key could have signed any other answer.

@@ -64,8 +64,8 @@ impl Changing {
         let variants = |entries: &[(usize, Option<usize>)]| {
             let bare = Checked::propose(&base, change(&base, entries), &keys[0]).unwrap();
             let mut all = Docket::default();
-            for client in 0..CLIENTS {
-                let signer = (&*name(client + 1), &keys[client]);
+            for (client, keys) in keys.iter().enumerate() {
+                let signer = (&*name(client + 1), keys);
                 let (mut yes, mut no) = (Docket::default(), Docket::default());
                 [&mut yes, &mut no].into_iter().for_each(|docket| docket.add(bare.clone()));
                 let _ = (
