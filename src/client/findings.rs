@@ -87,6 +87,7 @@ impl Findings {
     /// The time that an honest member needs to find out what servers lack, and to send it again.
     fn patience(&self) -> Duration {
         let may_be_unaware = self.is_resumed.load(Ordering::Relaxed)
+            || self.channel.has_lost_a_shard.load(Ordering::Relaxed)
             || !self.channel.forgetful().is_empty()
             || self.channel.health(Health::may_have_seen_a_restart);
         let lost_poll = timers::LONG_POLL_WAIT + timers::LINK_GRACE;

@@ -282,3 +282,9 @@ fn a_part_that_failed_while_it_was_held_up_is_tried_again() {
     });
     assert_eq!(attempts.iter().filter(|a| a.ended > SLACK && a.result.is_ok()).count(), 2);
 }
+
+/// In this seed a lone server loses all shards, while one client's wait for notices is lost too.
+#[test]
+fn clients_that_lost_their_shards_wait_for_one_that_has_yet_to_notice() {
+    run(4224).unwrap();
+}

@@ -12,7 +12,7 @@ mod outbox;
 mod prefetch;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -45,6 +45,8 @@ pub struct Channel {
     pub sent: AtomicU64,
     /// Bytes of aggregates.
     pub received: AtomicU64,
+    /// Whether a server has lost this client's shard.
+    pub has_lost_a_shard: AtomicBool,
     pub prefetched: Prefetched,
     state: Watched<State>,
     /// Held while a second copy of a stalled request is on its way to that server.
@@ -76,12 +78,13 @@ impl Channel {
         let servers = setup.scheme.active_servers();
         let (health, outbox) = (Health::new(servers), Outbox::new(servers));
         let state = State { health, outbox, role: None, unbatched: Servers::NONE };
-        let (sent, received) = Default::default();
+        let (sent, received, has_lost_a_shard) = Default::default();
         Self {
             links,
             setup,
             sent,
             received,
+            has_lost_a_shard,
             prefetched: Prefetched::new(servers),
             state: Watched::new(state),
             second_copies: PerServer::from_fn(servers, |_| Default::default()),

@@ -1,6 +1,7 @@
 //! Sending a shard again, with the same bytes, to servers that have lost it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
@@ -81,6 +82,7 @@ async fn resend(
             };
         }
         served_twice = served_twice.or(losers);
+        channel.has_lost_a_shard.fetch_or(!losers.is_empty(), Ordering::Relaxed);
         sleep(channel.backoff(tries)).await;
         // An upload does not wait for a server that has yet to get the round back.
         let back = async |server| {
